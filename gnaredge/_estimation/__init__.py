@@ -1,0 +1,1 @@
+"""From a list of terms to coefficients, covariances and dynamics, on arrays."""

@@ -1,0 +1,1 @@
+"""The statsmodels face: model, results, formulas, forecasts, diagnostics and storage."""

@@ -1,0 +1,1 @@
+"""Edge lists, neighbour operators, lead-lag scores and random graphs, on arrays."""

@@ -1,0 +1,18 @@
+"""Type aliases shared by every layer.
+
+Below the model, a panel is edge-major: shape (edges, periods), so that one series is contiguous.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.intp]
+Bools: TypeAlias = NDArray[np.bool_]
+Seed: TypeAlias = int | np.random.Generator | None
+
+# A panel computed on demand: a slice of edges in, those rows out. Callers never write to them.
+Rows: TypeAlias = Callable[[slice], Floats]
