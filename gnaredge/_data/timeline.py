@@ -1,0 +1,410 @@
+"""The time index of a panel: validate it, fill its gaps and continue it."""
+
+import datetime as dt
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas import offsets
+
+from gnaredge._checks import first_five, warn
+from gnaredge._data import timeline_store
+from gnaredge._data.timeline_grid import (
+    Spacing,
+    find_spacing,
+    is_clock,
+    lay_out,
+    months_in,
+    ordinals,
+    refuse_outlier,
+    show,
+)
+from gnaredge._data.timeline_text import (
+    UnreadableDateError,
+    datetime_index,
+    parse_moment,
+    parse_moments,
+)
+from gnaredge._limits import MAX_PERIODS
+from gnaredge._types import Ints
+from gnaredge.errors import DataError, DataWarning, InputTypeError, LimitError, StorageError
+
+Days = NDArray[np.datetime64]
+
+_CONVERT = "Convert the index with pd.to_datetime(df.index, format=...)."
+_OR_NUMBER = "Index the rows by dates, periods or integers, as in df.reset_index(drop=True)."
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Sorted, evenly spaced periods without gaps.
+
+    `spacing` is a pandas offset for dates, and a step in ordinals for integers and periods.
+    """
+
+    index: pd.Index
+    spacing: Spacing
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Timeline)
+            and self.index.dtype == other.index.dtype
+            and bool(self.index.equals(other.index) and self.spacing == other.spacing)
+        )
+
+    def __hash__(self) -> int:
+        return hash(len(self))
+
+    def future(self, steps: int) -> pd.Index:
+        """Return the next `steps` periods."""
+        if isinstance(self.index, pd.DatetimeIndex) and self.index.tz is not None:
+            return self._grown(len(self) + steps)[len(self) :]  # the last label may be shifted
+        return lay_out(self.index, self.spacing, self.index[-1], steps + 1)[1:]
+
+    def head(self, n: int) -> "Timeline":
+        """Return the first `n` periods."""
+        return Timeline(self.index[:n], self.spacing)
+
+    @property
+    def season(self) -> int | None:
+        """The periods in a year, in a week of days, or in a day of hours; None if no cycle."""
+        step = self._offset()
+        if step is None:
+            return None
+        cycle: float = 0
+        if months := months_in(step):
+            cycle = 12 / months
+        elif isinstance(step, offsets.SemiMonthBegin | offsets.SemiMonthEnd):
+            cycle = 24 / step.n
+        elif isinstance(step, offsets.CustomBusinessDay):
+            cycle = step.calendar.weekmask.sum() / step.n
+        elif isinstance(step, offsets.BusinessDay):
+            cycle = 5 / step.n
+        elif days := _days_in(step):
+            cycle = 1 / days if days < 1 else 7 if days == 1 else 364 / days * (days % 7 == 0)
+        return round(cycle) if cycle >= 2 and abs(cycle - round(cycle)) < 1e-6 else None
+
+    def locate(self, key: object) -> int:
+        """Return the position of a label, date string, Timestamp or Period, even past the end."""
+        first, last = self._bounds(key)
+        if last < self.index[0]:
+            raise DataError(f"{show(key)} is before the first period, {show(self.index[0])}.")
+        if not isinstance(self.index, pd.DatetimeIndex):
+            origin = int(ordinals(self.index[:1])[0])
+            low, high = (int(getattr(end, "ordinal", end)) - origin for end in (first, last))
+            start, stop = max(0, -(-low // self.spacing)), high // self.spacing + 1
+        else:
+            grid = self._reaching(last)
+            start, stop = int((grid < first).sum()), int((grid <= last).sum())
+        if stop - start == 1:
+            return start
+        grid = self._grown(start + 1)
+        if stop == start:
+            raise DataError(
+                f"{show(key)} is not a period of these data: it falls between "
+                f"{show(grid[start - 1])} and {show(grid[start])}. Name one of those."
+            )
+        raise DataError(
+            f"{show(key)} covers {stop - start:,} periods. Name one, such as {show(grid[start])!r}."
+        )
+
+    def spans(self, index: pd.Index) -> tuple[Days, Days]:
+        """Return the first and last calendar day, as datetime64[D], of each label's period."""
+        if isinstance(index, pd.PeriodIndex):
+            return _days(index.asfreq("D", "start")), _days(index.asfreq("D", "end"))
+        if not isinstance(index, pd.DatetimeIndex):
+            raise DataError(
+                "The periods are plain numbers, so their calendar days are unknown. Index the "
+                "rows by dates or periods, as in pd.period_range('2015', periods=len(df), freq='Y')."
+            )
+        days, step = index.tz_localize(None).to_numpy().astype("datetime64[D]"), self.spacing
+        ending = type(step).__name__.endswith("End")
+        if months := months_in(step):
+            first = days.astype("datetime64[M]").astype(np.intp) - ending * (months - 1)
+            if type(step) is pd.DateOffset and 12 % months == 0:
+                first -= first % months
+            after = (first + months).astype("datetime64[M]").astype("datetime64[D]")
+            return first.astype("datetime64[M]").astype("datetime64[D]"), after - _DAY
+        if (
+            is_clock(step)
+            or (_days_in(step) or 1) < 1
+            or (isinstance(step, offsets.BusinessDay | offsets.BusinessHour))
+        ):
+            return days, days
+        dates = pd.DatetimeIndex(days)
+        # pandas labels a week by its last day, but a Monday is taken to start one.
+        if ending or (isinstance(step, offsets.Week) and step.weekday):
+            return (dates - step).to_numpy().astype("datetime64[D]") + _DAY, days
+        return days, (dates + step).to_numpy().astype("datetime64[D]") - _DAY
+
+    def extended(self, labels: pd.Index) -> tuple["Timeline", Ints]:
+        """Return the timeline grown to hold later `labels`, and the position of each in it."""
+        labels = self._conformed(labels)
+        _refuse_repeats(labels)
+        if labels.min() <= self.index[-1]:
+            raise DataError(
+                f"The new rows must come after {show(self.index[-1])}, the last period; "
+                f"found {show(labels.min())}. Pass only the new periods."
+            )
+        grid = self._reaching(labels.max())
+        positions = np.asarray(grid.get_indexer(labels), np.intp)
+        if (positions < 0).any():
+            raise DataError(
+                f"The new period {show(labels[int(positions.argmin())])} does not continue the "
+                f"data, whose next periods are {first_five(map(show, self.future(3)), 3)}."
+            )
+        held = np.concatenate([np.arange(len(self)), np.sort(positions)])
+        refuse_outlier(grid[held], held)
+        longer = grid[: held[-1] + 1]
+        _warn_of_gaps(longer, held)
+        return Timeline(longer, self.spacing), positions
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the timeline as JSON values."""
+        return timeline_store.describe(self.index, self.spacing)
+
+    @classmethod
+    def from_dict(cls, record: dict[str, Any]) -> "Timeline":
+        """Return the timeline that `to_dict` described."""
+        try:
+            return cls(*timeline_store.rebuild(record))
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+            raise StorageError(f"The saved time index is damaged: {error}.") from error
+
+    def _offset(self) -> Spacing:
+        if isinstance(self.index, pd.PeriodIndex):
+            return self.index.freq.base * self.spacing
+        return self.spacing if isinstance(self.index, pd.DatetimeIndex) else None
+
+    def _grown(self, length: int) -> pd.Index:
+        return lay_out(self.index, self.spacing, self.index[0], length)
+
+    def _reaching(self, label: Any) -> pd.Index:
+        """Return the index continued at least to `label`."""
+        if not isinstance(self.index, pd.DatetimeIndex):
+            origin = int(ordinals(self.index[:1])[0])
+            steps = -((origin - int(getattr(label, "ordinal", label))) // self.spacing)
+            return self._grown(max(len(self), steps + 1))
+        grid = self.index
+        while grid[-1] < label:
+            start, end, goal = (_seconds(moment) for moment in (grid[0], grid[-1], label))
+            more = (goal - end) / (end - start) * (len(grid) - 1) if len(grid) > 4 else 4
+            if more > MAX_PERIODS:
+                raise LimitError(
+                    f"{show(label)} is over {MAX_PERIODS:,} periods past the last, "
+                    f"{show(self.index[-1])}. Check the date."
+                )
+            grid = self._grown(len(grid) + int(more) + 1)
+        return grid
+
+    def _bounds(self, key: object) -> tuple[Any, Any]:
+        """Return the first and last label that `key` could mean, in this index's type."""
+        index = self.index
+        if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            if isinstance(key, str) and key.removeprefix("-").isdecimal():
+                key = int(key)
+            if isinstance(key, bool) or not isinstance(key, numbers.Integral):
+                raise InputTypeError(
+                    f"The periods are the integers {index[0]} to {index[-1]}; got {key!r}."
+                )
+            return int(key), int(key)
+        moment = _moment(key, daily=(_days_in(self._offset()) or 1) >= 1)
+        if isinstance(index, pd.PeriodIndex):
+            if isinstance(moment, pd.Period):
+                base = index.freq.base
+                return tuple(  # type: ignore[return-value]
+                    pd.Period(ordinal=moment.asfreq(base, how).ordinal, freq=index.freq)
+                    for how in ("start", "end" if moment.freq.n == 1 else "start")
+                )
+            return (moment.tz_localize(None).to_period(index.freq),) * 2
+        if isinstance(moment, pd.Period):
+            try:
+                ends = [moment.start_time, moment.end_time.floor("us")]
+            except (OverflowError, ValueError) as error:
+                raise DataError(f"{key!r} is outside the dates that pandas can hold.") from error
+        else:
+            ends = [moment, moment]
+        if ends[0].tz is None and index.tz is not None:
+            ends = [end.tz_localize(index.tz, True, "shift_forward") for end in ends]
+        elif index.tz is None:
+            ends = [end.tz_localize(None) for end in ends]
+        return ends[0], ends[1]
+
+    def _conformed(self, labels: pd.Index) -> pd.Index:
+        """Return new labels in this index's type, or refuse them."""
+        labels, index = _typed(pd.Index(labels)), self.index
+        dated = isinstance(index, pd.DatetimeIndex)
+        if dated and isinstance(labels, pd.DatetimeIndex):
+            if (labels.tz is None) == (index.tz is None):
+                return labels if index.tz is None else labels.tz_convert(index.tz)
+        elif labels.dtype == index.dtype:
+            return labels
+        raise DataError(
+            f"The new rows are indexed by {labels.dtype} (as in {show(labels[0])}), but the data "
+            f"by {index.dtype}. Label them as the next periods: {show(self.future(1)[0])}, ..."
+        )
+
+
+_DAY = np.timedelta64(1, "D")
+
+
+def regularize(index: pd.Index, *, warn_gaps: bool = True) -> tuple[Timeline, Ints | None]:
+    """Return the timeline of `index` and each row's position in it, or None if they agree.
+
+    Date objects and text become a DatetimeIndex or a PeriodIndex.
+    """
+    if len(index) and isinstance(index, pd.RangeIndex) and index.step > 0:
+        return Timeline(index, index.step), None
+    stated = index.freq if len(index) and isinstance(index, pd.DatetimeIndex) else None
+    if stated is not None and stated.n > 0 and index.is_monotonic_increasing:
+        return Timeline(index, _undrifting(index)), None
+    if isinstance(index, pd.PeriodIndex) and len(index):
+        step, numbers = index.freq.n, index.array.asi8
+        if (numbers[1:] - numbers[:-1] == step).all() and index[0] is not pd.NaT:
+            return Timeline(index, step), None
+    labels = _typed(index)
+    _refuse_repeats(labels)
+    order = labels.argsort()
+    ordered = labels[order]
+    spacing, held = (
+        (-stated, np.arange(len(index))) if stated and stated.n < 0 else find_spacing(ordered)
+    )
+    timeline = Timeline(lay_out(ordered, spacing, ordered[0], int(held[-1]) + 1), spacing)
+    if warn_gaps:
+        _warn_of_gaps(timeline.index, held)
+    if len(timeline) == len(labels) and labels.is_monotonic_increasing:
+        return timeline, None
+    positions = np.empty(len(labels), np.intp)
+    positions[order] = held
+    return timeline, positions
+
+
+def _undrifting(index: pd.DatetimeIndex) -> Spacing:
+    # pandas 2 calls 24 hours a day; over a change of the clocks only one of them is meant.
+    if index.tz is not None and isinstance(index.freq, offsets.Day) and len(set(index.time)) > 1:
+        return find_spacing(index)[0]
+    return index.freq
+
+
+def _typed(index: pd.Index) -> pd.Index:
+    """Return the labels as int64, periods or dates."""
+    if isinstance(index, pd.MultiIndex):
+        if index.nlevels > 1:
+            raise InputTypeError(
+                f"The rows have a {index.nlevels}-level index, but must be one period each. "
+                "For a long table, use gnaredge.read_flows(df)."
+            )
+        index = index.get_level_values(0)
+    if not len(index):
+        raise DataError("There are no rows. Pass one row for each period.")
+    if index.hasnans:
+        raise DataError(
+            f"The time index is missing (NaT or NaN) at row {int(index.isna().argmax())}, "
+            "counting from 0. Give that row its period, or drop it."
+        )
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return index
+    if index.dtype.kind == "i":
+        return index if isinstance(index, pd.RangeIndex) else index.astype("int64")
+    return _from_objects(index.tolist()).rename(index.name)
+
+
+def _from_objects(values: list[Any]) -> pd.Index:
+    if all(isinstance(value, str) for value in values):
+        return _from_text(values)
+    if all(isinstance(value, pd.Period) and value.freq == values[0].freq for value in values):
+        return pd.PeriodIndex(values)
+    if all(isinstance(value, dt.date | np.datetime64) for value in values):
+        moments = [pd.Timestamp(value).to_pydatetime(warn=False) for value in values]
+        if len({moment.tzinfo is None for moment in moments}) == 1:
+            return datetime_index(moments)
+    odd = [value for value in values if not _is_whole(value)]
+    if not odd:
+        return pd.Index([int(value) for value in values], dtype="int64")
+    raise InputTypeError(
+        f"The time index must be all dates, all periods or all integers; found {odd[0]!r}. "
+        + _OR_NUMBER
+    )
+
+
+def _from_text(texts: list[str]) -> pd.Index:
+    digits = all(text.strip().removeprefix("-").isdecimal() and len(text) < 18 for text in texts)
+    try:
+        return parse_moments(texts, None, _CONVERT)
+    except UnreadableDateError as error:
+        if digits:
+            return pd.Index([int(text) for text in texts], dtype="int64")
+        raise DataError(f"In the time index, {error} {_OR_NUMBER}") from None
+
+
+def _is_whole(value: Any) -> bool:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return bool(real and abs(value) < 2**62 and value == int(value))
+
+
+def _refuse_repeats(labels: pd.Index) -> None:
+    if not labels.is_unique:
+        repeated = labels[labels.duplicated()].unique()
+        raise DataError(
+            f"The time index repeats {first_five(map(show, repeated), len(repeated))}. Keep one "
+            "row for each period, or add them up with df.groupby(level=0).sum(min_count=1)."
+        )
+
+
+def _warn_of_gaps(index: pd.Index, held: Ints) -> None:
+    if count := len(index) - len(held):
+        warn(
+            f"The time index skips {count:,} period{'s' * (count > 1)}, treated as missing: "
+            f"{first_five(map(show, index.delete(held)), count)}.",
+            DataWarning,
+        )
+
+
+def _moment(key: object, daily: bool) -> Any:
+    """Return `key` as a Timestamp, or as the Period that it spans."""
+    if isinstance(key, str):
+        if len(key) == 4 and key.isdecimal() and int(key) > 0:
+            return pd.Period(year=int(key), month=1, freq="Y")
+        one, other = parse_moment(key, True), parse_moment(key, False)
+        if one is None and other is None:
+            raise DataError(f"{key!r} is not a date or period. Write it as in '2020-03-31'.")
+        if one is not None and other is not None and one != other:
+            raise DataError(f"{key!r} may have the day or the month first. Write it year first.")
+        found = other if one is None else one
+        key = found.date() if isinstance(found, dt.datetime) and ":" not in key else found
+    if isinstance(key, pd.Period):
+        return key
+    if not isinstance(key, dt.date | np.datetime64) or pd.isna(key):
+        raise InputTypeError(f"A period must be a date, a Period or a date string; got {key!r}.")
+    return pd.Period(key, freq="D") if daily and type(key) is dt.date else pd.Timestamp(key)
+
+
+def _days_in(step: Spacing) -> float | None:
+    """Return the length of a step of weeks, days or less."""
+    if isinstance(step, offsets.Week | offsets.Day):
+        return float(step.n * (7 if isinstance(step, offsets.Week) else 1))
+    if is_clock(step):
+        return float(step.nanos / 86_400e9)
+    if type(step) is pd.DateOffset and set(step.kwds) <= {
+        "weeks",
+        "days",
+        "hours",
+        "minutes",
+        "seconds",
+    }:
+        return float(step.n * (dt.timedelta(**step.kwds) / dt.timedelta(1) or 1))
+    return None
+
+
+def _days(periods: pd.PeriodIndex) -> Days:
+    return ordinals(periods).astype("datetime64[D]")
+
+
+def _seconds(moment: pd.Timestamp) -> float:
+    return float(moment.timestamp())
