@@ -121,7 +121,7 @@ class Timeline:
         if not isinstance(index, pd.DatetimeIndex):
             raise DataError(
                 "The periods are plain numbers, so their calendar days are unknown. Index the "
-                "rows by dates or periods, as in pd.period_range('2015', periods=len(df), freq='Y')."
+                "rows by dates or periods, as in pd.PeriodIndex(df.index, freq='Y')."
             )
         days, step = index.tz_localize(None).to_numpy().astype("datetime64[D]"), self.spacing
         ending = type(step).__name__.endswith("End")

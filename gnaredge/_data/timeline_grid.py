@@ -185,14 +185,22 @@ def _candidates(index: pd.Index) -> Iterator[tuple[Spacing, Ints]]:
         seconds, rest = divmod(pd.Timedelta(step, index.unit), pd.Timedelta(1, "s"))
         if not rest:
             yield pd.DateOffset(seconds=seconds), positions
-    if len(index) > 2 and (inferred := pd.infer_freq(index)):
-        yield pd.tseries.frequencies.to_offset(inferred), np.arange(len(index))
+    yield from _office_hours(wall, days)
+
+
+def _office_hours(wall: pd.DatetimeIndex, days: Any) -> Iterator[tuple[Spacing, Ints]]:
+    hour = np.asarray(wall.hour, np.intp)
+    opens, closes = int(hour.min()), int(hour.max()) + 1
+    if closes - opens < 24 and np.is_busday(days).all() and (wall == wall.floor("h")).all():
+        positions = np.busday_count(days[0], days) * (closes - opens) + hour - hour[0]
+        if np.diff(positions).all():
+            yield offsets.BusinessHour(start=f"{opens}:00", end=f"{closes % 24}:00"), positions
 
 
 def _monthly(wall: pd.DatetimeIndex, named: bool) -> Iterator[tuple[Spacing, Ints]]:
     months = np.asarray(wall.year, np.intp) * 12 + np.asarray(wall.month, np.intp)
     day, length = np.asarray(wall.day), np.asarray(wall.days_in_month)
-    weekday = np.asarray(wall.dayofweek)
+    weekday = np.asarray(wall.day_of_week)
     if not np.diff(months).all():
         for middle, other, twice in (
             (15, 1, offsets.SemiMonthBegin),
@@ -242,10 +250,10 @@ def _anchored(edge: str, business: str, step: int, month: int) -> Spacing:
 def _daily(wall: pd.DatetimeIndex, days: Any) -> Iterator[tuple[Spacing, Ints]]:
     step, positions = _stepped(days.astype(np.intp))
     if step % 7 == 0:
-        yield offsets.Week(step // 7, weekday=int(wall[0].dayofweek)), positions
+        yield offsets.Week(step // 7, weekday=int(wall[0].day_of_week)), positions
         return
     yield offsets.Day(step), positions
-    seen = np.bincount(wall.dayofweek, minlength=7) > 0
+    seen = np.bincount(wall.day_of_week, minlength=7) > 0
     if step == 1 and not seen[5:].any():
         yield offsets.BusinessDay(), np.busday_count(days[0], days)
     elif step == 1 and seen.sum() in (5, 6) and len(days) >= 4 * seen.sum():

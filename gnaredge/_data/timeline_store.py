@@ -51,7 +51,7 @@ def _describe_zone(zone: dt.tzinfo | None) -> str | float | None:
     if (fixed := zone.utcoffset(None)) is not None:
         return fixed.total_seconds() or "UTC"
     if "zoneinfo/" in repr(zone):  # dateutil shows its name only as a path
-        return "dateutil/" + repr(zone).split("zoneinfo/")[-1].rstrip("')")
+        return repr(zone).split("zoneinfo/")[-1].rstrip("')")
     raise StorageError(f"The time zone {zone!r} has no name to save. Use df.tz_convert(name).")
 
 

@@ -103,7 +103,7 @@ def test_one_new_label_extends_and_a_gap_warns(full):
 
 
 HOLIDAYS = dates("2019-12-02", pd.offsets.CDay(holidays=["2019-12-25", "2020-01-20"]))
-STATED = [HOLIDAYS, dates("2019", "bh"), dates("2019", "D", tz="dateutil/Europe/Paris")]
+STATED = [HOLIDAYS, dates("2019", "bh"), bare(dates("2019", "bh"))]
 
 
 @pytest.mark.parametrize("full", [v[0] for v in STYLES.values()] + STATED)
