@@ -218,7 +218,7 @@ class Timeline:
         if isinstance(index, pd.PeriodIndex):
             if isinstance(moment, pd.Period):
                 base = index.freq.base
-                return tuple(  # type: ignore[return-value]
+                return tuple(
                     pd.Period(ordinal=moment.asfreq(base, how).ordinal, freq=index.freq)
                     for how in ("start", "end" if moment.freq.n == 1 else "start")
                 )

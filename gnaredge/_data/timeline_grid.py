@@ -21,6 +21,16 @@ _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _FEW_GAPS = 12
 
 
+class SpacingError(DataError):
+    """The labels lie on no sensible grid. `finding` is the message without the cure."""
+
+    def __init__(
+        self, finding: str, cure: str = "", label: object = None, is_outlier: bool = False
+    ) -> None:
+        super().__init__(f"{finding} {cure}".strip())
+        self.finding, self.label, self.is_outlier = finding, label, is_outlier
+
+
 def show(label: object) -> str:
     """Write a label for a message, leaving out a time of midnight."""
     if isinstance(label, pd.Timestamp) and label == label.normalize():
@@ -115,10 +125,12 @@ def refuse_outlier(index: pd.Index, positions: Ints) -> None:
     rest = positions[-1] - positions[at + 1] if early else positions[at]
     if min(at + 1, count - at - 1) <= max(1, count // 10) and steps[at] > max(rest, _FEW_GAPS) + 1:
         odd, near = (at, at + 1) if early else (at + 1, at)
-        raise DataError(
+        raise SpacingError(
             f"{show(index[odd])} lies far from the other periods (the nearest is "
-            f"{show(index[near])}), which would leave {steps[at] - 1:,} empty periods. "
-            "Correct it if it is mistyped, or drop it."
+            f"{show(index[near])}), which would leave {steps[at] - 1:,} empty periods.",
+            "Correct it if it is mistyped, or drop it.",
+            index[odd],
+            is_outlier=True,
         )
 
 
@@ -138,19 +150,12 @@ def _refuse_irregular(index: pd.Index, positions: Ints) -> None:
         )
     else:
         cure = "Reindex to the periods you mean, or number the rows with df.reset_index(drop=True)."
-    raise IrregularError(
+    raise SpacingError(
         f"The periods are not evenly spaced: {show(index[at])} is followed by "
         f"{show(index[at + 1])}.",
         cure,
+        index[at + 1],
     )
-
-
-class IrregularError(DataError):
-    """The labels lie on no grid. `finding` is the message without the cure."""
-
-    def __init__(self, finding: str, cure: str = "") -> None:
-        super().__init__(f"{finding} {cure}".strip())
-        self.finding = finding
 
 
 def _stepped(numbers: Ints) -> tuple[int, Ints]:
@@ -165,7 +170,7 @@ def _candidates(index: pd.Index) -> Iterator[tuple[Spacing, Ints]]:
         return
     if not isinstance(index, pd.DatetimeIndex):
         if int(ordinals(index)[-1]) - int(ordinals(index)[0]) >= 2**63:
-            raise DataError(f"The periods {index[0]} and {index[-1]} are too far apart.")
+            raise SpacingError(f"{index[0]} and {index[-1]} are too far apart.", "", index[-1])
         yield _stepped(ordinals(index))
         return
     wall = index.tz_localize(None)

@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -48,8 +49,9 @@ _SPELLINGS = [
     for pattern in (
         rf"{_Y}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?){_CLOCK}",
         rf"{_WEEKDAY}(?P<first>\d\d?)[-/.](?P<next>\d\d?)[-/.]{_YY}{_CLOCK}",
-        rf"{_Y}(?:[-/._ ]|[-_ ]?m)(?P<month>\d\d?)",
-        rf"(?P<month>\d\d?)[-/. ]{_Y}",
+        # 2022.1 could be January, October or a quarter.
+        rf"{_Y}(?:[-/_ ]|[-_ ]?m|\.(?=\d\d))(?P<month>\d\d?)",
+        r"(?P<month>\d\d?)[-/. ](?P<year>[12]\d{3})",
         r"(?P<year>(?:1[6-9]|2[01])\d\d)(?P<month>\d\d)(?P<day>\d\d)?",
         rf"{_Y}{_SEP}{_QUARTER}",
         rf"{_QUARTER}{_SEP}{_YY}",
@@ -66,7 +68,7 @@ _SPELLINGS = [
     )
 ]
 
-Moment = dt.datetime | pd.Period
+Moment: TypeAlias = dt.datetime | pd.Period
 
 
 class UnreadableDateError(DataError):

@@ -1,0 +1,10 @@
+"""Read flows from the files people have.
+
+`sources` opens the input as tables; `header` and `layout` find what each column means from the
+first rows alone; `records` screens the rows and melts every layout into one; `periods`, `nodes`
+and `amounts` read the cells; `assemble` arranges them as periods by edges.
+"""
+
+from gnaredge._data.reader.api import read_flows
+
+__all__ = ["read_flows"]
