@@ -1,0 +1,110 @@
+"""From a design, a loss and a kind of covariance to finished estimates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from gnaredge._estimation.covariance import Covariance
+from gnaredge._estimation.design import Design
+from gnaredge._estimation.fit import Fit, Totals, least_squares
+from gnaredge._estimation.huber import huber
+from gnaredge._estimation.sandwich import Influence, Kind, classical, robust
+from gnaredge._estimation.shrinkage import learn_shrinkage
+from gnaredge._estimation.terms import Coefficients, local_terms
+from gnaredge._types import Floats
+from gnaredge.errors import UnsupportedError
+
+Loss: TypeAlias = Literal["squared", "huber"]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A loss, and a kind of covariance (None for the classical one)."""
+
+    loss: Loss = "squared"
+    kind: Kind | None = None
+    maxlags: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Everything learnt by a fit. `spread` is the variance between edges of each shrunk term."""
+
+    coefficients: Coefficients
+    covariance: Covariance
+    df_model: float
+    spread: Floats | None = None
+
+
+def estimate(
+    design: Design, method: Method, edge_name: Callable[[int], str] = str
+) -> tuple[Estimates, Totals]:
+    """Fit a design, and return the estimates with the sums that measure the fit."""
+    if method.loss == "huber":
+        return _huber(design, method, edge_name)
+    if any(term.scope == "shrunk" for term in design.terms):
+        return _shrunk(design, method, edge_name)
+    fit = least_squares(design, edge_name)
+    return with_covariance(fit, method, lambda: design), fit.totals
+
+
+def with_covariance(fit: Fit, method: Method, design: Callable[[], Design]) -> Estimates:
+    """Finish a least-squares fit. If global, only HC1 and edge clusters call `design`."""
+    influence = Influence(fit, fit.solution.root, design)
+    if method.kind is not None and fit.elimination is None:
+        periods = fit.solution.whitened(fit.solution.root, fit.solution.coefficients)
+        influence = replace(influence, periods=periods)
+    return Estimates(fit.coefficients, _covariance(influence, method), fit.df_model)
+
+
+def _covariance(influence: Influence, method: Method) -> Covariance:
+    if method.kind is None:
+        return classical(influence, influence.fit.totals.rss / influence.fit.df_resid)
+    return robust(influence, method.kind, method.maxlags)
+
+
+def _shrunk(
+    design: Design, method: Method, edge_name: Callable[[int], str]
+) -> tuple[Estimates, Totals]:
+    """Give each edge its posterior variance, and the pooled terms the requested covariance."""
+    shrinkage = learn_shrinkage(design, edge_name)
+    fit = least_squares(design, edge_name, shrinkage.penalty)
+    assert fit.elimination is not None
+    influence = Influence(fit, fit.solution.root, lambda: design, pooled_only=True)
+    covariance = _covariance(influence, method)
+    posterior = shrinkage.noise[:, None, None] * fit.elimination.inverse
+    covariance = replace(covariance, blocks=posterior)
+    return Estimates(fit.coefficients, covariance, fit.df_model, shrinkage.spread), fit.totals
+
+
+def _huber(
+    design: Design, method: Method, edge_name: Callable[[int], str]
+) -> tuple[Estimates, Totals]:
+    if any(term.scope == "shrunk" for term in design.terms):
+        raise UnsupportedError(
+            "loss='huber' does not combine with alpha='shrunk', whose strength is estimated from "
+            "squared errors. Use one of the two."
+        )
+    if method.kind is not None and local_terms(design.terms):
+        raise UnsupportedError(
+            "With loss='huber', robust covariances need global coefficients: an edge may have too "
+            "few unclipped residuals to give its own a variance. Use cov_type='nonrobust', or "
+            "drop alpha='edge' and the edge effects."
+        )
+    result = huber(design, edge_name)
+    coefficients = result.final.coefficients
+    fit = replace(result.start, coefficients=coefficients)
+    if method.kind is None:
+        influence = Influence(fit, fit.solution.root, lambda: design)
+        covariance = classical(influence, result.variance())
+    else:
+        # The derivative of Huber's equations counts only the residuals that are not clipped.
+        inside = (np.abs(result.residuals) <= result.bound).astype(np.float64)
+        slope = least_squares(design.weighted(inside)).solution
+        periods = slope.whitened(slope.root, coefficients.pooled)
+        periods[..., -1] = result.final.solution.whitened(slope.root, coefficients.pooled)[..., -1]
+        influence = Influence(fit, slope.root, lambda: design, periods, result.bound)
+        covariance = robust(influence, method.kind, method.maxlags)
+    return Estimates(coefficients, covariance, fit.df_model), Totals.of(design, coefficients)

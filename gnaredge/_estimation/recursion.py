@@ -1,0 +1,101 @@
+"""The one recursion behind forecasts, simulations and impulse responses."""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gnaredge._estimation.covariate import UNIT, Covariate
+from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, max_lag
+from gnaredge._network.neighbors import Neighborhood, Neighbors
+from gnaredge._types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """Known coefficients on a known network."""
+
+    coefficients: Coefficients
+    neighbors: Neighbors
+
+    @property
+    def n_edges(self) -> int:
+        return len(self.neighbors.edges)
+
+    @property
+    def order(self) -> int:
+        """The number of past periods that the next one depends on."""
+        return max_lag(self.coefficients.terms)
+
+    @cached_property
+    def lagged(self) -> list[tuple[Term, Floats]]:
+        """The own and neighbour terms, each with its coefficient as a column over edges."""
+        return [pair for pair in self._columns if not pair[0].is_covariate]
+
+    def drift(self, covariates: Mapping[str, Covariate], period: int) -> Floats:
+        """Return what the covariates add in a period, as a column. A missing one adds nothing."""
+        known = {ONES: UNIT, **covariates}
+        drift = np.zeros((1, 1))
+        for term, coefficient in self._columns:
+            if isinstance(term.series, str):
+                values = known[term.series].window(period, period + 1).rows(slice(None))
+                drift = drift + coefficient * np.where(np.isnan(values), 0.0, values)
+        return drift
+
+    @cached_property
+    def _columns(self) -> list[tuple[Term, Floats]]:
+        columns = self.coefficients.by_edge(self.neighbors.groups)
+        return list(zip(self.coefficients.terms, columns, strict=True))
+
+
+class Recursion:
+    """The recent past of one or more paths. Each period is an (edges, paths) array.
+
+    `history` is (edges, periods), oldest first, and is shared by every path. Periods before it
+    are zero.
+    """
+
+    def __init__(self, dynamics: Dynamics, history: Floats | None = None) -> None:
+        self._dynamics = dynamics
+        depths: dict[Series, int] = {None: dynamics.order}
+        for term, _ in dynamics.lagged:
+            depths[term.series] = max(depths.get(term.series, 0), term.lag)
+        zero = np.zeros((dynamics.n_edges, 1))
+        self._past: dict[Series, deque[Floats]] = {}
+        for series, depth in depths.items():
+            past = self._past[series] = deque([zero] * depth, maxlen=depth)
+            if history is not None and depth:
+                recent = self._series(series, np.ascontiguousarray(history[:, -depth:]))
+                past.extend(np.ascontiguousarray(recent.T)[:, :, None])
+
+    def predict(self) -> Floats:
+        """Return the part of the next period that the past determines."""
+        total = np.zeros((self._dynamics.n_edges, 1))
+        for term, coefficient in self._dynamics.lagged:
+            part = coefficient * self._past[term.series][-term.lag]
+            if part.shape[1] > total.shape[1]:
+                total, part = part, total
+            total += part
+        return total
+
+    def push(self, values: Floats) -> None:
+        """Record the next period, which must have no gap and is not copied."""
+        for series, past in self._past.items():
+            past.append(self._series(series, values))
+
+    def step(self, impulse: Floats | float = 0.0) -> Floats:
+        """Advance one period, adding `impulse` (drift and innovations), and return it."""
+        values = self.predict() + impulse
+        self.push(values)
+        return values
+
+    def history(self) -> Floats:
+        """Return the periods that a single path still remembers, as (edges, periods)."""
+        return np.hstack([np.empty((self._dynamics.n_edges, 0)), *self._past[None]])
+
+    def _series(self, series: Series, values: Floats) -> Floats:
+        if isinstance(series, Neighborhood):
+            return self._dynamics.neighbors.mean(series, values)
+        return values

@@ -1,0 +1,222 @@
+"""Robust covariances, from the influence of observations, edges or periods on the estimates.
+
+Pooled regressors are whitened, so that their X'X is the identity. An observation with residual u
+then moves the pooled coefficients by its score x·u. It moves its own edge's coefficients by
+(Z'Z)⁻¹z·u, and every edge's in response to the pooled ones.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+from scipy.ndimage import convolve1d
+
+from gnaredge._checks import first_five
+from gnaredge._estimation.covariance import Covariance
+from gnaredge._estimation.design import RESPONSE, Block, Design
+from gnaredge._estimation.fit import Fit, common_part
+from gnaredge._estimation.terms import pooled_terms
+from gnaredge._limits import require_memory
+from gnaredge._types import Floats
+from gnaredge.errors import EstimationError
+
+Kind: TypeAlias = Literal["HC1", "time", "edge", "jackknife", "driscoll-kraay"]
+
+_FULL_LEVERAGE = 1 - 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """A fit, seen as estimating equations.
+
+    ``root @ root.T`` inverts their derivative. `periods`, if known, holds each period's whitened
+    derivative, with its score in the last column; it spares a pass over `design`, which is only
+    called when needed. Residuals are clipped at `bound`. With `pooled_only`, the edges' own
+    deviations are left out.
+    """
+
+    fit: Fit
+    root: Floats
+    design: Callable[[], Design]
+    periods: Floats | None = None
+    bound: float = np.inf
+    pooled_only: bool = False
+
+    def loadings(self) -> Floats:
+        """Return how every coefficient moves with the whitened pooled ones."""
+        if self.fit.elimination is None:
+            return self.root
+        response = (
+            common_part(self.fit.coefficients.terms) - self.fit.elimination.projection[..., :-1]
+        )
+        return np.vstack([response.reshape(self.n_local, len(self.root)) @ self.root, self.root])
+
+    @property
+    def n_local(self) -> int:
+        return self.fit.coefficients.local.size
+
+    @property
+    def has_own_part(self) -> bool:
+        return self.n_local > 0 and not self.pooled_only
+
+    def parts(self, design: Design, block: Block) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return a block's whitened X, (Z'Z)⁻¹Z, leverages within the edge, and residuals."""
+        elimination = self.fit.elimination
+        if elimination is None:
+            rest = block.by_edge([*design.terms, RESPONSE])
+            own = solved = rest[:, :0]
+        else:
+            own, rest = elimination.split(design, block)
+            solved = elimination.inverse[block.edges] @ own
+        residuals = np.append(-self.fit.coefficients.pooled, 1.0) @ rest
+        leverage = np.einsum("eit,eit->et", own, solved)
+        clipped = np.clip(residuals, -self.bound, self.bound)
+        return self.root.T @ rest[:, :-1], solved, leverage, clipped
+
+
+def classical(influence: Influence, variance: float) -> Covariance:
+    """Return `variance` times the inverse of X'X."""
+    fit = influence.fit
+    blocks = _no_blocks() if fit.elimination is None else variance * fit.elimination.inverse
+    factor = np.sqrt(variance) * influence.loadings()
+    return Covariance(factor, factor, blocks, fit.df_resid)
+
+
+def robust(influence: Influence, kind: Kind, maxlags: int = 0) -> Covariance:
+    """Return a robust covariance, with the small-sample factors of R's sandwich package."""
+    if kind in ("HC1", "edge"):
+        return _within_edges(influence, by_edge=kind == "edge")
+    fit = influence.fit
+    n_periods = int(np.count_nonzero(fit.totals.counts))
+    _check_clusters(n_periods, "periods")
+    require_memory(
+        8 * influence.n_local * len(fit.totals.counts),
+        f"The effect of each period on {influence.n_local:,} per-edge coefficients",
+        "Use cov_type='HC1' or alpha='global'.",
+    )
+    effects = _period_effects(influence, leave_out=kind == "jackknife")
+    if kind == "driscoll-kraay":
+        bartlett = 1 - np.abs(np.arange(-maxlags, maxlags + 1)) / (maxlags + 1)
+        smoothed = convolve1d(effects, bartlett, axis=1, mode="constant")
+        return Covariance(effects, smoothed, _no_blocks(), n_periods - 1)
+    factor = (n_periods - 1) / n_periods if kind == "jackknife" else _cluster_factor(fit, n_periods)
+    effects *= np.sqrt(factor)
+    return Covariance(effects, effects, _no_blocks(), n_periods - 1)
+
+
+def _no_blocks() -> Floats:
+    return np.empty((0, 0, 0))
+
+
+def _check_clusters(count: int, what: str) -> None:
+    if count < 3:
+        raise EstimationError(
+            f"This covariance needs at least 3 {what} with usable observations; there are "
+            f"{count}. Use more {what}, or cov_type='HC1'."
+        )
+
+
+def _cluster_factor(fit: Fit, clusters: int) -> float:
+    return clusters / (clusters - 1) * (fit.totals.nobs - 1) / fit.df_resid
+
+
+def _within_edges(influence: Influence, by_edge: bool) -> Covariance:
+    """Treat observations, or whole edges, as independent."""
+    fit, design = influence.fit, influence.design()
+
+    def moments(block: Block) -> tuple[Floats, Floats, int]:
+        pooled, own, _, residuals = influence.parts(design, block)
+        scores = np.concatenate([pooled, own], axis=1) * residuals[:, None]
+        if by_edge:
+            scores = scores.sum(axis=2, keepdims=True)
+        products = scores @ scores.transpose(0, 2, 1)
+        size = pooled.shape[1]
+        used = len(scores) if block.keep is None else int(block.keep.any(axis=1).sum())
+        return products[:, :size, :size].sum(axis=0), products[:, size:].copy(), used
+
+    meats, local, used = zip(*design.map(moments), strict=True)
+    if by_edge:
+        _check_clusters(sum(used), "edges")
+    factor = _cluster_factor(fit, sum(used)) if by_edge else fit.totals.nobs / fit.df_resid
+    df = sum(used) - 1 if by_edge else fit.df_resid
+    loadings = influence.loadings()
+    through_pooled = loadings @ (factor * np.sum(meats, axis=0))
+    if not influence.has_own_part:
+        return Covariance(through_pooled, loadings, _no_blocks(), df)
+    size, own = len(influence.root), factor * np.concatenate(local)
+    cross = np.zeros_like(loadings)
+    cross[: influence.n_local] = own[..., :size].reshape(influence.n_local, size)
+    left, right = np.hstack([through_pooled + cross, loadings]), np.hstack([loadings, cross])
+    return Covariance(left, right, own[..., size:], df)
+
+
+def _period_effects(influence: Influence, leave_out: bool) -> Floats:
+    """Return each period's effect on each coefficient: to first order, or exactly if left out."""
+    periods = influence.periods
+    if periods is None:
+        periods = _period_equations(influence, leave_out)
+    steps = periods[:, :-1, -1]
+    if leave_out:
+        remainder = np.eye(steps.shape[1]) - periods[:, :-1, :-1]
+        _check_leverage(influence, periods[:, :-1, :-1])
+        steps = np.linalg.solve(remainder, steps[..., None])[..., 0]
+    effects: Floats = influence.loadings() @ steps.T
+    if not influence.has_own_part:
+        return effects
+    design = influence.design()
+    local = effects[: influence.n_local].reshape(*influence.fit.coefficients.local.shape, -1)
+
+    def add_own(block: Block) -> None:
+        pooled, own, leverage, residuals = influence.parts(design, block)
+        if leave_out:
+            residuals = (residuals + np.einsum("ejt,tj->et", pooled, steps)) * _inflation(leverage)
+        local[block.edges] += own * residuals[:, None]
+
+    for _ in design.map(add_own):
+        pass
+    return effects
+
+
+def _period_equations(influence: Influence, leave_out: bool) -> Floats:
+    """Return each period's products of [whitened X, residual] after the per-edge terms.
+
+    Leaving a period out takes one row from each edge's regression, which is a rank-one update:
+    the row counts 1 / (1 − leverage) times.
+    """
+    design = influence.design()
+
+    def multiply(block: Block) -> Floats:
+        pooled, _, leverage, residuals = influence.parts(design, block)
+        tile = np.concatenate([pooled, residuals[:, None]], axis=1)
+        if leave_out:
+            tile *= np.sqrt(_inflation(leverage))[:, None]
+        tile = np.ascontiguousarray(tile.transpose(2, 1, 0))
+        products: Floats = tile @ tile.transpose(0, 2, 1)
+        return products
+
+    parts = design.map(multiply)
+    return sum(parts, start=next(parts))
+
+
+def _inflation(leverage: Floats) -> Floats:
+    # A row that its edge fits exactly says nothing about the other coefficients.
+    return np.where(leverage < _FULL_LEVERAGE, 1 / np.maximum(1 - leverage, 1e-12), 0.0)
+
+
+def _check_leverage(influence: Influence, shares: Floats) -> None:
+    """Refuse the jackknife if a coefficient rests on one period alone."""
+    suspects = shares[np.einsum("tii->t", shares) >= _FULL_LEVERAGE]
+    if not suspects.size:
+        return
+    values, vectors = np.linalg.eigh(suspects)
+    directions = vectors.transpose(0, 2, 1)[values >= _FULL_LEVERAGE]
+    if directions.size:
+        sizes = np.abs(directions @ influence.root.T) * np.sqrt(influence.fit.solution.squares[:-1])
+        involved = (sizes > 1e-4 * sizes.max(axis=1, keepdims=True)).any(axis=0)
+        terms = pooled_terms(influence.fit.coefficients.terms)
+        names = [term.name for term, chosen in zip(terms, involved, strict=True) if chosen]
+        raise EstimationError(
+            f"The jackknife cannot leave out every period, because these terms rest on a single "
+            f"one: {first_five(names, len(names))}. Remove them, or use cov_type='cluster'."
+        )

@@ -1,0 +1,85 @@
+"""How far to pull each edge's alpha toward the common one, learnt from the data.
+
+Edge e's deviation at lag l is taken as a draw from N(0, τ²[l]), and its innovations as having a
+variance σ²[e] of their own. The τ² maximise the marginal likelihood of the residuals of a global
+fit. The posterior mean is then a ridge regression with the penalty σ²[e] / τ²[l].
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import nnls
+
+from gnaredge._estimation.design import Block, Design
+from gnaredge._estimation.fit import least_squares
+from gnaredge._estimation.terms import local_terms
+from gnaredge._types import Floats
+
+_ITERATIONS = 8
+_LEAST_SPREAD = 1e-10  # Keeps the penalty finite when the edges do not differ at all.
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """τ² for each shrunk term, σ² for each edge, and the penalty on each local term."""
+
+    spread: Floats
+    noise: Floats
+    penalty: Floats
+
+
+def learn_shrinkage(design: Design, edge_name: Callable[[int], str]) -> Shrinkage:
+    """Estimate the spread of the edges' coefficients by Fisher scoring."""
+    local = local_terms(design.terms)
+    shrunk = np.array([term.scope == "shrunk" for term in local])
+    common = replace(
+        design,
+        terms=tuple(replace(t, scope="global") if t.scope == "shrunk" else t for t in design.terms),
+    )
+    residuals = common.residuals(least_squares(common, edge_name).coefficients)
+    counts = np.count_nonzero(~np.isnan(residuals), axis=1)
+    np.nan_to_num(residuals, copy=False)
+
+    def moments(block: Block) -> tuple[Floats, Floats]:
+        own = block.by_edge([term for term in local if term.scope == "shrunk"])
+        if not shrunk.all():
+            means = (
+                own.sum(axis=2, keepdims=True) / np.maximum(counts[block.edges], 1)[:, None, None]
+            )
+            own -= means if block.keep is None else means * block.keep[:, None]
+        return own @ own.transpose(0, 2, 1), own @ residuals[block.edges, :, None]
+
+    grams, scores = (np.concatenate(parts) for parts in zip(*design.map(moments), strict=True))
+    rss = np.einsum("et,et->e", residuals, residuals)
+    free = counts - np.count_nonzero(~shrunk)
+    reliable = (free > 2) & (rss > 0)
+    overall = max(rss.sum() / counts.sum(), np.finfo(float).tiny ** 0.25)
+    noise = np.where(reliable, rss / np.maximum(free, 1), overall)
+    spread = np.zeros(grams.shape[1])
+    for _ in range(_ITERATIONS):
+        spread, explained = _score_step(grams, scores, noise, spread)
+        noise = np.where(
+            reliable, np.maximum(rss - explained, 1e-3 * rss) / np.maximum(free, 1), noise
+        )
+
+    # An edge without observations gets a token penalty on its mean, to keep its block regular.
+    penalty = np.repeat((counts == 0)[:, None].astype(np.float64), len(local), axis=1)
+    penalty[:, shrunk] = noise[:, None] / np.maximum(spread, _LEAST_SPREAD)
+    return Shrinkage(spread, noise, penalty)
+
+
+def _score_step(
+    grams: Floats, scores: Floats, noise: Floats, spread: Floats
+) -> tuple[Floats, Floats]:
+    """Return the next τ², and the part of each edge's RSS that its deviations explain."""
+    grams, scores = grams / noise[:, None, None], scores / noise[:, None, None]
+    both = np.linalg.solve(np.eye(len(spread)) + grams * spread, np.concatenate([grams, scores], 2))
+    precision, weighted = both[:, :, :-1], both[:, :, -1]
+    information = (precision**2).sum(axis=0)
+    gradient = (weighted**2 - np.einsum("eii->ei", precision)).sum(axis=0)
+    explained = noise * (scores[:, :, 0] * weighted * spread).sum(axis=1)
+    values, vectors = np.linalg.eigh(information)
+    roots = np.sqrt(np.maximum(values, 1e-12 * values[-1] + 1e-300))
+    target = vectors.T @ (information @ spread + gradient) / roots
+    return nnls(roots[:, None] * vectors.T, target)[0], explained

@@ -1,0 +1,128 @@
+"""Least squares from cross-products, refined when they are ill-conditioned."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnaredge._checks import first_five
+from gnaredge._estimation.products import Products
+from gnaredge._types import Floats
+from gnaredge.errors import EstimationError
+
+# Normal equations lose as many digits as their condition number has. Past this, go round again.
+_REFINE_ABOVE = 1e6
+# Unit-length columns count as collinear if a combination of them is shorter than this.
+COLLINEAR_BELOW = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Least-squares coefficients, with ``root @ root.T`` equal to the inverse of X'X.
+
+    `products` may be in another basis than [X y]; `from_basis` leads back from it.
+    `squares` holds the sum of squares of each column of [X y].
+    """
+
+    coefficients: Floats
+    root: Floats
+    rss: float
+    squares: Floats
+    products: Products
+    from_basis: Floats
+
+    def whitened(self, root: Floats, coefficients: Floats) -> Floats:
+        """Return each period's products of [X @ root, residual]."""
+        change = self.from_basis @ _change(root, coefficients)
+        whitened: Floats = change.T @ self.products.gram @ change
+        return whitened
+
+
+def solve(products_in: Callable[[Floats | None], Products], names: Sequence[str]) -> Solution:
+    """Regress the last column on the others.
+
+    `products_in(basis)` returns the products of [X y] @ basis. If a first pass is ill-conditioned,
+    a second one uses nearly orthonormal columns and the first pass's residual, which is as
+    accurate as a QR factorisation.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        products = products_in(None)
+        total = products.gram.sum(axis=0)
+    _check_sample(total, int(products.counts.sum()), names)
+    squares = np.diag(total).copy()
+    root, coefficients, rss, condition = _normal_equations(total)
+    if condition < _REFINE_ABOVE and rss * _REFINE_ABOVE > squares[-1]:
+        return Solution(coefficients, root, rss, squares, products, np.eye(len(total)))
+
+    lengths = np.sqrt(squares[:-1])
+    unit_root = lengths[:, None] * root
+    products = products_in(_change(root, coefficients))
+    total = products.gram.sum(axis=0)
+    _check_rank(total[:-1, :-1], unit_root, names)
+    second_root, step, rss, _ = _normal_equations(total)
+    back = np.linalg.inv(unit_root) * lengths
+    from_basis = _change(back, -back @ coefficients)
+    return Solution(
+        coefficients + root @ step, root @ second_root, rss, squares, products, from_basis
+    )
+
+
+def _change(root: Floats, coefficients: Floats) -> Floats:
+    """Return the matrix that turns [X y] into [X @ root, y − X @ coefficients]."""
+    change = np.eye(len(root) + 1)
+    change[:-1, :-1] = root
+    change[:-1, -1] = -coefficients
+    return change
+
+
+def _normal_equations(total: Floats) -> tuple[Floats, Floats, float, float]:
+    """Return a root of the inverse, the coefficients, the RSS and the condition number."""
+    lengths = np.sqrt(np.diag(total)[:-1])
+    values, vectors = np.linalg.eigh(total[:-1, :-1] / lengths / lengths[:, None])
+    values = np.maximum(values, 1e-15)
+    root = vectors / np.sqrt(values) / lengths[:, None]
+    explained = root.T @ total[:-1, -1]
+    rss = max(float(total[-1, -1] - explained @ explained), 0.0)
+    return root, root @ explained, rss, float(values[-1] / values[0]) if len(values) else 1.0
+
+
+def _check_sample(total: Floats, nobs: int, names: Sequence[str]) -> None:
+    if not np.isfinite(total).all():
+        raise EstimationError(
+            "The values are too large to square in floating point. "
+            "Divide them by a constant, or use transform='asinh'."
+        )
+    check_observations(nobs, len(names))
+    zero = [name for name, square in zip(names, np.diag(total), strict=False) if square == 0]
+    if zero:
+        raise EstimationError(
+            f"These terms are zero in every usable observation, so they have no coefficient: "
+            f"{first_five(zero, len(zero))}. Remove them, or check that the data vary."
+        )
+
+
+def check_observations(nobs: int, n_params: float) -> None:
+    """Refuse a regression that leaves no residual degree of freedom."""
+    if nobs <= n_params:
+        raise EstimationError(
+            f"Only {nobs:,} observations have a response and all their own lags, for "
+            f"{n_params:,.0f} parameters. Use fewer lags or more periods, or fill some gaps."
+        )
+
+
+def _check_rank(rotated: Floats, unit_root: Floats, names: Sequence[str]) -> None:
+    """Name the terms of any combination that vanishes, given the products of X @ root."""
+    if not len(rotated):
+        return
+    values, vectors = np.linalg.eigh(rotated)
+    # The inverse of a root of the scaled X'X: its long axes are the combinations that vanish.
+    inverse_root = unit_root @ vectors / np.sqrt(np.maximum(values, 1e-15))
+    axes, lengths, _ = np.linalg.svd(inverse_root)
+    vanishing = axes[:, lengths > 1 / COLLINEAR_BELOW]
+    if vanishing.size:
+        share = np.abs(vanishing).max(axis=1)
+        involved = [name for name, part in zip(names, share, strict=True) if part > 1e-4]
+        raise EstimationError(
+            f"These terms are collinear, so their coefficients cannot be told apart: "
+            f"{first_five(involved, len(involved))}. Remove one of them."
+        )

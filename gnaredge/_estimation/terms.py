@@ -1,0 +1,133 @@
+"""The list of terms that describes a model, and coefficients for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from gnaredge._network.neighbors import Neighborhood
+from gnaredge._types import Floats, Ints
+
+# None is the edge's own series; a string is the key of a covariate.
+Series: TypeAlias = Neighborhood | str | None
+Scope: TypeAlias = Literal["global", "edge", "shrunk", "absorbed"]
+
+ONES = "1"  # The covariate that is 1 everywhere. Every design has it.
+
+
+@dataclass(frozen=True)
+class Term:
+    """One regressor: a series at a lag.
+
+    A "global" term has one coefficient and an "edge" term one per edge. A "shrunk" term has both:
+    a common coefficient and a penalised deviation per edge. An "absorbed" term has one per edge
+    that is not reported. With `group` set, the regressor is zero outside that group of edges.
+    Covariates arrive already lagged, so their `lag` is 0.
+    """
+
+    name: str
+    series: Series
+    lag: int = 0
+    scope: Scope = "global"
+    group: int | None = None
+
+    @property
+    def is_covariate(self) -> bool:
+        return isinstance(self.series, str)
+
+
+EDGE_EFFECTS = Term("edge effects", ONES, scope="absorbed")
+
+
+def own_term(lag: int, scope: Scope = "global") -> Term:
+    """Return the term for an edge's own past."""
+    return Term(f"alpha.L{lag}", None, lag, scope)
+
+
+def neighbor_term(lag: int, hood: Neighborhood) -> Term:
+    """Return the term for the mean past of an edge's neighbours."""
+    role = f".{hood.role}" if hood.role else ""
+    within = ".own_group" if hood.own_group else ""
+    return Term(f"beta.L{lag}.S{hood.stage}{role}{within}", hood, lag)
+
+
+def pooled_terms(terms: Sequence[Term]) -> list[Term]:
+    """Return the terms with a coefficient that edges share."""
+    return [term for term in terms if term.scope in ("global", "shrunk")]
+
+
+def local_terms(terms: Sequence[Term]) -> list[Term]:
+    """Return the terms with a coefficient per edge."""
+    return [term for term in terms if term.scope != "global"]
+
+
+def neighborhoods(terms: Sequence[Term]) -> list[Neighborhood]:
+    """Return the distinct neighbourhoods that the terms use."""
+    return list(dict.fromkeys(t.series for t in terms if isinstance(t.series, Neighborhood)))
+
+
+def max_lag(terms: Sequence[Term]) -> int:
+    """Return how many past periods the terms reach back."""
+    return max((term.lag for term in terms), default=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """Values for a list of terms.
+
+    `pooled` follows `pooled_terms`, and `local`, of shape (edges, terms), follows `local_terms`.
+    For a shrunk term, `local` is the edge's whole coefficient and `pooled` their common mean.
+    """
+
+    terms: tuple[Term, ...]
+    pooled: Floats
+    local: Floats
+
+    @cached_property
+    def reported(self) -> Ints:
+        """Positions of the reported parameters in `local` (flattened) followed by `pooled`."""
+        n_edges, width = self.local.shape
+        local, pooled = local_terms(self.terms), pooled_terms(self.terms)
+        if not local:
+            return np.arange(len(pooled))
+        return np.concatenate(
+            [
+                [self.local.size + pooled.index(term)]
+                if term.scope == "global"
+                else np.arange(n_edges) * width + local.index(term)
+                for term in self.terms
+                if term.scope != "absorbed"
+            ]
+        )
+
+    def vector(self) -> Floats:
+        """Return the reported parameters, in the order of the terms."""
+        return np.concatenate([self.local.ravel(), self.pooled])[self.reported]
+
+    def with_vector(self, params: Floats) -> "Coefficients":
+        """Return a copy whose reported parameters are `params`."""
+        values = np.concatenate([self.local.ravel(), self.pooled])
+        values[self.reported] = params
+        local = values[: self.local.size].reshape(self.local.shape)
+        return Coefficients(self.terms, values[self.local.size :], local)
+
+    def by_edge(self, groups: Ints | None) -> list[Floats]:
+        """Return each term's coefficient as a column, of one row if all edges share it."""
+        local, pooled = local_terms(self.terms), pooled_terms(self.terms)
+        columns = []
+        for term in self.terms:
+            if term.scope == "global":
+                column = self.pooled[pooled.index(term)].reshape(1, 1)
+            else:
+                column = self.local[:, local.index(term), None]
+            if term.group is not None and groups is not None:
+                column = column * (groups == term.group)[:, None]
+            columns.append(column)
+        return columns
+
+
+def edge_rows(array: Floats, edges: slice) -> Floats:
+    """Slice an array by edge, unless one row stands for every edge."""
+    return array if len(array) == 1 else array[edges]

@@ -1,0 +1,1 @@
+"""Point forecasts, and intervals around them."""

@@ -1,0 +1,92 @@
+"""The state from which a forecast starts, with gaps filled by the model's own predictions."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnaredge._data.transforms import Transform, Unwinder
+from gnaredge._estimation.covariate import Covariate
+from gnaredge._estimation.recursion import Dynamics, Recursion
+from gnaredge._types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What the periods before `period` leave behind.
+
+    `history` holds the last transformed values, as (edges, lags), and `anchors` the last inputs
+    of each differencing step.
+    """
+
+    period: int
+    history: Floats
+    anchors: tuple[Floats, ...]
+
+    def paths(
+        self,
+        dynamics: Dynamics,
+        transform: Transform,
+        covariates: Mapping[str, Covariate],
+        innovations: Iterator[Floats | float],
+    ) -> Iterator[Floats]:
+        """Yield each next period in the input's units, as (edges, paths), one per innovation."""
+        recursion = Recursion(dynamics, self.history)
+        unwinder = Unwinder(transform, self.anchors)
+        for period, innovation in enumerate(innovations, self.period):
+            yield unwinder.step(recursion.step(dynamics.drift(covariates, period) + innovation))
+
+
+def find_origin(
+    levels: Floats,
+    dynamics: Dynamics,
+    transform: Transform,
+    covariates: Mapping[str, Covariate],
+    first_period: int = 0,
+) -> Origin:
+    """Return the state after `levels`, the untransformed values from `first_period` on.
+
+    The filling starts from the last stretch without gaps that is as long as the model's memory.
+    If there is none it starts from the first periods, whose gaps get their edge's mean.
+    """
+    memory = transform.lost + dynamics.order
+    skipped = _last_complete(levels, memory) - memory
+    inputs, values = transform.stages(levels[:, skipped:])
+    remaining = values.shape[1] - dynamics.order
+    lags = [step.lag for step in transform.steps if step.lag]
+    recursion = Recursion(dynamics, _before(values, remaining, dynamics.order))
+    unwinder = Unwinder(
+        transform, [_before(x, remaining, lag) for x, lag in zip(inputs, lags, strict=True)]
+    )
+    stop = first_period + levels.shape[1]
+    for back in range(remaining, 0, -1):
+        current = values[:, -back, None]
+        predicted = recursion.predict() + dynamics.drift(covariates, stop - back)
+        current = np.where(np.isnan(current), predicted, current)
+        recursion.push(current)
+        if lags:
+            unwinder.step(current, [x[:, -back, None] for x in inputs])
+    return Origin(stop, recursion.history(), tuple(unwinder.anchors()))
+
+
+def _last_complete(levels: Floats, length: int) -> int:
+    """Return where the last `length` consecutive complete periods end, or else `length`."""
+    stop: int = levels.shape[1]
+    while stop > length:
+        gaps = np.flatnonzero(np.isnan(levels[:, stop - length : stop]).any(axis=0))
+        if not gaps.size:
+            return stop
+        stop += int(gaps[0]) - length
+    return length
+
+
+def _before(values: Floats, remaining: int, length: int) -> Floats:
+    """Return the `length` periods before the last `remaining`, gaps set to their edge's mean."""
+    stop = values.shape[1] - remaining
+    window = values[:, stop - length : stop].copy()
+    gaps = np.isnan(window)
+    edges = np.flatnonzero(gaps.any(axis=1))
+    counts = np.count_nonzero(~np.isnan(values[edges]), axis=1)
+    means = np.nansum(values[edges], axis=1) / np.maximum(counts, 1)
+    window[edges] = np.where(gaps[edges], means[:, None], window[edges])
+    return window

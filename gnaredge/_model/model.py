@@ -1,0 +1,201 @@
+"""The GNAR-edge model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.tsa.base.tsa_model import TimeSeriesModel
+
+from gnaredge._checks import warn
+from gnaredge._data.panel import read_panel
+from gnaredge._estimation.fit import Totals
+from gnaredge._model.fit_options import fit_options
+from gnaredge._model.forecast.point import predict
+from gnaredge._model.likelihood import coefficients_from, log_likelihood
+from gnaredge._model.problem import Problem, prepare
+from gnaredge._model.results import GNAREdgeResults
+from gnaredge._model.spec import order_terms, specify
+from gnaredge.errors import InferenceWarning, UnsupportedError
+
+
+class GNAREdge(TimeSeriesModel):
+    """A network autoregression for time series on the edges of a graph.
+
+    Each edge depends on its own past and on the mean past of its neighbouring edges::
+
+        x[e, t] = Σ_l (α[l] x[e, t−l] + Σ_r β[l, r] mean(x[f, t−l] for f in stage r of e)) + u[e, t]
+
+    Edge f is in stage r of e when their nearest endpoints are r − 1 hops apart, directions
+    ignored. Stage 1 is every other edge that touches an end of e.
+
+    Parameters
+    ----------
+    endog_df : DataFrame or ndarray
+        One row per period and one column per edge. Columns are (source, target) pairs or
+        ``"A->B"`` strings or, with a graph, its edge ids. It is copied, never changed.
+    graph : igraph.Graph, networkx graph, list of pairs or None
+        The network, matched to the columns by label. None is the graph that the columns spell.
+    lags : int or list of int
+        The number of lags, or the lags to include.
+    stages : int or list of int
+        The deepest stage of neighbours, for every lag or for each. 0 means none.
+    alpha : {"global", "edge", "shrunk"}
+        One α per lag, one per edge and lag, or edge α pulled toward their common mean.
+    directed : bool, optional
+        By default as the graph is, and true without one.
+    weights : Series, {"correlation", "leadlag"}, or K × K array, sparse matrix or frame, optional
+        Edge sizes for a weighted mean, weights to learn from the sample, or weights to use as
+        given, row e for e's neighbours. By default, the plain mean.
+    transform : str or sequence of str, optional
+        Steps from "log", "log1p", "asinh", "diff", "seasonal_diff", "center" and "scale". They
+        are applied in order, learnt from this sample alone, and undone in forecasts.
+    period : int, optional
+        The length of the season, if the index does not imply it.
+    hold_back : int, optional
+        How many first periods of the transformed series are not responses. By default, the
+        longest lag. Set it to compare orders on one sample.
+    missing : {"drop", "raise"}
+        "drop" leaves out an observation whose response or own lag is missing, and averages over
+        the neighbours that are observed.
+
+    Examples
+    --------
+    >>> from gnaredge import GNAREdge, datasets
+    >>> res = GNAREdge(datasets.load_flights(), lags=2, transform=("center", "scale")).fit()
+    >>> list(res.params.index)
+    ['alpha.L1', 'beta.L1.S1', 'alpha.L2', 'beta.L2.S1']
+    >>> res.forecast(3).shape
+    (3, 2084)
+    """
+
+    def __init__(
+        self,
+        endog_df: Any,
+        graph: Any = None,
+        lags: int | Sequence[int] = 1,
+        stages: int | Sequence[int] = 1,
+        *,
+        alpha: Literal["global", "edge", "shrunk"] = "global",
+        directed: bool | None = None,
+        weights: Any = None,
+        transform: str | Sequence[str] | None = None,
+        period: int | None = None,
+        hold_back: int | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> None:
+        spec = specify(order_terms(lags, stages, alpha), transform, period, hold_back, missing)
+        self._hold(prepare(read_panel(endog_df, graph, directed), spec, weights))
+
+    @classmethod
+    def _of(cls, problem: Problem) -> Self:
+        model = cls.__new__(cls)
+        model._hold(problem)
+        return model
+
+    def _hold(self, problem: Problem) -> None:
+        self._problem = problem
+        # The base class mangles labels and squeezes shapes, so it is shown none of them.
+        super().__init__(np.zeros(2))
+        self.endog = None if problem.held is None else problem.held.panel.values.T
+        if self.endog is not None:
+            self.endog.flags.writeable = False
+        self.data.endog = self.data.orig_endog = self.endog
+        self.data.ynames = "y"
+        self.data.xnames = problem.parameter_names()
+        self.k_constant = int(problem.has_constant)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self)._of, (self._problem,)
+
+    @property
+    def lags(self) -> list[int]:
+        """The lags in the model."""
+        return self._problem.spec.lags
+
+    @property
+    def stages(self) -> list[int]:
+        """The deepest stage at each lag."""
+        return self._problem.spec.stages
+
+    @property
+    def hold_back(self) -> int:
+        """How many first periods of the transformed series are not responses."""
+        return self._problem.spec.hold_back
+
+    @property
+    def transform(self) -> tuple[str, ...]:
+        """The steps of the transform."""
+        return self._problem.spec.transform
+
+    @property
+    def graph(self) -> Any:
+        """A new `igraph.Graph` whose edge e is column e, with the nodes' labels as names."""
+        return self._problem.edges.to_igraph()
+
+    def fit(
+        self,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = True,
+        *,
+        loss: Literal["squared", "huber"] = "squared",
+    ) -> GNAREdgeResults:
+        """Estimate the coefficients and their covariance.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC1", "cluster", "jackknife", "driscoll-kraay"}
+            The default assumes independent innovations, as the paper does. "jackknife" leaves out
+            one period at a time, and holds when edges share shocks.
+        cov_kwds : dict, optional
+            ``{"groups": "time"}`` (default) or ``{"groups": "edge"}`` for "cluster", and
+            ``{"maxlags": m}`` for "driscoll-kraay" (by default, Newey and West's rule).
+        use_t : bool
+            Whether tests and intervals use Student's t rather than the normal.
+        loss : {"squared", "huber"}
+            Least squares, or Huber's loss, which gives outliers less weight.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights()).fit(cov_type="jackknife")
+        >>> res.df_resid_inference
+        179
+        """
+        problem = self._problem
+        n_periods = len(problem.timeline) - problem.first_response
+        options = fit_options(cov_type, cov_kwds, use_t, loss, n_periods)
+        if options.method.kind == "edge" and problem.spec.alpha == "edge":
+            warn(
+                "Each edge's alpha rests on one cluster, so clustering by edge makes its standard "
+                "error far too small. Use cov_type='jackknife' or 'HC1' for alpha.",
+                InferenceWarning,
+            )
+        return GNAREdgeResults(self, *problem.estimate(options.method), options)
+
+    def loglike(self, params: Any) -> float:
+        """Return the Gaussian log-likelihood at `params`, with the variance profiled out."""
+        totals = Totals.of(self._problem.design(), coefficients_from(self._problem, params))
+        return log_likelihood(totals.rss, totals.nobs)
+
+    def predict(
+        self,
+        params: Any,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        exog: Any = None,
+    ) -> pd.DataFrame:
+        """Predict with any `params`. The other arguments are those of the results' `predict`."""
+        coefficients = coefficients_from(self._problem, params)
+        return predict(self._problem, coefficients, start, end, dynamic, exog)
+
+    def score(self, params: Any) -> NoReturn:
+        """Not available: the model is not fitted by numerical optimisation."""
+        raise UnsupportedError(
+            "GNAREdge is fitted in closed form, so it has no score, hessian or information. "
+            "Use fit().cov_params(), or differentiate loglike numerically."
+        )
+
+    hessian = information = score

@@ -1,0 +1,207 @@
+"""A specification joined to data: all that a model holds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._checks import first_five, warn
+from gnaredge._data.edges import Edges
+from gnaredge._data.panel import Panel
+from gnaredge._data.timeline import Timeline
+from gnaredge._data.transforms import Transform, learn
+from gnaredge._data.weights import resolve_weights
+from gnaredge._estimation.covariate import Covariate
+from gnaredge._estimation.design import Design
+from gnaredge._estimation.estimate import Estimates, Method, estimate
+from gnaredge._estimation.fit import Totals
+from gnaredge._estimation.terms import neighborhoods
+from gnaredge._model.spec import Specification
+from gnaredge._network.neighbors import Neighbors
+from gnaredge._types import Bools, Floats
+from gnaredge.errors import DataError, DataWarning, SpecificationError, UnsupportedError
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A panel and its transformed values, which are shorter by what differencing uses up."""
+
+    panel: Panel
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The labels, what was learnt before estimation, and the sample unless it was removed.
+
+    Periods are counted from the first of `timeline`, except in `design`, which counts from the
+    first transformed period.
+    """
+
+    spec: Specification
+    edges: Edges
+    timeline: Timeline
+    transform: Transform
+    neighbors: Neighbors
+    held: Sample | None
+
+    @property
+    def sample(self) -> Sample:
+        if self.held is None:
+            raise UnsupportedError(
+                "This needs the data, which remove_data() dropped. Fit the model again."
+            )
+        return self.held
+
+    @property
+    def first_response(self) -> int:
+        return self.transform.lost + self.spec.hold_back
+
+    @property
+    def response_index(self) -> pd.Index:
+        return self.timeline.index[self.first_response :]
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether the regressors span a constant, which decides how R² is defined."""
+        return False
+
+    def covariates(self, steps: int = 0, exog: object = None) -> Mapping[str, Covariate]:
+        """Return the covariates over the timeline and `steps` more periods, given in `exog`."""
+        _refuse_exog(exog)
+        return {}
+
+    def design(self) -> Design:
+        """Return the regression. It holds working arrays, so it is not kept."""
+        sample, lost = self.sample, self.transform.lost
+        covariates = {name: values.window(lost) for name, values in self.covariates().items()}
+        return Design(
+            self.spec.terms,
+            sample.values,
+            sample.panel.has_missing,
+            self.spec.hold_back,
+            self.neighbors,
+            covariates,
+        )
+
+    def estimate(self, method: Method) -> tuple[Estimates, Totals]:
+        return estimate(self.design(), method, self.edges.name)
+
+    def parameter_names(self) -> list[str]:
+        names: list[str] = []
+        for term in self.spec.terms:
+            if term.scope == "global":
+                names.append(term.name)
+            elif term.scope != "absorbed":
+                names += [f"{term.name}[{edge}]" for edge in self.edges.names]
+        return names
+
+    def appended(self, rows: object, exog: object, relearn: bool) -> "Problem":
+        """Return the problem with later periods added."""
+        _refuse_exog(exog)
+        return self._on(self.sample.panel.appended(rows), relearn)
+
+    def applied(self, panel: Panel, exog: object, relearn: bool) -> "Problem":
+        """Return the problem on another sample, of these edges in this order or of other edges."""
+        _refuse_exog(exog)
+        if panel.edges is self.edges:
+            return self._on(panel, relearn)
+        weights = self.neighbors.weights
+        if weights is not None and weights.kind not in _LEARNT:
+            raise UnsupportedError(
+                "The weights belong to the fitted edges, and these data have other edges. "
+                "Build a new model with weights for them."
+            )
+        return prepare(panel, self.spec, weights and weights.kind)
+
+    def _on(self, panel: Panel, relearn: bool) -> "Problem":
+        _check_panel(panel, self.spec, self.transform.lost)
+        neighbors = self.neighbors
+        if relearn:
+            transform, values = learn(panel, self.spec.transform, self.spec.period)
+            if neighbors.weights is not None and neighbors.weights.kind in _LEARNT:
+                weights = resolve_weights(neighbors.weights.kind, self.edges, values)
+                neighbors = Neighbors(neighbors.edges, weights, neighbors.groups)
+        else:
+            transform, values = self.transform, self.transform.apply(panel)
+        return replace(
+            self,
+            timeline=panel.timeline,
+            transform=transform,
+            neighbors=neighbors,
+            held=Sample(panel, values),
+        )
+
+
+_LEARNT = ("correlation", "leadlag")
+
+
+def prepare(panel: Panel, spec: Specification, weights: object = None) -> Problem:
+    """Learn the transform and the weights from a panel, and check that the terms suit it."""
+    transform, values = learn(panel, spec.transform, spec.period)
+    _check_panel(panel, spec, transform.lost)
+    neighbors = Neighbors(panel.edges.network, resolve_weights(weights, panel.edges, values))
+    check_neighborhoods(spec, neighbors)
+    _check_degenerate_edges(panel, spec, values)
+    return Problem(spec, panel.edges, panel.timeline, transform, neighbors, Sample(panel, values))
+
+
+def check_length(n_periods: int, spec: Specification, lost: int) -> None:
+    """Refuse a sample that leaves no period to explain."""
+    if n_periods <= lost + spec.hold_back:
+        reach = max(spec.lags, default=0)
+        cause = f"lag {reach}" if spec.hold_back == reach else f"hold_back={spec.hold_back}"
+        raise DataError(
+            f"The data have {n_periods:,} periods, but {cause}"
+            f"{' after differencing' if lost else ''} needs at least "
+            f"{lost + spec.hold_back + 1:,}. Use fewer lags or more periods."
+        )
+
+
+def check_neighborhoods(spec: Specification, neighbors: Neighbors) -> None:
+    """Build each operator, and refuse one that gives no edge a neighbour."""
+    for hood in neighborhoods(spec.terms):
+        if not neighbors.sizes(hood).any():
+            names = [term.name for term in spec.terms if term.series == hood]
+            plain = hood.role is None and not hood.own_group
+            raise SpecificationError(
+                f"No edge has {'a' if plain else 'such a'} neighbour at stage {hood.stage}, so "
+                f"{first_five(names, len(names))} cannot be estimated. "
+                + (f"Use stages={hood.stage - 1} or less." if plain else "Remove the term.")
+            )
+
+
+def _check_panel(panel: Panel, spec: Specification, lost: int) -> None:
+    check_length(len(panel.timeline), spec, lost)
+    if panel.has_missing and spec.missing == "raise":
+        raise DataError(
+            f"missing='raise', and these are missing: {panel.cells(np.isnan(panel.values))}. "
+            "Fill them, or use missing='drop'."
+        )
+
+
+def _check_degenerate_edges(panel: Panel, spec: Specification, values: Floats) -> None:
+    def name(chosen: Bools) -> str:
+        return first_five(map(panel.edges.name, np.flatnonzero(chosen)), int(chosen.sum()))
+
+    if panel.has_missing:
+        empty = np.isnan(np.fmax.reduce(panel.values, axis=1))
+        if empty.any():
+            warn(
+                f"These edges have no value at all, so their forecasts start from zero on the "
+                f"transformed scale: {name(empty)}. Remove them with drop_sparse.",
+                DataWarning,
+            )
+    if spec.alpha == "edge":
+        constant = np.fmax.reduce(values, axis=1) == np.fmin.reduce(values, axis=1)
+        if constant.any():
+            raise DataError(
+                f"These edges are constant, so they cannot have their own alpha: {name(constant)}. "
+                "Remove them, or use alpha='shrunk' or alpha='global'."
+            )
+
+
+def _refuse_exog(exog: object) -> None:
+    if exog is not None:
+        raise SpecificationError("The model has no covariates, so it takes no exog. Leave it out.")

@@ -1,0 +1,105 @@
+"""What the user asked for, checked: the terms and the options that do not depend on the data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnaredge._checks import integer, one_of
+from gnaredge._data.transforms import step_names
+from gnaredge._estimation.terms import Scope, Term, max_lag, neighbor_term, own_term
+from gnaredge._limits import MAX_LAG, MAX_STAGE
+from gnaredge._network.neighbors import Neighborhood
+from gnaredge.errors import SpecificationError
+
+_ALPHAS: tuple[Scope, ...] = ("global", "edge", "shrunk")
+
+
+@dataclass(frozen=True)
+class Specification:
+    """`hold_back` counts the first periods of the transformed series that are not responses."""
+
+    terms: tuple[Term, ...]
+    transform: tuple[str, ...]
+    period: int | None
+    hold_back: int
+    missing: str
+
+    @property
+    def lags(self) -> list[int]:
+        return sorted({term.lag for term in self.terms if not term.is_covariate})
+
+    @property
+    def stages(self) -> list[int]:
+        """The deepest stage at each lag."""
+        hoods = [(t.lag, t.series.stage) for t in self.terms if isinstance(t.series, Neighborhood)]
+        return [max((stage for at, stage in hoods if at == lag), default=0) for lag in self.lags]
+
+    @property
+    def alpha(self) -> Scope:
+        return next((term.scope for term in self.terms if term.series is None), "global")
+
+
+def specify(
+    terms: Iterable[Term], transform: object, period: object, hold_back: object, missing: object
+) -> Specification:
+    """Check the options that the constructor and formulas share."""
+    terms = tuple(terms)
+    reach = max_lag(terms)
+    held = reach if hold_back is None else integer("hold_back", hold_back)
+    if held < reach:
+        raise SpecificationError(
+            f"hold_back must be at least the longest lag, {reach}; got {held}."
+        )
+    return Specification(
+        terms,
+        step_names(transform),
+        None if period is None else integer("period", period, 2),
+        held,
+        one_of("missing", missing, ("drop", "raise")),
+    )
+
+
+def alpha_scope(alpha: object) -> Scope:
+    """Check the `alpha` argument."""
+    return one_of("alpha", alpha, _ALPHAS)
+
+
+def order_terms(lags: object, stages: object, alpha: object = "global") -> list[Term]:
+    """Return the terms for the constructor's `lags` and `stages`, ordered by lag."""
+    scope = alpha_scope(alpha)
+    chosen = lag_list(lags)
+    if is_sequence(stages):
+        depths = [integer("Each stage", stage, 0, MAX_STAGE) for stage in _items(stages)]
+    else:
+        depths = [integer("stages", stages, 0, MAX_STAGE)] * len(chosen)
+    if len(depths) != len(chosen):
+        raise SpecificationError(
+            f"stages has {len(depths)} entries for {len(chosen)} lags. "
+            "Give one per lag, or a single int for all."
+        )
+    terms = []
+    for lag, depth in sorted(zip(chosen, depths, strict=True)):
+        terms.append(own_term(lag, scope))
+        terms += [neighbor_term(lag, Neighborhood(stage)) for stage in range(1, depth + 1)]
+    return terms
+
+
+def lag_list(lags: object) -> list[int]:
+    """Return the lags that an int or a list stands for, in the order given."""
+    if not is_sequence(lags):
+        return list(range(1, integer("lags", lags, 1, MAX_LAG) + 1))
+    chosen = [integer("Each lag", lag, 1, MAX_LAG) for lag in _items(lags)]
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise SpecificationError(f"lags must list one lag or more, each once; got {chosen}.")
+    return chosen
+
+
+def is_sequence(value: object) -> bool:
+    """Tell a list of values from a single one."""
+    return isinstance(value, Iterable) and not isinstance(value, str) and np.iterable(value)
+
+
+def _items(values: object) -> Iterable[object]:
+    assert isinstance(values, Iterable)
+    return values
