@@ -1,5 +1,6 @@
 """Tie the columns of a frame to the edges of a graph, by label."""
 
+import os
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,8 +21,10 @@ from gnaredge._data.pairs import (
     read_graph,
     read_pairs,
 )
+from gnaredge._data.values import as_frame
 from gnaredge._limits import MAX_EDGES
 from gnaredge._network.edgelist import EdgeList
+from gnaredge._network.topology import as_igraph
 from gnaredge._types import Ints
 from gnaredge.errors import DataError, InputTypeError, LimitError, SpecificationError
 
@@ -106,13 +109,19 @@ class Edges:
         positions[found] = np.arange(len(self))
         return positions
 
+    def canonical(self) -> tuple[EdgeList, Ints]:
+        """Return the network with nodes and edges sorted by name, and the edges' positions here.
+
+        Work done in this order cannot depend on the order of the columns, even by rounding.
+        """
+        rank = np.argsort(np.argsort(objects(self._lookup.texts)))
+        source, target = rank[self.network.source], rank[self.network.target]
+        order = np.argsort(_keys(replace(self.network, source=source, target=target)))
+        return replace(self.network, source=source[order], target=target[order]), order
+
     def to_igraph(self) -> Any:
         """Return an `igraph.Graph` with the same edge ids, and the labels as vertex names."""
-        import igraph
-
-        network = self.network
-        ends = zip(network.source.tolist(), network.target.tolist(), strict=True)
-        graph = igraph.Graph(n=network.n_nodes, edges=ends, directed=network.directed)
+        graph = as_igraph(self.network)
         graph.vs["name"] = self.nodes.tolist()
         return graph
 
@@ -241,6 +250,16 @@ def resolve_edges(columns: pd.Index, graph: object = None, directed: bool | None
     return _checked(read_pairs(columns, "the columns"), is_directed, columns, "the columns")
 
 
+def edges_of(data: object, graph: object = None, directed: bool | None = None) -> Edges:
+    """Return the edges of a frame's columns, or of `data` itself if it is a graph."""
+    if graph is None and not isinstance(data, pd.DataFrame | pd.Series | str | os.PathLike):
+        return edges_of_graph(data, directed)
+    frame = as_frame(data)
+    if directed is None and graph is None and frame.attrs.get("directed") is False:
+        directed = False
+    return resolve_edges(frame.columns, graph, directed)
+
+
 def edges_of_graph(graph: object, directed: bool | None = None) -> Edges:
     """Return the edges of `graph` in its own order, with (source, target) columns.
 
@@ -302,6 +321,10 @@ def _has_repeats(network: EdgeList) -> bool:
     keys = _keys(network)
     if (keys[1:] > keys[:-1]).all():
         return False
+    if network.n_nodes**2 <= 8 * len(keys):
+        seen = np.zeros(network.n_nodes**2, dtype=bool)
+        seen[keys] = True
+        return bool(np.count_nonzero(seen) < len(keys))
     # Narrow integers sort twice as fast.
     ordered = keys.astype(np.uint32) if network.n_nodes <= 2**16 else keys
     ordered.sort()

@@ -3,7 +3,7 @@
 import itertools
 import sys
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -40,13 +40,13 @@ class NodeLookup:
 
     @cached_property
     def texts(self) -> list[str]:
-        """One distinct text per node. Quotes tell "1" from 1, and protect an arrow in a name."""
+        """One distinct text per node. Quotes tell "1" from 1, and protect arrows and spaces."""
         labels = self._nodes.tolist()
         texts = list(map(str, labels))
         counts = Counter(texts)
-        for i, label in enumerate(labels):
-            if counts[texts[i]] > 1 or ARROW in texts[i]:
-                texts[i] = repr(texts[i]) if isinstance(label, str) else repr(label)
+        for i, (label, text) in enumerate(zip(labels, texts, strict=True)):
+            if counts[text] > 1 or ARROW in text or not text or text != text.strip():
+                texts[i] = repr(text) if isinstance(label, str) else repr(label)
         counts = Counter(texts)
         return [text if counts[text] == 1 else f"{text}#{i}" for i, text in enumerate(texts)]
 
@@ -88,7 +88,7 @@ def label_index(labels: Sequence[object]) -> pd.Index:
 def is_pair(label: object) -> bool:
     """Say whether `label` is a (source, target) pair."""
     if isinstance(label, np.ndarray):
-        return label.shape == (2,)
+        return label.ndim == 1 and len(label) == 2
     return isinstance(label, tuple | list) and len(label) == 2
 
 
@@ -123,7 +123,7 @@ def read_graph(graph: Any) -> tuple[Pairs, bool | None]:
             )
         table = pd.DataFrame(graph)
         return _from_ends(table.iloc[:, 0].tolist(), table.iloc[:, 1].tolist(), what), None
-    if isinstance(graph, str | bytes | Mapping) or not isinstance(graph, Iterable):
+    if isinstance(graph, str | bytes | dict) or not isinstance(graph, Iterable):
         hint = " To give the lags, write lags=." if isinstance(graph, int) else ""
         raise InputTypeError(
             "graph must be an igraph.Graph, a networkx graph, a list of (source, target) pairs "
@@ -137,7 +137,11 @@ def _positions(nodes: pd.Index, labels: pd.Index) -> Ints:
     if nodes.dtype == labels.dtype and len(nodes) > _FEW_NODES:
         if nodes.equals(labels):
             return np.arange(len(nodes))
-        return np.array(nodes.get_indexer(labels), dtype=np.intp)
+        if nodes.dtype == object or len(labels) < _FEW_NODES:
+            return np.array(nodes.get_indexer(labels), dtype=np.intp)
+        # `get_indexer` would turn Arrow strings into Python objects first.
+        codes = nodes.append(labels).factorize(use_na_sentinel=False)[0][len(nodes) :]
+        return np.where(codes < len(nodes), codes, -1).astype(np.intp, copy=False)
     number = dict(zip(nodes.tolist(), itertools.count()))
     return np.array([number.get(label, -1) for label in labels.tolist()], dtype=np.intp)
 

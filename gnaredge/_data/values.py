@@ -109,14 +109,18 @@ def _require_size(n_periods: int, n_edges: int) -> None:
 def _numeric_view(frame: pd.DataFrame) -> NDArray[Any] | None:
     """Return the cells as (edges, periods) if numpy can hold them as real numbers."""
     # No rows give the common type at once; all the rows could give an object per cell.
-    if frame.iloc[:0].to_numpy().dtype.kind not in _NUMERIC_KINDS:
+    kind = frame.iloc[:0].to_numpy().dtype.kind
+    if kind not in _NUMERIC_KINDS:
         return None
-    cells: NDArray[Any] = frame.to_numpy()
-    return cells.T if cells.dtype.kind in _NUMERIC_KINDS else None
+    # Categorical and nullable integers hide their missing values until they are floats.
+    cells: NDArray[Any] = (
+        frame.to_numpy() if kind == "f" else frame.to_numpy(dtype=np.float64, na_value=np.nan)
+    )
+    return cells.T if cells.dtype.kind == "f" else None
 
 
 def _is_private_copy(source: NDArray[Any], frame: pd.DataFrame) -> bool:
-    """Say whether pandas had to gather several blocks, so that a second copy would be waste."""
+    """Say whether pandas had to gather or convert the cells, making a second copy a waste."""
     return bool(
         source.size > _LARGE_CELLS
         and source.dtype == np.float64
