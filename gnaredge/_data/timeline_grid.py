@@ -143,7 +143,10 @@ def _refuse_irregular(index: pd.Index, positions: Ints) -> None:
     if (usual == 1 or stated) and empty <= max(2 * len(index), _FEW_GAPS):
         return
     at = int(np.abs(steps - usual).argmax())
+    odd = at + 1
     if isinstance(index, pd.DatetimeIndex):
+        odd = _odd_one_out(index, odd)
+        at = max(odd - 1, 0)
         cure = (
             "If each date stands for a month or a week, say so, as in df.to_period('M'); "
             "otherwise aggregate, as in df.resample('W').sum(min_count=1)."
@@ -154,8 +157,19 @@ def _refuse_irregular(index: pd.Index, positions: Ints) -> None:
         f"The periods are not evenly spaced: {show(index[at])} is followed by "
         f"{show(index[at + 1])}.",
         cure,
-        index[at + 1],
+        index[odd],
     )
+
+
+def _odd_one_out(index: pd.DatetimeIndex, otherwise: int) -> int:
+    """Return the first date that lacks a trait of most others: their time, day or weekday."""
+    for trait in (index.minute, index.hour, index.day, index.is_month_end, index.day_of_week):
+        numbers = np.asarray(trait, np.intp)
+        usual = np.bincount(numbers).argmax()
+        differs = numbers != usual
+        if 0 < differs.mean() <= 0.25 and (trait.dtype != bool or usual):
+            return int(differs.argmax())
+    return otherwise
 
 
 def _stepped(numbers: Ints) -> tuple[int, Ints]:

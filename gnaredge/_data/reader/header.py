@@ -75,7 +75,7 @@ def period_text(name: str) -> str | None:
 def period_columns(names: list[str]) -> dict[int, str]:
     """Return the columns named after periods, if the periods run across the table."""
     found = {i: text for i, name in enumerate(names) if (text := period_text(name))}
-    if len(found) < 2 or 0 in found:
+    if len(found) < 2 or len(found) == len(names):
         return {}
     if all(text.isdecimal() and not is_moment(text) for text in found.values()):
         steps = {int(b[:18]) - int(a[:18]) for a, b in itertools.pairwise(found.values())}
@@ -97,6 +97,8 @@ def find_header(table: Table, options: Options) -> Header:
     by_position = isinstance(options.source, int) and isinstance(options.target, int)
     if options.headless or (row is None and by_position):
         return Header(None, 0, [""] * max(map(len, head)))
+    if row is None and sum(map(any, head)) == 1:
+        raise LayoutError("The table has only one row. It needs a header and rows of data.")
     if row is None:
         raise LayoutError(
             "No header was found above rows of dates and numbers. Give its row with header= (from "
@@ -141,12 +143,13 @@ def _score(
 ) -> int | None:
     """Count the signs that `row` is the header, or return None if it cannot be."""
     cells = row[:_GLANCE]
+    ends = cells + row[_GLANCE:][-4:]
     edges = sum(split_edge(cell, options.arrow) is not None for cell in cells)
     if _filled(cells) < 2 - edges:
         return None
     keys = (*options.time, options.source, options.target, options.value)
     wanted = {to_text(key).lower() for key in keys if isinstance(key, str)}
-    score = len(set().union(*(roles_of(cell) for cell in cells if len(cell) < 40)))
+    score = len(set().union(*(roles_of(cell) for cell in ends if len(cell) < 40)))
     score += sum(cell.lower() in wanted for cell in cells)
     if _is_words(cells):
         # A header names most of the columns under it; a title with a comma in it does not.
@@ -156,14 +159,18 @@ def _score(
         return score + 3 * (2 * edges >= _filled(cells) > 1)
     if _filled(above) >= _filled(row) and not score:
         return None
-    if (periods := period_columns(cells)) and any(_has_values(b, periods) for b in below[:2]):
-        return score + 2
-    return None
+    # A row of data can start with a date and go on with numbers that look like years.
+    if (kind_of(cells[0]) != "text" and cells[0] and not score) or not period_columns([*cells, ""]):
+        return None
+    periods = period_columns(row)
+    return score + 2 if any(_has_values(later, periods) for later in below) else None
 
 
 def _has_values(row: list[str], columns: dict[int, str]) -> bool:
     kinds = [kind_of(row[column]) for column in columns if column < len(row)]
-    return "number" in kinds and 2 * (kinds.count("date") + kinds.count("text")) < len(kinds)
+    return bool({"number", "mark"} & set(kinds)) and 2 * (
+        kinds.count("date") + kinds.count("text")
+    ) < len(kinds)
 
 
 def _is_stacked(head: list[list[str]], row: int) -> bool:

@@ -80,7 +80,9 @@ def _resembles(table: Table, layouts: list[Layout]) -> bool:
         return [tuple(map(kind_of, row[:20])) for row in rows if sum(map(bool, row)) > 2]
 
     known = set(shapes(layout.table.head[layout.header.start :][:20]))
-    return sum(shape in known and "date" in shape for shape in shapes(table.head)) > 2
+    nodes = {layout.header.names[column] for column in layout.nodes} - {""}
+    named = len(nodes) == 2 and any(nodes <= set(row) for row in table.head)
+    return named or sum(shape in known for shape in shapes(table.head)) > 2
 
 
 class _Detective:
@@ -105,7 +107,7 @@ class _Detective:
             raise LayoutError("time, source, target and value must be different columns.", _UNCLEAR)
 
     def layout(self) -> Layout:
-        if any(map(any, self.table.head[: self.header.row or 0])):
+        if self.options.header is None and any(map(any, self.table.head[: self.header.row or 0])):
             self.notes.append("Skipped the title rows above the header.")
         for option, key in (("source", self.options.source), ("value", self.options.value)):
             if isinstance(key, str) and self.names.count(self.names[self.given[option]]) > 1:
@@ -143,6 +145,8 @@ class _Detective:
 
     def _not_found(self, what: str, cure: str, stage: int) -> LayoutError:
         shown = [c for c, name in enumerate(self.names[:100]) if name or self._cells(c)]
+        if empty := [column for column in shown if not self._cells(column)]:
+            cure = f"These start empty: {self.header.listed(empty)}. {cure}"
         return LayoutError(
             f"No column was found for the {what}. The columns are {self.header.listed(shown)}. "
             + cure,
@@ -178,7 +182,8 @@ class _Detective:
             )
         self.taken |= set(periods)
         nodes = self._nodes(before=min(periods))
-        self._pass_over([c for c in self._free() if c > min(periods)], "a period")
+        last = max(periods) if max(nodes) > max(periods) else len(self.names)
+        self._pass_over([c for c in self._free() if min(periods) < c < last], "a period")
         texts = list(periods.values())
         return Layout(
             self.table, self.header, list(periods), nodes=nodes, periods=texts, notes=self.notes
@@ -337,23 +342,21 @@ class _Detective:
         if "value" in self.given:
             return self.given["value"]
         free = self._free()
-        numeric = [c for c in free if self._mostly(c, "number", "mark")]
-        found = [
-            c
-            for c in free
-            if c in numeric or (self._roles(c) == {"value"} and not qualifier(self.names[c]))
-        ]
-        found = [c for c in found if not is_numbering(self.names[c])] or found
-        rest = [c for c in free if self.names[c] and not is_numbering(self.names[c])]
-        if rest and all(self.names[c] and is_numbering(self.names[c]) for c in found):
-            found = rest if len(rest) == 1 else []
+        rest = [c for c in free if not is_numbering(self.names[c])]
+        found = [c for c in rest if self._mostly(c, "number", "mark") or self._says_value(c)]
+        # An unnamed column of numbers counts rows if it is first, and may be values elsewhere.
+        found += [c for c in free if c and not self.names[c] and self._mostly(c, "number")]
         if len(found) > 1:
             raise self._choose("value", "values", found)
-        if not found or (len(free) == 1 and found == [0] and is_numbering(self.names[0])):
+        if not found and len(rest) != 1:
             raise self._not_found("values", "Name it with value=.", _NO_NODES)
+        found = found or rest
         if empty := [c for c in rest if c != found[0] and not self._cells(c)]:
             self.notes.append(
                 f"Took {quoted(self.names[found[0]])} as the values, and skipped columns that "
                 f"start empty: {self.header.listed(empty)}."
             )
         return found[0]
+
+    def _says_value(self, column: int) -> bool:
+        return self._roles(column) == {"value"} and not qualifier(self.names[column])

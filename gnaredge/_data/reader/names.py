@@ -29,6 +29,9 @@ _NUMBERING = re.compile(
     r"|#|id|index|no\.?|nr\.?|row|row ?(?:id|number|no\.?)|unnamed: ?\d+|\.{3}1"
 )
 _ARROWS = ("-->", "<->", ARROW, "→", "⟶", "➔", "↔", "=>", " > ", " to ", " - ", " – ", "--", "|")
+_ESCAPE = r"""\\(?:[\\'"nrt]|x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5})"""
+_END = rf""" ?('(?:[^'\\]|{_ESCAPE})*'|"(?:[^"\\]|{_ESCAPE})*"|[^,'" ][^,'"]*)"""
+_TUPLE = re.compile(rf"\({_END},{_END}\)")
 
 TIME_ROLES = frozenset({"date", "year", "month", "quarter", "week", "day"})
 
@@ -67,10 +70,6 @@ def split_edge(name: str, arrow: str | None) -> tuple[str, str] | None:
             ends = [end.strip() for end in name.split(mark)]
             return (ends[0], ends[1]) if len(ends) == 2 and all(ends) else None
     return None
-
-
-_END = r"""\s*('(?:[^'\\]|\\[\\'])*'|"(?:[^"\\]|\\[\\"])*"|[^,'"]+?)\s*"""
-_TUPLE = re.compile(rf"\({_END},{_END}\)")
 
 
 def _split_tuple(name: str) -> tuple[str, str] | None:

@@ -125,7 +125,7 @@ def read_periods(
         raise _misplaced(error, labels, time, where, options) from None
     if empty := len(index) - len(pd.unique(held)):
         notes.append(
-            f"No row has {counted(empty, 'period')}, read as {options.absent}: "
+            f"The table skips {counted(empty, 'period')}, read as {options.absent}: "
             f"{first_five(map(show, index.delete(pd.unique(held))), empty)}."
         )
     return Periods(_in_usual_unit(index).rename("period"), held[moments], moments, parts)
@@ -208,9 +208,8 @@ def _aggregated(
     if not zone:
         refuse_outlier(periods[occupied[1]], occupied[0])
     grid = lay_out(periods, 1, periods.min(), int(held.max()) + 1)
-    step = {"M": "MS", "W": "7D"}.get(freq.partition("-")[0], freq)
     starts = _starts(grid)
-    index = regularize(starts)[0].index if len(grid) > 1 or step[0] in "QY" else starts
+    index = regularize(starts)[0].index if len(grid) > 1 else starts
     if zone:
         index = pd.date_range(index[0], periods=len(index), freq=freq, tz="UTC").tz_convert(zone)
     parts = _parts(times, freq)

@@ -122,25 +122,25 @@ class _Screen:
         return len(self.body.values) // len(self.layout.values)
 
     def rows_to_keep(self) -> Bools:
-        doubtful = np.zeros(self._count, bool) if self.time is None else undated_rows(self.time)
-        hidden = np.zeros(self._count, bool)
-        skip_blank = "" in self.options.na_values
+        undated = np.zeros(self._count, bool) if self.time is None else undated_rows(self.time)
+        doubtful, hidden = undated.copy(), np.zeros(self._count, bool)
         for column in self.nodes:
-            doubtful |= column.rows_where(lambda text: not text)
+            blank = column.rows_where(lambda text: not text)
+            doubtful |= blank
             hidden |= column.rows_where(is_suppressed)
-        if skip_blank:
-            for column in self.nodes:
-                hidden |= column.rows_where(lambda text: not text)
+            if "" in self.options.na_values:
+                hidden |= blank
         if self.layout.periods:
             doubtful |= self._repeated_headers()
-        hidden &= ~self._blank_keys(hidden)
+        hidden &= ~(undated | self._blank_keys(hidden))
         if self.body.short is not None and self.layout.periods:
             doubtful |= self.body.short & ~self._has_number(self.body.short)
-        self._skip(doubtful & ~hidden)
+        self._skip(doubtful & ~hidden, undated)
         if count := int(np.count_nonzero(hidden)):
             self.notes.append(
                 f"Skipped {counted(count, 'row')}{self.layout.table.of_sheet()} whose source or "
-                f"target is suppressed, such as {quoted(self._line(int(hidden.argmax())))}."
+                "target is suppressed or empty, "
+                f"such as {quoted(self._line(int(hidden.argmax())))}."
             )
         keep = ~(doubtful | hidden)
         self._check_lengths(keep)
@@ -187,13 +187,15 @@ class _Screen:
             found[row] = any(kind_of(cell) == "number" for cell in self._values(row))
         return found
 
-    def _skip(self, rows: Bools) -> None:
+    def _skip(self, rows: Bools, undated: Bools) -> None:
         """Note the rows that lack a period or a node, or refuse one that holds data."""
+        if not rows.any():
+            return
         empty = self._blank_keys(rows) & ~self._filled(rows)
         lines = []
         for row in np.flatnonzero(rows & ~empty).tolist():
             if line := self._line(row):
-                self._refuse_data(row)
+                self._refuse_data(row, undated[row])
                 lines.append(line)
         if lines:
             self.notes.append(
@@ -214,19 +216,15 @@ class _Screen:
             filled[rows] = held.reshape(width, -1).any(axis=0)
         return filled
 
-    def _refuse_data(self, row: int) -> None:
+    def _refuse_data(self, row: int, undated: bool) -> None:
         keys, values = self._keys(row), self._values(row)
-        names = [self.layout.header.names[column] for column in self.layout.values]
-        if self._is_header(row, keys, values, names):
+        if self._is_header(row, keys, values):
             return
         if not any(kind_of(cell) == "number" for cell in values):
             return
         if any(is_total(key) for key in keys) or _REMARK.match(next(filter(None, keys), "")):
             return
         ends = [column.text(row) for column in self.nodes]
-        undated = self.time is not None and bool(
-            undated_rows(Coded(np.zeros(1, np.int32), text_array([self.time.text(row)])))[0]
-        )
         if undated and self.time is not None:
             if ends and not any(ends):
                 return
@@ -244,7 +242,7 @@ class _Screen:
             "file itself."
         )
 
-    def _is_header(self, row: int, keys: list[str], values: list[str], names: list[str]) -> bool:
+    def _is_header(self, row: int, keys: list[str], values: list[str]) -> bool:
         """Tell whether a row repeats the header; refuse one that changes the columns."""
         header = self.layout.header
         columns = sorted([*self.layout.time, *self.layout.nodes]) + self.layout.values
