@@ -1,0 +1,104 @@
+"""What every figure starts from: axes, colours, labels and a time axis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+from numpy.typing import NDArray
+
+from gnaredge.errors import InputTypeError
+
+# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
+ORANGE, PURPLE, SKY = "#E69F00", "#CC79A7", "#56B4E9"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
+INK, GRAY = "#222222", "#8A8A8A"
+
+Size = tuple[float, float]
+
+
+def axes(ax: Axes | None, figsize: Size | None = None) -> tuple[Figure, Axes]:
+    """Return the user's axes as they are, or new ones, with their figure."""
+    if ax is None:
+        figure, (ax,) = grid(None, 1, 1, figsize)
+        return figure, ax
+    if not isinstance(ax, Axes):
+        raise InputTypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+    return _root(ax.figure), ax
+
+
+def grid(
+    fig: FigureBase | None, rows: int, columns: int, figsize: Size | None = None, **layout: Any
+) -> tuple[Figure, list[Axes]]:
+    """Add rows × columns of axes, row by row, to the user's figure or a new one.
+
+    `layout` goes to `Figure.subplots`.
+    """
+    if fig is None:
+        # Only a figure that pyplot knows of shows by itself in a notebook, or with plt.show().
+        from matplotlib import pyplot
+
+        fig = pyplot.figure(figsize=figsize, layout="constrained")
+    elif not isinstance(fig, FigureBase):
+        raise InputTypeError(f"fig must be a matplotlib Figure; got {type(fig).__name__}.")
+    panels = list(fig.subplots(rows, columns, squeeze=False, **layout).flat)
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+    return _root(fig), panels
+
+
+def text(label: object) -> str:
+    """Return a user's label so that matplotlib draws it as written, and never as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Where each period lies on the x axis.
+
+    `x` holds floats: matplotlib's date numbers if `dated`, else the index's own numbers, or
+    positions if the index holds `names`.
+    """
+
+    x: NDArray[np.float64]
+    dated: bool = False
+    names: tuple[str, ...] = ()
+
+    def label(self, ax: Axes, most: int = 7) -> None:
+        """Put about `most` tidy ticks on the x axis."""
+        if self.dated:
+            locator = dates.AutoDateLocator(minticks=3, maxticks=max(most, 7))  # type: ignore[no-untyped-call]
+            ax.xaxis.set_major_locator(locator)
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+            return
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(most, integer=True, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_formatter(ticker.FuncFormatter(self._name))
+
+    def _name(self, x: float, _: int) -> str:
+        if not self.names:
+            return f"{x:.15g}"
+        return self.names[int(x)] if x == int(x) and 0 <= x < len(self.names) else ""
+
+
+def time_axis(index: pd.Index) -> TimeAxis:
+    """Place the periods of any index: ``ax.plot(time.x, y)``, then ``time.label(ax)``."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        # Dropping the zone keeps the clock times that the user sees in the index.
+        stamps = index.tz_localize(None).to_numpy()
+        return TimeAxis(dates.date2num(stamps), dated=True)  # type: ignore[no-untyped-call]
+    if pd.api.types.is_numeric_dtype(index.dtype):
+        return TimeAxis(index.to_numpy(dtype=np.float64))
+    return TimeAxis(np.arange(len(index), dtype=np.float64), names=tuple(map(text, index)))
+
+
+def _root(figure: Any) -> Figure:
+    """Return the whole figure, which is what can be saved, even for part of a subfigure."""
+    while not isinstance(figure, Figure):
+        figure = figure.figure
+    return figure
