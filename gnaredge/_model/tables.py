@@ -29,7 +29,8 @@ class Table(SimpleTable):
     ) -> None:
         self._rows, self._headers = [list(row) for row in rows], headers and list(headers)
         self._aligns = aligns or "l" + "r" * (len(self._rows[0]) - 1)
-        super().__init__(**self._arguments(str, title))
+        self.title = title
+        self._lay_out(self, str)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Table, (self._rows, self._headers, self.title, self._aligns)
@@ -50,24 +51,31 @@ class Table(SimpleTable):
         return str(super().as_text(**(layout | fmt_dict)))
 
     def as_html(self, **fmt_dict: Any) -> str:
-        return str(SimpleTable(**self._arguments(_html, self.title)).as_html(**fmt_dict))
+        return str(self._escaped(_html).as_html(**fmt_dict))
 
     def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
         layout = {"replacements": {}, "data_aligns": self._aligns[1:], "header_align": "r"}
-        table = SimpleTable(**self._arguments(_escape.latex, self.title))
+        table = self._escaped(_escape.latex)
         return str(table.as_latex_tabular(center, **(layout | fmt_dict)))
 
     def as_csv(self, **fmt_dict: Any) -> str:
         heading = [[self.title]] if self.title else []
         return _csv([*heading, *([self._headers] if self._headers else []), *self._rows])
 
-    def _arguments(self, escape: Callable[[str], str], title: str) -> dict[str, Any]:
-        return {
-            "data": [[escape(cell) for cell in row[1:]] for row in self._rows],
-            "stubs": [escape(row[0]) for row in self._rows],
-            "headers": self._headers and [escape(cell) for cell in self._headers],
-            "title": escape(title),
-        }
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        table = SimpleTable([])
+        self._lay_out(table, escape)
+        return table
+
+    def _lay_out(self, table: SimpleTable, escape: Callable[[str], str]) -> None:
+        def clean(cells: Sequence[str]) -> list[str]:
+            return [escape(" ".join(cell.splitlines())) for cell in cells]
+
+        rows, headers = [clean(row) for row in self._rows], clean(self._headers or [])
+        stubs, title = [row[0] for row in rows], escape(self.title)
+        SimpleTable.__init__(table, [row[1:] for row in rows], headers[1:], stubs, title)
+        if headers:
+            table[0][0].data, table[0][0].datatype = headers[0], "stub"
 
 
 class Summary(_Summary):
