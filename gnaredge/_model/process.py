@@ -1,0 +1,183 @@
+"""A GNAR-edge process with known coefficients."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._checks import generator, integer, warn
+from gnaredge._data.edges import Edges, edges_of
+from gnaredge._data.panel import to_frame
+from gnaredge._data.weights import resolve_weights
+from gnaredge._estimation.innovations import draw_innovations
+from gnaredge._estimation.recursion import Dynamics, Recursion
+from gnaredge._estimation.terms import neighborhoods
+from gnaredge._limits import MAX_PERIODS, require_memory
+from gnaredge._model.process_arguments import (
+    number,
+    read_coefficients,
+    read_innovations,
+    read_sigma,
+)
+from gnaredge._network.neighbors import Neighbors
+from gnaredge._network.weights import LEARNT_KINDS
+from gnaredge._types import Floats, Seed
+from gnaredge.errors import DataError, EstimationWarning, SpecificationError
+
+
+class GNAREdgeProcess:
+    """A GNAR-edge process with known coefficients.
+
+    Parameters
+    ----------
+    graph : igraph.Graph, networkx graph, list of pairs or DataFrame
+        The network. A frame stands for the graph that its columns spell.
+    alpha : float, sequence or 2-D array
+        A number for one lag, one per lag, or lags × edges. The results' `alpha` table also serves.
+    beta : float or sequence of sequences
+        For each lag, the coefficients by stage, as in ``[(0.3, 0.4), (), ()]``. A number in place
+        of a list is stage 1. The results' `beta` table also serves.
+    sigma : float, or one per edge
+        The standard deviation of the innovations.
+    directed : bool, optional
+        By default as the graph is.
+    weights : Series, or K × K array, sparse matrix or frame, optional
+        As in `GNAREdge`.
+
+    Examples
+    --------
+    >>> from gnaredge import GNAREdge, GNAREdgeProcess, graphs
+    >>> process = GNAREdgeProcess(graphs.erdos_renyi(20, 150, seed=0), 0.2, 0.3)
+    >>> flows = process.simulate(500, seed=0)
+    >>> GNAREdge(flows).fit().params.round(1).tolist()
+    [0.2, 0.3]
+    """
+
+    def __init__(
+        self,
+        graph: Any,
+        alpha: Any,
+        beta: Any,
+        sigma: Any = 1,
+        *,
+        directed: bool | None = None,
+        weights: Any = None,
+    ) -> None:
+        edges = edges_of(graph, None, directed)
+        if isinstance(weights, str) and weights in LEARNT_KINDS:
+            raise SpecificationError(
+                f"weights={weights!r} is learnt from data, and a process has none. "
+                "Give the weights as numbers, or use the process of a fit."
+            )
+        coefficients = read_coefficients(alpha, beta, edges)
+        no_sample = np.empty((len(edges), 0))
+        neighbors = Neighbors(edges.network, resolve_weights(weights, edges, no_sample))
+        for hood in neighborhoods(coefficients.terms):
+            neighbors.prepare(hood)
+        self._hold(edges, Dynamics(coefficients, neighbors), read_sigma(sigma, edges))
+
+    @classmethod
+    def _of(cls, edges: Edges, dynamics: Dynamics, sigma: Floats) -> Self:
+        process = cls.__new__(cls)
+        process._hold(edges, dynamics, sigma)
+        return process
+
+    def _hold(self, edges: Edges, dynamics: Dynamics, sigma: Floats) -> None:
+        self._edges, self._dynamics, self._sigma = edges, dynamics, sigma
+
+    def __repr__(self) -> str:
+        lags = sorted({term.lag for term, _ in self._dynamics.lagged})
+        return f"<{type(self).__name__}: {len(self._edges):,} edges, lags {lags}>"
+
+    def simulate(
+        self,
+        nobs: int,
+        *,
+        seed: Seed = None,
+        burn: int | None = None,
+        df: float | None = None,
+        time_correlation: float = 0.0,
+        innovations: Any = None,
+    ) -> pd.DataFrame:
+        """Simulate the process, starting from zero.
+
+        Parameters
+        ----------
+        nobs : int
+            The number of periods to return.
+        seed : int or numpy.random.Generator, optional
+            Source of the draws.
+        burn : int, optional
+            How many first periods to discard. By default 100, or 25 for each lag if that is more.
+            With `innovations`, the rows beyond `nobs`.
+        df : float, optional
+            Draw from Student's t with these degrees of freedom, times `sigma`. The variance is
+            then ``sigma**2 * df / (df - 2)``.
+        time_correlation : float
+            The correlation between the innovations of one edge in any two periods, however far
+            apart, as in the paper.
+        innovations : DataFrame or ndarray, optional
+            Your own innovations, (burn + nobs) × edges. They are not multiplied by `sigma`.
+
+        Returns
+        -------
+        DataFrame
+            Periods × edges.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdgeProcess
+        >>> process = GNAREdgeProcess([("A", "B"), ("B", "C")], alpha=0.5, beta=0.25)
+        >>> process.simulate(2, innovations=[[1, 0], [0, 0]]).to_numpy().tolist()
+        [[1.0, 0.0], [0.5, 0.25]]
+        """
+        nobs = integer("nobs", nobs, 1, MAX_PERIODS)
+        burn = None if burn is None else integer("burn", burn, 0, MAX_PERIODS)
+        if innovations is None:
+            shocks = self._drawn(seed, df, time_correlation)
+            burn = max(100, 25 * self._dynamics.order) if burn is None else burn
+        elif df is not None or time_correlation:
+            raise SpecificationError(
+                "df and time_correlation shape random innovations, and you gave your own. "
+                "Leave out one or the other."
+            )
+        else:
+            given = read_innovations(innovations, self._edges)
+            burn = max(len(given) - nobs, 0) if burn is None else burn
+            if len(given) != burn + nobs:
+                raise DataError(
+                    f"innovations has {len(given):,} rows. Give burn + nobs = {burn + nobs:,}."
+                )
+            shocks = iter(given[:, :, None])
+        return to_frame(self._run(shocks, burn, nobs), pd.RangeIndex(nobs), self._edges)
+
+    def _drawn(self, seed: Seed, df: object, time_correlation: object) -> Iterator[Floats]:
+        degrees = None if df is None else number("df", df)
+        if degrees is not None and degrees <= 0:
+            raise SpecificationError(f"df must be positive; got {degrees:g}.")
+        share = number("time_correlation", time_correlation)
+        if not 0 <= share <= 1:
+            raise SpecificationError(f"time_correlation must lie from 0 to 1; got {share:g}.")
+        draws = draw_innovations(generator(seed), len(self._edges), degrees, share)
+        return (self._sigma * draw for draw in draws)
+
+    def _run(self, shocks: Iterator[Floats], burn: int, length: int) -> Floats:
+        """Return the `length` periods that follow the first `burn`, as (edges, periods)."""
+        n_edges = len(self._edges)
+        require_memory(
+            8 * n_edges * length, f"{length:,} periods of {n_edges:,} edges", "Ask for fewer."
+        )
+        out = np.empty((length, n_edges))
+        periods = islice(map(Recursion(self._dynamics).step, shocks), burn, burn + length)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for row, values in enumerate(periods):
+                out[row] = values[:, 0]
+        if not np.isfinite(out[-1]).all():
+            warn(
+                "The values overflow, because the process is explosive. "
+                "Use smaller coefficients or fewer periods.",
+                EstimationWarning,
+            )
+        return out.T
