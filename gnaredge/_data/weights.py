@@ -79,7 +79,7 @@ def _numbers(values: Any) -> Floats:
     """Return an array, Series or frame as floats, with NaN for every kind of missing value."""
     array = np.asarray(values)
     if array.dtype.kind == "O":
-        array = np.where(pd.isna(array), None, array)
+        array = np.where(pd.isna(array), np.array(None), array)
         found = pd.api.types.infer_dtype(array.ravel(), skipna=True)
     else:
         found = "floating" if array.dtype.kind in "biuf" else array.dtype.name
@@ -116,7 +116,7 @@ def _sizes(sizes: Floats, edges: Edges) -> Weights:
 
 
 def _matrix(matrix: Any, edges: Edges) -> Weights:
-    entries = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    entries = matrix.nnz if sparse.issparse(matrix) else int(np.count_nonzero(matrix))
     require_memory(
         # scipy goes through coordinates: two indices and a value, then an index and a value.
         36 * entries,

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gnaredge._network.sums import Sparse, Summand, Sums, reciprocal
+from gnaredge._network.sums import BLAS_CELLS, Sparse, Summand, Sums, reciprocal, slices
 from gnaredge._types import Floats, Rows
 
 _ALL = slice(None)
@@ -40,17 +40,18 @@ class Mean:
     def __init__(self, sums: Sums, sizes: Floats | None) -> None:
         self._sums = sums
         self.counts = sums.counts()
+        self._sizes: Floats | None = None
         if sizes is None:
-            self._sizes, self._bands, totals = None, [_Band(None, 0.5)], [self.counts]
-        else:
-            # A power of two changes no digit, and keeps the products from overflowing.
-            self._sizes = np.ldexp(sizes, -np.frexp(sizes.max())[1])
-            self._bands = _bands(self._sizes)
-            ones = np.ones((len(sizes), 1))
-            totals = [sums.rows(Summand(ones, band.weight))(_ALL)[:, 0] for band in self._bands]
-        present = [total > band.floor for total, band in zip(totals, self._bands, strict=True)]
-        self._scale = reciprocal(sum(map(np.multiply, totals, present), np.zeros(1)))
-        self._scales = [self._scale * mask for mask in present]
+            self._scale = reciprocal(self.counts)
+            self._bands, self._scales = [_Band(None, 0.5)], [self._scale]
+            return
+        # A power of two changes no digit, and keeps the products from overflowing.
+        self._sizes = np.ldexp(sizes, -np.frexp(sizes.max())[1])
+        self._bands, ones = _bands(self._sizes), np.ones((len(sizes), 1))
+        totals = np.hstack([sums.rows(Summand(ones, band.weight))(_ALL) for band in self._bands])
+        present = totals > [band.floor for band in self._bands]
+        self._scale = reciprocal((totals * present).sum(axis=1))
+        self._scales = [self._scale * mask for mask in present.T]
 
     def rows(self, x: Floats, has_missing: bool) -> Rows:
         if has_missing:
@@ -126,10 +127,10 @@ class WeightedSum:
     matrix: Sparse
 
     def rows(self, x: Floats, has_missing: bool) -> Rows:
-        out: Floats = self.matrix @ Summand(x, fill=has_missing)[_ALL]
+        out = _product(self.matrix, Summand(x, fill=has_missing)[_ALL])
         if has_missing:
             magnitude, full = self._magnitude
-            observed = magnitude @ Summand(x, count=True)[_ALL]
+            observed = _product(magnitude, Summand(x, count=True)[_ALL])
             out *= np.divide(full, observed, out=observed, where=observed > 0)
         return out.__getitem__
 
@@ -143,3 +144,12 @@ class WeightedSum:
         parts = np.abs(matrix.data), matrix.indices, matrix.indptr
         magnitude = type(matrix)(parts, shape=matrix.shape)
         return magnitude, magnitude @ np.ones((matrix.shape[1], 1))
+
+
+def _product(matrix: Sparse, x: Floats) -> Floats:
+    """Multiply, through BLAS a few rows at a time if the matrix is nearly full and `x` is wide."""
+    if x.shape[1] < 16 or 4 * matrix.nnz < len(x) ** 2:
+        out: Floats = matrix @ x
+        return out
+    blocks = slices(len(x), BLAS_CELLS // len(x))
+    return np.concatenate([matrix[rows].toarray() @ x for rows in blocks])

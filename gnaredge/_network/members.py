@@ -4,16 +4,19 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from gnaredge._limits import require_memory
 from gnaredge._network.edgelist import EdgeList
 from gnaredge._network.sums import Sparse, index_type
 from gnaredge._types import Bools, Ints
 
 ROLES = ("reverse", "out_source", "in_source", "out_target", "in_target")
+
+# Takes a number of bytes, and raises if it is over the memory budget.
+Guard: TypeAlias = Callable[[float], None]
 
 # About this many entries are worked on at a time.
 BLOCK_ENTRIES = 2_000_000
@@ -56,7 +59,7 @@ def keep_entries(matrix: Sparse, keep: Bools) -> Sparse:
     return sparse.csr_array((matrix.data[kept], matrix.indices[kept], starts), shape=matrix.shape)
 
 
-def stack(blocks: Iterable[Sparse], guard: Callable[[float], None]) -> Sparse:
+def stack(blocks: Iterable[Sparse], guard: Guard) -> Sparse:
     """Join blocks of rows, telling `guard` the bytes needed so far in case an estimate was low."""
     parts, entries = [], 0
     for block in blocks:
@@ -65,11 +68,6 @@ def stack(blocks: Iterable[Sparse], guard: Callable[[float], None]) -> Sparse:
         parts.append(block)
     joined = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
     return sparse.csr_array(joined, dtype=np.float64)
-
-
-def memory_guard(what: str, way_out: str) -> Callable[[float], None]:
-    """Return the check of a number of bytes against the budget."""
-    return lambda nbytes: require_memory(nbytes, what, way_out)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,19 @@
 """The neighbour operators of one graph, each built on first use."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gnaredge._checks import integer, one_of
-from gnaredge._limits import MAX_STAGE
+from gnaredge._limits import MAX_STAGE, require_memory
 from gnaredge._network import sums
 from gnaredge._network.averages import Mean, WeightedSum
+from gnaredge._network.costs import expected_members
 from gnaredge._network.edgelist import EdgeList
-from gnaredge._network.far_sums import ListedSums
-from gnaredge._network.members import ROLES, Members, memory_guard, stack
+from gnaredge._network.far_sums import FarStages
+from gnaredge._network.members import ENTRY_BYTES, ROLES, Guard, Members, stack
 from gnaredge._network.node_sums import node_sums
 from gnaredge._network.sums import Sparse, Sums, slices
 from gnaredge._network.weights import LearntWeights, Weights
@@ -20,6 +21,9 @@ from gnaredge._types import Floats, Ints, Rows
 from gnaredge.errors import SpecificationError
 
 __all__ = ["ROLES", "Neighborhood", "Neighbors"]
+
+# In a step of a small simulation the calls cost more than the sums, so one product is fastest.
+FEW_EDGES, FEW_PRODUCTS = 1_000, 20_000
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,8 @@ class Neighbors:
         self.weights = weights
         self.groups = groups
         self._operators: dict[Neighborhood, Mean | WeightedSum] = {}
+        self._small: dict[Neighborhood, tuple[int, Sparse | None]] = {}
+        self._far = FarStages(edges)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.edges, self.weights, self.groups)
@@ -66,7 +72,8 @@ class Neighbors:
 
     def sizes(self, hood: Neighborhood) -> Ints:
         """Return the number of neighbours of each edge, whatever their weights."""
-        operator = self._operator(hood)
+        pairwise = self.weights is not None and self.weights.kind != "sizes"
+        operator = None if pairwise else self._operator(hood)
         counts = operator.counts if isinstance(operator, Mean) else self._sums(hood).counts()
         return counts.astype(np.intp)
 
@@ -80,6 +87,11 @@ class Neighbors:
 
     def mean(self, hood: Neighborhood, x: Floats, has_missing: bool = False) -> Floats:
         """Return the neighbour mean of `x` for all edges, as a new array."""
+        if len(x) <= FEW_EDGES and not has_missing:
+            entries, matrix = self._small.get(hood) or self._small_matrix(hood)
+            if matrix is not None and entries * x.shape[1] <= FEW_PRODUCTS:
+                product: Floats = matrix @ x
+                return product
         rows = self.rows(hood, x, has_missing)
         if x.size <= sums.CACHE_CELLS:
             return rows(slice(0, len(x)))
@@ -94,15 +106,19 @@ class Neighbors:
 
     def matrix(self, hood: Neighborhood) -> Sparse:
         """Return W as a new ``scipy.sparse.csr_array``, if it fits in the memory budget."""
-        guard = self._guard(hood, "The matrix of stage", "Use a smaller network or a lower stage.")
+        if self.weights is None or self.weights.kind == "sizes":
+            guard = self._guard(hood, "The matrix of stage", "Use fewer edges or a lower stage.")
+            members = stack((block for _, block in self._listed(hood, guard)), guard)
         operator = self._operator(hood)
-        if isinstance(operator, Mean):
-            matrix = operator.weigh(stack((b for _, b in self._members(hood).blocks()), guard))
-        else:
-            matrix = operator.matrix.copy()
+        matrix = operator.weigh(members) if isinstance(operator, Mean) else operator.matrix.copy()
         matrix.eliminate_zeros()
         matrix.sort_indices()
         return matrix
+
+    def _small_matrix(self, hood: Neighborhood) -> tuple[int, Sparse | None]:
+        entries = int(self.sizes(hood).sum())
+        self._small[hood] = entries, self.matrix(hood) if entries <= FEW_PRODUCTS else None
+        return self._small[hood]
 
     def _operator(self, hood: Neighborhood) -> Mean | WeightedSum:
         operator = self._operators.get(hood)
@@ -114,19 +130,33 @@ class Neighbors:
         weights = self.weights
         if weights is None or weights.kind == "sizes":
             return Mean(self._sums(hood), None if weights is None else weights.values)
-        members = self._members(hood)
-        guard = self._guard(hood, "Weights for stage", "Use fewer stages.")
+        guard = self._guard(
+            hood,
+            f"A weight for every neighbour (weights: {weights.kind}) at stage",
+            "Use fewer edges or stages, or weigh by edge sizes, which needs no list of neighbours.",
+        )
         if weights.kind == "matrix":
-            return WeightedSum(stack(members.restrict(weights.to_sparse()), guard))
+            return WeightedSum(stack(self._members(hood).restrict(weights.to_sparse()), guard))
+        blocks = self._listed(hood, guard)
         learnt = LearntWeights(weights)
-        return WeightedSum(stack((learnt.weigh(*block) for block in members.blocks()), guard))
+        return WeightedSum(stack((learnt.weigh(*block) for block in blocks), guard))
 
     def _sums(self, hood: Neighborhood) -> Sums:
-        members = self._members(hood)
+        groups = self._members(hood).groups
         if hood.stage == 1:
-            return node_sums(self.edges, hood.role, members.groups)
-        guard = self._guard(hood, "Stage", "Use fewer stages.")
-        return ListedSums(stack((b for _, b in members.blocks()), guard))
+            return node_sums(self.edges, hood.role, groups)
+        way_out = f"Use stages={hood.stage - 1} or lower, or keep fewer edges (see sparsify)."
+        return self._far.sums(hood.stage, groups, self._guard(hood, "Stage", way_out))
+
+    def _listed(self, hood: Neighborhood, guard: Guard) -> Iterator[tuple[slice, Sparse]]:
+        """Return the blocks of the membership matrix, once it is expected to fit."""
+        members = self._members(hood)
+        if hood == Neighborhood(hood.stage):
+            entries = expected_members(self.edges, hood.stage)
+        else:
+            entries = float(self.sizes(hood).sum())
+        guard(entries * ENTRY_BYTES)
+        return members.blocks()
 
     def _members(self, hood: Neighborhood) -> Members:
         if hood.role is not None and not self.edges.directed:
@@ -141,5 +171,6 @@ class Neighbors:
             )
         return Members(self.edges, hood.stage, hood.role, self.groups if hood.own_group else None)
 
-    def _guard(self, hood: Neighborhood, what: str, way_out: str) -> Callable[[float], None]:
-        return memory_guard(f"{what} {hood.stage} on {len(self.edges):,} edges", way_out)
+    def _guard(self, hood: Neighborhood, what: str, way_out: str) -> Guard:
+        job = f"{what} {hood.stage} on {len(self.edges):,} edges"
+        return lambda nbytes: require_memory(nbytes, job, way_out)

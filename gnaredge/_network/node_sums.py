@@ -1,100 +1,103 @@
 """Stage 1 and its roles, from the sums of the edges at each node."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from gnaredge._network import sums
 from gnaredge._network.edgelist import EdgeList
-from gnaredge._network.sums import Sparse, Summand, index_type, slices
+from gnaredge._network.sums import Sparse, Summand, gather, slices
 from gnaredge._types import Bools, Floats, Ints, Rows
 
 _ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
-class _Terms:
-    """A sparse matrix with the same few terms in every row, so that it needs no sorting."""
-
-    index: NDArray[Any]
-    factor: NDArray[np.int8]
-    n_columns: int
-
-    @classmethod
-    def of(cls, n_columns: int, *terms: tuple[Ints, Any]) -> "_Terms":
-        shape = len(terms[0][0]), len(terms)
-        index = np.empty(shape, index_type(max(n_columns, 2 * shape[0])))
-        factor = np.empty(shape, np.int8)
-        for place, (column, value) in enumerate(terms):
-            index[:, place], factor[:, place] = column, value
-        return cls(index, factor, n_columns)
-
-    def _arrays(self, rows: slice, scale: Floats | None) -> tuple[NDArray[Any], ...]:
-        index = self.index[rows]
-        data = self.factor[rows].ravel().astype(np.float64)
-        if scale is not None:
-            data *= scale[rows].repeat(index.shape[1])
-        starts = np.arange(0, index.size + 1, index.shape[1], dtype=index.dtype)
-        return data, index.ravel(), starts
-
-    def matrix(self, rows: slice = _ALL, scale: Floats | None = None) -> Sparse:
-        arrays = self._arrays(rows, scale)
-        return sparse.csr_array(arrays, shape=(len(arrays[2]) - 1, self.n_columns))
-
-    def transpose(self, rows: slice = _ALL) -> Sparse:
-        arrays = self._arrays(rows, None)
-        return sparse.csc_array(arrays, shape=(self.n_columns, len(arrays[2]) - 1))
-
-
-@dataclass(frozen=True, eq=False)
 class NodeSums:
-    """M = reads · feeds' + fixes.
+    """Row e of M x is gain[e] · (Σ totals[read[e]] − own · x[e] − x[reverse[e]]).
 
-    Each edge feeds the totals at its nodes and reads some of them back. The fixes take out what
-    those totals hold too much of: the edge itself and its reverse.
+    Each edge adds itself to the totals at the nodes that it `feeds`, and `reads` some totals back.
+    These hold too much: the edge itself, `own` times, and its reverse, where `paired`. A loop
+    feeds the spare node, number `n_nodes`, in place of its second end.
     """
 
-    feeds: _Terms
-    reads: _Terms
-    fixes: _Terms
-    _kept: dict[Any, Any] = field(default_factory=dict)
+    n_nodes: int
+    feeds: tuple[Ints, ...]
+    reads: tuple[Ints, ...]
+    own: int
+    reverse: Ints
+    paired: Bools
+    gain: Floats
 
     def counts(self) -> Floats:
-        return self.rows(Summand(np.ones((len(self.feeds.index), 1))))(_ALL)[:, 0]
+        totals = sum(np.bincount(nodes, minlength=self.n_nodes + 1) for nodes in self.feeds)
+        read = sum(np.take(totals, nodes) for nodes in self.reads)
+        counts: Floats = self.gain * (np.subtract(read, self.own) - self.paired)
+        return counts
 
     def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
         totals = self._totals(panel)
+        gain = (self.gain if scale is None else self.gain * scale)[:, None]
 
         def rows(edges: slice) -> Floats:
-            out: Floats = self.reads.matrix(edges) @ totals
-            index, factor = self.fixes.index[edges], self.fixes.factor[edges]
-            for place in range(index.shape[1]):
-                out += panel[index[:, place]] * factor[:, place, None]
-            if scale is not None:
-                out *= scale[edges, None]
+            if self.reads:
+                out = totals.take(self.reads[0][edges], axis=0)
+            else:
+                out = np.zeros((len(gain[edges]), totals.shape[1]))
+            for nodes in self.reads[1:]:
+                out += totals.take(nodes[edges], axis=0)
+            if self.own:
+                own = panel[edges]
+                for _ in range(self.own):
+                    out -= own
+            self._subtract_reverse(out, panel, edges)
+            out *= gain[edges]
             return out
 
         return rows
 
     def transposed(self, x: Floats) -> Floats:
-        out: Floats = self.feeds.matrix() @ (self.reads.transpose() @ x)
-        out += self.fixes.transpose() @ x
+        x = x * self.gain[:, None]
+        out: Floats = -self.own * x
+        if self.reads:
+            totals = self._gather_reads @ x
+            for nodes in self.feeds:
+                out += totals.take(nodes, axis=0)
+        self._subtract_reverse(out, Summand(x), _ALL)
         return out
+
+    def _subtract_reverse(self, out: Floats, panel: Summand, edges: slice) -> None:
+        paired, reverse = self.paired[edges], self.reverse[edges]
+        found = np.count_nonzero(paired)
+        if 2 * found > len(paired):
+            values = panel[reverse]
+            values[~paired] = 0.0
+            out -= values
+        elif found:
+            out[paired] -= panel[reverse[paired]]
+
+    @cached_property
+    def _gather_feeds(self) -> Sparse:
+        return gather(self.feeds, self.n_nodes + 1)
+
+    @cached_property
+    def _gather_reads(self) -> Sparse:
+        return gather(self.reads, self.n_nodes + 1)
 
     def _totals(self, panel: Summand) -> Floats:
         n_edges, width = panel.x.shape
-        totals: Floats
-        if panel.is_stored:
-            totals = self.feeds.transpose() @ panel.x
-            return totals
+        if not self.feeds:
+            return np.zeros((0, width))
+        if panel.is_stored or panel.x.size <= sums.CACHE_CELLS:
+            whole: Floats = self._gather_feeds @ panel[_ALL]
+            return whole
         # Each block costs a pass over the totals, so blocks grow with the number of nodes.
-        step = max(sums.CACHE_CELLS // max(width, 1), min(8 * self.feeds.n_columns, n_edges // 8))
-        totals = np.zeros((self.feeds.n_columns, width))
+        step = max(2 * sums.CACHE_CELLS // width, min(8 * self.n_nodes, n_edges // 8))
+        totals = np.zeros((self.n_nodes + 1, width))
         for block in slices(n_edges, step):
-            totals += self.feeds.transpose(block) @ panel[block]
+            totals += gather([nodes[block] for nodes in self.feeds], len(totals)) @ panel[block]
         return totals
 
 
@@ -102,24 +105,23 @@ def node_sums(edges: EdgeList, role: str | None, groups: Ints | None) -> NodeSum
     """Build stage 1, or one role in it, within each edge's own group if `groups` is given."""
     if groups is not None:
         edges = _split_nodes(edges, groups)
-    a, b, n, k = edges.source, edges.target, edges.n_nodes, len(edges)
-    own, proper = np.arange(k), a != b
-    other = reverse_edges(edges)
-    minus_other = _minus(other != own)
-    if role is None:
-        ends = _Terms.of(n, (a, 1), (b, proper))
-        fixes = _Terms.of(k, (own, _minus(proper) - 1), (other, minus_other))
-        return NodeSums(ends, ends, fixes)
+    a, b, n = edges.source, edges.target, edges.n_nodes
+    reverse = reverse_edges(edges)
+    paired, proper = reverse != np.arange(len(edges)), a != b
     # A loop leaves its node, and "out" roles come first, so it never counts as entering.
-    leaving, entering = (a, 1), (b, proper)
-    feed, read, fix = {
-        "reverse": ((a, 0), (a, 0), (other, -minus_other)),
-        "out_source": (leaving, (a, 1), (own, -1)),
-        "in_source": (entering, (a, 1), (other, minus_other)),
-        "out_target": (leaving, (b, proper), (other, minus_other)),
-        "in_target": (entering, (b, proper), (own, _minus(proper))),
-    }[role]
-    return NodeSums(_Terms.of(n, feed), _Terms.of(n, read), _Terms.of(k, fix))
+    entered = b if proper.all() else np.where(proper, b, n)
+    if role is None:
+        # A loop reads its node twice, hence the half.
+        return NodeSums(n, (a, entered), (a, b), 2, reverse, paired, np.where(proper, 1.0, 0.5))
+    if role == "reverse":
+        return NodeSums(n, (), (), 0, reverse, paired, np.where(paired, -1.0, 0.0))
+    feeds = a if role.startswith("out") else entered
+    # The roles at a loop's target have all been taken at its source.
+    reads, gain = (a, np.ones(len(a))) if role.endswith("source") else (b, proper.astype(float))
+    holds_self = role in ("out_source", "in_target")
+    return NodeSums(
+        n, (feeds,), (reads,), int(holds_self), reverse, paired & (not holds_self), gain
+    )
 
 
 def reverse_edges(edges: EdgeList) -> Ints:
@@ -133,18 +135,32 @@ def reverse_edges(edges: EdgeList) -> Ints:
         backward = b * n + a
         table[backward] = other
         table[a * n + b] = other
-        return table[backward]
-    key = np.minimum(a, b).astype(np.int64) * n + np.maximum(a, b)
-    order = np.argsort(key)
-    key = key[order]
+        return table.take(backward)
+    key = np.minimum(a, b).astype(np.int64, copy=False)
+    key *= n
+    key += np.maximum(a, b)
+    order = _sort(key)
     twins = np.flatnonzero(key[1:] == key[:-1])
     first, second = order[twins], order[twins + 1]
     other[first], other[second] = second, first
     return other
 
 
-def _minus(mask: Bools) -> NDArray[np.int8]:
-    return -mask.view(np.int8)
+def _sort(key: NDArray[np.int64]) -> Ints:
+    """Sort non-negative keys in place, and return where each came from."""
+    bits = len(key).bit_length()
+    if int(key.max()).bit_length() + bits > 63:
+        order = np.argsort(key)
+        key[:] = key[order]
+        return order
+    # Sorting with the position in the low bits is several times faster than argsort.
+    order = np.arange(len(key))
+    key <<= bits
+    key |= order
+    key.sort()
+    np.bitwise_and(key, (1 << bits) - 1, out=order)
+    key >>= bits
+    return order
 
 
 def _split_nodes(edges: EdgeList, groups: Ints) -> EdgeList:

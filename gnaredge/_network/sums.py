@@ -1,10 +1,11 @@
 """What the ways of summing over neighbours have in common."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from gnaredge._types import Floats, Ints, Rows
 
@@ -13,6 +14,8 @@ Sparse: TypeAlias = Any
 
 # A block of this many values, and the few temporaries made from it, stay in the cache.
 CACHE_CELLS = 32_768
+# A dense block of this many values is enough for BLAS to reach its speed.
+BLAS_CELLS = 1_000_000
 
 
 def slices(total: int, step: int) -> Iterator[slice]:
@@ -24,6 +27,19 @@ def slices(total: int, step: int) -> Iterator[slice]:
 def index_type(largest: int) -> type[np.signedinteger[Any]]:
     """Return the narrowest index type that scipy takes without a copy."""
     return np.int32 if largest < 2**31 else np.int64
+
+
+def gather(targets: Sequence[Ints], n_targets: int) -> Sparse:
+    """Return the matrix that adds row e of a panel to row target[e], for each of `targets`.
+
+    It is stored by column, so it needs no sorting and reads the panel once, in order.
+    """
+    n_rows, each = len(targets[0]), len(targets)
+    index = np.empty(n_rows * each, index_type(max(n_targets, n_rows * each)))
+    for place, target in enumerate(targets):
+        index[place::each] = target
+    starts = np.arange(0, len(index) + 1, each, dtype=index.dtype)
+    return sparse.csc_array((np.ones(len(index)), index, starts), shape=(n_targets, n_rows))
 
 
 def reciprocal(values: Floats) -> Floats:
@@ -51,11 +67,15 @@ class Summand:
         return self.weight is None and not (self.fill or self.count) and self.x.flags.c_contiguous
 
     def __getitem__(self, rows: slice | Ints) -> Floats:
-        part = self.x[rows]
+        """Return these rows: as a new array, unless `rows` is a slice."""
+        # take is the faster, but would first copy the whole of a panel that is not contiguous.
+        quick = not isinstance(rows, slice) and self.x.flags.c_contiguous
+        part = self.x.take(rows, axis=0) if quick else self.x[rows]  # type: ignore[arg-type]
         if self.count:
             part = (part == part).astype(np.float64)
         elif self.fill:
-            part = np.where(part == part, part, 0.0)
+            # Clearing the bits of each NaN takes no branch, unlike np.where.
+            part = (part.view(np.int64) * (part == part)).view(np.float64)
         return part if self.weight is None else part * self.weight[rows, None]
 
 

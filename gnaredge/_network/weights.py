@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import sparse
 
 from gnaredge._checks import one_of
 from gnaredge._network.members import row_numbers
-from gnaredge._network.sums import CACHE_CELLS, Sparse, reciprocal, slices
+from gnaredge._network.sums import BLAS_CELLS, CACHE_CELLS, Sparse, reciprocal, slices
 from gnaredge._types import Floats
 from gnaredge.errors import DataError, StorageError
 
@@ -20,7 +21,9 @@ KINDS = ("sizes", "matrix", *LEARNT_KINDS)
 # With two values every correlation is ±1; lead-lag loses one more period to the shift.
 _MIN_PERIODS = {"correlation": 3, "leadlag": 4}
 # BLAS does about this many products in the time it takes to gather the rows for one.
-_BLAS_GAIN = 30
+_BLAS_GAIN = 8
+# From this many products per edge on, a call for each edge costs less than a second gather.
+_LONG_ROW = 5_000
 # Differences of correlations below this are rounding error, which normalising would magnify.
 _NOISE = 1e-12
 
@@ -148,20 +151,25 @@ class LearntWeights:
         row = row_numbers(members)
         score = _products(self._left[rows], self._right, members, row)
         score[(np.abs(score) if self._signed else score) < _NOISE] = 0.0
-        score *= reciprocal(np.bincount(row, np.abs(score), members.shape[0]))[row]
+        total = np.bincount(row, np.abs(score), members.shape[0]).astype(np.float64)
+        score *= reciprocal(total)[row]
         return sparse.csr_array((score, members.indices, members.indptr), shape=members.shape)
 
 
 def _products(left: Floats, right: Floats, places: Sparse, row: NDArray[Any]) -> Floats:
     """Return the entries of left · right' at the stored places, whose rows are `row`."""
     out, column = np.empty(places.nnz), places.indices
-    if places.nnz * _BLAS_GAIN < len(left) * len(right):
+    if places.nnz * _BLAS_GAIN >= len(left) * len(right):
+        for rows in slices(len(left), BLAS_CELLS // len(right)):
+            part = slice(places.indptr[rows.start], places.indptr[rows.stop])
+            out[part] = (left[rows] @ right.T)[row[part] - rows.start, column[part]]
+    elif left.shape[1] * places.nnz >= _LONG_ROW * len(left):
+        for vector, (start, stop) in zip(left, pairwise(places.indptr.tolist()), strict=True):
+            out[start:stop] = right.take(column[start:stop], axis=0) @ vector
+    else:
         for part in slices(places.nnz, CACHE_CELLS // left.shape[1]):
-            out[part] = np.einsum("ij,ij->i", left[row[part]], right[column[part]])
-        return out
-    for rows in slices(len(left), 32 * CACHE_CELLS // len(right)):
-        part = slice(places.indptr[rows.start], places.indptr[rows.stop])
-        out[part] = (left[rows] @ right.T)[row[part] - rows.start, column[part]]
+            pairs = left.take(row[part], axis=0), right.take(column[part], axis=0)
+            out[part] = np.einsum("ij,ij->i", *pairs)
     return out
 
 
