@@ -9,9 +9,9 @@ from gnaredge._network.edgelist import EdgeList
 from gnaredge._network.sampling import possible_edges, uniform_edges
 from gnaredge._types import Ints
 
-# Nodes and edges visited by the searches for shortest paths: about a second of work.
+# Nodes and edges visited by the searches for shortest paths: a few seconds of work.
 _PATH_WORK = 200_000_000
-_FEWEST_SOURCES = 10
+_FEWEST_SOURCES, _MOST_SOURCES = 10, 100
 _CHUNK = 65_536
 
 
@@ -83,7 +83,7 @@ def _paths(edges: EdgeList, rng: np.random.Generator) -> dict[str, float]:
         counts = {int(length): count for length, _, count in histogram.bins() if count}
         sample = {}
     else:
-        counts = {}
+        counts, n_sources = {}, min(n_sources, _MOST_SOURCES)
         for source in rng.choice(n_nodes, n_sources, replace=False).tolist():
             _, layer_starts, _ = graph.bfs(source, mode="out")
             for length, count in enumerate(np.diff(layer_starts)[1:].tolist(), start=1):

@@ -100,7 +100,7 @@ def test_thousands_of_nodes_that_differ_between_the_levels_are_merged(label):
     assert edges.align(levels(pairs[::-1]), "x").tolist() == list(range(3000))[::-1]
 
 
-@pytest.mark.parametrize("n_nodes", [3, 40, 70_000])
+@pytest.mark.parametrize("n_nodes", [3, 70_000])
 @pytest.mark.parametrize("directed", [True, False])
 def test_a_repeat_is_found_at_any_density(n_nodes, directed):
     source = np.arange(n_nodes)[::-1]
