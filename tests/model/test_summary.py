@@ -1,5 +1,6 @@
 import csv
 import io
+import itertools
 import pickle
 import re
 
@@ -53,7 +54,7 @@ def test_many_edge_alphas_are_shown_as_a_distribution():
 
 
 def test_node_names_stay_text_in_html_and_latex():
-    pairs = list(zip(NAMES, NAMES[1:], strict=False))
+    pairs = list(itertools.pairwise(NAMES))
     summary = (
         GNAREdge(dense.frame(dense.random_frame(edges=4), pairs), alpha="edge").fit().summary()
     )
