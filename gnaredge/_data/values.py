@@ -69,6 +69,9 @@ def edge_major(frame: pd.DataFrame) -> tuple[Floats, bool]:
         source = values = _converted(frame)
     elif _is_private_copy(source, frame):
         values = source
+    elif source.flags.c_contiguous:
+        # With nothing to transpose, one long copy beats many short ones.
+        source = values = source.astype(np.float64)
     else:
         values = np.empty(source.shape)
 
