@@ -1,5 +1,6 @@
 """The regression behind a model, visited one cache-sized block of edges at a time."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +11,8 @@ import numpy as np
 from gnaredge._estimation.covariate import UNIT, Covariate
 from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, edge_rows, neighborhoods
 from gnaredge._network.neighbors import Neighbors
+from gnaredge._network.sums import slices
+from gnaredge._parallel import ordered_map
 from gnaredge._types import Bools, Floats, Ints, Rows
 
 _T = TypeVar("_T")
@@ -133,8 +136,13 @@ class Design:
         n_edges, n_periods = self.values.shape
         cells = n_periods * (width or len(self.terms) + 1)
         size = max(_MIN_BLOCK_EDGES, _BLOCK_CELLS // cells)
-        for first in range(0, n_edges, size):
-            yield function(self._block(slice(first, min(first + size, n_edges))))
+        rows = self._neighbor_rows  # Built here, or each thread would build its own.
+        blocks, work = list(slices(n_edges, size)), n_edges * cells // 2
+        return ordered_map(lambda edges: function(self._block(edges, rows)), blocks, work)
+
+    def visit(self, function: Callable[[Block], None], width: int | None = None) -> None:
+        """Call a function on every block, for what it writes to that block's rows."""
+        deque(self.map(function, width), maxlen=0)
 
     def fitted(self, coefficients: Coefficients, *, needs_response: bool = True) -> Floats:
         """Return the one-step predictions, NaN where an observation is dropped.
@@ -153,8 +161,7 @@ class Design:
                 if keep is not None:
                     out[~keep] = np.nan
 
-        for _ in self.map(fill, width=4):
-            pass
+        self.visit(fill, width=4)
         return fitted
 
     def residuals(self, coefficients: Coefficients) -> Floats:
@@ -175,10 +182,10 @@ class Design:
         known = {ONES: UNIT, **self.covariates}
         return {t.series: known[t.series] for t in self.terms if isinstance(t.series, str)}
 
-    def _block(self, edges: slice) -> Block:
+    def _block(self, edges: slice, neighbor_rows: Mapping[Series, Rows]) -> Block:
         own = self.values[edges]
         series: dict[Series, Floats] = {None: _zero_gaps(own) if self.has_missing else own}
-        for hood, rows in self._neighbor_rows.items():
+        for hood, rows in neighbor_rows.items():
             series[hood] = rows(edges)
         for name, covariate in self._covariates.items():
             values = covariate.rows(edges)

@@ -173,8 +173,7 @@ def _period_effects(influence: Influence, leave_out: bool) -> Floats:
             residuals = (residuals + np.einsum("ejt,tj->et", pooled, steps)) * _inflation(leverage)
         local[block.edges] += own * residuals[:, None]
 
-    for _ in design.map(add_own):
-        pass
+    design.visit(add_own)
     return effects
 
 
