@@ -169,6 +169,11 @@ def _rows(
         except StopIteration:
             return
         except csv.Error as error:
+            if "limit" in str(error):
+                raise ReadError(
+                    f"A cell in row {number + 1} is over {csv.field_size_limit():,} characters "
+                    "long. Close its quotation mark, or check that the file is a table."
+                ) from error
             raise _open_quote(number + 1) from error
         yield row, position
 

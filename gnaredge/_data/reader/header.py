@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from gnaredge._checks import nearest
 from gnaredge._data.reader.cells import is_month, kind_of, quoted, to_text, unflagged
-from gnaredge._data.reader.names import roles_of, split_edge
+from gnaredge._data.reader.names import has_arrow, roles_of, split_edge
 from gnaredge._data.reader.options import Key, Options
 from gnaredge._data.reader.tables import Table
 from gnaredge._data.timeline_text import is_moment
@@ -149,12 +149,15 @@ def _score(
         return None
     keys = (*options.time, options.source, options.target, options.value)
     wanted = {to_text(key).lower() for key in keys if isinstance(key, str)}
-    score = len(set().union(*(roles_of(cell) for cell in ends if len(cell) < 40)))
+    roles = [roles_of(cell) for cell in ends if len(cell) < 40]
+    score = len({role for found in roles if len(found) == 1 for role in found})
     score += sum(cell.lower() in wanted for cell in cells)
     if _is_words(cells):
         # A header names most of the columns under it; a title with a comma in it does not.
         data = next((later for later in below if not _is_words(later)), None)
         if data is None or 2 * _filled(cells) < _filled(data[:_GLANCE]):
+            return None
+        if _is_words(below[0]) and _outranks(below[0][:_GLANCE], cells):
             return None
         return score + 3 * (2 * edges >= _filled(cells) > 1)
     if _filled(above) >= _filled(row) and not score:
@@ -164,6 +167,15 @@ def _score(
         return None
     periods = period_columns(row)
     return score + 2 if any(_has_values(later, periods) for later in below) else None
+
+
+def _outranks(lower: list[str], upper: list[str]) -> bool:
+    """Tell whether the lower of two rows of words is the header, and the upper a title."""
+    if any(kind_of(cell) == "mark" for cell in lower):
+        return False
+    if any(map(has_arrow, lower[1:])) and 2 * sum(map(has_arrow, lower)) >= _filled(lower):
+        return not any(map(has_arrow, upper[1:]))
+    return _filled(lower) > _filled(upper) and all(upper[: _filled(upper)])
 
 
 def _has_values(row: list[str], columns: dict[int, str]) -> bool:
@@ -207,6 +219,12 @@ def _with_lower_lines(head: list[list[str]], row: int) -> Header:
     lines = [head[row]]
     for later in head[row + 1 : row + _MOST_LINES] if _is_words(head[row]) else []:
         is_data = any(kind_of(cell) == "mark" or is_month(cell) for cell in later[:_GLANCE])
+        is_data |= any(
+            cell and cell == other
+            for under in head[row + len(lines) + 1 :][:20]
+            if not _is_words(under)
+            for cell, other in zip(later[:_GLANCE], under, strict=False)
+        )
         if is_data or _filled(later) < 2 or later == head[row] or not _is_words(later):
             break
         lines.append(later)

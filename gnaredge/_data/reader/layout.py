@@ -8,6 +8,7 @@ from gnaredge._data.reader.cells import is_month, is_total, kind_of, quoted
 from gnaredge._data.reader.header import Header, LayoutError, find_header, period_columns
 from gnaredge._data.reader.names import (
     TIME_ROLES,
+    has_arrow,
     is_numbering,
     qualifier,
     roles_of,
@@ -161,9 +162,16 @@ class _Detective:
         if {"source", "target"} <= roles or not edges or self._mostly(min(edges), "text", "date"):
             return {}
         others = [c for c in self._free() if c not in edges and self.names[c]]
-        # One name such as "Value - GBP" does not make a long table wide.
-        plain = len(edges) == 1 and not re.search("[>→(]", self.names[min(edges)]) and not arrow
-        return {} if len(others) > len(edges) + 2 or (plain and len(others) > 1) else edges
+        if arrow or any(has_arrow(self.names[column]) for column in edges):
+            return {} if len(others) > len(edges) + 3 else edges
+        # Names such as "Payer - SIC" and "Value - GBP" do not make a long table wide.
+        if len(others) > len(edges) or any(
+            self._roles(column) - TIME_ROLES and " to " not in self.names[column]
+            for column in list(edges)[:50]
+        ):
+            return {}
+        self.notes.append(f"Read names such as {self.header.label(min(edges))} as edges.")
+        return edges
 
     def _wide(self, edges: dict[int, tuple[str, str]]) -> Layout:
         self.taken |= set(edges)
@@ -336,7 +344,7 @@ class _Detective:
         cells = self._cells(column)
         edges = sum(split_edge(cell, self.options.arrow) is not None for cell in cells)
         named = self.options.arrow or _PAIR_WORDS & set(words_of(self.names[column]))
-        return 2 * edges > len(cells) and bool(named or re.search("[>→]", "".join(cells)))
+        return 2 * edges > len(cells) and bool(named or any(map(has_arrow, cells)))
 
     def _value(self) -> int:
         if "value" in self.given:
@@ -345,7 +353,10 @@ class _Detective:
         rest = [c for c in free if not is_numbering(self.names[c])]
         found = [c for c in rest if self._mostly(c, "number", "mark") or self._says_value(c)]
         # An unnamed column of numbers counts rows if it is first, and may be values elsewhere.
-        found += [c for c in free if c and not self.names[c] and self._mostly(c, "number")]
+        within = range(1, len(self.header.first_line or self.names))
+        found += [
+            c for c in free if c in within and not self.names[c] and self._mostly(c, "number")
+        ]
         if len(found) > 1:
             raise self._choose("value", "values", found)
         if not found and len(rest) != 1:

@@ -53,7 +53,13 @@ def roles_of(name: str) -> set[str]:
 
 def qualifier(name: str) -> tuple[str, ...]:
     """Return the words that suggest no role: ("city",) for "origin_city"."""
-    return tuple(word for word in words_of(name) if word not in _ROLE_OF)
+    words = words_of(name)
+    return () if "".join(words) in _WHOLE else tuple(w for w in words if w not in _ROLE_OF)
+
+
+def has_arrow(name: str) -> bool:
+    """Tell whether a name is surely an edge, unlike "Value - GBP" or "from A to B"."""
+    return re.search(r"[-=]>|[→⟶➔↔]|^\(.*,.*\)$", name[:1000]) is not None
 
 
 def is_numbering(name: str) -> bool:

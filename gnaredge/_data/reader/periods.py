@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from gnaredge._checks import first_five
 from gnaredge._data.reader.cells import Coded, counted, text_array, to_text, unflagged
+from gnaredge._data.reader.names import roles_of
 from gnaredge._data.reader.options import Options
 from gnaredge._data.timeline import regularize
 from gnaredge._data.timeline_grid import (
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from gnaredge._data.reader.tables import Body
 
 _ISO = r"^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?Z?)?$"
+_CLOCK = r" (?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d))?$"
+_MANY_TIMES = 2_000
 _WHOLE = re.compile(r"-?\d{1,18}", re.ASCII)
 _SPLIT_YEAR = re.compile(r"(?:FY ?)?(\d{4})[-/–](?:\d\d)?(\d\d)", re.ASCII)
 _UNIT = pd.date_range("2000", periods=1).unit
@@ -92,13 +95,19 @@ def undated_rows(time: Coded) -> Bools:
     if not time.is_text:
         return time.spread(np.asarray(time.labels.isna()))
     undated = ~pc.match_substring_regex(time.labels, _ISO).to_numpy(zero_copy_only=False)
-    texts = [_bare(text) for text in time.labels.filter(pa.array(undated)).to_pylist()]
+    others = _days_of(time.labels.filter(pa.array(undated)))
+    texts, codes = list(map(_bare, others.dictionary.to_pylist())), others.indices.to_numpy()
     dated = np.array([is_moment(t) or bool(_SPLIT_YEAR.fullmatch(t)) for t in texts], bool)
     whole = np.array([bool(_WHOLE.fullmatch(text)) for text in texts], bool)
     # Among dates, a bare number is a footnote or a year's heading.
-    is_dated = 2 * (len(undated) - len(texts) + dated.sum()) > len(undated)
-    undated[undated] = ~(dated if is_dated else dated | whole)
+    is_dated = 2 * (len(undated) - len(codes) + dated[codes].sum()) > len(undated)
+    undated[undated] = ~(dated if is_dated else dated | whole)[codes]
     return time.spread(undated)
+
+
+def _days_of(labels: Any) -> Any:
+    """Drop the time of day, which leaves few distinct texts for Python to read."""
+    return pc.replace_substring_regex(labels, _CLOCK, "").dictionary_encode()
 
 
 def read_periods(
@@ -152,15 +161,57 @@ def _parse(time: Coded, name: str, dayfirst: bool | None, notes: list[str]) -> p
                 return pd.DatetimeIndex(time.labels.cast(pa.timestamp("us", zone)).to_pandas())
             except pa.ArrowInvalid:
                 continue
-    texts = [_bare(text) for text in time.labels.to_pylist()]
+    if len(time.labels) > _MANY_TIMES:
+        clock = pc.extract_regex(time.labels, _CLOCK)
+        if not clock.null_count:
+            return _days_and_clock(time.labels, clock, dayfirst, notes)
+    texts = _spelled_out([_bare(text) for text in time.labels.to_pylist()], name, notes)
     if all(map(_WHOLE.fullmatch, texts)) and 2 * sum(map(is_moment, texts)) <= len(texts):
         return _from_numbers(pd.Index([int(text) for text in texts]), name, notes)
     split = [_SPLIT_YEAR.fullmatch(text) for text in texts]
     if len(set(texts)) > 1 and all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in split):
         notes.append(f"Read years such as {texts[0]!r} as the year in which they start.")
         return pd.Index([int(match[1]) for match in split if match])
+    return _dates(texts, dayfirst, notes)
+
+
+def _dates(texts: list[str], dayfirst: bool | None, notes: list[str]) -> pd.DatetimeIndex:
     index = parse_moments(texts, dayfirst, "Give dayfirst=True or dayfirst=False.")
-    return _starts(index) if isinstance(index, pd.PeriodIndex) else index
+    index = _starts(index) if isinstance(index, pd.PeriodIndex) else index
+    if dayfirst is None and all(re.fullmatch(r"\d\d-\d\d-\d\d", text) for text in texts):
+        other = pd.to_datetime(texts, format="%y-%m-%d", errors="coerce")
+        if not other.hasnans and count_gaps(other) is not None:
+            raise DataError(
+                f"In the date {texts[0]!r} the year may be first or last. If it is last, give "
+                "dayfirst=True or dayfirst=False; if it is first, write it with four digits."
+            )
+    if not re.search(r"\d{4}", texts[0]):
+        notes.append(f"The years have two digits: read {texts[0]!r} as {show(index[0])}.")
+    return index
+
+
+def _days_and_clock(labels: Any, clock: Any, dayfirst: bool | None, notes: list[str]) -> pd.Index:
+    days = _days_of(labels)
+    codes = days.indices.to_numpy()
+    try:
+        dates = _dates(list(map(_bare, days.dictionary.to_pylist())), dayfirst, notes)
+    except UnreadableDateError as error:
+        error.position = int((codes == error.position).argmax())
+        raise
+    parts = (pc.utf8_lpad(clock.field(i), 1, "0").cast(pa.int64()).to_numpy() for i in range(3))
+    seconds = np.array([3600, 60, 1]) @ np.array(list(parts))
+    return dates[codes] + seconds.astype("timedelta64[s]")
+
+
+def _spelled_out(texts: list[str], name: str, notes: list[str]) -> list[str]:
+    """Mark quarters such as 20221 and weeks such as 202253, which would pass for numbers."""
+    for letter, digits, what in (("Q", "[1-4]", "quarters"), ("W", "[0-4]\\d|5[0-3]", "weeks")):
+        if all(re.fullmatch(rf"(?:19|20)\d\d(?:{digits})", text) for text in texts):
+            past_december = 2 * sum(map(is_moment, texts)) <= len(texts)
+            if past_december or "week" in roles_of(name):
+                notes.append(f"Read the periods, such as {texts[0]}, as {what}.")
+                return [text[:4] + letter + text[4:] for text in texts]
+    return texts
 
 
 def _from_numbers(numbers: pd.Index, name: str, notes: list[str]) -> pd.Index:

@@ -97,6 +97,8 @@ def test_spellings_of_months_give_month_starts(read, form):
         (["2020-W53", "2021-W01"], pd.date_range("2020-12-28", periods=2, freq="7D")),
         (["2021H2", "2022H1"], pd.date_range("2021-07", periods=2, freq="6MS")),
         (["Februar 2022", "März 2022"], pd.date_range("2022-02", periods=2, freq="MS")),
+        (["20214", "20221"], pd.date_range("2021-10", periods=2, freq="QS")),
+        (["202151", "202152", "202201"], pd.date_range("2021-12-20", periods=3, freq="7D")),
         (["1990", "1995.0", "2000"], [1990, 1995, 2000]),
         (["2009-10", "2010-11", "2011-12"], [2009, 2010, 2011]),
         (["1640995200", "1641081600"], pd.date_range("2022", periods=2)),
@@ -209,6 +211,8 @@ def test_harmless_rows_are_skipped_with_a_note(read):
         ("date,from_id,from_name,to_id,to_name,value\n2020,1,A,2,B,3", "'from_id', 'from_name'"),
         ("paid,due,from,to,value\n2020-01,2020-02,A,B,3", "'paid', 'due'.* time="),
         ("2020,A,B,1\n2021,A,B,2", "No header"),
+        ("date,from,to,value\n2020,A,B,1,5\n2021,A,B,2,5", "more cells in row 2"),
+        (with_dates(["22-01-01", "22-01-13", "22-01-25"]), "first or last"),
         ("date,A_B,B_A\n2020,1,2", "arrow='_'"),
         ("date,from,to,id\n2020,A,B,1", "No column was found for the values"),
     ],
@@ -231,6 +235,11 @@ def test_an_unclear_layout_is_refused(read, text, message):
         ("year,route,pax\n2020,A-B,1\n2021,A-B,2", {"arrow": "-"}),
         ("year,bank,firm,loans\n2020,A,B,1\n2021,A,B,2", {}),
         ("year,from,to,Value - GBP\n2020,A,B,1\n2021,A,B,2", {}),
+        ("year,Payer - SIC,Payee - SIC,Value - GBP\n2020,A,B,1\n2021,A,B,2", {}),
+        ("Trade, from UK to EU\nyear,A->B\n2020,1\n2021,2", {}),
+        ("Payments, payer to payee\nyear,bank,firm,loans\n2020,A,B,1\n2021,A,B,2", {}),
+        ("year,A to B\n2020,1\n2021,2", {}),
+        ("t,i,j,v\n2020,A,B,1\n2021,A,B,2", {}),
         ("bank,firm,Y2020,Y2021\nA,B,1,2", {}),
         (
             "year,from_id,from_name,to_id,to_name,n\n2020,1,A,2,B,1\n2021,1,A,2,B,2",
@@ -311,3 +320,19 @@ def test_a_file_of_many_blocks_is_judged_by_all_its_rows(read):
     assert_array_equal(frame[99, 0][:3], [1234, 0.5, nan])
     with pytest.raises(ReadError, match="row 300002, 'l2'"):
         read(text + "0;99;0;l2\n")
+
+
+def test_a_first_row_without_numbers_is_not_taken_for_part_of_the_header(read):
+    assert "'Janury, A, B'" in notes(read(HEADER + "Janury,A,B,\n2020-02,A,B,1\n2020-03,A,B,2"))
+
+
+def test_two_digit_years_are_noted(read):
+    assert "read 'Jan 01' as 2001-01-01" in notes(read(with_dates(["Jan 01", "Jan 02"])))
+
+
+def test_many_times_of_day_are_read_with_their_dates(read):
+    times = pd.date_range("2022-01-01", periods=2500, freq="10min")
+    cells = list(times.strftime("%d/%m/%Y %H:%M"))
+    assert list(read(with_dates(cells)).index) == list(times)
+    with pytest.raises(ReadError, match="row 2502, '01/19/2022'"):
+        read(with_dates([*cells, "01/19/2022 10:00"]))
