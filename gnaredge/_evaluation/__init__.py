@@ -1,0 +1,1 @@
+"""Baselines, forecast comparison and order selection."""
