@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `gnaredge --help` does not wait for statsmodels.
 _HOMES = {
+    "Exog": "_model.covariates.exog",
     "GNAREdge": "_model.model",
     "GNAREdgeProcess": "_model.process",
     "GNAREdgeResults": "_model.results",

@@ -24,6 +24,16 @@ class Covariate:
     def has_missing(self) -> bool:
         return bool(np.isnan(self.values).any())
 
+    @cached_property
+    def filled(self) -> "Covariate":
+        """The covariate with each gap set to the mean of its row, or else of all the values."""
+        if not self.has_missing:
+            return self
+        seen = ~np.isnan(self.values)
+        sums, counts = np.nansum(self.values, axis=1, keepdims=True), seen.sum(axis=1)[:, None]
+        means = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / max(seen.sum(), 1))
+        return Covariate(np.where(seen, self.values, means), self.owner)
+
     def rows(self, edges: slice) -> Floats:
         """Return the values for a slice of edges, still unexpanded."""
         if self.owner is None:

@@ -35,13 +35,13 @@ class Dynamics:
         return [pair for pair in self._columns if not pair[0].is_covariate]
 
     def drift(self, covariates: Mapping[str, Covariate], period: int) -> Floats:
-        """Return what the covariates add in a period, as a column. A missing one adds nothing."""
+        """Return what the covariates add in a period, as a column. A missing one is at its mean."""
         known = {ONES: UNIT, **covariates}
         drift = np.zeros((1, 1))
         for term, coefficient in self._columns:
             if isinstance(term.series, str):
-                values = known[term.series].window(period, period + 1).rows(slice(None))
-                drift = drift + coefficient * np.where(np.isnan(values), 0.0, values)
+                values = known[term.series].filled.window(period, period + 1).rows(slice(None))
+                drift = drift + coefficient * values
         return drift
 
     @cached_property

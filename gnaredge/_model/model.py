@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.tsa.base.tsa_model import TimeSeriesModel
 
-from gnaredge._checks import warn
+from gnaredge._checks import flag, warn
 from gnaredge._data.panel import read_panel
+from gnaredge._data.values import as_frame
 from gnaredge._estimation.fit import Totals
+from gnaredge._model.covariates.groups import read_groups, within_group
+from gnaredge._model.covariates.listed import list_regressors
 from gnaredge._model.fit_options import fit_options
 from gnaredge._model.forecast.point import predict
 from gnaredge._model.likelihood import coefficients_from, log_likelihood
 from gnaredge._model.problem import Problem, prepare
 from gnaredge._model.results import GNAREdgeResults
-from gnaredge._model.spec import order_terms, specify
+from gnaredge._model.spec import covariate_terms, order_terms, season_option, specify
 from gnaredge.errors import InferenceWarning, UnsupportedError
 
 
@@ -47,6 +50,24 @@ class GNAREdge(TimeSeriesModel):
     weights : Series, {"correlation", "leadlag"}, or K × K array, sparse matrix or frame, optional
         Edge sizes for a weighted mean, weights to learn from the sample, or weights to use as
         given, row e for e's neighbours. By default, the plain mean.
+    groups : Series, optional
+        A label for each edge, such as `find_groups` returns. Each group has its own β, and its own
+        α if ``alpha="global"``.
+    neighbors : {"all", "group"}
+        Whether an edge's neighbours are all those of its stage, or only those in its own group.
+    trend : {"n", "c", "t", "ct", "ctt"}
+        No deterministic term, a constant, a time trend, both, or both and the trend's square.
+    seasonal : bool
+        Whether to add a dummy for each season, counted from the first period.
+    workdays : bool or list of dates
+        Whether to add each period's number of weekdays, less the holidays if a list is given.
+        It is differenced as the response is, so that it acts on the level.
+    edge_effects : bool
+        Whether each edge has its own intercept, which then replaces the constant.
+    exog : DataFrame, Series, array or dict, optional
+        Covariates by period, one per column. A dict maps names to covariates of any kind: a Series
+        by period or by edge, a frame of periods × edges, or an `Exog`, which also states lags and
+        values by node. They enter the equation of the transformed response as given.
     transform : str or sequence of str, optional
         Steps from "log", "log1p", "asinh", "diff", "seasonal_diff", "center" and "scale". They
         are applied in order, learnt from this sample alone, and undone in forecasts.
@@ -54,10 +75,10 @@ class GNAREdge(TimeSeriesModel):
         The length of the season, if the index does not imply it.
     hold_back : int, optional
         How many first periods of the transformed series are not responses. By default, the
-        longest lag. Set it to compare orders on one sample.
+        longest lag, a covariate's included. Set it to compare orders on one sample.
     missing : {"drop", "raise"}
-        "drop" leaves out an observation whose response or own lag is missing, and averages over
-        the neighbours that are observed.
+        "drop" leaves out an observation whose response, own lag or covariate is missing, and
+        averages over the neighbours that are observed.
 
     Examples
     --------
@@ -79,13 +100,35 @@ class GNAREdge(TimeSeriesModel):
         alpha: Literal["global", "edge", "shrunk"] = "global",
         directed: bool | None = None,
         weights: Any = None,
+        groups: Any = None,
+        neighbors: Literal["all", "group"] = "all",
+        trend: Literal["n", "c", "t", "ct", "ctt"] = "n",
+        seasonal: bool = False,
+        workdays: bool | Sequence[Any] = False,
+        edge_effects: bool = False,
+        exog: Any = None,
         transform: str | Sequence[str] | None = None,
         period: int | None = None,
         hold_back: int | None = None,
         missing: Literal["drop", "raise"] = "drop",
     ) -> None:
-        spec = specify(order_terms(lags, stages, alpha), transform, period, hold_back, missing)
-        self._hold(prepare(read_panel(endog_df, graph, directed), spec, weights))
+        panel = read_panel(endog_df, graph, directed)
+        grouping = read_groups(groups, panel.edges)
+        terms = order_terms(lags, stages, alpha, grouping, within_group(neighbors, grouping))
+        names, regressors = list_regressors(
+            panel,
+            as_frame(endog_df).index,
+            trend=trend,
+            seasonal=seasonal,
+            period=season_option(period),
+            workdays=workdays,
+            exog=exog,
+            edge_effects=flag("edge_effects", edge_effects),
+        )
+        terms += covariate_terms(names, bool(edge_effects))
+        reach = 0 if regressors is None else regressors.longest_lag
+        spec = specify(terms, transform, period, hold_back, missing, reach)
+        self._hold(prepare(panel, spec, weights, regressors, grouping))
 
     @classmethod
     def _of(cls, problem: Problem) -> Self:

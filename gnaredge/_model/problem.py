@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,9 @@ from gnaredge._estimation.design import Design
 from gnaredge._estimation.estimate import Estimates, Method, estimate
 from gnaredge._estimation.fit import Totals
 from gnaredge._estimation.terms import neighborhoods
+from gnaredge._model.covariates.calendar import Grid
+from gnaredge._model.covariates.groups import Groups
+from gnaredge._model.covariates.regressors import Regressors, refuse_exog
 from gnaredge._model.spec import Specification
 from gnaredge._network.neighbors import Neighbors
 from gnaredge._types import Bools, Floats
@@ -45,6 +50,8 @@ class Problem:
     transform: Transform
     neighbors: Neighbors
     held: Sample | None
+    regressors: Regressors | None = None
+    group_labels: tuple[Any, ...] = ()
 
     @property
     def sample(self) -> Sample:
@@ -63,14 +70,30 @@ class Problem:
         return self.timeline.index[self.first_response :]
 
     @property
+    def grid(self) -> Grid:
+        differences = tuple(step.lag for step in self.transform.steps if step.lag)
+        return Grid(self.edges, self.timeline, differences)
+
+    @property
     def has_constant(self) -> bool:
         """Whether the regressors span a constant, which decides how R² is defined."""
-        return False
+        return self.spec.edge_effects or _spans_constant(self._covariates, self.first_response)
 
     def covariates(self, steps: int = 0, exog: object = None) -> Mapping[str, Covariate]:
         """Return the covariates over the timeline and `steps` more periods, given in `exog`."""
-        _refuse_exog(exog)
-        return {}
+        if self.regressors is None:
+            refuse_exog(exog)
+            return {}
+        if not steps and exog is None:
+            return self._covariates
+        return self.regressors.columns(replace(self.grid, steps=steps), exog)
+
+    @cached_property
+    def _covariates(self) -> Mapping[str, Covariate]:
+        return {} if self.regressors is None else self.regressors.columns(self.grid)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_covariates"}
 
     def design(self) -> Design:
         """Return the regression. It holds working arrays, so it is not kept."""
@@ -99,24 +122,44 @@ class Problem:
 
     def appended(self, rows: object, exog: object, relearn: bool) -> "Problem":
         """Return the problem with later periods added."""
-        _refuse_exog(exog)
-        return self._on(self.sample.panel.appended(rows), relearn)
+        panel, regressors = self.sample.panel.appended(rows), self.regressors
+        if regressors is None:
+            refuse_exog(exog)
+        else:
+            labels = rows.index if isinstance(rows, pd.DataFrame) else None
+            regressors = regressors.appended(panel, len(self.timeline), labels, exog)
+        return self._on(panel, regressors, relearn)
 
-    def applied(self, panel: Panel, exog: object, relearn: bool) -> "Problem":
-        """Return the problem on another sample, of these edges in this order or of other edges."""
-        _refuse_exog(exog)
+    def applied(
+        self, panel: Panel, exog: object, relearn: bool, rows: pd.Index | None = None
+    ) -> "Problem":
+        """Return the problem on another sample, of these edges in this order or of other edges.
+
+        `rows` labels the rows of an `exog` without labels. By default they follow the timeline.
+        """
+        check_length(len(panel.timeline), self.spec, self.transform.lost)
+        regressors = self.regressors
+        if regressors is None:
+            refuse_exog(exog)
+        else:
+            regressors = regressors.applied(self.grid, panel, rows, exog, restart=relearn)
         if panel.edges is self.edges:
-            return self._on(panel, relearn)
+            return self._on(panel, regressors, relearn)
+        if self.group_labels:
+            raise UnsupportedError(
+                "The groups belong to the fitted edges, and these data have other edges. "
+                "Build a new model with groups for them."
+            )
         weights = self.neighbors.weights
         if weights is not None and weights.kind not in _LEARNT:
             raise UnsupportedError(
                 "The weights belong to the fitted edges, and these data have other edges. "
                 "Build a new model with weights for them."
             )
-        return prepare(panel, self.spec, weights and weights.kind)
+        return prepare(panel, self.spec, weights and weights.kind, regressors)
 
-    def _on(self, panel: Panel, relearn: bool) -> "Problem":
-        _check_panel(panel, self.spec, self.transform.lost)
+    def _on(self, panel: Panel, regressors: Regressors | None, relearn: bool) -> "Problem":
+        _check_panel(panel, self.spec, self.transform.lost, regressors)
         neighbors = self.neighbors
         if relearn:
             transform, values = learn(panel, self.spec.transform, self.spec.period)
@@ -131,20 +174,31 @@ class Problem:
             transform=transform,
             neighbors=neighbors,
             held=Sample(panel, values),
+            regressors=regressors,
         )
 
 
 _LEARNT = ("correlation", "leadlag")
 
 
-def prepare(panel: Panel, spec: Specification, weights: object = None) -> Problem:
+def prepare(
+    panel: Panel,
+    spec: Specification,
+    weights: object = None,
+    regressors: Regressors | None = None,
+    groups: Groups | None = None,
+) -> Problem:
     """Learn the transform and the weights from a panel, and check that the terms suit it."""
     transform, values = learn(panel, spec.transform, spec.period)
-    _check_panel(panel, spec, transform.lost)
-    neighbors = Neighbors(panel.edges.network, resolve_weights(weights, panel.edges, values))
+    _check_panel(panel, spec, transform.lost, regressors)
+    codes, labels = (None, ()) if groups is None else (groups.codes, groups.labels)
+    neighbors = Neighbors(panel.edges.network, resolve_weights(weights, panel.edges, values), codes)
     check_neighborhoods(spec, neighbors)
     _check_degenerate_edges(panel, spec, values)
-    return Problem(spec, panel.edges, panel.timeline, transform, neighbors, Sample(panel, values))
+    held = Sample(panel, values)
+    return Problem(
+        spec, panel.edges, panel.timeline, transform, neighbors, held, regressors, labels
+    )
 
 
 def check_length(n_periods: int, spec: Specification, lost: int) -> None:
@@ -172,8 +226,12 @@ def check_neighborhoods(spec: Specification, neighbors: Neighbors) -> None:
             )
 
 
-def _check_panel(panel: Panel, spec: Specification, lost: int) -> None:
+def _check_panel(
+    panel: Panel, spec: Specification, lost: int, regressors: Regressors | None
+) -> None:
     check_length(len(panel.timeline), spec, lost)
+    if regressors is not None and spec.missing == "raise":
+        regressors.refuse_gaps(panel)
     if panel.has_missing and spec.missing == "raise":
         raise DataError(
             f"missing='raise', and these are missing: {panel.cells(np.isnan(panel.values))}. "
@@ -202,6 +260,20 @@ def _check_degenerate_edges(panel: Panel, spec: Specification, values: Floats) -
             )
 
 
-def _refuse_exog(exog: object) -> None:
-    if exog is not None:
-        raise SpecificationError("The model has no covariates, so it takes no exog. Leave it out.")
+def _spans_constant(covariates: Mapping[str, Covariate], first: int) -> bool:
+    """Look for a run of regressors that add up to a constant, as a full set of dummies does."""
+    total: Floats = np.zeros((1, 1))
+    for covariate in covariates.values():
+        values = covariate.window(first).rows(slice(None))
+        if _is_constant(values):
+            return True
+        if ((values == 0) | (values == 1) | np.isnan(values)).all():
+            total = total + values
+            total = values if (total > 1).any() else total
+            if _is_constant(total):
+                return True
+    return False
+
+
+def _is_constant(values: Floats) -> bool:
+    return bool(np.fmin.reduce(values, axis=None) == np.fmax.reduce(values, axis=None) != 0)

@@ -1,14 +1,24 @@
 """What the user asked for, checked: the terms and the options that do not depend on the data."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gnaredge._checks import integer, one_of
 from gnaredge._data.transforms import step_names
-from gnaredge._estimation.terms import Scope, Term, max_lag, neighbor_term, own_term
+from gnaredge._estimation.terms import (
+    EDGE_EFFECTS,
+    ONES,
+    Scope,
+    Term,
+    max_lag,
+    neighbor_term,
+    own_term,
+)
 from gnaredge._limits import MAX_LAG, MAX_STAGE
+from gnaredge._model.covariates.groups import Groups, by_group
 from gnaredge._network.neighbors import Neighborhood
 from gnaredge.errors import SpecificationError
 
@@ -39,13 +49,25 @@ class Specification:
     def alpha(self) -> Scope:
         return next((term.scope for term in self.terms if term.series is None), "global")
 
+    @property
+    def edge_effects(self) -> bool:
+        return EDGE_EFFECTS in self.terms
+
 
 def specify(
-    terms: Iterable[Term], transform: object, period: object, hold_back: object, missing: object
+    terms: Iterable[Term],
+    transform: object,
+    period: object,
+    hold_back: object,
+    missing: object,
+    covariate_lag: int = 0,
 ) -> Specification:
     """Check the options that the constructor and formulas share."""
     terms = tuple(terms)
-    reach = max_lag(terms)
+    repeated = [name for name, count in Counter(term.name for term in terms).items() if count > 1]
+    if repeated:
+        raise SpecificationError(f"Two terms are named {repeated[0]!r}. Rename or remove one.")
+    reach = max(max_lag(terms), covariate_lag)
     held = reach if hold_back is None else integer("hold_back", hold_back)
     if held < reach:
         raise SpecificationError(
@@ -54,10 +76,24 @@ def specify(
     return Specification(
         terms,
         step_names(transform),
-        None if period is None else integer("period", period, 2),
+        season_option(period),
         held,
         one_of("missing", missing, ("drop", "raise")),
     )
+
+
+def season_option(period: object) -> int | None:
+    """Check the `period` argument."""
+    return None if period is None else integer("period", period, 2)
+
+
+def covariate_terms(names: Sequence[str], edge_effects: bool) -> list[Term]:
+    """Return the terms that follow α and β."""
+    if ONES in names:
+        raise SpecificationError(
+            f"A covariate cannot be named {ONES!r}. Give it a word for a name."
+        )
+    return [*(Term(name, name) for name in names), *[EDGE_EFFECTS] * edge_effects]
 
 
 def alpha_scope(alpha: object) -> Scope:
@@ -65,7 +101,13 @@ def alpha_scope(alpha: object) -> Scope:
     return one_of("alpha", alpha, _ALPHAS)
 
 
-def order_terms(lags: object, stages: object, alpha: object = "global") -> list[Term]:
+def order_terms(
+    lags: object,
+    stages: object,
+    alpha: object = "global",
+    groups: Groups | None = None,
+    own_group: bool = False,
+) -> list[Term]:
     """Return the terms for the constructor's `lags` and `stages`, ordered by lag."""
     scope = alpha_scope(alpha)
     chosen = lag_list(lags)
@@ -78,10 +120,11 @@ def order_terms(lags: object, stages: object, alpha: object = "global") -> list[
             f"stages has {len(depths)} entries for {len(chosen)} lags. "
             "Give one per lag, or a single int for all."
         )
-    terms = []
+    terms: list[Term] = []
     for lag, depth in sorted(zip(chosen, depths, strict=True)):
-        terms.append(own_term(lag, scope))
-        terms += [neighbor_term(lag, Neighborhood(stage)) for stage in range(1, depth + 1)]
+        terms += by_group(own_term(lag, scope), groups)
+        for stage in range(1, depth + 1):
+            terms += by_group(neighbor_term(lag, Neighborhood(stage, None, own_group)), groups)
     return terms
 
 

@@ -100,6 +100,11 @@ class BaseResults(LikelihoodModelResults):
         return coefficient_tables.shrinkage_table(self._estimates)
 
     @property
+    def edge_effects(self) -> pd.Series:
+        """Each edge's intercept on the transformed scale, for ``edge_effects=True``."""
+        return coefficient_tables.edge_effects(self._problem, self._estimates.coefficients)
+
+    @property
     def nobs(self) -> int:
         """The number of (edge, period) observations used."""
         return self._totals.nobs

@@ -5,8 +5,9 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from gnaredge._data.pairs import label_index
 from gnaredge._estimation.estimate import Estimates
-from gnaredge._estimation.terms import Coefficients, Term, local_terms, pooled_terms
+from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, Term, local_terms, pooled_terms
 from gnaredge._model.problem import Problem
 from gnaredge._network.neighbors import Neighborhood
 from gnaredge.errors import UnsupportedError
@@ -16,7 +17,9 @@ def alpha_table(problem: Problem, coefficients: Coefficients) -> pd.DataFrame:
     """Return α as lags × (one column, edges or groups)."""
     if problem.spec.alpha == "global":
         own = [term for term in coefficients.terms if term.series is None]
-        return _by_lag(problem, coefficients, {term: _suffix(term) or "alpha" for term in own})
+        if all(term.group is None for term in own):
+            return _by_lag(problem, coefficients, dict.fromkeys(own, "alpha"))
+        return _by_group(problem, coefficients)
     local = local_terms(coefficients.terms)
     chosen = [i for i, term in enumerate(local) if term.series is None]
     lags = pd.Index([local[i].lag for i in chosen], name="lag")
@@ -32,6 +35,14 @@ def beta_table(problem: Problem, coefficients: Coefficients) -> pd.DataFrame:
             suffix = _suffix(term)
             labels[term] = term.series.stage if suffix == f"S{term.series.stage}" else suffix
     return _by_lag(problem, coefficients, labels).rename_axis(columns="stage")
+
+
+def edge_effects(problem: Problem, coefficients: Coefficients) -> pd.Series:
+    """Return the absorbed intercepts, by edge."""
+    if not problem.spec.edge_effects:
+        raise UnsupportedError("The model has no edge effects. Build it with edge_effects=True.")
+    values = coefficients.local[:, local_terms(coefficients.terms).index(EDGE_EFFECTS)]
+    return pd.Series(values, problem.edges.columns.copy(), name="edge_effects", copy=True)
 
 
 def shrinkage_table(estimates: Estimates) -> pd.DataFrame:
@@ -57,6 +68,16 @@ def _lags(problem: Problem) -> pd.Index:
 def _suffix(term: Term) -> str:
     """Return what follows the lag in a term's name."""
     return term.name.partition(f".L{term.lag}")[2].removeprefix(".")
+
+
+def _by_group(problem: Problem, coefficients: Coefficients) -> pd.DataFrame:
+    """Return α as lags × groups. A lag that the groups share fills its row."""
+    lags = _lags(problem)
+    table = np.zeros((len(lags), len(problem.group_labels)))
+    for term, value in zip(pooled_terms(coefficients.terms), coefficients.pooled, strict=True):
+        if term.series is None:
+            table[lags.get_loc(term.lag), slice(None) if term.group is None else term.group] = value
+    return pd.DataFrame(table, lags, label_index(problem.group_labels).rename("group"))
 
 
 def _by_lag(

@@ -61,7 +61,7 @@ class Updating(Forecasting):
             The covariates of that sample.
         """
         panel = self._other_panel(other_df, graph, flag("refit", refit))
-        return self._on(self._problem.applied(panel, exog, refit), refit)
+        return self._on(self._problem.applied(panel, exog, refit, as_frame(other_df).index), refit)
 
     def remove_data(self) -> None:
         """Free the sample and the residuals. The estimates and forecasts stay available."""

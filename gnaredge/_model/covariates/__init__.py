@@ -1,0 +1,1 @@
+"""Deterministic terms, covariates and groups: from labelled input to arrays for the estimators."""
