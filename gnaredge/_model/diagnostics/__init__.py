@@ -1,0 +1,1 @@
+"""Tests and tables of a fit's residuals."""
