@@ -1,0 +1,55 @@
+"""Coefficients with their intervals. Tables have the columns estimate, lower and upper."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gnaredge._plots import canvas
+from gnaredge._plots.canvas import BLUE, GRAY, INK, SKY, VERMILION
+
+MOST_LABELS = 60
+
+
+def forest(table: pd.DataFrame, ax: Axes | None, interval: str, title: str) -> Figure:
+    """Draw a labelled row for each coefficient, with the neighbour effects in a second colour."""
+    figure, ax = canvas.axes(ax, (6.4, 1.4 + 0.22 * min(len(table), MOST_LABELS)))
+    rows, names = np.arange(len(table)), [canvas.text(name) for name in table.index]
+    colors = [VERMILION if name.startswith("beta.L") else BLUE for name in names]
+    ax.axvline(0, color=GRAY, linewidth=0.8)
+    ax.hlines(rows, table["lower"], table["upper"], colors=colors, linewidth=1.5)
+    ax.scatter(table["estimate"], rows, 18, colors, zorder=3)
+    step = -(-len(table) // MOST_LABELS)
+    ax.set_yticks(rows[::step], names[::step])
+    ax.set(title=title, xlabel=f"Estimate and {interval}", ylim=(len(table) - 0.4, -0.6))
+    return figure
+
+
+def caterpillar(table: pd.DataFrame, ax: Axes | None, interval: str, name: str) -> Figure:
+    """Draw one coefficient of every edge, from the smallest to the largest."""
+    table = table.sort_values("estimate", kind="stable")
+    if len(table) <= MOST_LABELS:
+        return forest(table[::-1], ax, interval, f"{name} by edge")
+    figure, ax = canvas.axes(ax, (8, 4))
+    rank, estimates = np.arange(1, len(table) + 1), table["estimate"].to_numpy()
+    lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
+    clear = (lower > 0) | (upper < 0)
+    # Thinner lines keep the ink about constant, so that a rare wide interval stays faint.
+    width = float(np.clip(400 / len(table), 0.08, 1.5))
+    for chosen, color, verb in (~clear, "#B8B8B8", "includes"), (clear, SKY, "excludes"):
+        if not chosen.any():
+            continue
+        lines = ax.vlines(rank[chosen], lower[chosen], upper[chosen], color=color, linewidth=width)
+        lines.set_rasterized(len(table) > 2_000)
+        ax.plot([], [], color=color, linewidth=4, label=f"{interval} {verb} 0 ({chosen.sum():,})")
+    ax.axhline(0, color=GRAY, linewidth=0.8)
+    ax.plot(rank, estimates, color=INK, linewidth=1.4, label="Estimate")
+    # A few edges with little data can have intervals many times as wide as the rest.
+    reach = 3 * np.median(upper - estimates)
+    low = min(max(lower.min(), estimates[0] - reach), 0)
+    high = max(min(upper.max(), estimates[-1] + reach), 0)
+    margin = 0.05 * (high - low) or 1.0
+    ax.set(xlim=(-0.01 * len(table), 1.01 * len(table) + 1), ylim=(low - margin, high + margin))
+    ax.legend(loc="upper left" if estimates[-1] > 0 else "lower right", edgecolor="none")
+    ax.set(title=f"{name} by edge", xlabel="Edges, in order of their estimate", ylabel=name)
+    return figure
