@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gnaredge._evaluation.factors import triangles
 from gnaredge._types import Floats, Ints
 
 _BLOCK_CELLS = 2**18
@@ -51,4 +52,4 @@ def _factors(values: Floats, lags: Sequence[int]) -> Iterator[tuple[slice, Float
         tile = np.stack(columns, axis=2)
         dropped = np.isnan(tile).any(axis=2)
         tile[dropped] = 0.0
-        yield edges, np.linalg.qr(tile, mode="r"), np.count_nonzero(~dropped, axis=1)
+        yield edges, triangles(tile), np.count_nonzero(~dropped, axis=1)

@@ -15,12 +15,12 @@ from gnaredge._data.panel import read_panel
 from gnaredge._data.transforms import difference_lag
 from gnaredge._evaluation.baselines import forecasters
 from gnaredge._evaluation.comparison import Comparison
+from gnaredge._evaluation.order import CRITERIA, PER_EDGE, select_order
 from gnaredge._evaluation.rolling import roll
-from gnaredge._evaluation.training import Training, check_arguments
+from gnaredge._evaluation.training import Training, check_arguments, count_origins
 from gnaredge._model.spec import order_terms, specify
 from gnaredge.errors import DataError, GNAREdgeWarning, InputTypeError, SpecificationError
 
-_DEFAULT_ORIGINS = 12
 _REFUSED = {
     "exog": "Its future values would have to be known at each origin. To compare such a model, "
     "pass a function that fits it in models=.",
@@ -124,7 +124,7 @@ def compare(
 
 
 def _check_selection(ic: object, lags: list[int], stages: list[int]) -> None:
-    one_of("ic", ic, (None, "aic", "bic", "hqic", "forecast"))
+    one_of("ic", ic, (None, *CRITERIA))
     if ic is not None and (len(lags) < max(lags) or len(set(stages)) > 1):
         raise SpecificationError(
             f"With ic={ic!r}, lags and stages are the largest to try, so each must be one "
@@ -150,8 +150,7 @@ def _origins(data: Training, origins: object, horizon: int) -> range:
     lost = sum(difference_lag(name, data.season) for name in data.transform)
     shortest, last = lost + max(data.lags) + 1, n_periods - horizon
     most = last - shortest + 1
-    default = min(_DEFAULT_ORIGINS, max(most // 4, 1))
-    count = default if origins is None else integer("origins", origins, 1)
+    count = count_origins(origins, most)
     if count > most:
         cure = f"Use origins={most} or fewer." if most > 0 else "Use fewer lags or steps."
         raise SpecificationError(
@@ -163,7 +162,7 @@ def _origins(data: Training, origins: object, horizon: int) -> range:
 
 
 def _check_model(training: Training, selecting: bool) -> None:
-    """Raise now what would be wrong at every origin, rather than list it as a failure."""
+    """Raise what is wrong with the options or the data now, rather than list it as failures."""
     if selecting:
         training = replace(training, stages=[0] * len(training.lags))
     with catch_warnings(action="ignore", category=GNAREdgeWarning):
@@ -177,9 +176,7 @@ def _adapt(sparsify: Mapping[str, Any] | None, ic: Any, training: Training) -> T
         kept = sparsifying.sparsify(frame, edges, period=training.season, **sparsify)
         training = training.take(np.flatnonzero(frame.columns.isin(kept.columns)))
     if ic is not None:
-        from gnaredge._evaluation.order import select_order
-
-        arguments = {key: value for key, value in training.arguments.items() if key != "alpha"}
+        arguments = {key: value for key, value in training.arguments.items() if key not in PER_EDGE}
         # The fits that follow give the same warnings, and those are kept for the summary.
         with catch_warnings(action="ignore", category=GNAREdgeWarning):
             order = select_order(

@@ -50,8 +50,10 @@ class Comparison:
 
         `ratio` is the model's RMSE over that of "gnar-edge", so above 1 "gnar-edge" is better.
         `dm_pvalue` is from a two-sided Diebold-Mariano test that the two are equally accurate.
-        `cells` counts the errors. `status` is "ok", or says where and why the model failed; it is
-        then scored on the other origins, and its ratio and test use only those for both models.
+        `seconds` is the time spent fitting and forecasting, without that of choosing edges and
+        orders. `cells` counts the errors. `status` is "ok", or says where and why the model
+        failed; it is then scored on the other origins, and its ratio and test use only those for
+        both models.
         """
         return self._table.copy()
 

@@ -86,7 +86,7 @@ def _choose_cells(run: Run, position: int, training: Training, scaled: bool) -> 
     actual = run.data.panel.values[edges, origin : origin + horizon]
     reasons = {
         "with no actual value": np.isnan(actual),
-        "on edges with no training value": np.isnan(training.panel.values).all(axis=1)[:, None],
+        "on edges with no training value": np.isnan(training.panel.values).all(1, keepdims=True),
     }
     if scaled:
         steps = [name for name in training.transform if name in DIFFERENCES]

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gnaredge._checks import nearest
+from gnaredge._checks import integer, nearest
 from gnaredge._data.panel import Panel, to_frame
 from gnaredge._data.transforms import Transform, learn
 from gnaredge._data.weights import resolve_weights
+from gnaredge._model.covariates.groups import read_groups
 from gnaredge._model.model import GNAREdge
 from gnaredge._types import Floats, Ints
 from gnaredge.errors import InputTypeError, UnsupportedError
+
+_DEFAULT_ORIGINS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +67,19 @@ class Training:
             arguments["weights"] = (
                 given.values[kept] if given.kind == "sizes" else given.to_sparse()[kept][:, kept]
             )
+        groups = read_groups(arguments.get("groups"), panel.edges)
+        if groups is not None:
+            arguments["groups"] = [groups.labels[code] for code in groups.codes[kept]]
         values = panel.values[kept]
         part = Panel(values, bool(np.isnan(values).any()), panel.edges.take(kept), panel.timeline)
         return replace(self, panel=part, arguments=arguments, whole=self, kept=kept)
+
+
+def count_origins(origins: object, possible: int) -> int:
+    """Return the number of origins asked for, or the default where so many are possible."""
+    if origins is None:
+        return min(_DEFAULT_ORIGINS, max(possible // 4, 1))
+    return integer("origins", origins, 1)
 
 
 def check_arguments(caller: Any, arguments: Collection[str], refused: Mapping[str, str]) -> None:

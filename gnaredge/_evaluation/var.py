@@ -50,7 +50,8 @@ def fit_restricted_var(values: Floats, order: int) -> Floats:
     for equation, terms in enumerate(kept):
         if terms.any():
             coefficients[terms, equation] = np.linalg.lstsq(r[:, terms], projected[:, equation])[0]
-    return (coefficients / lengths[:, None]).reshape(order, len(values), len(values))
+    coefficients /= lengths[:, None]
+    return coefficients.reshape(order, len(values), len(values))
 
 
 def _eliminate(inverse: Floats, coefficients: Floats, rss: Floats, nobs: int) -> Bools:
