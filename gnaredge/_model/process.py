@@ -1,30 +1,40 @@
 """A GNAR-edge process with known coefficients."""
 
 from collections.abc import Iterator
-from itertools import islice
-from typing import Any, Self
+from functools import cached_property
+from itertools import chain, islice, repeat
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from gnaredge._checks import generator, integer, warn
+from gnaredge._checks import flag, generator, integer, warn
 from gnaredge._data.edges import Edges, edges_of
 from gnaredge._data.panel import to_frame
 from gnaredge._data.weights import resolve_weights
 from gnaredge._estimation.innovations import draw_innovations
 from gnaredge._estimation.recursion import Dynamics, Recursion
+from gnaredge._estimation.spectrum import lag_matrices, spectral_radius
+from gnaredge._estimation.stability import STABLE_BELOW, paper_bound, proven_stability
 from gnaredge._estimation.terms import neighborhoods
 from gnaredge._limits import MAX_PERIODS, require_memory
 from gnaredge._model.process_arguments import (
+    edge_positions,
+    edge_title,
     number,
     read_coefficients,
     read_innovations,
+    read_shock,
     read_sigma,
 )
 from gnaredge._network.neighbors import Neighbors
 from gnaredge._network.weights import LEARNT_KINDS
 from gnaredge._types import Floats, Seed
 from gnaredge.errors import DataError, EstimationWarning, SpecificationError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class GNAREdgeProcess:
@@ -90,6 +100,115 @@ class GNAREdgeProcess:
     def __repr__(self) -> str:
         lags = sorted({term.lag for term, _ in self._dynamics.lagged})
         return f"<{type(self).__name__}: {len(self._edges):,} edges, lags {lags}>"
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        """The largest modulus among the eigenvalues of the companion matrix.
+
+        In the long run, the effect of a shock is multiplied by at most this much per period.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdgeProcess
+        >>> process = GNAREdgeProcess([("A", "B"), ("B", "C"), ("C", "A")], 0.6, -0.5)
+        >>> round(process.spectral_radius, 2), round(process.stability_bound, 2)
+        (0.85, 1.1)
+        """
+        return spectral_radius(self._dynamics)
+
+    @property
+    def stability_bound(self) -> float:
+        """The paper's Σ|α| + Σ|β|, at its largest over the edges.
+
+        Under 1 it proves stability; at 1 or more it proves nothing. With a matrix of weights,
+        each |β| is multiplied by the sum of the edge's absolute weights.
+        """
+        return paper_bound(self._dynamics)
+
+    def is_stable(self) -> bool:
+        """Return whether the spectral radius is under 1, so that every shock dies out."""
+        proven = proven_stability(self._dynamics)
+        return self.spectral_radius < STABLE_BELOW if proven is None else proven
+
+    def irf(
+        self, edge: Any = None, steps: int = 10, *, node: Any = None, cumulative: bool = False
+    ) -> pd.DataFrame:
+        """Return the response of every edge to a shock of 1.
+
+        Parameters
+        ----------
+        edge : pair or str
+            The edge to shock, as (source, target) or ``"A->B"``. A label that names no edge is
+            taken for a node.
+        steps : int
+            The last period after the shock.
+        node : optional
+            In place of `edge`: every edge that touches this node gets a shock of 1.
+        cumulative : bool
+            Whether to add up the responses over time. For a model of differences, that is the
+            effect on the level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each step from 0, the shock itself, and a column per edge.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdgeProcess
+        >>> process = GNAREdgeProcess([("A", "B"), ("B", "C")], alpha=0.5, beta=0.25)
+        >>> process.irf("A->B", 2)["B", "C"].tolist()
+        [0.0, 0.25, 0.25]
+        """
+        length = integer("steps", steps, 0, MAX_PERIODS) + 1
+        shock, _ = read_shock(edge, node, self._edges)
+        values = self._run(chain([shock[:, None] * 1.0], repeat(0.0)), 0, length)
+        if flag("cumulative", cumulative):
+            with np.errstate(over="ignore", invalid="ignore"):
+                np.cumsum(values, axis=1, out=values)
+        return to_frame(values, pd.RangeIndex(length, name="step"), self._edges)
+
+    def plot_irf(
+        self,
+        edge: Any = None,
+        steps: int = 10,
+        *,
+        node: Any = None,
+        cumulative: bool = False,
+        responses: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw `irf`: the summed response of the shocked edges, and that of all the others.
+
+        `responses` lists edges to draw instead, one line each.
+        """
+        from gnaredge._plots.impulse import plot_responses
+
+        table = self.irf(edge, steps, node=node, cumulative=cumulative)
+        shocked, name = read_shock(edge, node, self._edges)
+        values, count = table.to_numpy(), int(shocked.sum())
+        if responses is None:
+            own = "Shocked edge" if count == 1 else f"The {count:,} shocked edges, summed"
+            lines = {own: values @ shocked, "All other edges, summed": values @ ~shocked}
+        else:
+            chosen = edge_positions(responses, self._edges.locate)
+            lines = {edge_title(self._edges, e): values[:, e] for e in chosen}
+        label = "Cumulative response" if cumulative else "Response"
+        return plot_responses(pd.DataFrame(lines), f"A shock of 1 to {name}", label, ax)
+
+    def to_var(self) -> Any:
+        """Return the same process as statsmodels' `VARProcess`, with a K × K matrix per lag."""
+        from statsmodels.tsa.vector_ar.var_model import VARProcess
+
+        n_edges = len(self._edges)
+        require_memory(
+            8 * n_edges**2 * (self._dynamics.order + 6),
+            f"A VAR of {n_edges:,} series",
+            "Use simulate, irf and spectral_radius, which need no such matrices.",
+        )
+        covariance = np.eye(n_edges) * self._sigma**2
+        names = list(self._edges.names)
+        return VARProcess(lag_matrices(self._dynamics), None, covariance, names=names)
 
     def simulate(
         self,
@@ -163,7 +282,7 @@ class GNAREdgeProcess:
         draws = draw_innovations(generator(seed), len(self._edges), degrees, share)
         return (self._sigma * draw for draw in draws)
 
-    def _run(self, shocks: Iterator[Floats], burn: int, length: int) -> Floats:
+    def _run(self, shocks: Iterator[Floats | float], burn: int, length: int) -> Floats:
         """Return the `length` periods that follow the first `burn`, as (edges, periods)."""
         n_edges = len(self._edges)
         require_memory(

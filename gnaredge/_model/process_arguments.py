@@ -1,8 +1,8 @@
-"""Read the coefficients and innovations that a user writes by hand."""
+"""Read the coefficients, innovations and shocks that a user writes by hand."""
 
 import numbers
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,15 @@ import pandas as pd
 
 from gnaredge._checks import integer
 from gnaredge._data.edges import Edges
+from gnaredge._data.pairs import ARROW, is_pair
 from gnaredge._estimation.terms import Coefficients, Term, neighbor_term, own_term
 from gnaredge._limits import MAX_LAG
 from gnaredge._model.spec import is_sequence
 from gnaredge._network.neighbors import ROLES, Neighborhood
-from gnaredge._types import Floats
-from gnaredge.errors import DataError, InputTypeError, SpecificationError
+from gnaredge._types import Bools, Floats
+from gnaredge.errors import DataError, InputTypeError, LimitError, SpecificationError
 
+_MOST_DRAWN = 24
 _ROLE_COLUMN = re.compile(rf"S1\.({'|'.join(ROLES)})")
 _BETA_FORM = "a list with one entry per lag, each a list by stage, such as [(0.3, 0.1), ()]"
 
@@ -63,6 +65,51 @@ def read_innovations(innovations: object, edges: Edges) -> Floats:
     if isinstance(innovations, pd.DataFrame):
         return values[:, edges.align(innovations.columns, "the innovations")]
     return values
+
+
+def read_shock(edge: object, node: object, edges: Edges) -> tuple[Bools, str]:
+    """Return which edges get a shock, and a name for them."""
+    if (edge is None) == (node is None):
+        raise SpecificationError(
+            f"Give one edge, such as {edges.name(0)!r}, or one node, as node=..., to shock."
+        )
+    if node is None:
+        try:
+            position = edges.locate(edge)
+        except DataError:
+            spelt = is_pair(edge) or (isinstance(edge, str) and ARROW in edge)
+            if spelt and edge not in edges.nodes.tolist():
+                raise
+            node = edge
+        else:
+            return np.arange(len(edges)) == position, edge_title(edges, position)
+    at = edges.locate_node(node)
+    touching = (edges.network.source == at) | (edges.network.target == at)
+    if not touching.any():
+        raise DataError(f"Node {node!r} has no edge to shock. Choose another.")
+    return touching, f"every edge of {edges.nodes[at]}"
+
+
+def edge_positions(wanted: Any, locate: Callable[[object], int]) -> list[int]:
+    """Return the positions of one label, or of a list of labels, to draw."""
+    single = not is_sequence(wanted) or (
+        isinstance(wanted, tuple)
+        and is_pair(wanted)
+        and not all(is_pair(end) or ARROW in str(end) for end in wanted)
+    )
+    labels = [wanted] if single else list(wanted)
+    if not labels:
+        raise SpecificationError("There is nothing to plot. Name one series or more.")
+    if len(labels) > _MOST_DRAWN:
+        raise LimitError(f"That is {len(labels):,} series; a plot takes {_MOST_DRAWN}. Name fewer.")
+    return list(dict.fromkeys(map(locate, labels)))
+
+
+def edge_title(edges: Edges, position: int) -> str:
+    """Return an edge's name as a figure shows it."""
+    network = edges.network
+    source, target = edges.nodes[network.source[position]], edges.nodes[network.target[position]]
+    return f"{source} {'→' if network.directed else '–'} {target}"
 
 
 def finite(name: str, values: Any) -> Floats:

@@ -1,0 +1,79 @@
+"""Forecast fans."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+
+from gnaredge._plots import canvas
+from gnaredge.errors import SpecificationError
+
+Bands = Mapping[float, tuple[pd.DataFrame, pd.DataFrame]]
+
+
+def plot_fans(
+    mean: pd.DataFrame,
+    bands: Bands,
+    observed: pd.DataFrame | None,
+    ax: Axes | None,
+    fig: Figure | None,
+) -> Figure:
+    """Draw a panel for each column of `mean`. `bands` maps a coverage to its two bounds."""
+    count = mean.shape[1]
+    if ax is not None and (count > 1 or fig is not None):
+        raise SpecificationError("ax holds one panel. For several, pass fig and leave ax out.")
+    if ax is not None:
+        figure, panel = canvas.axes(ax)
+        panels = [panel]
+    else:
+        columns = 1 if count == 1 else 2 if count <= 8 else 3
+        rows = -(-count // columns)
+        size = (7.0, 3.6) if count == 1 else (4.2 * columns, 2.5 * rows + 0.4)
+        figure, panels = canvas.grid(fig, rows, columns, size)
+    for position, panel in enumerate(panels):
+        if position < count:
+            _fan(panel, position, mean, bands, observed)
+        else:
+            panel.remove()
+    handles, labels = panels[0].get_legend_handles_labels()
+    if ax is None and fig is None:
+        figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+    else:
+        panels[0].legend(handles, labels, frameon=False, fontsize="small")
+    return figure
+
+
+def _fan(
+    ax: Axes, position: int, mean: pd.DataFrame, bands: Bands, observed: pd.DataFrame | None
+) -> None:
+    time = canvas.time_axis(mean.index)
+    x, start = time.x, np.empty(0)
+    if observed is not None and len(observed):
+        past, values = canvas.time_axis(observed.index).x, observed.iloc[:, position].to_numpy()
+        dots = "." if np.isnan(values).any() else None  # A value between two gaps has no line.
+        ax.plot(past, values, color=canvas.INK, lw=1.1, marker=dots, ms=3, label="Observed")
+        if past[-1] < x[0] and np.isfinite(values[-1]):
+            # The fan opens from the last observation, so that a single step has a width.
+            x, start = np.append(past[-1], x), values[-1:]
+
+    def line(frame: pd.DataFrame) -> np.ndarray:
+        return np.append(start, frame.iloc[:, position].to_numpy())
+
+    marks = {"marker": "o", "ms": 3, "markevery": slice(len(start), None)} if len(mean) < 15 else {}
+    ax.plot(x, line(mean), color=canvas.BLUE, lw=1.5, label="Predicted", **marks)  # type: ignore[arg-type]
+    for rank, coverage in enumerate(sorted(bands)):
+        lower, upper = map(line, bands[coverage])
+        tint = 0.55 + 0.3 * (rank + 1) / len(bands) if len(bands) > 1 else 0.75
+        color = tuple(tint + (1 - tint) * np.array(to_rgb(canvas.BLUE)))
+        style = {"color": color, "zorder": 1 - rank / 100, "label": f"{100 * coverage:g}% interval"}
+        if len(x) > 1:
+            ax.fill_between(x, lower, upper, lw=0, **style)  # type: ignore[arg-type]
+        else:
+            ax.vlines(x, lower, upper, lw=10, **style)  # type: ignore[arg-type]
+    ax.set_title(canvas.text(mean.columns[position]), loc="left", fontsize="medium")
+    ax.ticklabel_format(axis="y", useOffset=False, useMathText=True)
+    ax.margins(x=0.02)
+    time.label(ax, 5)
