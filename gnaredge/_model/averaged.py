@@ -1,0 +1,153 @@
+"""A weighted set of fits that forecasts as one: what `auto` returns."""
+
+import html
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from gnaredge import _escape
+from gnaredge._data.panel import period_label
+from gnaredge._model.forecast.prediction import Errors, Prediction, average
+from gnaredge._model.results import GNAREdgeResults
+from gnaredge._model.tables import Summary, Table
+from gnaredge._network.sums import Sparse
+from gnaredge._types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A fit, its weight, and the text of the call that makes it, which is never evaluated."""
+
+    results: GNAREdgeResults
+    weight: float
+    call: str
+
+
+class AutoForecaster:
+    """The models that `auto` chose, fitted to all the data. Its forecast is their weighted mean.
+
+    Examples
+    --------
+    >>> import gnaredge
+    >>> chosen = gnaredge.auto(gnaredge.datasets.load_flights().iloc[:60, :100])
+    >>> round(sum(chosen.weights), 12)
+    1.0
+    >>> chosen.get_forecast(2).total().predicted_mean.shape
+    (2, 1)
+    """
+
+    def __init__(self, members: Sequence[Member], nonnegative: bool, notes: Sequence[str]) -> None:
+        self._members, self._nonnegative, self._notes = tuple(members), nonnegative, tuple(notes)
+
+    def __repr__(self) -> str:
+        problem, count = self.fits[0]._problem, len(self._members)
+        return (
+            f"<AutoForecaster: {len(problem.edges):,} edges, {len(problem.timeline):,} periods, "
+            f"{count} model{'s' * (count > 1)}>"
+        )
+
+    @property
+    def fits(self) -> tuple[GNAREdgeResults, ...]:
+        """The results of each model."""
+        return tuple(member.results for member in self._members)
+
+    @property
+    def weights(self) -> tuple[float, ...]:
+        """The weight of each model. They add up to 1."""
+        return tuple(member.weight for member in self._members)
+
+    @property
+    def code(self) -> str:
+        """Python that repeats the forecast, given `GNAREdge`, `df`, `steps` and any `graph`."""
+        fits = [f"fit{i} = {member.call}" for i, member in enumerate(self._members, 1)]
+        terms = [f"{w!r} * fit{i}.forecast(steps)" for i, w in enumerate(self.weights, 1)]
+        total = "fit1.forecast(steps)"
+        if len(terms) > 1:
+            total = "(\n    " + "\n    + ".join(terms) + "\n)"
+        return "\n".join([*fits, f"forecast = {total}{'.clip(lower=0)' * self._nonnegative}"])
+
+    def forecast(self, steps: Any = 1) -> pd.DataFrame:
+        """Forecast `steps` periods after the sample, or up to a date, in the input's units."""
+        first, *others = (m.weight * m.results.forecast(steps) for m in self._members)
+        values = sum((other.to_numpy() for other in others), first.to_numpy())
+        if self._nonnegative:
+            values = np.maximum(values, 0.0)
+        return pd.DataFrame(values, first.index, first.columns)
+
+    def get_forecast(
+        self, steps: Any = 1, *, method: Literal["empirical", "gaussian"] = "empirical"
+    ) -> Prediction:
+        """Forecast with intervals, as a single fit does. Each bound is the models' mean bound."""
+        mean = average([fit.get_forecast(steps, method=method) for fit in self.fits], self.weights)
+        if not self._nonnegative:
+            return mean
+        assert mean._totals is not None
+        totals = _FlooredTotals(mean._totals, np.maximum(-mean._errors.mean, 0.0))
+        return Prediction(_Floored(mean._errors), mean._index, mean._edges, totals, mean._history)
+
+    def summary(self) -> Summary:
+        """Say what was chosen and how, with the calls that reproduce the forecast."""
+        problem = self.fits[0]._problem
+        first, last = (period_label(problem.timeline.index[i]) for i in (0, -1))
+        overview = [
+            ("No. Edges:", f"{len(problem.edges):,}"),
+            ("No. Periods:", f"{len(problem.timeline):,}"),
+            ("Sample:", f"{first} - {last}"),
+            ("Weights:", ", ".join(f"{weight:g}" for weight in self.weights)),
+        ]
+        table = Table(overview, title="Automatic GNAR-edge Forecaster")
+        return _SummaryWithCode(table, self._notes, self.code)
+
+
+class _SummaryWithCode(Summary):
+    """A summary that ends in code, whose lines and indents are kept so that it can be pasted."""
+
+    def __init__(self, table: Table, notes: Sequence[str], code: str) -> None:
+        super().__init__([table], notes)
+        self._code = code
+
+    def as_text(self) -> str:
+        return f"{super().as_text()}\n\n# The same forecast, by hand:\n{self._code}"
+
+    def as_html(self) -> str:
+        return f"{super().as_html()}\n<pre>{html.escape(self._code)}</pre>"
+
+    def as_latex(self) -> str:
+        # Code from a saved file may hold anything, so a verbatim block is not safe.
+        lines = (f"\\texttt{{{_escape.latex(line)}}}" for line in self._code.splitlines())
+        return f"{super().as_latex()}\n\n" + " \\newline\n".join(lines)
+
+    def as_csv(self) -> str:
+        return f"{super().as_csv()}\n{Table([[self._code]]).as_csv()}"
+
+
+@dataclass(frozen=True, eq=False)
+class _Floored:
+    """Errors of series that cannot be negative, moved up by `lift`."""
+
+    errors: Errors
+    lift: Floats | float = 0.0
+
+    @property
+    def mean(self) -> Floats:
+        return np.maximum(self.errors.mean + self.lift, 0.0)
+
+    def se(self) -> Floats:
+        return self.errors.se()
+
+    def bound(self, probability: float) -> Floats:
+        return np.maximum(self.errors.bound(probability) + self.lift, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _FlooredTotals:
+    """Totals that add up the floored edges. `lift` is what the floor added to each edge."""
+
+    totals: Callable[[Sparse], Errors]
+    lift: Floats
+
+    def __call__(self, matrix: Sparse) -> Errors:
+        return _Floored(self.totals(matrix), matrix @ self.lift)
