@@ -94,8 +94,8 @@ def compare(
     >>> result = gnaredge.compare(flights, lags=2, transform=("center", "scale"), origins=4)
     >>> result.table.index.tolist()
     ['gnar-edge', 'no-neighbors', 'ar', 'ar-bic', 'naive', 'seasonal-naive', 'var']
-    >>> result.table.loc["var", "status"]
-    'not fitted: Each equation has 600 coefficients and only 175 observations. ...'
+    >>> print(result.table.loc["var", "status"])
+    not fitted: Each equation has 600 coefficients and only 175 observations. ...
     """
     check_arguments(compare, model_arguments, _REFUSED)
     spec = specify(order_terms(lags, stages), transform, period, None, "drop")
@@ -115,9 +115,8 @@ def compare(
         adapt = partial(_adapt, sparsify, ic)
         run = roll(data, starts, horizon, chosen, scaled, adapt, bar.update)
     if np.isnan(run.actual).all():
-        reasons = " and ".join(f"{n:,} cells {why}" for why, n in run.left_out.items() if n)
         raise DataError(
-            f"Nothing can be scored: there are {reasons}. Drop empty last periods, use more "
+            f"Nothing can be scored: {run.omissions()}. Drop empty last periods, use more "
             "origins, or pass units='raw' for constant edges."
         )
     return Comparison(run, scaled, ic)

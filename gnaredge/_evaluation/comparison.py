@@ -212,8 +212,8 @@ class Comparison:
                 f"Edges are chosen afresh at each origin. {FULL} is fitted on all of them and "
                 "the other models on those kept; every model is scored on those kept."
             )
-        if left_out := [f"{n:,} cells {why}" for why, n in run.left_out.items() if n]:
-            notes.append(f"Left out for every model: {'; '.join(left_out)}.")
+        if left_out := run.omissions():
+            notes.append(f"Left out for every model: {left_out}.")
         for name, row in self._table.iterrows():
             if row["status"] != "ok":
                 notes.append(f"* {name} {row['status']}")

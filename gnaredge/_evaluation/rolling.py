@@ -46,6 +46,11 @@ class Run:
     left_out: Counter[str] = field(default_factory=Counter)
     orders: list[tuple[list[int], list[int]]] = field(default_factory=list)
 
+    def omissions(self) -> str:
+        """Say how many cells are not scored, and why."""
+        counts = self.left_out.items()
+        return "; ".join(f"{n:,} cell{'s' * (n > 1)} {why}" for why, n in counts if n)
+
 
 def roll(
     data: Training,
