@@ -63,17 +63,20 @@ def _degrees(edges: EdgeList) -> Ints:
     return np.bincount(edges.source, minlength=n) + np.bincount(edges.target, minlength=n)
 
 
-def _spread(total: int) -> Ints:
+def _spread(total: int, phase: float = 0.0) -> Ints:
     """Pick a bounded number of items evenly, but out of step with any pattern in their order."""
     if total <= _MOST_COUNTED:
         return np.arange(total)
-    places = np.arange(_MOST_COUNTED)
-    return ((places + places * _GOLDEN % 1) * (total / _MOST_COUNTED)).astype(np.intp)
+    places: Floats = np.arange(_MOST_COUNTED, dtype=np.float64)
+    # The first item is often a hub, so it must be no likelier than the others.
+    places += ((places + 1) * _GOLDEN + phase) % 1
+    return np.asarray(places * (total / _MOST_COUNTED), dtype=np.intp)
 
 
 def _sample(edges: EdgeList, degree: Ints) -> Ints:
     """Pick edges at evenly spaced quantiles of their ends' degrees."""
-    pool = _spread(len(edges))
+    # Out of phase with the counts, or each edge would be sure to find itself among those counted.
+    pool = _spread(len(edges), phase=0.5)
     pool = pool[np.argsort(degree[edges.source[pool]] * degree[edges.target[pool]], kind="stable")]
     return pool[(2 * np.arange(_SAMPLE) + 1) * len(pool) // (2 * _SAMPLE)]
 

@@ -157,6 +157,9 @@ def _ball_bytes(cost: StageCost) -> float:
 def _prefer_list(work: float, entries: float, cost: StageCost, guard: Guard) -> bool:
     """Choose between a list of `entries` and the balls, and refuse if neither would fit."""
     as_list, as_balls = entries * ENTRY_BYTES, _ball_bytes(cost)
+    # Even a short list is found by visiting every nearer edge, which beside a hub takes too long.
+    if work >= 20 * LIST_ADVANTAGE * cost.terms:
+        as_list = np.inf
     guard(min(as_list, as_balls))
     # The estimates are rough: near the budget, take the smaller.
     if 2 * max(as_list, as_balls) > memory_budget():

@@ -247,3 +247,11 @@ def test_impossible_neighborhoods_are_refused():
         Neighborhood(0)
     with pytest.raises(InputTypeError, match="integer"):
         Neighborhood(1.5)
+
+
+@pytest.mark.parametrize("gigabytes", ["8", "0.03"])
+def test_the_empty_second_stage_of_a_large_star_is_not_found_by_listing(gigabytes, monkeypatch):
+    monkeypatch.setenv("GNAREDGE_MEMORY_GB", gigabytes)
+    monkeypatch.delattr(members.Members, "blocks")
+    star = EdgeList(np.zeros(200_000, np.intp), np.arange(1, 200_001), 200_001)
+    assert not stage_sizes(star, 2).any()
