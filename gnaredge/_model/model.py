@@ -1,13 +1,14 @@
 """The GNAR-edge model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, NoReturn, Self
 
 import numpy as np
 import pandas as pd
+import patsy
 from statsmodels.tsa.base.tsa_model import TimeSeriesModel
 
-from gnaredge._checks import flag, warn
+from gnaredge._checks import flag, integer, warn
 from gnaredge._data.panel import read_panel
 from gnaredge._data.values import as_frame
 from gnaredge._estimation.fit import Totals
@@ -15,6 +16,8 @@ from gnaredge._model.covariates.groups import read_groups, within_group
 from gnaredge._model.covariates.listed import list_regressors
 from gnaredge._model.fit_options import fit_options
 from gnaredge._model.forecast.point import predict
+from gnaredge._model.formula.build import formula_problem
+from gnaredge._model.formula.table import Keys
 from gnaredge._model.likelihood import coefficients_from, log_likelihood
 from gnaredge._model.problem import Problem, prepare
 from gnaredge._model.results import GNAREdgeResults
@@ -131,6 +134,68 @@ class GNAREdge(TimeSeriesModel):
         self._hold(prepare(panel, spec, weights, regressors, grouping))
 
     @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        time: Hashable,
+        source: Hashable,
+        target: Hashable,
+        graph: Any = None,
+        eval_env: int | Mapping[str, Any] = 0,
+        **model_arguments: Any,
+    ) -> Self:
+        """Build a model from a formula and a long table.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, with its default intercept, and with these terms too:
+
+            - ``own(1, 2, 12)``: the edge's own past at those lags.
+            - ``nbr(1, 2, stage=1, role=None)``: its neighbours' mean past. The roles are
+              "reverse", "out_source", "in_source", "out_target" and "in_target".
+            - ``trend``, ``season()``, ``workdays(holidays)`` and ``edge_effects()``.
+            - ``lag(fuel, 2)``: a covariate, or an expression of covariates, at a lag.
+
+            The response may stand inside `np.log`, `np.log1p`, `np.arcsinh`, `diff` and
+            `seasonal_diff`. Forecasts undo them.
+        data : DataFrame
+            One row per edge and period. An absent row is a missing value.
+        time, source, target : str
+            The columns, or index levels, that identify a row.
+        graph : optional
+            As in `GNAREdge`.
+        eval_env : int or dict
+            Where names that are not columns are found: that many frames above the caller, or here.
+        **model_arguments
+            `alpha`, `directed`, `weights`, `groups` (which may name a column), `neighbors`,
+            `edge_effects`, `transform`, `period`, `hold_back` and `missing`, as in `GNAREdge`.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> table = datasets.load_flights().iloc[:, :50].rename_axis("day").unstack()
+        >>> model = GNAREdge.from_formula(
+        ...     "delay ~ own(1, 7) + nbr(1)",
+        ...     table.rename("delay").reset_index(),
+        ...     time="day", source="source", target="target",
+        ... )
+        >>> list(model.fit().params.index)
+        ['alpha.L1', 'beta.L1.S1', 'alpha.L7', 'const']
+        """
+        if isinstance(eval_env, Mapping):
+            namespace = eval_env
+        elif isinstance(eval_env, patsy.EvalEnvironment):
+            namespace = eval_env.namespace
+        else:
+            depth = integer("eval_env", eval_env)
+            namespace = patsy.EvalEnvironment.capture(depth, reference=1).namespace
+        keys = Keys(time, source, target)
+        return cls._of(formula_problem(formula, data, keys, graph, namespace, model_arguments))
+
+    @classmethod
     def _of(cls, problem: Problem) -> Self:
         model = cls.__new__(cls)
         model._hold(problem)
@@ -150,6 +215,11 @@ class GNAREdge(TimeSeriesModel):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self)._of, (self._problem,)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was built from one."""
+        return None if self._problem.formula is None else self._problem.formula.text
 
     @property
     def lags(self) -> list[int]:

@@ -22,6 +22,7 @@ from gnaredge._estimation.terms import neighborhoods
 from gnaredge._model.covariates.calendar import Grid
 from gnaredge._model.covariates.groups import Groups
 from gnaredge._model.covariates.regressors import Regressors, refuse_exog
+from gnaredge._model.formula.recipe import Formula
 from gnaredge._model.spec import Specification
 from gnaredge._network.neighbors import Neighbors
 from gnaredge._types import Bools, Floats
@@ -68,6 +69,11 @@ class Problem:
     @property
     def response_index(self) -> pd.Index:
         return self.timeline.index[self.first_response :]
+
+    @property
+    def formula(self) -> Formula | None:
+        recipe = None if self.regressors is None else self.regressors.recipe
+        return recipe if isinstance(recipe, Formula) else None
 
     @property
     def grid(self) -> Grid:
@@ -122,6 +128,8 @@ class Problem:
 
     def appended(self, rows: object, exog: object, relearn: bool) -> "Problem":
         """Return the problem with later periods added."""
+        if self.formula is not None:
+            rows, exog = self.formula.unstacked(rows, exog, self.edges)
         panel, regressors = self.sample.panel.appended(rows), self.regressors
         if regressors is None:
             refuse_exog(exog)

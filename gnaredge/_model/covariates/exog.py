@@ -109,6 +109,8 @@ def by_name(exog: Any, expected: Sequence[str] = ()) -> dict[str, Any]:
 
 def read_variable(name: str, given: Any, wanted: Wanted, like: Variable | None = None) -> Variable:
     """Read one covariate. Later values of `like` need not state their kind again."""
+    if isinstance(given, Variable):
+        return given
     what = f"exog {name!r}"
     values, by = (given.values, given.by) if isinstance(given, Exog) else (given, None)
     if not isinstance(values, pd.Series | pd.DataFrame):
@@ -117,13 +119,16 @@ def read_variable(name: str, given: Any, wanted: Wanted, like: Variable | None =
     if by == "period" and values.ndim == 2:
         if values.shape[1] != 1:
             raise DataError(
-                f"{what} varies by period alone, but has {values.shape[1]:,} columns. Give a Series."
+                f"{what} varies by period alone, but has {values.shape[1]:,} columns. "
+                "Give a Series."
             )
         values = values.iloc[:, 0]
     timed = by == "period" or values.ndim == 2
     frame = values if values.ndim == 2 else values.to_frame(name)
     if like is None or like.is_numeric:
-        read = Variable(_numbers(frame, what), by, timed)
+        numbers = _numbers(frame, what)
+        whole = like is not None and like.holds == "integers" and not (numbers % 1 > 0).any()
+        read = Variable(numbers, by, timed, "integers" if whole else "floats")
     else:
         codes, levels = pd.factorize(frame.to_numpy(dtype=object).T.ravel())
         cells = np.where(codes < 0, np.nan, codes).reshape(frame.shape[::-1])

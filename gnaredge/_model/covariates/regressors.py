@@ -111,7 +111,7 @@ class Regressors:
             required = wanted.required & (np.arange(n_new) < n_new - unread)
             if name in given:
                 new = read_variable(name, given[name], replace(wanted, required=required), old)
-                if forecasting and new.timed:
+                if forecasting and (old.timed or new.timed):
                     _refuse_future_gaps(name, new, required, wanted)
             elif not old.timed:
                 continue

@@ -8,6 +8,7 @@ import numpy as np
 from gnaredge._checks import significance
 from gnaredge._data.panel import period_label
 from gnaredge._estimation.terms import local_terms
+from gnaredge._model.problem import Problem
 from gnaredge._model.tables import Summary, Table, number, side_by_side
 
 if TYPE_CHECKING:
@@ -20,9 +21,8 @@ def summarize(results: "Inference", alpha: float, notes: Sequence[str] = ()) -> 
     """Return the summary, with `notes` after its own."""
     level = significance(alpha)
     problem = results._problem
-    listed = problem.spec.alpha == "global" or results._estimates.coefficients.local.size <= (
-        _MOST_EDGE_ROWS
-    )
+    by_edge = sum(term.scope in ("edge", "shrunk") for term in problem.spec.terms)
+    listed = by_edge * len(problem.edges) <= _MOST_EDGE_ROWS
     names = [term.name for term in problem.spec.terms if term.scope == "global"]
     tables = [_overview(results)]
     if listed or names:
@@ -108,6 +108,7 @@ def _notes(results: "Inference", listed: bool) -> list[str]:
     notes = [options.description]
     if results.use_t and results.df_resid_inference != results.df_resid and not results._reused:
         notes[0] += f" Tests have {results.df_resid_inference:,} degrees of freedom."
+    notes += _term_notes(results._problem)
     if weights is not None:
         kind = {"sizes": "edge size", "matrix": "the given matrix"}.get(weights.kind, weights.kind)
         notes.append(f"Neighbours are weighted by {kind}.")
@@ -122,6 +123,19 @@ def _notes(results: "Inference", listed: bool) -> list[str]:
         notes.append(
             "The coefficients and their errors were estimated on another sample; "
             "the measures of fit are for this one."
+        )
+    return notes
+
+
+def _term_notes(problem: Problem) -> list[str]:
+    notes = [] if problem.formula is None else [f"Formula: {problem.formula.text}"]
+    if problem.spec.edge_effects:
+        notes.append("Each edge has its own intercept, in edge_effects. Df Model counts them.")
+    if problem.transform.lost and any(term.is_covariate for term in problem.spec.terms):
+        counted = any(term.name == "workdays" for term in problem.spec.terms)
+        notes.append(
+            "Deterministic terms and covariates explain the differenced response as they are"
+            + (", except workdays, which is differenced too." if counted else ".")
         )
     return notes
 

@@ -25,7 +25,8 @@ class Updating(Forecasting):
         Parameters
         ----------
         new_rows : DataFrame, or Series named by its period
-            The periods after the sample. Columns are matched by label.
+            The periods after the sample. Columns are matched by label. A formula model also takes
+            a long table, which holds the covariates too.
         refit : bool
             Whether to learn the transform, weights and coefficients again.
         exog : optional
@@ -52,7 +53,7 @@ class Updating(Forecasting):
         Parameters
         ----------
         other_df : DataFrame
-            Periods × edges.
+            Periods × edges or, for a formula model, a long table with the covariates.
         refit : bool
             Whether to learn the transform, weights and coefficients again.
         graph : optional
@@ -60,6 +61,8 @@ class Updating(Forecasting):
         exog : optional
             The covariates of that sample.
         """
+        if self._problem.formula is not None:
+            other_df, exog = self._problem.formula.unstacked(other_df, exog)
         panel = self._other_panel(other_df, graph, flag("refit", refit))
         return self._on(self._problem.applied(panel, exog, refit, as_frame(other_df).index), refit)
 
