@@ -16,9 +16,10 @@ from gnaredge._network.edgelist import EdgeList
 from gnaredge._network.topology import as_igraph, links
 from gnaredge._plots import canvas
 from gnaredge._plots.canvas import BLUE, INK, VERMILION
-from gnaredge._types import Floats
+from gnaredge._types import Floats, Ints
 
 _FEW_EDGES = 300
+_PROMINENT = 150
 _MOST_SPRING_NODES = 500
 _MOST_NODE_LABELS = 40
 _MOST_TICKS = 90
@@ -57,7 +58,7 @@ def matrix(
     ax.imshow(cells, interpolation="nearest" if n <= 500 else None)
     ticks = np.arange(0, n, -(-n // _MOST_TICKS))
     labels = [canvas.text(node) for node in nodes[order[ticks]]]
-    size = min(9.0, 480 / len(ticks))
+    size = min(9.0, 430 / len(ticks))
     ax.set_xticks(ticks, labels, rotation=90, fontsize=size)
     ax.set_yticks(ticks, labels, fontsize=size)
     ax.tick_params(length=2, pad=2)
@@ -73,25 +74,26 @@ def graph(
     positions: Floats | None,
     ax: Axes | None,
 ) -> Figure:
-    """Draw a curve for each edge, with the most unusual values on top and thickest."""
+    """Draw a curve for each edge, with the largest values on top."""
     figure, ax = canvas.axes(ax, (8.5, 7))
     xy = _layout(network) if positions is None else positions
     extent = float(np.ptp(xy, axis=0).max()) or 1.0
     scale = _scale(values, name, ax)
-    colors, shade = scale.to_rgba(values), np.nan_to_num(np.ma.filled(scale.norm(values), np.nan))
-    weight = np.clip(np.abs(2 * shade - 1) if scale.cmap.name == _DIVERGING.name else shade, 0, 1)
-    weight[np.isnan(values)] = 0
-    curves, order = _curves(network, xy, extent), np.argsort(weight, kind="stable")
+    emphasis = np.abs(values) if scale.cmap.name == _DIVERGING.name else values
+    order = np.argsort(np.nan_to_num(emphasis, nan=-np.inf), kind="stable")
+    colors, curves = scale.to_rgba(values[order]), _curves(network, xy, extent)[order]
     few = len(network) <= _FEW_EDGES
-    widths = (0.9 + 1.1 * weight) if few else (0.25 + 0.9 * weight**2)
+    # Going by rank, about as many edges stand out however many there are.
+    weight = np.exp(-np.arange(len(order))[::-1] / _PROMINENT)
     if not few:
-        colors[:, 3] = 0.3 + 0.7 * weight**2
-    lines = LineCollection(list(curves[order]), colors=colors[order], linewidths=widths[order])
+        colors[:, 3] = 0.4 + 0.6 * weight
+    widths = 1.3 if few else 0.25 + 1.1 * weight
+    lines = LineCollection(list(curves), colors=colors, linewidths=widths)
     lines.set_rasterized(len(network) > 5_000)
     ax.add_collection(lines)
     if few and network.directed:
-        heads = list(_arrowheads(curves, 0.016 * extent)[order])
-        ax.add_collection(PolyCollection(heads, facecolors=colors[order], linewidths=0, zorder=2))
+        heads = list(_arrowheads(curves, 0.016 * extent))
+        ax.add_collection(PolyCollection(heads, facecolors=colors, linewidths=0, zorder=2))
     degree = np.bincount(np.append(network.source, network.target), minlength=network.n_nodes)
     sizes = (4 + 36 * degree / degree.max()) * min(1, 300 / network.n_nodes)
     ax.scatter(xy[:, 0], xy[:, 1], sizes, INK, zorder=3, edgecolors="white", linewidths=0.3)
@@ -154,7 +156,7 @@ def _arrowheads(curves: Floats, length: float) -> Floats:
     return np.stack([corners.real, corners.imag], axis=2)
 
 
-def _label_nodes(ax: Axes, nodes: pd.Index, xy: Floats, degree: Floats, extent: float) -> None:
+def _label_nodes(ax: Axes, nodes: pd.Index, xy: Floats, degree: Ints, extent: float) -> None:
     """Name the best-connected nodes, skipping any whose label would cover another."""
     taken: list[tuple[float, float, float]] = []
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.8}

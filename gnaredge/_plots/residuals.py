@@ -36,6 +36,8 @@ def draw_line(ax: Axes, x: Floats, y: Floats, color: str, label: str | None = No
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
     marker = "." if alone.any() else ""
     ax.plot(x, y, color=color, linewidth=1.1, label=label, marker=marker, markevery=alone.tolist())
+    # Gaps at either end stay in view.
+    ax.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)
 
 
 def _histogram(ax: Axes, values: Floats) -> None:
