@@ -62,6 +62,15 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def proportion(name: str, value: object) -> float:
+    """Return a density or a probability as a float."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputTypeError(f"{name} must be a number from 0 to 1; got {value!r}.")
+    if not 0 <= float(value) <= 1:
+        raise SpecificationError(f"{name} must lie between 0 and 1; got {value}.")
+    return float(value)
+
+
 def significance(alpha: object) -> float:
     """Return the significance level of an interval, warning if it looks like a coverage."""
     if isinstance(alpha, bool) or not isinstance(alpha, numbers.Real):

@@ -1,6 +1,10 @@
 """The stated limits on size, and the memory budget."""
 
 import os
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 from gnaredge.errors import LimitError, SpecificationError
 
@@ -15,10 +19,13 @@ _VARIABLE = "GNAREDGE_MEMORY_GB"
 
 
 def memory_budget() -> float:
-    """Return the bytes that any one array or operator may take."""
+    """Return the bytes that any one array or operator may take.
+
+    By default that is 8 GB, or half of the memory that the process may use if that is less.
+    """
     setting = os.environ.get(_VARIABLE)
     if setting is None:
-        return _DEFAULT_BUDGET_GB * _GB
+        return min(_DEFAULT_BUDGET_GB * _GB, _machine_memory() / 2, _process_cap() / 2)
     try:
         gigabytes = float(setting)
     except ValueError:
@@ -36,3 +43,24 @@ def require_memory(nbytes: float, what: str, way_out: str) -> None:
             f"{what} would need about {nbytes / _GB:,.3g} GB, over the memory budget of "
             f"{budget / _GB:,.3g} GB. {way_out} To raise the budget, set {_VARIABLE}."
         )
+
+
+@cache
+def _machine_memory() -> float:
+    """Return the physical memory or a container's share of it, as far as the system tells."""
+    sizes = [float("inf")]
+    with suppress(AttributeError, OSError, ValueError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(size for size in sizes if size > 0)
+
+
+def _process_cap() -> float:
+    if sys.platform == "win32":
+        return float("inf")
+    import resource
+
+    caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min((cap for cap in caps if cap > 0), default=float("inf"))

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gnaredge._checks import flag, generator, integer
+from gnaredge._checks import flag, generator, integer, proportion
 from gnaredge._data.edges import edges_of_graph
 from gnaredge._limits import require_memory
 from gnaredge._network import sampling
-from gnaredge._network.sampling import proportion
 from gnaredge._network.topology import as_igraph
 from gnaredge._types import Floats, Seed
 from gnaredge.errors import InputTypeError, SpecificationError

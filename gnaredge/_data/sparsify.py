@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gnaredge._checks import integer, warn
+from gnaredge._checks import integer, proportion, warn
 from gnaredge._data.leadlag import leadlag_input
 from gnaredge._data.values import as_frame, edge_major
 from gnaredge._network import leadlag
-from gnaredge._network.sampling import possible_edges, proportion
+from gnaredge._network.sampling import possible_edges
 from gnaredge._types import Bools, Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError, SpecificationError
 

@@ -1,7 +1,6 @@
 """Draw random edge lists, in time and memory proportional to the edges drawn."""
 
 import itertools
-import numbers
 from collections import Counter
 from dataclasses import replace
 
@@ -10,20 +9,11 @@ import numpy as np
 from gnaredge._limits import MAX_EDGES, require_memory
 from gnaredge._network.edgelist import EdgeList
 from gnaredge._types import Floats, Ints
-from gnaredge.errors import InputTypeError, LimitError, SpecificationError
+from gnaredge.errors import LimitError
 
 # Our arrays and igraph's indexed copy, at their peak.
 _BYTES_PER_EDGE = 100
 _BYTES_PER_NODE = 32
-
-
-def proportion(name: str, value: object) -> float:
-    """Return a density or a probability as a float."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputTypeError(f"{name} must be a number from 0 to 1; got {value!r}.")
-    if not 0 <= float(value) <= 1:
-        raise SpecificationError(f"{name} must lie between 0 and 1; got {value}.")
-    return float(value)
 
 
 def possible_edges(n_nodes: int, directed: bool, loops: bool = False) -> int:
