@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gnaredge._estimation.solve import COLLINEAR_BELOW
 from gnaredge._evaluation.factors import triangles
 from gnaredge._types import Floats, Ints
 
@@ -17,8 +18,14 @@ def fit_ar(values: Floats, lags: Sequence[int]) -> tuple[Floats, Ints]:
     """
     coefficients, counts = np.empty((len(values), len(lags))), np.empty(len(values), np.intp)
     for edges, factor, count in _factors(values, lags):
-        inverse = np.linalg.pinv(factor[:, :, :-1], rcond=1e-13)
-        coefficients[edges], counts[edges] = (inverse @ factor[:, :, -1:])[..., 0], count
+        r, projected = factor[:, :-1, :-1], factor[:, :-1, -1:]
+        pivots = np.abs(np.einsum("eii->ei", r))
+        # The pseudoinverse is far slower, so it is kept for the edges that need it.
+        regular = pivots.min(axis=1) > COLLINEAR_BELOW * np.abs(r).max(axis=(1, 2))
+        solution = np.empty(projected.shape)
+        solution[regular] = np.linalg.solve(r[regular], projected[regular])
+        solution[~regular] = np.linalg.pinv(r[~regular], rcond=1e-13) @ projected[~regular]
+        coefficients[edges], counts[edges] = solution[..., 0], count
     return coefficients, counts
 
 

@@ -104,13 +104,18 @@ def ar(training: Training, horizon: int, by_bic: bool = False) -> Floats:
 
 
 def _vector_model(
-    fit: Callable[[Floats, int], tuple[Floats, Floats]], training: Training, horizon: int
+    check_size: Callable[[int, int, int], None],
+    fit: Callable[[Floats, int], tuple[Floats, Floats]],
+    training: Training,
+    horizon: int,
 ) -> Floats:
     """Forecast with a VAR of the edges that vary. The others stay as they are."""
+    transform, values = training.transformed()
+    varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
+    # Size comes first, since removing the gaps would not help a model that is too large.
+    check_size(int(varies.sum()), values.shape[1] - max(training.lags), max(training.lags))
     if training.panel.has_missing:
         raise DataError("It cannot take missing values. Use drop_sparse(df, max_missing=0).")
-    transform, values = training.transformed()
-    varies = np.ptp(values, axis=1) > 0
     future = np.repeat(values[:, -1:], horizon, axis=1)
     if varies.any():
         slopes, intercept = fit(values[varies], max(training.lags))
@@ -121,23 +126,27 @@ def _vector_model(
     return np.hstack([unwinder.step(column[:, None]) for column in future.T])
 
 
+def _var_size(n_edges: int, rows: int, order: int) -> None:
+    n_terms = n_edges * order
+    if rows <= n_terms:
+        other = ", or use 'hlag'" if n_edges * n_terms <= hlag.MAX_COEFFICIENTS else ""
+        raise EstimationError(
+            f"Each equation has {n_terms:,} coefficients and only {rows:,} observations. "
+            f"Keep fewer edges (sparsify=){other}."
+        )
+    require_memory(24 * rows * n_terms, "The regressors of a VAR", "Keep fewer edges.")
+
+
 def _least_squares(
     fit: Callable[[Floats, int], Floats], values: Floats, order: int
 ) -> tuple[Floats, Floats]:
-    n_terms, rows = len(values) * order, values.shape[1] - order
-    if rows <= n_terms:
-        raise EstimationError(
-            f"Each equation has {n_terms:,} coefficients and only {rows:,} observations. "
-            "Keep fewer edges (sparsify=), or use 'hlag'."
-        )
-    require_memory(24 * rows * n_terms, "The regressors of a VAR", "Keep fewer edges.")
     # In common units, edges of very different sizes do not pass for collinear.
     sizes = np.abs(values).max(axis=1, keepdims=True)
     return fit(values / sizes, order) * (sizes.T / sizes), np.zeros(len(values))
 
 
-def _hlag(values: Floats, order: int) -> tuple[Floats, Floats]:
-    size, rows = len(values) ** 2 * order, values.shape[1] - order
+def _hlag_size(n_edges: int, rows: int, order: int) -> None:
+    size = n_edges**2 * order
     if size > hlag.MAX_COEFFICIENTS:
         raise LimitError(
             f"It would have {size:,} coefficients; the limit is {hlag.MAX_COEFFICIENTS:,}. "
@@ -148,8 +157,7 @@ def _hlag(values: Floats, order: int) -> tuple[Floats, Floats]:
             f"Choosing its penalty takes {hlag.MIN_OBSERVATIONS} observations per edge, and "
             f"there are {rows}. Use fewer lags or origins."
         )
-    require_memory(32 * rows * len(values) * order, "The regressors of a VAR", "Keep fewer edges.")
-    return hlag.fit_hlag(values, order)
+    require_memory(32 * rows * n_edges * order, "The regressors of a VAR", "Keep fewer edges.")
 
 
 NAMED: dict[str, Forecaster] = {
@@ -160,9 +168,11 @@ NAMED: dict[str, Forecaster] = {
     "ar-bic": partial(ar, by_bic=True),
     "naive": naive,
     "seasonal-naive": seasonal_naive,
-    "var": partial(_vector_model, partial(_least_squares, fit_var)),
-    "restricted-var": partial(_vector_model, partial(_least_squares, fit_restricted_var)),
-    "hlag": partial(_vector_model, _hlag),
+    "var": partial(_vector_model, _var_size, partial(_least_squares, fit_var)),
+    "restricted-var": partial(
+        _vector_model, _var_size, partial(_least_squares, fit_restricted_var)
+    ),
+    "hlag": partial(_vector_model, _hlag_size, hlag.fit_hlag),
     "auto": auto,
 }
 
