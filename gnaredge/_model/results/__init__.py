@@ -3,12 +3,13 @@
 from gnaredge._model.results.diagnostics import Diagnostics
 from gnaredge._model.results.dynamics import DynamicsView
 from gnaredge._model.results.plotting import Plotting
+from gnaredge._model.results.saving import Saving
 from gnaredge._model.results.summary import summarize
 from gnaredge._model.results.updating import Updating
 from gnaredge._model.tables import Summary
 
 
-class GNAREdgeResults(Plotting, Diagnostics, DynamicsView, Updating):
+class GNAREdgeResults(Plotting, Diagnostics, DynamicsView, Updating, Saving):
     """A fitted GNAR-edge model, as `GNAREdge.fit` returns it.
 
     Examples
