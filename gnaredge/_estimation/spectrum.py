@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
 from gnaredge._checks import warn
@@ -10,7 +11,7 @@ from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._estimation.terms import Series
 from gnaredge._limits import require_memory
 from gnaredge._network.neighbors import Neighborhood, Neighbors
-from gnaredge._network.sums import CACHE_CELLS, reciprocal, slices
+from gnaredge._network.sums import CACHE_CELLS, Sparse, reciprocal, slices
 from gnaredge._types import Floats
 from gnaredge.errors import EstimationWarning
 
@@ -18,7 +19,42 @@ _DENSE_SIZE = 600
 _KRYLOV_SIZE = 30
 _POWERS = (24, 120)
 _RESTARTS = 40
-_GRID = 2_001
+_MOST_LINKS = 20_000_000
+_GRID = 501
+
+
+class _Feedback(Neighbors):
+    """Operators without the links that lie on no cycle.
+
+    Such links change no eigenvalue, but a long chain of them makes any solver find false ones.
+    """
+
+    def __init__(self, whole: Neighbors, matrices: dict[Series, Sparse]) -> None:
+        super().__init__(whole.edges, whole.weights, whole.groups)
+        self._matrices = matrices
+
+    @classmethod
+    def of(cls, whole: Neighbors, hoods: list[Neighborhood]) -> "_Feedback | None":
+        """Return None if every link runs both ways, or if there are too many to list."""
+        one_way = whole.weights is not None and whole.weights.kind in ("matrix", "leadlag")
+        if not hoods or not (one_way or all(hood.role for hood in hoods)):
+            return None
+        if sum(int(whole.sizes(hood).sum()) for hood in hoods) > _MOST_LINKS:
+            return None
+        matrices: dict[Series, Sparse] = {hood: whole.matrix(hood) for hood in hoods}
+        count, labels = connected_components(sum(map(abs, matrices.values())), connection="strong")
+        if count == 1:
+            return None
+        for matrix in matrices.values():
+            matrix.data *= labels.repeat(np.diff(matrix.indptr)) == labels[matrix.indices]
+            matrix.eliminate_zeros()
+        return cls(whole, matrices)
+
+    def has_links(self, hood: Series) -> bool:
+        return hood in self._matrices and self._matrices[hood].nnz > 0
+
+    def mean(self, hood: Neighborhood, x: Floats, has_missing: bool = False) -> Floats:
+        return self._matrices[hood] @ x if self.has_links(hood) else np.zeros(x.shape)
 
 
 def lag_polynomials(dynamics: Dynamics) -> dict[Series, Floats]:
@@ -60,6 +96,10 @@ def spectral_radius(dynamics: Dynamics) -> float:
         return 0.0
     tables = lag_polynomials(dynamics)
     own = tables.pop(None)
+    feedback = _Feedback.of(dynamics.neighbors, [h for h in tables if isinstance(h, Neighborhood)])
+    if feedback is not None:
+        dynamics = Dynamics(dynamics.coefficients, feedback)
+        tables = {hood: table for hood, table in tables.items() if feedback.has_links(hood)}
     if not tables:
         return float(largest_roots(np.unique(own, axis=0)).max())
     (hood, shared), *others = tables.items()
@@ -106,7 +146,9 @@ def _one_operator(
     counts = neighbors.sizes(hood)
     if not counts.any():
         return float(radii(np.zeros(1))[0])
-    curve = radii(np.linspace(-1, 1, _GRID))
+    # Stage 1 is a Gram matrix of incidences less at most 3 I, which bounds its eigenvalues below.
+    floor = max(-3 / counts[counts > 0].min(), -1.0) if hood.stage == 1 else -1.0
+    curve = radii(np.linspace(floor, 1, _GRID))
     if curve.argmax() == _GRID - 1:
         return float(curve[-1])
     least = _least_eigenvalue(neighbors, hood, np.sqrt(counts)[:, None])

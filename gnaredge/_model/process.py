@@ -162,7 +162,7 @@ class GNAREdgeProcess:
         """
         length = integer("steps", steps, 0, MAX_PERIODS) + 1
         shock, _ = read_shock(edge, node, self._edges)
-        values = self._run(chain([shock[:, None] * 1.0], repeat(0.0)), 0, length)
+        values = self._run(chain([shock[:, None].astype(np.float64)], repeat(0.0)), 0, length)
         if flag("cumulative", cumulative):
             with np.errstate(over="ignore", invalid="ignore"):
                 np.cumsum(values, axis=1, out=values)
@@ -208,7 +208,12 @@ class GNAREdgeProcess:
         )
         covariance = np.eye(n_edges) * self._sigma**2
         names = list(self._edges.names)
-        return VARProcess(lag_matrices(self._dynamics), None, covariance, names=names)
+        var = VARProcess(
+            lag_matrices(self._dynamics), np.zeros((n_edges, 1)), covariance, names=names
+        )
+        # VARProcess.forecast needs an intercept, and these, which only a fitted VAR sets.
+        var.exog, var.trend, var.n_totobs = None, "c", 0
+        return var
 
     def simulate(
         self,

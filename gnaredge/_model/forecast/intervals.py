@@ -150,7 +150,8 @@ def _at(squares: Floats, ahead: Ints) -> Floats:
     known = np.take_along_axis(squares, np.minimum(ahead, last), axis=1)
     if ahead.max() <= last:
         return known
-    return known + np.maximum(ahead - last, 0) * (squares[:, -1:] - squares[:, -2:-1])
+    known += np.maximum(ahead - last, 0) * (squares[:, -1:] - squares[:, -2:-1])
+    return known
 
 
 def _moved(outer: tuple[Step, ...], level: Floats, offset: Floats) -> Floats:

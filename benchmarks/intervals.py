@@ -1,0 +1,171 @@
+"""Measure the rolling coverage and the interval score of the forecast intervals.
+
+Run with ``python benchmarks/intervals.py``. Add ``--variants`` for other orders and transforms, and
+for simulated data. Every model is fitted again at each origin, on the periods before it only.
+"""
+
+import sys
+import warnings
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+from statsmodels.tsa.ar_model import AutoReg
+from statsmodels.tsa.arima_process import arma2ma
+
+from gnaredge import GNAREdge, GNAREdgeProcess, datasets, graphs, read_flows
+from gnaredge.errors import DataWarning
+
+PAYMENTS = Path(__file__).resolve().parents[2] / "shared" / "data" / "uk_payments.csv.gz"
+ALPHAS, HORIZONS, SAMPLE = (0.2, 0.05), (1, 3), 200
+STEPS = max(HORIZONS)
+
+
+def payments():
+    """Return the complete edges of the UK payments, or None without the file."""
+    if not PAYMENTS.exists():
+        return None
+    flows = read_flows(
+        PAYMENTS, time="Date", source="Payer_SIC", target="Payee_SIC", value="Value_GBP"
+    )
+    return flows.dropna(axis=1)
+
+
+def autoreg_bounds(train, lags, differenced):
+    """Return {alpha: (lower, upper)} from an `AutoReg` per edge, with the same lags.
+
+    Differences have no intercept, as in the model, and their errors are summed back to levels.
+    """
+    means, errors = [], []
+    for series in train.to_numpy().T:
+        if differenced:
+            fit = AutoReg(np.diff(series), lags, trend="n").fit()
+            responses = arma2ma(np.r_[1, -fit.params], [1], STEPS).cumsum()
+            means.append(series[-1] + fit.forecast(STEPS).cumsum())
+            errors.append(np.sqrt(fit.sigma2 * np.cumsum(responses**2)))
+        else:
+            fit = AutoReg(series, lags).fit()
+            forecast = fit.get_prediction(len(series), len(series) + STEPS - 1)
+            means.append(forecast.predicted_mean)
+            errors.append(forecast.se_mean)
+    mean, error = np.transpose(means), np.transpose(errors)
+    return {a: (mean - norm.isf(a / 2) * error, mean + norm.isf(a / 2) * error) for a in ALPHAS}
+
+
+def bounds_of(prediction):
+    return {a: tuple(bound.to_numpy() for bound in prediction.conf_int(a)) for a in ALPHAS}
+
+
+def contenders(flows, origin, options, rivals):
+    """Yield the name, the bounds, the series and the sample to score of each set of intervals."""
+    train = flows.iloc[:origin]
+    results = GNAREdge(train, **options).fit()
+    forecast = results.get_forecast(STEPS)
+    sample = np.random.default_rng(0).permutation(flows.shape[1])[:SAMPLE]
+    yield "edges", bounds_of(forecast), flows, sample
+    if rivals:
+        gaussian = results.get_forecast(STEPS, method="gaussian")
+        yield "edges, gaussian", bounds_of(gaussian), flows, sample
+        chosen = flows.iloc[:, sample]
+        for lags in rivals:
+            bounds = autoreg_bounds(chosen.iloc[:origin], lags, "diff" in options["transform"])
+            yield f"edges, AutoReg({lags})", bounds, chosen, slice(None)
+    for by, level in (("outflow", 0), ("inflow", 1)):
+        total = forecast.total(by)
+        sums = flows.T.groupby(level=level).sum(min_count=1).T[total.predicted_mean.columns]
+        yield by, bounds_of(total), sums.mask(flows.isna().any(axis=1), axis=0), None
+    yield "network", bounds_of(forecast.total()), flows.sum(axis=1, skipna=False).to_frame(), None
+
+
+def rolling(flows, targets, rivals=(), **options):
+    """Score forecasts of each of the last `targets` periods, at each horizon."""
+    cells = defaultdict(lambda: defaultdict(list))
+    first = len(flows) - targets
+    for origin in range(first - STEPS + 1, len(flows)):
+        for name, bounds, series, sample in contenders(flows, origin, options, rivals):
+            train = series.iloc[:origin]
+            unit = (train.diff() if "diff" in (options["transform"] or ()) else train).std()
+            for h in (h for h in HORIZONS if first <= origin + h - 1 < len(flows)):
+                actual = series.iloc[origin + h - 1].to_numpy()
+                for alpha, (lower, upper) in bounds.items():
+                    lower, upper, row = lower[h - 1], upper[h - 1], cells[name, h]
+                    miss = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
+                    row[f"{1 - alpha:.0%} covers"] += list(100.0 * (miss == 0)[~np.isnan(miss)])
+                    if rivals and sample is not None:
+                        score = (upper - lower + 2 / alpha * miss) / unit.to_numpy()
+                        row[f"{1 - alpha:.0%} score"] += list(score[sample])
+    table = {key: {c: np.mean(v or np.nan) for c, v in row.items()} for key, row in cells.items()}
+    order = [(name, h) for name in dict.fromkeys(name for name, _ in table) for h in HORIZONS]
+    return pd.DataFrame(table).T.loc[order].rename_axis(["series", "steps"])
+
+
+def simulated(periods, seed, common=0.0, df=None, unequal=False):
+    """Simulate 400 edges, with this share of the variance in a shock common to all."""
+    rng = np.random.default_rng(seed)
+    shape = (periods + 100, 400)
+    own = rng.standard_normal(shape) if df is None else rng.standard_t(df, shape)
+    shocks = np.sqrt(1 - common) * own + np.sqrt(common) * rng.standard_normal((shape[0], 1))
+    sizes = np.exp(0.5 * rng.standard_normal(400)) if unequal else 1
+    process = GNAREdgeProcess(graphs.erdos_renyi(40, 400, seed=seed), [0.3, 0.1], [0.3, ()])
+    return process.simulate(periods, innovations=sizes * shocks)
+
+
+def headline():
+    tables = {}
+    flows = payments()
+    if flows is not None:
+        tables["payments"] = rolling(flows, 6, (8, 2), lags=8, transform=("diff", "scale"))
+    flights = datasets.load_flights()
+    tables["flights"] = rolling(flights, 28, (7,), lags=7, transform=("center", "scale"))
+    return tables
+
+
+def variants():
+    tables = {}
+    flows = payments()
+    if flows is not None:
+        positive = flows.loc[:, (flows > 0).all()]
+        for label, data, options in [
+            ("2 lags, diff, scale", flows, {"lags": 2, "transform": ("diff", "scale")}),
+            ("3 lags, log, diff", positive, {"lags": 3, "transform": ("log", "diff")}),
+            ("1 lag, center, scale", flows, {"transform": ("center", "scale")}),
+            ("2 lags, edge α", flows, {"lags": 2, "alpha": "edge", "transform": ("diff", "scale")}),
+        ]:
+            tables[f"payments, {label}"] = rolling(data, 6, **options)
+    flights, scaled = datasets.load_flights(), ("center", "scale")
+    tables["flights, March"] = rolling(flights[:"2001-03"], 28, lags=7, transform=scaled)
+    tables["flights, 1 lag, asinh"] = rolling(flights, 28, transform=("asinh", "center"))
+    gappy = datasets.load_flights(complete=False)
+    tables["flights, with gaps"] = rolling(gappy, 28, lags=2, transform=scaled)
+    for label, options in {
+        "normal": {},
+        "t(3), unequal, common shock": {"common": 0.3, "df": 3, "unequal": True},
+    }.items():
+        runs = [rolling(simulated(40, s, **options), 8, lags=2, transform=None) for s in range(15)]
+        tables[f"simulated, {label}"] = sum(runs) / len(runs)
+    return {
+        name: table.loc[["edges", "outflow"]].unstack().dropna().swaplevel(axis=1)
+        for name, table in tables.items()
+    }
+
+
+def markdown(tables):
+    table = pd.concat(tables, names=["data"])
+    if table.columns.nlevels == 2:
+        table = table.sort_index(axis=1)
+        table.columns = [f"{name[:3]}, {h} ahead" for h, name in table.columns]
+    else:
+        table = table[sorted(table.columns, key=lambda name: name.split()[::-1])]
+    lines = [[*table.index.names, *table.columns]]
+    lines.append(["---"] * table.index.nlevels + ["---:"] * table.shape[1])
+    for key, row in table.iterrows():
+        cells = [f"{x:.2f}" if "score" in name else f"{x:.1f}" for name, x in row.items()]
+        lines.append([*map(str, key), *(cell.replace("nan", "") for cell in cells)])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", DataWarning)  # About gaps in the data, which are known.
+    print(markdown(variants() if "--variants" in sys.argv else headline()))
