@@ -1,39 +1,120 @@
 """The automatic forecaster."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from gnaredge._data.panel import read_panel, to_frame
+from gnaredge._checks import first_five, generator, warn
+from gnaredge._data.panel import Panel, read_panel
 from gnaredge._evaluation.auto.candidate import Candidate
+from gnaredge._evaluation.auto.fitting import Team, fit_team
+from gnaredge._evaluation.auto.menu import hidden_season
+from gnaredge._evaluation.auto.sample import Sample, draw
+from gnaredge._evaluation.auto.search import finalists
 from gnaredge._model.averaged import AutoForecaster, Member
-from gnaredge._model.model import GNAREdge
-from gnaredge.errors import GNAREdgeError
+from gnaredge._model.spec import season_option
+from gnaredge._types import Floats, Seed
+from gnaredge.errors import DataError, DataWarning
 
 
-def auto(df: Any, graph: Any = None, *, directed: bool | None = None) -> AutoForecaster:
-    """Average a model of the levels and one of the differences, each with the order of least BIC."""
+def auto(
+    df: Any,
+    graph: Any = None,
+    *,
+    period: int | None = None,
+    directed: bool | None = None,
+    seed: Seed = 0,
+) -> AutoForecaster:
+    """Choose up to three GNAR-edge models by validation within `df`, and fit them to all of it.
+
+    It chooses the transform, the short and seasonal lags, the neighbour and calendar terms, the
+    loss, and whether each edge has its own shrunk α. If no value is negative, no forecast is.
+
+    Parameters
+    ----------
+    df, graph, directed
+        As in `GNAREdge`.
+    period : int, optional
+        The length of the season. By default, the one that the index implies, or else a peak in
+        the autocorrelations.
+    seed : int, Generator or None
+        Draws the edges on which a large panel is validated. By default, always the same ones.
+
+    Returns
+    -------
+    AutoForecaster
+        With `forecast`, `get_forecast`, `summary` and `save`, and what it chose in `fits`,
+        `weights` and `code`.
+
+    Examples
+    --------
+    >>> import gnaredge
+    >>> chosen = gnaredge.auto(gnaredge.datasets.load_flights().iloc[:60, :100])
+    >>> chosen.forecast(3).shape
+    (3, 100)
+    >>> print(chosen.code)
+    fit1 = GNAREdge(
+        df, lags=...
+    """
+    season, rng = season_option(period), generator(seed)
     panel = read_panel(df, graph, directed)
-    frame = to_frame(panel.values, panel.timeline.index, panel.edges)
-    longest = max(1, min(3, len(frame) // 4))
+    lowest = np.fmin.reduce(panel.values, axis=1)
+    _check(panel, lowest)
+    sample = draw(panel, rng)
+    season = season or panel.timeline.season or hidden_season(sample)
+    errors = finalists(sample, season, panel.values.size)
+    team = fit_team(panel, errors)
     data = "df" if graph is None else "df, graph"
-    extra = {} if directed is None else {"directed": directed}
-    members, failure = [], None
-    for transform in (("diff", "scale"), ("center", "scale")):
-        fits = []
-        for lags in ((1,), tuple(range(1, longest + 1))):
-            for neighbor_lags in ((), lags):
-                candidate = Candidate(transform, lags, neighbor_lags)
-                try:
-                    fit = GNAREdge(frame, panel.edges, **candidate.arguments()).fit()
-                except GNAREdgeError as error:
-                    failure = error
-                    continue
-                fits.append((fit.bic / fit.nobs, fit, candidate.call(data, extra)))
-        if fits:
-            members.append(min(fits, key=lambda item: item[0])[1:])
-    if not members:
-        assert failure is not None
-        raise failure
-    chosen = [Member(fit, 1 / len(members), call) for fit, call in members]
-    return AutoForecaster(chosen, not np.any(panel.values < 0), [])
+    extra = {} if directed is None else {"directed": bool(directed)}
+    members = [
+        Member(team.fits[candidate], weight, candidate.call(data, extra))
+        for candidate, weight in team.weights.items()
+    ]
+    nonnegative = not (lowest < 0).any()
+    return AutoForecaster(members, nonnegative, _notes(sample, season, errors, team, nonnegative))
+
+
+def _check(panel: Panel, lowest: Floats) -> None:
+    if len(panel.timeline) < 3:
+        raise DataError(f"auto needs 3 periods or more; the data have {len(panel.timeline)}.")
+    if not (np.abs(lowest) > 0).any() and not (panel.values > 0).any():
+        raise DataError("Every value is zero or missing, so there is nothing to learn from.")
+    empty = np.flatnonzero(np.isnan(lowest))
+    if empty.size:
+        names = first_five(map(panel.edges.name, empty), len(empty))
+        warn(
+            f"These edges have no value at all, so their forecasts mean nothing: {names}. "
+            "Remove them with drop_sparse.",
+            DataWarning,
+        )
+
+
+def _notes(
+    sample: Sample,
+    season: int | None,
+    errors: Mapping[Candidate, Floats],
+    team: Team,
+    nonnegative: bool,
+) -> list[str]:
+    notes = ["No candidate could be validated and fitted, so this is the simplest model that fits."]
+    if all(candidate in errors for candidate in team.weights):
+        blend = sum(weight * errors[candidate] for candidate, weight in team.weights.items())
+        naive = (np.diff(sample.values)[:, sample.first - 1 :] / sample.scale)[sample.cells]
+        ours, theirs = (np.sqrt(np.sum(e**2) / len(naive)) for e in (blend, naive))
+        notes = [
+            f"Chosen by one-step errors in the last {sample.cells.shape[1]:,} periods, on "
+            f"{len(sample.scored):,} edges. Their scaled RMSE is {ours:.3f}, against {theirs:.3f} "
+            "for repeating the last value. The choice flatters it; compare gives a fair figure.",
+            f"Seasonal terms were tried with period {season}."
+            if season
+            else "No season was found.",
+        ]
+    if team.rejected:
+        notes.append(
+            f"Candidates passed over because they could not be fitted to every edge, or their "
+            f"forecasts ran far beyond the data: {team.rejected}."
+        )
+    if nonnegative:
+        notes.append("No value is negative, so forecasts and their bounds stop at zero.")
+    return notes
