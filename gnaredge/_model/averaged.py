@@ -3,6 +3,7 @@
 import html
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +16,8 @@ from gnaredge._model.results import GNAREdgeResults
 from gnaredge._model.tables import Summary, Table
 from gnaredge._network.sums import Sparse
 from gnaredge._types import Floats
+
+KIND = "auto"  # In a saved file.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,7 @@ class AutoForecaster:
     def code(self) -> str:
         """Python that repeats the forecast, given `GNAREdge`, `df`, `steps` and any `graph`."""
         fits = [f"fit{i} = {member.call}" for i, member in enumerate(self._members, 1)]
-        terms = [f"{w!r} * fit{i}.forecast(steps)" for i, w in enumerate(self.weights, 1)]
+        terms = [f"{_fraction(w)} * fit{i}.forecast(steps)" for i, w in enumerate(self.weights, 1)]
         total = "fit1.forecast(steps)"
         if len(terms) > 1:
             total = "(\n    " + "\n    + ".join(terms) + "\n)"
@@ -96,10 +99,27 @@ class AutoForecaster:
             ("No. Edges:", f"{len(problem.edges):,}"),
             ("No. Periods:", f"{len(problem.timeline):,}"),
             ("Sample:", f"{first} - {last}"),
-            ("Weights:", ", ".join(f"{weight:g}" for weight in self.weights)),
+            ("Weights:", ", ".join(map(_fraction, self.weights))),
         ]
         table = Table(overview, title="Automatic GNAR-edge Forecaster")
         return _SummaryWithCode(table, self._notes, self.code)
+
+    def save(self, path: Any) -> None:
+        """Write the fits and their sample to a path or binary file that `gnaredge.load` opens."""
+        from gnaredge._model.storage import write_fits
+
+        metadata = {
+            "members": [{"weight": m.weight, "call": m.call} for m in self._members],
+            "nonnegative": self._nonnegative,
+            "notes": list(self._notes),
+        }
+        write_fits(path, KIND, self.fits, metadata)
+
+
+def _fraction(weight: float) -> str:
+    """Write a weight as Python that gives exactly it, as a small fraction if possible."""
+    simple = Fraction(weight).limit_denominator(100)
+    return str(simple) if float(simple) == weight else repr(weight)
 
 
 class _SummaryWithCode(Summary):

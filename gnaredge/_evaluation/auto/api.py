@@ -1,17 +1,15 @@
 """The automatic forecaster."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gnaredge._checks import first_five, generator, warn
 from gnaredge._data.panel import Panel, read_panel
-from gnaredge._evaluation.auto.candidate import Candidate
 from gnaredge._evaluation.auto.fitting import Team, fit_team
 from gnaredge._evaluation.auto.menu import hidden_season
-from gnaredge._evaluation.auto.sample import Sample, draw
-from gnaredge._evaluation.auto.search import finalists
+from gnaredge._evaluation.auto.sample import draw
+from gnaredge._evaluation.auto.search import Validation, blend, validate
 from gnaredge._model.averaged import AutoForecaster, Member
 from gnaredge._model.spec import season_option
 from gnaredge._types import Floats, Seed
@@ -63,8 +61,8 @@ def auto(
     _check(panel, lowest)
     sample = draw(panel, rng)
     season = season or panel.timeline.season or hidden_season(sample)
-    errors = finalists(sample, season, panel.values.size)
-    team = fit_team(panel, errors)
+    validation = validate(sample, season, panel.values.size)
+    team = fit_team(panel, validation.errors)
     data = "df" if graph is None else "df, graph"
     extra = {} if directed is None else {"directed": bool(directed)}
     members = [
@@ -72,7 +70,7 @@ def auto(
         for candidate, weight in team.weights.items()
     ]
     nonnegative = not (lowest < 0).any()
-    return AutoForecaster(members, nonnegative, _notes(sample, season, errors, team, nonnegative))
+    return AutoForecaster(members, nonnegative, _notes(validation, season, team, nonnegative))
 
 
 def _check(panel: Panel, lowest: Floats) -> None:
@@ -90,18 +88,13 @@ def _check(panel: Panel, lowest: Floats) -> None:
         )
 
 
-def _notes(
-    sample: Sample,
-    season: int | None,
-    errors: Mapping[Candidate, Floats],
-    team: Team,
-    nonnegative: bool,
-) -> list[str]:
+def _notes(validation: Validation, season: int | None, team: Team, nonnegative: bool) -> list[str]:
+    sample, errors = validation.sample, validation.errors
     notes = ["No candidate could be validated and fitted, so this is the simplest model that fits."]
     if all(candidate in errors for candidate in team.weights):
-        blend = sum(weight * errors[candidate] for candidate, weight in team.weights.items())
+        mean = blend(errors, team.weights)
         naive = (np.diff(sample.values)[:, sample.first - 1 :] / sample.scale)[sample.cells]
-        ours, theirs = (np.sqrt(np.sum(e**2) / len(naive)) for e in (blend, naive))
+        ours, theirs = (np.sqrt(np.sum(e**2) / len(naive)) for e in (mean, naive))
         notes = [
             f"Chosen by one-step errors in the last {sample.cells.shape[1]:,} periods, on "
             f"{len(sample.scored):,} edges. Their scaled RMSE is {ours:.3f}, against {theirs:.3f} "

@@ -1,11 +1,12 @@
 """One model that `auto` may choose, as arguments of `GNAREdge` and as the text of a call."""
 
 import json
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-_LINE = 72
+_LINE = 78
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,12 @@ class Candidate:
         """Write the call that fits this model. `data` is the text of its first arguments."""
         lines = [f"    {data},"]
         for name, value in {**self.arguments(), **extra}.items():
-            text = f" {name}={value if isinstance(value, bool) else json.dumps(value)},"
-            if len(lines[-1]) + len(text) > _LINE:
-                lines.append("   ")
-            lines[-1] += text
+            text = f"{name}={value if isinstance(value, bool) else json.dumps(value)},"
+            if len(lines[-1]) + len(text) < _LINE:
+                lines[-1] += f" {text}"
+            else:
+                lines += textwrap.wrap(
+                    text, _LINE, initial_indent=" " * 4, subsequent_indent=" " * 8
+                )
         loss = 'loss="huber"' if self.loss == "huber" else ""
         return "\n".join(["GNAREdge(", *lines, f").fit({loss})"])

@@ -14,6 +14,7 @@ Lags = tuple[int, ...]
 
 _ORDERS = (1, 2, 3, 4, 6, 9, 13)
 _CYCLES = (1, 2, 3, 5, 7, 10)
+_MOST_CYCLES = 30
 _LONGEST_HIDDEN_SEASON = 60
 _MOST_DUMMIES = 24
 _LEAST_SHARE = 0.25  # Of the observations that lag 1 leaves, when values are missing.
@@ -34,7 +35,7 @@ def menus(sample: Sample, season: int | None) -> list[Menu]:
     """Return a menu for each transform."""
     lags = _affordable(sample, _lag_sets(season))
     neighbor_lags: list[Lags] = [(), (1,), (1, 2), (1, 2, 3)]
-    if season:
+    if season and 3 * season <= sample.n_periods:
         neighbor_lags += [_union((1,), (season,)), _union((1, 2, 3), (season, season + 1))]
     dummies = season if season and season <= min(_MOST_DUMMIES, sample.n_periods // 2) else 0
     workdays = _workdays_vary(sample)
@@ -42,6 +43,14 @@ def menus(sample: Sample, season: int | None) -> list[Menu]:
         Menu(transform, tuple(lags), tuple(dict.fromkeys(neighbor_lags)), workdays, dummies)
         for transform in _transforms(sample)
     ]
+
+
+def far_seasons(sample: Sample, season: int) -> tuple[Lags, ...]:
+    """Return lag sets that reach back through every season before the validation periods."""
+    cycles = min(sample.first // season, _MOST_CYCLES)
+    alone = tuple(k * season for k in range(1, cycles + 1))
+    paired = _cycles(season, min((sample.first - 2) // season, _MOST_CYCLES // 2))
+    return tuple(_affordable(sample, [(1,), _union((1,), alone), _union((1, 2, 3), paired)]))
 
 
 def hidden_season(sample: Sample) -> int | None:
@@ -90,14 +99,15 @@ def _lag_sets(season: int | None) -> list[Lags]:
     short = [tuple(range(1, order + 1)) for order in _ORDERS]
     if not season:
         return short
-    # A lag just after a seasonal one lets the short and the seasonal dynamics multiply.
-    cycles = [
-        tuple(k * season + extra for k in range(1, count + 1) for extra in (0, 1))
-        for count in _CYCLES
-    ]
+    cycles = [_cycles(season, count) for count in _CYCLES]
     bases = [short[0], short[2], short[4], short[-1]]
     seasonal = [_union(base, cycle) for cycle in cycles for base in bases]
     return list(dict.fromkeys([*short, *seasonal]))
+
+
+def _cycles(season: int, count: int) -> Lags:
+    # A lag just after a seasonal one lets the short and the seasonal dynamics multiply.
+    return tuple(k * season + extra for k in range(1, count + 1) for extra in (0, 1))
 
 
 def _affordable(sample: Sample, lag_sets: list[Lags]) -> list[Lags]:
@@ -111,7 +121,7 @@ def _affordable(sample: Sample, lag_sets: list[Lags]) -> list[Lags]:
             usable &= seen[:, lags[-1] - lag : -lag]
         return float(usable.mean())
 
-    fitting = [lags for lags in lag_sets if lags[-1] < sample.first]
+    fitting = [lags for lags in lag_sets if lags[-1] <= min(sample.first, sample.n_periods - 2)]
     if not sample.support.has_missing or not fitting:
         return fitting
     least = _LEAST_SHARE * share((1,))
