@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from gnaredge._checks import first_five, flag, nearest
+from gnaredge._data.lazy import LazyPanel
 from gnaredge._data.pairs import (
     ARROW,
     NodeLookup,
@@ -253,9 +254,10 @@ def resolve_edges(columns: pd.Index, graph: object = None, directed: bool | None
 
 def edges_of(data: object, graph: object = None, directed: bool | None = None) -> Edges:
     """Return the edges of a frame's columns, or of `data` itself if it is a graph."""
-    if graph is None and not isinstance(data, pd.DataFrame | pd.Series | str | os.PathLike):
+    panels = pd.DataFrame | pd.Series | LazyPanel | str | os.PathLike
+    if graph is None and not isinstance(data, panels):
         return edges_of_graph(data, directed)
-    frame = as_frame(data)
+    frame = data if isinstance(data, LazyPanel) else as_frame(data)
     if directed is None and graph is None and frame.attrs.get("directed") is False:
         directed = False
     return resolve_edges(frame.columns, graph, directed)

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gnaredge._checks import first_five
+from gnaredge._data.lazy import is_lazy, refuse_lazy
 from gnaredge._types import Ints
 from gnaredge.errors import DataError, InputTypeError
 
@@ -107,6 +108,8 @@ def read_pairs(labels: pd.Index, what: str) -> Pairs:
 
 def read_graph(graph: Any) -> tuple[Pairs, bool | None]:
     """Return the edges of `graph`, and whether it is directed (None if it does not say)."""
+    if is_lazy(graph):
+        refuse_lazy(graph)
     igraph = sys.modules.get("igraph")
     if igraph is not None and isinstance(graph, igraph.Graph):
         return _from_igraph(graph), bool(graph.is_directed())

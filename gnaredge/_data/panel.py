@@ -1,6 +1,8 @@
 """A user's frame, checked and turned into an array with its labels."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,13 +27,8 @@ class Panel:
     def cells(self, chosen: Bools, first_period: int = 0) -> str:
         """Name the first five chosen cells of an array that starts at `first_period`."""
         edges = np.flatnonzero(chosen.any(axis=1))[:5]
-        index = self.timeline.index
-        names = (
-            f"{self.edges.name(edge)} at {period_label(index[first_period + period])}"
-            for edge in edges
-            for period in np.flatnonzero(chosen[edge])
-        )
-        return first_five(names, int(chosen.sum()))
+        cells = ((edge, first_period + t) for edge in edges for t in np.flatnonzero(chosen[edge]))
+        return name_cells(self.edges, self.timeline, cells, int(chosen.sum()))
 
     def head(self, n_periods: int) -> "Panel":
         """Return the first periods."""
@@ -59,15 +56,29 @@ class Panel:
 def read_panel(data: object, graph: object = None, directed: bool | None = None) -> Panel:
     """Check a frame of periods × edges against its graph, and copy its values."""
     frame = as_frame(data)
-    if directed is None and graph is None and frame.attrs.get("directed") is False:
-        directed = False
-    edges = resolve_edges(frame.columns, graph, directed)
-    timeline, positions = regularize(frame.index)
+    edges, timeline, positions = read_labels(frame, graph, directed)
     values, has_missing = edge_major(frame)
     if positions is not None:
         values = _spread(values, positions, len(timeline))
         has_missing = has_missing or len(timeline) > len(positions)
     return Panel(values, has_missing, edges, timeline)
+
+
+def read_labels(
+    frame: Any, graph: object, directed: bool | None
+) -> tuple[Edges, Timeline, Ints | None]:
+    """Return the edges of a frame or a lazy panel, and what `regularize` makes of its index."""
+    if directed is None and graph is None and frame.attrs.get("directed") is False:
+        directed = False
+    return resolve_edges(frame.columns, graph, directed), *regularize(frame.index)
+
+
+def name_cells(
+    edges: Edges, timeline: Timeline, cells: Iterable[tuple[Any, Any]], total: int
+) -> str:
+    """Name the first five of `total` cells, each given as (edge, period)."""
+    names = (f"{edges.name(edge)} at {period_label(timeline.index[t])}" for edge, t in cells)
+    return first_five(names, total)
 
 
 def to_frame(values: Floats, index: pd.Index, edges: Edges) -> pd.DataFrame:

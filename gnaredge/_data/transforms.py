@@ -8,10 +8,11 @@ import numpy as np
 
 from gnaredge._checks import integer, one_of
 from gnaredge._data.panel import Panel
-from gnaredge._types import Floats
+from gnaredge._types import Bools, Floats
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
 NAMES = ("log", "log1p", "asinh", "diff", "seasonal_diff", "center", "scale")
+STANDARDIZERS = ("center", "scale")
 
 _Map = Callable[[Floats], Floats]
 _POINTWISE: dict[str, tuple[_Map, _Map]] = {
@@ -162,7 +163,7 @@ def learn(panel: Panel, transform: object, period: int | None = None) -> tuple[T
     for name in step_names(transform):
         step = Step(name, difference_lag(name, panel.timeline.season if period is None else period))
         _check(name, step.lag, values, panel)
-        if name in ("center", "scale"):
+        if name in STANDARDIZERS:
             differenced = any(earlier.lag for earlier in steps)
             step = standardizer(name, *moments(values, panel.has_missing), differenced)
         values = step.apply(values)
@@ -200,15 +201,28 @@ def standardizer(
     return Step(name, shift=shift[:, None], scale=np.where(constant, 0.0, scale)[:, None])
 
 
-def _check(name: str, lag: int, values: Floats, panel: Panel) -> None:
-    if values.shape[1] <= lag:
+def check_periods(name: str, lag: int, n_periods: int) -> None:
+    """Refuse a step that would leave no period."""
+    if n_periods <= lag:
         raise DataError(
-            f"{name!r} needs more than {lag} periods, and {values.shape[1]} are left. "
+            f"{name!r} needs more than {lag} periods, and {n_periods} are left. "
             "Use more periods, or drop that step."
         )
-    if name in _DOMAINS:
-        bound, description, cure = _DOMAINS[name]
-        outside = values <= bound
-        if outside.any():
-            cells = panel.cells(outside, len(panel.timeline) - values.shape[1])
-            raise DataError(f"{name!r} cannot take values of {description}: {cells}. {cure}")
+
+
+def outside_domain(name: str, values: Floats) -> Bools | None:
+    """Mark the values that a step cannot take, or return None if it takes any."""
+    return values <= _DOMAINS[name][0] if name in _DOMAINS else None
+
+
+def domain_error(name: str, cells: str) -> DataError:
+    """Return the error for cells that a step cannot take."""
+    _, description, cure = _DOMAINS[name]
+    return DataError(f"{name!r} cannot take values of {description}: {cells}. {cure}")
+
+
+def _check(name: str, lag: int, values: Floats, panel: Panel) -> None:
+    check_periods(name, lag, values.shape[1])
+    outside = outside_domain(name, values)
+    if outside is not None and outside.any():
+        raise domain_error(name, panel.cells(outside, len(panel.timeline) - values.shape[1]))

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gnaredge._checks import first_five
+from gnaredge._data.lazy import is_lazy, refuse_lazy
 from gnaredge._data.pairs import ARROW
 from gnaredge._limits import MAX_EDGES, MAX_PERIODS, require_memory
 from gnaredge._types import Bools, Floats
@@ -49,6 +50,8 @@ def as_frame(data: object) -> pd.DataFrame:
                 f"two dimensions of numbers, with {_SHAPE}."
             )
         return pd.DataFrame(data, copy=False)
+    if is_lazy(data):
+        refuse_lazy(data)
     if isinstance(data, str | os.PathLike):
         cure = "To read a file, call gnaredge.read_flows(path) first."
     elif hasattr(data, "to_pandas"):
@@ -63,7 +66,12 @@ def as_frame(data: object) -> pd.DataFrame:
 
 def edge_major(frame: pd.DataFrame) -> tuple[Floats, bool]:
     """Return a fresh C-contiguous (edges, periods) float64 copy, and whether it holds a NaN."""
-    _require_size(*frame.shape)
+    check_shape(*frame.shape)
+    require_memory(
+        8 * frame.size,
+        f"A copy of {len(frame):,} periods by {frame.shape[1]:,} edges",
+        "Keep fewer edges or periods, or fit a Dask array in blocks.",
+    )
     source = _numeric_view(frame)
     if source is None:
         source = values = _converted(frame)
@@ -87,26 +95,26 @@ def edge_major(frame: pd.DataFrame) -> tuple[Floats, bool]:
                 tile[...] = source[where]
             if has_missing or not np.isfinite(tile).all():
                 if np.isinf(tile).any():
-                    raise DataError(
-                        f"The data hold infinite values: {_cells(frame, np.isinf(source))}. "
-                        "Replace them, with NaN if they are missing."
-                    )
+                    raise infinite_error(_cells(frame, np.isinf(source)))
                 has_missing = True
     return values, has_missing
 
 
-def _require_size(n_periods: int, n_edges: int) -> None:
+def infinite_error(cells: str) -> DataError:
+    """Return the error for these infinite cells."""
+    return DataError(
+        f"The data hold infinite values: {cells}. Replace them, with NaN if they are missing."
+    )
+
+
+def check_shape(n_periods: int, n_edges: int) -> None:
+    """Refuse more periods or edges than the stated limits."""
     for count, limit, unit in ((n_periods, MAX_PERIODS, "periods"), (n_edges, MAX_EDGES, "edges")):
         if count > limit:
             raise LimitError(
                 f"The data have {count:,} {unit}; the limit is {limit:,}. They need {_SHAPE}: "
                 "gnaredge.read_flows reshapes a long table."
             )
-    require_memory(
-        8 * n_periods * n_edges,
-        f"A copy of {n_periods:,} periods by {n_edges:,} edges",
-        "Keep fewer edges or periods.",
-    )
 
 
 def _numeric_view(frame: pd.DataFrame) -> NDArray[Any] | None:

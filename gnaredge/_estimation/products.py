@@ -29,11 +29,7 @@ class Products:
 def period_products(design: Design, basis: Floats | None = None) -> Products:
     """Return the products of the pooled terms and the response, or of [X y] @ basis."""
     columns = [*pooled_terms(design.terms), RESPONSE]
-    require_memory(
-        8 * design.shape[1] * len(columns) ** 2,
-        f"Cross-products of {len(columns) - 1:,} terms in {design.shape[1]:,} periods",
-        "Use fewer lags, stages, groups or covariates.",
-    )
+    require_products(design.shape[1], len(columns) - 1)
     if basis is None and _is_banded(design, columns):
         return _banded_products(design, columns)
 
@@ -44,6 +40,15 @@ def period_products(design: Design, basis: Floats | None = None) -> Products:
         return Products(tile @ tile.transpose(0, 2, 1), block.counts(), block.response_sum())
 
     return add_products(design.map(multiply))
+
+
+def require_products(n_periods: int, n_terms: int) -> None:
+    """Refuse per-period products that would not fit in the memory budget."""
+    require_memory(
+        8 * n_periods * (n_terms + 1) ** 2,
+        f"Cross-products of {n_terms:,} terms in {n_periods:,} periods",
+        "Use fewer lags, stages, groups or covariates.",
+    )
 
 
 def add_products(parts: Iterable[Products]) -> Products:

@@ -68,11 +68,11 @@ def read_amounts(
         marks = sum((piece.marks for piece in found), marks)
         if flagged := sum(piece.flagged for piece in found):
             notes.append(f"Dropped a flag such as [p] or * from {counted(flagged, 'number')}.")
-    for number in _numbers_in(options.na_values):
+    for number in numbers_in(options.na_values):
         hits = values == number
         marks[to_text(number)] += int(hits.sum())
         values[hits] = np.nan
-    for number in _numbers_in(options.zero_values):
+    for number in numbers_in(options.zero_values):
         values[values == number] = 0
     if (infinite := np.isinf(values)).any():
         raise ReadError(
@@ -87,7 +87,7 @@ def read_amounts(
     return values
 
 
-def _numbers_in(marks: tuple[str | float, ...]) -> list[float]:
+def numbers_in(marks: tuple[str | float, ...]) -> list[float]:
     """Return the marks that are numbers, so that "-999" also finds -999.0."""
     pattern = r"-?(?:\d+(?:\.\d+)?|inf)"
     return [float(m) for m in marks if not isinstance(m, str) or re.fullmatch(pattern, m, re.I)]

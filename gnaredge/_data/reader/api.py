@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
+from pathlib import Path
 from typing import IO, Any, Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from gnaredge._checks import flag, warn
+from gnaredge._data.lazy import LazyPanel, extra
 from gnaredge._data.reader.amounts import read_amounts
 from gnaredge._data.reader.assemble import Flows, assemble
 from gnaredge._data.reader.cells import counted
@@ -18,12 +20,15 @@ from gnaredge._data.reader.layout import Layout, find_layouts
 from gnaredge._data.reader.nodes import number_edges
 from gnaredge._data.reader.options import Options, check_options
 from gnaredge._data.reader.periods import read_periods
-from gnaredge._data.reader.records import Records, read_records
-from gnaredge._data.reader.sources import damage_reported, open_tables
+from gnaredge._data.reader.records import Records, no_numbers, no_records, read_records
+from gnaredge._data.reader.sources import damage_reported, local_path, open_parquet, open_tables
 from gnaredge._data.reader.tables import Columnar
-from gnaredge.errors import ReadError, ReadWarning
+from gnaredge._data.reader.zarr_store import is_zarr, read_zarr
+from gnaredge._limits import require_memory
+from gnaredge.errors import ReadWarning, UnsupportedError
 
 _QUIET_SECONDS = 1.0
+_RECORD_BYTES = 20  # Three codes and a value.
 
 
 def read_flows(
@@ -46,8 +51,9 @@ def read_flows(
     repeats: Literal["error", "sum"] = "error",
     directed: bool = True,
     freq: str | None = None,
+    lazy: bool = False,
     progress: bool | None = None,
-) -> pd.DataFrame:
+) -> Any:
     """Read a table of flows as one row per period and one column per edge.
 
     The table may be long (a row per edge and period), wide (a column per edge), or have its
@@ -57,7 +63,7 @@ def read_flows(
     Parameters
     ----------
     data : path, file object or DataFrame
-        A local CSV or other delimited text file (compressed or not), a workbook, or Parquet.
+        A local CSV or other delimited text file (compressed or not), a workbook, Parquet or Zarr.
     time : str, int or list, optional
         The column of periods, by name or by position from 0, or the columns that make a date,
         such as ``["year", "month"]``.
@@ -90,6 +96,8 @@ def read_flows(
     freq : str, optional
         Add the records up by "min", "h", "D", "W", "M", "Q" or "Y". Periods are labelled by their
         start.
+    lazy : bool, default False
+        Leave long Parquet or Zarr on disk, for `GNAREdge` to read in blocks of periods on Dask.
     progress : bool, optional
         Show progress on standard error. By default, only on a terminal and for long work.
 
@@ -98,7 +106,8 @@ def read_flows(
     DataFrame
         Float values, with a regular index and sorted (source, target) columns. ``attrs["notes"]``
         lists what was skipped, assumed or read as missing, if anything was; ``attrs["directed"]``
-        is False if directions were merged.
+        is False if directions were merged. With `lazy`, a panel with the same `index`, `columns`,
+        `shape` and `attrs`, whose `values` are a Dask array and whose `compute()` gives the frame.
 
     Raises
     ------
@@ -130,9 +139,18 @@ def read_flows(
     """
     options = check_options(**locals())
     notes: list[str] = []
+    if flag("lazy", lazy):
+        extra("dask.array", "lazy=True")
+    path = local_path(data) if isinstance(data, str | os.PathLike) else None
+    frame: Any
     with _steps(progress) as steps:
-        frame = assemble(_read(data, options, notes, steps), options, notes)
-        steps.update()
+        if path is not None and is_zarr(path):
+            frame = read_zarr(path, options, notes, lazy)
+        elif lazy:
+            frame = _read_lazily(path, options, notes, steps)
+        else:
+            frame = assemble(_read(data, options, notes, steps), options, notes)
+            steps.update()
     if not options.directed:
         frame.attrs["directed"] = False
     if notes:
@@ -149,20 +167,43 @@ def _steps(progress: bool | None) -> Any:
     return tqdm(total=5, desc="Reading", unit="step", disable=not shown, delay=delay, leave=False)
 
 
+def _read_lazily(path: Path | None, options: Options, notes: list[str], steps: Any) -> LazyPanel:
+    from gnaredge._data.reader.row_groups import lazy_parquet
+
+    tables = None if path is None else open_parquet(path, options)
+    if tables is None:
+        raise UnsupportedError(
+            "lazy=True needs the path of Parquet or Zarr, from which Dask can read a few periods "
+            "at a time. Convert the data to one of them, or leave lazy out."
+        )
+    return lazy_parquet(find_layouts(tables, options, notes)[0], options, notes, steps)
+
+
+def _require_room(layout: Layout) -> None:
+    """Parquet says how many rows it has, so too many are refused before any is read."""
+    assert isinstance(layout.table, Columnar)
+    count = layout.table.dataset.count_rows() * len(layout.values)
+    long = not (layout.edges or layout.periods)
+    require_memory(
+        _RECORD_BYTES * count,
+        f"Reading {count:,} values",
+        f"{'Give' if long else 'Store them as Zarr or long Parquet, and give'} lazy=True, which "
+        "reads Parquet in blocks.",
+    )
+
+
 def _read(data: object, options: Options, notes: list[str], steps: Any) -> Flows:
     layouts = find_layouts(open_tables(data, options, notes), options, notes)
     first = layouts[0]
     steps.update()
     with damage_reported("Parquet file") if isinstance(first.table, Columnar) else nullcontext():
+        if isinstance(first.table, Columnar):
+            _require_room(first)
         records = read_records(layouts, options, notes)
     if not len(records.values):
-        raise ReadError(
-            "No row has a period, a source and a target. Check time=, source= and target=. "
-            + " ".join(notes)
-        )
+        raise no_records(notes)
     steps.update()
-    name = " ".join(first.header.names[column] for column in first.time if column >= 0)
-    periods = read_periods(records.time, name, records.where, options, notes)
+    periods = read_periods(records.time, first.time_name(), records.where, options, notes)
     values = _read_values(records, first, options, notes)
     steps.update()
     edges, edge = number_edges(records.source, records.target, notes)
@@ -177,10 +218,7 @@ def _read_values(records: Records, layout: Layout, options: Options, notes: list
     values = read_amounts(cells, sep, records.where, options, notes)
     missing = np.isnan(values)
     if missing.all():
-        raise ReadError(
-            f"There is no number among the values, from {records.where(0)} on. Check value=; if "
-            "the cells are formulas, open the workbook and save it, which stores their results."
-        )
+        raise no_numbers(records.where(0))
     if table.sheet is not None and cells.numbers is not None:
         # calamine shows #DIV/0! and its like as empty, so that no mark would report them.
         empty = missing & np.isnan(cells.numbers) & (cells.text.to_numpy() == "")

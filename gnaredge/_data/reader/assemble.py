@@ -40,8 +40,16 @@ def assemble(flows: Flows, options: Options, notes: list[str]) -> pd.DataFrame:
         8 * len(edges) * len(index),
         f"A panel of {len(index):,} periods ({show(index[0])} to {show(index[-1])}) by "
         f"{len(edges):,} edges",
-        "Check the dates and the node columns, or aggregate with freq=.",
+        "Check the dates and the node columns, or aggregate with freq=. Long Parquet can stay "
+        "on disk, with lazy=True.",
     )
+    edges, panel = arrange(flows, options, notes)
+    return pd.DataFrame(panel.T, index=index, columns=edges.columns(), copy=False)
+
+
+def arrange(flows: Flows, options: Options, notes: list[str]) -> tuple[EdgeKeys, Floats]:
+    """Return the edges, and their values as (edges, periods)."""
+    edges = flows.edges
     panel, seen = _fill(flows, options, notes)
     panel, seen = panel.reshape(len(edges), -1), seen.reshape(len(edges), -1)
     if not options.directed:
@@ -49,11 +57,16 @@ def assemble(flows: Flows, options: Options, notes: list[str]) -> pd.DataFrame:
     if options.absent == "zero":
         panel[~seen] = 0
     elif absent := seen.size - int(np.count_nonzero(seen)):
-        notes.append(
-            f"No row gives {absent:,} of the {seen.size:,} cells: read as missing. If an absent "
-            "row means no flow, give absent='zero'."
-        )
-    return pd.DataFrame(panel.T, index=index, columns=edges.columns(), copy=False)
+        note_absent(f"{absent:,}", seen.size, notes)
+    return edges, panel
+
+
+def note_absent(count: str, n_cells: int, notes: list[str]) -> None:
+    """Say that cells without a row are missing."""
+    notes.append(
+        f"No row gives {count} of the {n_cells:,} cells: read as missing. If an absent "
+        "row means no flow, give absent='zero'."
+    )
 
 
 def _fill(flows: Flows, options: Options, notes: list[str]) -> tuple[Floats, Bools]:
@@ -153,14 +166,20 @@ def _blank_incomplete(
         )
 
 
+def merged_edges(edges: EdgeKeys) -> tuple[EdgeKeys, Ints, Ints]:
+    """Return the undirected edges, the first directed edge of each, and where each one goes."""
+    ends = np.divmod(edges.keys, len(edges.nodes))
+    keys = np.minimum(*ends) * len(edges.nodes) + np.maximum(*ends)
+    merged, first, into = np.unique(keys, return_index=True, return_inverse=True)
+    return EdgeKeys(edges.nodes, merged), first, into
+
+
 def _merge_directions(
     edges: EdgeKeys, panel: Floats, seen: Bools, options: Options, notes: list[str]
 ) -> tuple[EdgeKeys, Floats, Bools]:
     """Add (b, a) to (a, b), where a sorts first."""
-    ends = np.divmod(edges.keys, len(edges.nodes))
-    keys = np.minimum(*ends) * len(edges.nodes) + np.maximum(*ends)
-    merged, first, into = np.unique(keys, return_index=True, return_inverse=True)
-    second = np.setdiff1d(np.arange(len(keys)), first)
+    merged, first, into = merged_edges(edges)
+    second = np.setdiff1d(np.arange(len(edges)), first)
     rows = into[second]
     out, held = panel[first], seen[first]
     one, other, has_one, has_other = out[rows], panel[second], held[rows], seen[second]
@@ -178,4 +197,4 @@ def _merge_directions(
     if both.any() and np.array_equal(one[both], other[both], equal_nan=True):
         notes.append("Both directions of every edge are equal, so their sums count each twice.")
     out[rows], held[rows] = total, either
-    return EdgeKeys(edges.nodes, merged), out, held
+    return merged, out, held

@@ -41,7 +41,8 @@ _NOT_WESTERN = re.compile(
 
 def require_room(size: float) -> None:
     """Refuse a file that would not fit in the memory budget."""
-    require_memory(size, "The file's contents", "Split the file, or save it as Parquet.")
+    way_out = "Split the file, or save it as Parquet, which lazy=True reads in blocks."
+    require_memory(size, "The file's contents", way_out)
 
 
 def unpack(data: bytes) -> bytes:

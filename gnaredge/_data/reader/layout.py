@@ -43,6 +43,10 @@ class Layout:
     year: str | None = None
     notes: list[str] = field(default_factory=list)
 
+    def time_name(self) -> str:
+        """Return the heading of the time columns."""
+        return " ".join(self.header.names[column] for column in self.time if column >= 0)
+
     def meaning(self) -> list[tuple[str, ...]]:
         """Return the names that sheets must share to be parts of one table."""
         columns = self.nodes + ([] if self.edges or self.periods else self.values)

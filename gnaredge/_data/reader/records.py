@@ -64,6 +64,22 @@ def read_records(layouts: list[Layout], options: Options, notes: list[str]) -> R
     )
 
 
+def no_records(notes: list[str]) -> ReadError:
+    """Return the error for a table in which every row was set aside."""
+    return ReadError(
+        "No row has a period, a source and a target. Check time=, source= and target=. "
+        + " ".join(notes)
+    )
+
+
+def no_numbers(place: str) -> ReadError:
+    """Return the error for records that are all missing."""
+    return ReadError(
+        f"There is no number among the values, from {place} on. Check value=; if "
+        "the cells are formulas, open the workbook and save it, which stores their results."
+    )
+
+
 def _read(layout: Layout, options: Options, notes: list[str]) -> Records:
     header, table = layout.header, layout.table
     body = table.body(header.row, header.start, [*layout.time, *layout.nodes], layout.values)

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from gnaredge._checks import first_five, nearest
+from gnaredge._data.lazy import is_lazy, refuse_lazy
 from gnaredge._data.reader.decoding import require_room, to_utf8, unpack
 from gnaredge._data.reader.delimited import Delimited
 from gnaredge._data.reader.options import Key, Options
@@ -42,7 +43,7 @@ def open_tables(data: object, options: Options, notes: list[str]) -> list[Table]
     if isinstance(data, pa.Table):
         return _single(_columnar(data), options)
     if isinstance(data, str | os.PathLike):
-        path = _local(data)
+        path = local_path(data)
         with _opening(path):
             if kind := _columnar_format(path):
                 return _single(_columnar(path, kind), options)
@@ -53,6 +54,8 @@ def open_tables(data: object, options: Options, notes: list[str]) -> list[Table]
             contents = data.read()
         if isinstance(contents, str):
             return _text(to_utf8(contents.encode(errors="replace"), "utf-8", notes), options)
+    elif is_lazy(data):
+        refuse_lazy(data)
     else:
         raise InputTypeError(
             f"read_flows takes a path, an open file or a pandas DataFrame; got "
@@ -61,6 +64,15 @@ def open_tables(data: object, options: Options, notes: list[str]) -> list[Table]
             * hasattr(data, "to_pandas")
         )
     return _from_bytes(unpack(bytes(contents)), options, notes)
+
+
+def open_parquet(path: Path, options: Options) -> list[Table] | None:
+    """Return the table in a Parquet file or folder, or None for any other format, unread."""
+    with _opening(path):
+        path.stat()
+        if _columnar_format(path) != "parquet":
+            return None
+        return _single(_columnar(path, "parquet"), options)
 
 
 def _from_bytes(contents: bytes, options: Options, notes: list[str]) -> list[Table]:
@@ -78,8 +90,8 @@ def _text(contents: bytes, options: Options) -> list[Table]:
     for start, name in _OTHER_FORMATS.items():
         if re.match(start, contents[:200], re.IGNORECASE):
             raise ReadError(
-                f"The file is {name}. read_flows reads CSV, workbooks and Parquet; load other "
-                "formats with pandas, and pass the frame."
+                f"The file is {name}. read_flows reads CSV, workbooks, Parquet and Zarr; load "
+                "other formats with pandas, and pass the frame."
             )
     return _single(Delimited(contents, options.sep, options.header or 0), options)
 
@@ -92,7 +104,8 @@ def _single(table: Table, options: Options) -> list[Table]:
     return [table]
 
 
-def _local(data: Any) -> Path:
+def local_path(data: Any) -> Path:
+    """Return a path, refusing a URL or the text of a table."""
     name = os.fsdecode(data)
     if _URL.match(name):
         raise ReadError(f"{name!r} is a URL; read_flows reads local files. Download it first.")

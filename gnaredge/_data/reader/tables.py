@@ -184,12 +184,15 @@ class Columnar(Table):
 
     def read_values(self, values: Sequence[int]) -> Cells:
         """Read value columns: all of them, or one block of edges of a wide file."""
-        table = self.dataset.to_table(columns=[self._fields[column].name for column in values])
+        table = self._columns([self._fields[column].name for column in values])
         return join_cells([_arrow_cells(column) for column in table.columns])
+
+    def _columns(self, names: list[str]) -> Any:
+        return self.dataset.to_table(columns=names)
 
     def _key(self, key: int) -> Coded:
         field = self._fields[key]
-        column = self.dataset.to_table(columns=[field.name]).column(0)
+        column = self._columns([field.name]).column(0)
         periods = _periods(column, field)
         coded = code_arrow(column) if periods is None else _code_pandas(periods)
         # A stored dictionary may hold categories that no row has.
@@ -202,6 +205,20 @@ class Columnar(Table):
                 stored = pd.RangeIndex(index["start"], index["stop"], index["step"])
                 rows = stored if len(stored) == len(rows) else rows
         return _code_pandas(rows)
+
+
+class Batch(Columnar):
+    """Some columns of the rows of a dataset from `first_row` on. Its layout is already known."""
+
+    def __init__(self, schema: Any, rows: Any, first_row: int) -> None:
+        self._fields, self._rows, self._first_row = list(schema), rows, first_row
+
+    def body(self, header: int | None, start: int, keys: list[int], values: list[int]) -> Body:
+        first = self._first_row
+        return Body(self.read_keys(keys), self.read_values(values), lambda r: _position(first + r))
+
+    def _columns(self, names: list[str]) -> Any:
+        return pa.Table.from_batches([self._rows.select(names)])
 
 
 def _field_name(name: str) -> str:
