@@ -84,7 +84,7 @@ def by_name(exog: Any, expected: Sequence[str] = ()) -> dict[str, Any]:
     if isinstance(exog, Mapping):
         names, parts = list(exog), list(exog.values())
     elif isinstance(exog, pd.DataFrame):
-        if exog.columns.nlevels > 1:
+        if exog.columns.nlevels > 1 or _are_edges(exog.columns):
             raise InputTypeError(
                 "exog has a column per edge, but a frame is read as one covariate per column. "
                 "For one covariate by edge and period, pass exog={'name': frame}."
@@ -202,9 +202,12 @@ def _labelled(array: Any, by: By | None, wanted: Wanted, what: str) -> Any:
     return pd.Series(array, columns) if array.ndim == 1 else pd.DataFrame(array, rows, columns)
 
 
+def _are_edges(labels: pd.Index) -> bool:
+    return any(is_pair(one) or (isinstance(one, str) and ARROW in one) for one in labels[:1])
+
+
 def _kind(values: Any, like: Variable | None) -> By:
-    labels = values.columns if values.ndim == 2 else values.index
-    if any(is_pair(one) or (isinstance(one, str) and ARROW in one) for one in labels[:1]):
+    if _are_edges(values.columns if values.ndim == 2 else values.index):
         return "edge"
     if like is not None and like.timed == (values.ndim == 2 or like.by == "period"):
         return like.by

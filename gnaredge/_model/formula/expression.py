@@ -52,9 +52,11 @@ FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in NUMPY},
     **{name: getattr(patsy_builtins, name) for name in PATSY},
 }
+# pandas is retiring these spellings, and a saved fit must outlive them.
+_RESPELT = {"dayofweek": "day_of_week", "weekday": "day_of_week", "dayofyear": "day_of_year"}
 _ATTRIBUTES = {
     *("dt", "year", "quarter", "month", "day", "hour", "minute"),
-    *("dayofweek", "day_of_week", "weekday", "dayofyear", "day_of_year", "days_in_month"),
+    *("day_of_week", "day_of_year", "days_in_month", *_RESPELT),
 }
 # Through numpy, a power cannot grow an integer without bound, nor a product a list.
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -143,7 +145,9 @@ class _Run:
             items = [self.value(item, lag) for item in node.elts]
             return items if isinstance(node, ast.List) else tuple(items)
         if isinstance(node, ast.Attribute):
-            return getattr(self.value(node.value, lag), node.attr)
+            of_dates = isinstance(node.value, ast.Attribute) and node.value.attr == "dt"
+            name = _RESPELT.get(node.attr, node.attr) if of_dates else node.attr
+            return getattr(self.value(node.value, lag), name)
         if isinstance(node, ast.Call):
             return self._call(node, lag)
         operation, operands = _operation(node)

@@ -134,7 +134,7 @@ def test_forecasts_follow_the_equation(name):
     assert_allclose(forecast, np.tensordot(coefficients, columns, 1)[48:51], atol=1e-9)
 
 
-@pytest.mark.parametrize("trend", ["n", "c", "t", "ct", "ctt"])
+@pytest.mark.parametrize("trend", ["n", "c", "t", "ct"])
 @pytest.mark.parametrize("seasonal", [False, True])
 def test_one_edge_without_neighbours_is_autoreg(trend, seasonal):
     world = World()

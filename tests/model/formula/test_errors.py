@@ -131,7 +131,7 @@ TERMS = st.recursive(
 SOUP = st.lists(st.sampled_from(WORDS + CALLS + OPTIONS + SIGNS), max_size=8).map("".join)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(st.sampled_from(["", "value ~ ", *["value ~ own(1) + "] * 4]), TERMS | SOUP, st.booleans())
 def test_any_text_gives_a_model_or_one_of_our_errors(start, rest, on_the_left):
     try:

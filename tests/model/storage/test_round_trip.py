@@ -86,6 +86,7 @@ def test_a_fit_applied_to_another_network_survives():
     "terms",
     [
         "0",
+        "date.dt.dayofweek + fuel",
         "C(month, Sum) + np.log(fuel):regime + lag(np.abs(price), 2) + workdays(['2024-01-01'])",
         "season(4) + I(trend ** 2) + standardize(fuel) + bs(distance, df=4) + C(payer):output",
         "C(date.dt.quarter) + I((fuel > limit) & (regime != 'calm')) + edge_effects()",
