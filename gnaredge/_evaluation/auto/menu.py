@@ -56,7 +56,7 @@ def far_seasons(sample: Sample, season: int) -> tuple[Lags, ...]:
 def hidden_season(sample: Sample) -> int | None:
     """Return the first strong peak in the pooled autocorrelation of the differences, if any."""
     longest = min(_LONGEST_HIDDEN_SEASON, sample.n_periods // 3)
-    if longest < 2:
+    if longest < 2 or not len(sample.scored):
         return None
     changes = np.nan_to_num(learn(sample.support, ("diff", "center", "scale"))[1][sample.scored])
     products = [np.mean(changes[:, lag:] * changes[:, :-lag]) for lag in range(1, longest + 2)]
@@ -83,14 +83,10 @@ def _workdays_vary(sample: Sample) -> bool:
 
 
 def _transforms(sample: Sample) -> list[tuple[str, ...]]:
-    log = "log" if sample.positive else "asinh"
-    transforms: list[tuple[str, ...]] = [
-        ("diff", "scale"),
-        ("center", "scale"),
-        (log, "diff", "scale"),
-        (log, "center", "scale"),
-        ("diff", "center", "scale"),
-    ]
+    transforms: list[tuple[str, ...]] = [("diff", "scale"), ("center", "scale")]
+    if sample.log:
+        transforms += [(sample.log, *steps) for steps in transforms]
+    transforms.append(("diff", "center", "scale"))
     # Without "scale", a constant edge would be moved by its neighbours and the calendar.
     return transforms if sample.has_constant_edge else [*transforms, ()]
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
-from gnaredge._data.transforms import moments
+from gnaredge._data.transforms import Step, moments
 from gnaredge._network.edgelist import EdgeList
 from gnaredge._network.neighbors import Neighbors
+from gnaredge._network.sums import CACHE_CELLS, slices
 from gnaredge._types import Bools, Floats, Ints
 
 _MOST_PERIODS = 1_000
@@ -17,6 +18,7 @@ _VALIDATED_SHARE = 0.4
 _SCORED_CELLS = 80_000
 _SUPPORT_CELLS = 1_000_000
 _FEWEST_PER_NODE = 16
+_MOST_LOG_JUMP = 100.0  # As a ratio between consecutive values.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +26,13 @@ class Sample:
     """`support` holds the edges at `scored`, and those that give them their neighbours' mean.
 
     The periods from `first` on are predicted. A transform is tried only if it suits the whole
-    panel, of which `positive` and `has_constant_edge` speak.
+    panel, of which `log` (the step that it can take, if any) and `has_constant_edge` speak.
     """
 
     support: Panel
     scored: Ints
     first: int
-    positive: bool
+    log: str | None
     has_constant_edge: bool
 
     @property
@@ -80,9 +82,24 @@ def draw(panel: Panel, rng: np.random.Generator) -> Sample:
         Panel(part, bool(np.isnan(part).any()), panel.edges.take(kept), timeline),
         np.searchsorted(kept, scored),
         max(n_periods - max(int(_VALIDATED_SHARE * n_periods), 1), 1),
-        positive=bool(np.fmin.reduce(panel.values, axis=None) > 0),
+        log=_log_step(panel.values),
         has_constant_edge=len(varying) < len(order),
     )
+
+
+def _log_step(values: Floats) -> str | None:
+    """Return "log" or "log1p", unless a value is negative or an edge jumps by orders of magnitude.
+
+    One fall to near zero would leave that edge with absurd upper bounds, and its totals too.
+    """
+    lowest = np.fmin.reduce(values, axis=None)
+    if lowest < 0:
+        return None
+    step = Step("log" if lowest > 0 else "log1p")
+    for edges in slices(len(values), max(CACHE_CELLS // values.shape[1], 1)):
+        if (np.abs(np.diff(step.apply(values[edges]))) > np.log(_MOST_LOG_JUMP)).any():
+            return None
+    return step.name
 
 
 def _support(network: EdgeList, scored: Ints, luck: Floats, budget: int) -> Ints:

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from gnaredge._model import averaged
 from gnaredge._model.results import GNAREdgeResults
 from gnaredge._model.storage import archive
+from gnaredge._model.storage.averages import rebuild_average
 from gnaredge._model.storage.fits import describe_fit, rebuild_fit
 from gnaredge.errors import StorageError
 
@@ -35,8 +37,12 @@ def write_fits(
 def read_fits(path: Any) -> Saved:
     """Open a file of any kind."""
     with archive.opened(path) as manifest:
-        fits = [rebuild_fit(record) for record in manifest.records("fits")]
-        return Saved(manifest.get("kind", str), fits, manifest.get("metadata", dict))
+        return _contents(manifest)
+
+
+def _contents(manifest: archive.Record) -> Saved:
+    fits = [rebuild_fit(record) for record in manifest.records("fits")]
+    return Saved(manifest.get("kind", str), fits, manifest.get("metadata", dict))
 
 
 def only_fit(saved: Saved) -> GNAREdgeResults:
@@ -49,8 +55,8 @@ def only_fit(saved: Saved) -> GNAREdgeResults:
     return saved.fits[0]
 
 
-def load(path: Any) -> GNAREdgeResults:
-    """Open a fit that `GNAREdgeResults.save` wrote. No code in the file is run.
+def load(path: Any) -> GNAREdgeResults | Any:
+    """Open a saved fit, or a saved forecaster from `auto`. No code in the file is run.
 
     Parameters
     ----------
@@ -72,4 +78,8 @@ def load(path: Any) -> GNAREdgeResults:
     >>> gnaredge.load(file).forecast(2).equals(res.forecast(2))
     True
     """
-    return only_fit(read_fits(path))
+    with archive.opened(path) as manifest:
+        saved = _contents(manifest)
+        if saved.kind == averaged.KIND:
+            return rebuild_average(saved.fits, manifest.record("metadata"))
+    return only_fit(saved)
