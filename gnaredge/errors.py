@@ -65,7 +65,7 @@ class LimitError(GNAREdgeError, ValueError):
 
 
 class StorageError(GNAREdgeError, ValueError):
-    """A fit cannot be saved, or a saved fit cannot be opened."""
+    """A file cannot be written, or a saved fit cannot be opened."""
 
 
 class UnsupportedError(GNAREdgeError, ValueError, NotImplementedError):

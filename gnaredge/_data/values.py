@@ -4,6 +4,7 @@ import decimal
 import numbers
 import os
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from gnaredge._checks import first_five
 from gnaredge._data.lazy import is_lazy, refuse_lazy
 from gnaredge._data.pairs import ARROW
 from gnaredge._limits import MAX_EDGES, MAX_PERIODS, require_memory
+from gnaredge._network.sums import slices
+from gnaredge._parallel import ordered_map
 from gnaredge._types import Bools, Floats
 from gnaredge.errors import DataError, InputTypeError, LimitError
 
 _NUMERIC_KINDS = "fiub"
-# A tile is checked while its copy is still in the cache.
+# A slab is checked while its copy is still in the cache, and transposed a tile at a time.
+_SLAB_CELLS = 1_048_576
 _TILE_CELLS = 32_768
 _TILE_PERIODS = 1_024
 # Above this size, it pays to ask whether pandas has already made a copy.
@@ -77,27 +81,28 @@ def edge_major(frame: pd.DataFrame) -> tuple[Floats, bool]:
         source = values = _converted(frame)
     elif _is_private_copy(source, frame):
         values = source
-    elif source.flags.c_contiguous:
-        # With nothing to transpose, one long copy beats many short ones.
-        source = values = source.astype(np.float64)
     else:
         values = np.empty(source.shape)
 
-    n_edges, n_periods = values.shape
-    width = max(1, n_periods if source.flags.c_contiguous else min(n_periods, _TILE_PERIODS))
-    height = max(1, _TILE_CELLS // width)
-    has_missing = False
-    for row in range(0, n_edges, height):
-        for column in range(0, n_periods, width):
-            where = slice(row, row + height), slice(column, column + width)
-            tile = values[where]
-            if source is not values:
-                tile[...] = source[where]
-            if has_missing or not np.isfinite(tile).all():
-                if np.isinf(tile).any():
-                    raise infinite_error(_cells(frame, np.isinf(source)))
-                has_missing = True
-    return values, has_missing
+    slabs = list(slices(len(values), _SLAB_CELLS // max(values.shape[1], 1)))
+    found = set(ordered_map(partial(_copy_slab, source, values), slabs, values.size))
+    if "infinite" in found:
+        raise infinite_error(_cells(frame, np.isinf(source)))
+    return values, "missing" in found
+
+
+def _copy_slab(source: NDArray[Any], values: Floats, edges: slice) -> str:
+    """Copy some edges, unless they are in place already, and say what the worst cell is."""
+    slab = values[edges]
+    if source.flags.c_contiguous and source is not values:
+        slab[...] = source[edges]
+    elif source is not values:
+        for periods in slices(slab.shape[1], _TILE_PERIODS):
+            for rows in slices(len(slab), _TILE_CELLS // (periods.stop - periods.start)):
+                slab[rows, periods] = source[edges][rows, periods]
+    if np.isfinite(slab).all():
+        return "finite"
+    return "infinite" if np.isinf(slab).any() else "missing"
 
 
 def infinite_error(cells: str) -> DataError:

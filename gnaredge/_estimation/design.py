@@ -178,7 +178,8 @@ class Design:
         }
 
     @cached_property
-    def _covariates(self) -> dict[str, Covariate]:
+    def used_covariates(self) -> dict[str, Covariate]:
+        """The covariates that the terms read."""
         known = {ONES: UNIT, **self.covariates}
         return {t.series: known[t.series] for t in self.terms if isinstance(t.series, str)}
 
@@ -187,7 +188,7 @@ class Design:
         series: dict[Series, Floats] = {None: _zero_gaps(own) if self.has_missing else own}
         for hood, rows in neighbor_rows.items():
             series[hood] = rows(edges)
-        for name, covariate in self._covariates.items():
+        for name, covariate in self.used_covariates.items():
             values = covariate.rows(edges)
             series[name] = _zero_gaps(values) if covariate.has_missing else values
         keep = self._usable(edges, (*self.terms, RESPONSE))
@@ -204,7 +205,7 @@ class Design:
             absent = np.isnan(self.values[edges])
             for lag in {term.lag for term in terms if term.series is None}:
                 gaps.append(absent[:, self.start - lag : absent.shape[1] - lag])
-        for covariate in self._covariates.values():
+        for covariate in self.used_covariates.values():
             if covariate.has_missing:
                 gaps.append(np.isnan(covariate.window(self.start).rows(edges)))
         if not gaps:

@@ -86,7 +86,7 @@ def eliminate(
         raise EstimationError(
             f"{singular.size:,} of the edges cannot have their own alpha, because they are "
             f"constant or have too few complete observations: "
-            f"{first_five(map(edge_name, singular), singular.size)}. "
+            f"{first_five((edge_name(int(e)) for e in singular), singular.size)}. "
             "Remove them (see drop_sparse), or use alpha='shrunk' or alpha='global'."
         )
     elimination = Elimination(inverse, projection, np.sum([part[1] for part in parts], axis=0))

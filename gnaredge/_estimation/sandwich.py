@@ -160,7 +160,7 @@ def _period_effects(influence: Influence, leave_out: bool) -> Floats:
     if leave_out:
         remainder = np.eye(steps.shape[1]) - periods[:, :-1, :-1]
         _check_leverage(influence, periods[:, :-1, :-1])
-        steps = np.linalg.solve(remainder, steps[..., None])[..., 0]
+        steps = np.asarray(np.linalg.solve(remainder, steps[..., None])[..., 0], dtype=np.float64)
     effects: Floats = influence.loadings() @ steps.T
     if not influence.has_own_part:
         return effects

@@ -1,7 +1,8 @@
 """Stage 1 and its roles, from the sums of the edges at each node."""
 
+import operator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from gnaredge._network import sums
 from gnaredge._network.edgelist import EdgeList
 from gnaredge._network.sums import Sparse, Summand, gather, slices
+from gnaredge._parallel import ordered_map
 from gnaredge._types import Bools, Floats, Ints, Rows
 
 _ALL = slice(None)
@@ -90,15 +92,25 @@ class NodeSums:
         n_edges, width = panel.x.shape
         if not self.feeds:
             return np.zeros((0, width))
-        if panel.is_stored or panel.x.size <= sums.CACHE_CELLS:
-            whole: Floats = self._gather_feeds @ panel[_ALL]
-            return whole
+        few_nodes = 16 * self.n_nodes <= n_edges
         # Each block costs a pass over the totals, so blocks grow with the number of nodes.
         step = max(2 * sums.CACHE_CELLS // width, min(8 * self.n_nodes, n_edges // 8))
-        totals = np.zeros((self.n_nodes + 1, width))
-        for block in slices(n_edges, step):
-            totals += gather([nodes[block] for nodes in self.feeds], len(totals)) @ panel[block]
-        return totals
+        if panel.is_stored:
+            # Nothing has to be derived, so blocks only serve to give each thread a part.
+            divide = few_nodes and panel.x.size > 4 * sums.BLAS_CELLS
+            step = -(-n_edges // 4) if divide else n_edges
+        if step >= n_edges:
+            whole: Floats = self._gather_feeds @ panel[_ALL]
+            return whole
+
+        def part(block: slice) -> Floats:
+            matrix = gather([nodes[block] for nodes in self.feeds], self.n_nodes + 1)
+            totals: Floats = matrix @ panel[block]
+            return totals
+
+        # With many nodes, the totals of several blocks at once would outweigh the panel.
+        work = panel.x.size if few_nodes else 0
+        return reduce(operator.iadd, ordered_map(part, list(slices(n_edges, step)), work))
 
 
 def node_sums(edges: EdgeList, role: str | None, groups: Ints | None) -> NodeSums:
