@@ -4,7 +4,6 @@ import hashlib
 import json
 import math
 import os
-import uuid
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -16,6 +15,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from gnaredge import __version__
+from gnaredge._files import atomic_write
 from gnaredge._limits import require_memory
 from gnaredge._types import Floats, Ints
 from gnaredge.errors import InputTypeError, LimitError, StorageError
@@ -25,6 +25,8 @@ VERSION = 1
 
 _T = TypeVar("_T")
 _MANIFEST = "manifest.json"
+_ZIP = b"PK\x03\x04"
+_FIRST_NAME = 30  # Where the name of a zip file's first member starts.
 _FLOATS, _INTS = np.dtype("<f8"), np.dtype("<i8")
 
 
@@ -166,23 +168,22 @@ def write(target: Any, content: dict[str, Any], arrays: Arrays) -> None:
     if hasattr(target, "write"):
         _write_members(target, manifest, arrays)
         return
-    path = Path(os.path.realpath(_path(target)))
-    draft = path.parent / f".gnaredge-{uuid.uuid4().hex}.tmp"
+    with atomic_write(_path(target)) as stream:
+        _write_members(stream, manifest, arrays)
+
+
+def is_saved_fit(path: str) -> bool:
+    """Tell a saved fit, even a truncated one, from a workbook or another zip file."""
+    name = _MANIFEST.encode()
     try:
-        with ExitStack() as cleanup:
-            with draft.open("xb") as stream:
-                cleanup.callback(draft.unlink, missing_ok=True)
-                _write_members(stream, manifest, arrays)
-                stream.flush()
-                os.fsync(stream.fileno())
-            if path.is_file():
-                draft.chmod(path.stat().st_mode)
-            draft.replace(path)
-    except OSError as error:
-        raise StorageError(
-            f"The fit cannot be saved as {os.fspath(target)!r}: {error.strerror}. "
-            "Name a file in a folder that exists and has room."
-        ) from error
+        # A pipe can be read only once, so it is left alone.
+        if not _path(path).is_file():
+            return False
+        with _path(path).open("rb") as stream:
+            start = stream.read(_FIRST_NAME + len(name))
+    except (OSError, ValueError):
+        return False
+    return start.startswith(_ZIP) and start[_FIRST_NAME:] == name
 
 
 @contextmanager
@@ -213,7 +214,7 @@ def _manifest(stream: IO[bytes], name: str, stack: ExitStack) -> Record:
     )
     size = stream.seek(0, os.SEEK_END)
     stream.seek(0)
-    if not b"PK\x03\x04".startswith(stream.read(4)):
+    if not _ZIP.startswith(stream.read(4)):
         raise foreign
     file = stack.enter_context(zipfile.ZipFile(stream))
     if _MANIFEST not in file.namelist():

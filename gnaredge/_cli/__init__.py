@@ -1,0 +1,39 @@
+"""The command line: results on standard output, and everything else on standard error."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from gnaredge._cli.parser import as_flags, build_parser
+from gnaredge.errors import GNAREdgeError, GNAREdgeWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 2 for bad input."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        # Imported here, so that --help does not wait for statsmodels.
+        from gnaredge._cli import commands
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", GNAREdgeWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except GNAREdgeError as error:
+        _say("error", error)
+        return 2
+    except MemoryError:
+        _say("error", "Out of memory. Keep fewer edges with --edges, or use fewer stages.")
+        return 2
+    except BrokenPipeError:
+        # The reader, such as head, has all it wants. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"gnaredge: {kind}: {as_flags(str(message))}", file=sys.stderr)

@@ -1,0 +1,149 @@
+"""One function per command."""
+
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+import gnaredge
+from gnaredge._cli import output, parser
+from gnaredge._model.storage.archive import is_saved_fit
+from gnaredge.errors import SpecificationError, UnsupportedError
+
+_MODEL = (*parser.MODELING, *parser.LOSS, *parser.COVARIANCE)
+_DATA = (*parser.READING, "undirected", *parser.SELECTING, *parser.SPARSIFYING)
+
+
+def demo(_: Namespace) -> None:
+    flights = gnaredge.datasets.load_flights()
+    print(
+        f"Mean daily delay in minutes on {flights.shape[1]:,} US routes, January to June 2001\n"
+        "(Bureau of Transportation Statistics).\n"
+    )
+    model: dict[str, Any] = {"lags": 7, "stages": 1, "transform": ("center", "scale")}
+    results = gnaredge.GNAREdge(flights, **model).fit(cov_type="jackknife")
+    print(results.summary())
+    routes = [("JFK", "LAX"), ("ORD", "LGA"), ("SFO", "SEA")]
+    table = _long_table(results.get_forecast(3), 0.95).set_index(["source", "target"]).sort_index()
+    print("\nForecasts with 95% intervals, for three of the routes:\n")
+    print(table.loc[routes].reset_index().to_string(index=False, float_format="{:.1f}".format))
+    models = ["no-neighbors", "ar", "naive", "var"]
+    comparison = gnaredge.compare(flights, **model, models=models, origins=28)
+    print(f"\n{comparison.summary()}")
+
+
+def fit(arguments: Namespace) -> None:
+    path = output.checked(arguments.output, arguments.file, None)
+    results = _results(arguments)
+    if path is not None and output.extension(path) not in output.SUMMARIES:
+        if output.extension(path) in output.TABLES:
+            raise SpecificationError(
+                f"fit writes a summary ({', '.join(output.SUMMARIES)}) or a saved fit, such as "
+                f"fit.gnar; got {path}."
+            )
+        results.save(path)
+        path = None
+    output.write_summary(results.summary(), path)
+
+
+def forecast(arguments: Namespace) -> None:
+    path = output.checked(arguments.output, arguments.file, output.TABLES)
+    results = _results(arguments, automatic=not _given(arguments, _MODEL))
+    with _working("Forecasting"):
+        table = _long_table(results.get_forecast(arguments.steps), arguments.level)
+    output.write_table(table, path)
+
+
+def compare(arguments: Namespace) -> None:
+    formats = sorted({*output.SUMMARIES, *output.TABLES})
+    path = output.checked(arguments.output, arguments.file, formats)
+    if is_saved_fit(arguments.file):
+        raise UnsupportedError(
+            "compare refits every model, so it needs the flows, not a saved fit."
+        )
+    if _given(arguments, parser.SELECTING):
+        raise UnsupportedError(
+            "--max-missing and --max-zeros would choose edges by looking at the held-out periods. "
+            "Use --edges or --density, which are redone at each origin."
+        )
+    comparison = gnaredge.compare(
+        _read(arguments),
+        horizon=arguments.steps,
+        sparsify=_given(arguments, parser.SPARSIFYING) or None,
+        **_given(arguments, [*parser.MODELING, *parser.LOSS, *parser.COMPARING]),
+    )
+    if output.extension(path) in output.TABLES:
+        output.write_table(comparison.table.reset_index(), path)
+    else:
+        output.write_summary(comparison.summary(), path)
+
+
+def report(arguments: Namespace) -> None:
+    from gnaredge._report import render
+
+    path = output.checked(arguments.output, arguments.file, (".html", ".htm"))
+    notes: list[str] = []
+    results = _results(arguments, notes=notes)
+    if not isinstance(results, gnaredge.GNAREdgeResults):
+        raise UnsupportedError(
+            "report describes one model, and this file holds an average of several. "
+            "Run fit on it to see them, then report on the flows with one of them."
+        )
+    with _working("Drawing"):
+        page = render(results, Path(arguments.file).name, arguments.steps, arguments.level, notes)
+    output.write_text(page, path)
+
+
+def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    values = vars(arguments)
+    return {name: values[name] for name in names if values.get(name) is not None}
+
+
+def _read(arguments: Namespace) -> Any:
+    options = _given(arguments, parser.READING)
+    return gnaredge.read_flows(arguments.file, directed=not arguments.undirected, **options)
+
+
+def _results(arguments: Namespace, automatic: bool = False, notes: list[str] | None = None) -> Any:
+    """Open a saved fit, or read the flows and fit them. What the reader noted goes to `notes`."""
+    if is_saved_fit(arguments.file):
+        if unused := _given(arguments, _MODEL + _DATA):
+            raise SpecificationError(
+                f"{arguments.file} is a saved fit, whose data and model are settled. Leave out "
+                f"{', '.join(map(parser.flag_of, unused))}, or start from the flows."
+            )
+        return gnaredge.load(arguments.file)
+    flows = _read(arguments)
+    n_edges, remarks = flows.shape[1], list(flows.attrs.get("notes", []))
+    if limits := _given(arguments, parser.SELECTING):
+        flows = gnaredge.drop_sparse(flows, **limits)
+    if size := _given(arguments, parser.SPARSIFYING):
+        flows = gnaredge.sparsify(flows, **size, **_given(arguments, ["transform", "period"]))
+    if flows.shape[1] < n_edges:
+        remarks.append(f"Kept {flows.shape[1]:,} of the file's {n_edges:,} edges, as asked.")
+    if notes is not None:
+        notes += remarks
+    with _working("Fitting"):
+        if automatic:
+            return gnaredge.auto(flows)
+        model = gnaredge.GNAREdge(flows, **_given(arguments, parser.MODELING))
+        return model.fit(**_given(arguments, [*parser.LOSS, *parser.COVARIANCE]))
+
+
+def _long_table(prediction: Any, level: float) -> pd.DataFrame:
+    table = prediction.summary_frame(1 - level).set_axis(
+        ["forecast", "se", "lower", "upper"], axis=1
+    )
+    names = ["period", "source", "target"] if table.index.nlevels == 3 else ["period", "edge"]
+    return table.rename_axis(names).reset_index()
+
+
+@contextmanager
+def _working(activity: str) -> Iterator[None]:
+    """Say on a terminal what is being waited for, and clear the line afterwards."""
+    with tqdm(desc=activity, bar_format="{desc}...", disable=None, leave=False):
+        yield

@@ -1,0 +1,178 @@
+"""The commands and their flags. Each flag is the Python argument of the same name."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from gnaredge import __version__
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() and len(text) < 4 else text
+
+
+def _words(text: str) -> list[str]:
+    return [word for word in re.split(r"[,\s]+", text) if word]
+
+
+def _steps(text: str) -> list[str]:
+    return [] if text == "none" else _words(text)
+
+
+def _order(text: str) -> int | list[int]:
+    words = _words(text)
+    if not words or not all(re.fullmatch(r"-?\d+", word) for word in words):
+        raise argparse.ArgumentTypeError(f"give a number or a list such as 1,2,12, not {text!r}")
+    return int(words[0]) if len(words) == 1 and "," not in text else [int(w) for w in words]
+
+
+def _count_or_share(text: str) -> int | float:
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a count or a share, not {text!r}") from None
+
+
+def _level(text: str) -> float:
+    level = _count_or_share(text)
+    if not 0.5 <= level < 1:
+        raise argparse.ArgumentTypeError(f"give a coverage from 0.5 to below 1, not {text!r}")
+    return level
+
+
+def _flag(text: str, **settings: Any) -> dict[str, Any]:
+    return {"help": text, **settings}
+
+
+_SWITCH = {"action": "store_const", "const": True}
+_TEXTS = {"action": "append", "metavar": "TEXT"}
+_COLUMN = {"type": _column, "metavar": "COLUMN"}
+
+READING = {
+    "time": _flag("the periods; repeat it for a year and a month", action="append", **_COLUMN),
+    "source": _flag("the source nodes", **_COLUMN),
+    "target": _flag("the target nodes", **_COLUMN),
+    "value": _flag("the values", **_COLUMN),
+    "sheet": _flag("a sheet to read; may be repeated", action="append", type=_column),
+    "header": _flag("the row of the column names, from 0", type=int, metavar="ROW"),
+    "sep": _flag("the character between cells"),
+    "arrow": _flag("what lies between the nodes in an edge's name"),
+    "encoding": _flag("the encoding of a text file"),
+    "dayfirst": _flag("whether 01/02 is 1 February", action=argparse.BooleanOptionalAction),
+    "decimal": _flag("the decimal mark, . or ,"),
+    "na_values": _flag("a value to read as missing; may be repeated", **_TEXTS),
+    "zero_values": _flag("a value to read as zero; may be repeated", **_TEXTS),
+    "absent": _flag("an absent row is 'missing' (default) or 'zero'"),
+    "repeats": _flag("rows for one edge and period are an 'error' (default) or to 'sum'"),
+    "freq": _flag("add records up by D, W, M, Q or Y"),
+}
+SELECTING = {
+    "max_missing": _flag("drop edges with more gaps", type=_count_or_share, metavar="N"),
+    "max_zeros": _flag("drop edges with more zeros", type=_count_or_share, metavar="N"),
+}
+SPARSIFYING = {
+    "edges": _flag("keep this many leading edges", type=int, metavar="N"),
+    "density": _flag("keep leading edges up to this density", type=float),
+}
+MODELING = {
+    "lags": _flag("a number of lags, or a list such as 1,2,12 (default 1)", type=_order),
+    "stages": _flag("stages of neighbours, for all lags or for each (default 1)", type=_order),
+    "transform": _flag("steps in order, such as diff,scale", type=_steps, action="extend"),
+    "alpha": _flag("'global' (default), 'edge' or 'shrunk'"),
+    "weights": _flag("learn neighbours' weights by 'correlation' or 'leadlag'"),
+    "trend": _flag("'n' (default), 'c', 't' or 'ct'"),
+    "seasonal": _flag("add seasonal dummies", **_SWITCH),
+    "workdays": _flag("add the number of working days", **_SWITCH),
+    "period": _flag("the length of the season, if the dates do not imply it", type=int),
+}
+LOSS = {"loss": _flag("'squared' (default) or 'huber'")}
+COVARIANCE = {"cov_type": _flag("nonrobust (default), HC1, cluster, jackknife or driscoll-kraay")}
+COMPARING = {
+    "models": _flag("the rivals, such as ar,var,auto", type=_words, action="extend"),
+    "origins": _flag("how many times to refit and forecast", type=int),
+    "units": _flag("errors 'scaled' (default) or 'raw'"),
+}
+_FORECASTING = {
+    "steps": _flag("periods to forecast (default 1)", type=int, default=1),
+    "level": _flag("coverage of the intervals (default 0.95)", type=_level, default=0.95),
+}
+_HORIZON = {"steps": _flag("score up to this many periods ahead (default 1)", type=int, default=1)}
+
+_COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
+    "fit": (
+        "fit a model and print its summary",
+        "a .txt, .html, .tex or .csv file for the summary, or any other name for a saved fit",
+        COVARIANCE,
+    ),
+    "forecast": (
+        "forecast every edge with intervals; without model flags, the model is chosen for you",
+        "a .csv, .tsv, .xlsx or .parquet file (default: CSV on standard output)",
+        _FORECASTING,
+    ),
+    "compare": (
+        "score the model against AR, VAR and naive forecasts",
+        ".txt, .html or .tex for the summary; .csv, .tsv, .xlsx or .parquet for the table",
+        COMPARING | _HORIZON,
+    ),
+    "report": (
+        "write one self-contained HTML page on the data, the fit and the forecasts",
+        "the .html file (default: standard output)",
+        COVARIANCE | _FORECASTING,
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"gnaredge: error: {message}. See {self.prog} --help.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser. A flag that is not given is None, which leaves Python's default."""
+    parser = _Parser(
+        prog="gnaredge", description="Fit and forecast time series on the edges of a network."
+    )
+    parser.add_argument("--version", action="version", version=f"gnaredge {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands.add_parser("demo", help="fit, forecast and compare on the bundled flight delays")
+    for name, (purpose, output, own) in _COMMANDS.items():
+        # Abbreviations would break when a flag is added.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        saved = "" if name == "compare" else ", or a saved fit"
+        command.add_argument("file", metavar="FILE", help=f"CSV, Excel or Parquet flows{saved}")
+        command.add_argument("-o", "--output", help=output)
+        _add(command, own)
+        _add(command.add_argument_group("model"), MODELING | LOSS)
+        reading = command.add_argument_group("reading (what is not given is detected)")
+        _add(reading, READING | {"undirected": _flag("add (b, a) to (a, b)", **_SWITCH)})
+        _add(command.add_argument_group("choosing edges"), SELECTING | SPARSIFYING)
+    return parser
+
+
+def flag_of(name: str) -> str:
+    """Return the flag for a Python argument."""
+    return "--" + name.replace("_", "-")
+
+
+def as_flags(message: str) -> str:
+    """Rewrite the keyword arguments that a message recommends as the flags that stand for them."""
+    names = READING | SELECTING | SPARSIFYING | MODELING | LOSS | COVARIANCE | COMPARING
+
+    def rewrite(match: re.Match[str]) -> str:
+        name, value = match[1], (match[2] or "").strip("'\"")
+        if name == "directed" and value == "False":
+            return "--undirected"
+        if name not in names or (value == "False" and name != "dayfirst"):
+            return match[0]
+        if value in ("True", "False"):
+            return flag_of(name if value == "True" else f"no-{name}")
+        plain = re.fullmatch(r"[\w.,-]*", value) and (value or not match[2])
+        return f"{flag_of(name)} {value if plain else match[2]}".rstrip()
+
+    keyword = r"""(?<![\w'"(-])([a-z_]+)=(?![(\[{])('[^']*'|"[^"]*"|\w+(?:\.\d+)?)?"""
+    return re.sub(keyword, rewrite, message)
+
+
+def _add(target: Any, flags: dict[str, dict[str, Any]]) -> None:
+    for name, settings in flags.items():
+        target.add_argument(flag_of(name), **settings)

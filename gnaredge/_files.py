@@ -1,0 +1,32 @@
+"""Writing a file so that it holds either its old content or all of the new."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO
+
+from gnaredge.errors import StorageError
+
+
+@contextmanager
+def atomic_write(target: Path) -> Iterator[IO[bytes]]:
+    """Yield a draft beside `target`, which takes its place once it is complete."""
+    path = Path(os.path.realpath(target))
+    draft = path.parent / f".gnaredge-{uuid.uuid4().hex}.tmp"
+    try:
+        with ExitStack() as cleanup:
+            with draft.open("xb") as stream:
+                cleanup.callback(draft.unlink, missing_ok=True)
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            if path.is_file():
+                draft.chmod(path.stat().st_mode)
+            draft.replace(path)
+    except OSError as error:
+        raise StorageError(
+            f"{os.fspath(target)!r} cannot be written: {error.strerror}. "
+            "Name a file in a folder that exists and has room."
+        ) from error
