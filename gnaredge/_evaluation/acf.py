@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 
 from gnaredge._checks import flag, significance
 from gnaredge._data.transforms import step_names
-from gnaredge._estimation.products import period_products
 from gnaredge._estimation.solve import COLLINEAR_BELOW, check_observations
 from gnaredge._evaluation.factors import Moments
 from gnaredge._evaluation.largest import largest_problem
@@ -110,7 +108,7 @@ def network_acf(
     steps = (*step_names(transform), "center")
     arguments = {"transform": steps, "weights": weights, "period": period, "directed": directed}
     problem = largest_problem(df, graph, maxlag, maxstage, arguments)
-    moments = Moments.of(partial(period_products, problem.design()))
+    moments = Moments.of(problem.products)
     nobs, factor = int(moments.counts.sum()), moments.factor()
     check_observations(nobs, len(problem.spec.terms))
     if np.linalg.norm(factor[:, -1]) < COLLINEAR_BELOW:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._checks import first_five, flag, one_of
-from gnaredge._data.transforms import learn
+from gnaredge._data.lazy import is_lazy
+from gnaredge._data.transforms import STANDARDIZERS, learn, step_names
 from gnaredge._data.weights import resolve_weights
-from gnaredge._estimation.design import Design
 from gnaredge._estimation.products import period_products
 from gnaredge._evaluation.factors import Moments
 from gnaredge._evaluation.largest import largest_problem
@@ -22,7 +22,7 @@ from gnaredge._model.problem import Problem
 from gnaredge._model.tables import Summary, Table, number, side_by_side
 from gnaredge._network.neighbors import Neighbors
 from gnaredge._network.weights import LEARNT_KINDS
-from gnaredge.errors import DataError, EstimationError, SpecificationError
+from gnaredge.errors import DataError, EstimationError, SpecificationError, UnsupportedError
 
 CRITERIA = ("aic", "bic", "hqic", "forecast")
 _POOLED = "Orders are compared with pooled coefficients. Add it to the model of the chosen order."
@@ -84,18 +84,22 @@ def select_order(
     per_lag = flag("per_lag", per_lag)
     if origins is not None and ic != "forecast":
         raise SpecificationError(f"origins applies to ic='forecast' only; got ic={ic!r}.")
+    if ic == "forecast" and is_lazy(df) and set(step_names(transform)) & set(STANDARDIZERS):
+        raise UnsupportedError(
+            "ic='forecast' learns 'center' and 'scale' anew at every origin, which is not "
+            "available on Dask. Use ic='bic', or leave those steps out."
+        )
     arguments = {"transform": transform, **model_arguments}
     problem = largest_problem(df, graph, maxlag, maxstage, arguments)
-    design = problem.design()
-    first = _first_scored(design, origins) if ic == "forecast" else None
-    moments = Moments.of(partial(period_products, design), first)
-    folds = [] if first is None else list(_folds(problem, design, moments, first))
+    first = _first_scored(problem, origins) if ic == "forecast" else None
+    moments = Moments.of(problem.products, first)
+    folds = [] if first is None else list(_folds(problem, moments, first))
     if folds and not any(fold.count for fold in folds):
         raise DataError(
             f"The last {len(folds)} periods have no value with all {maxlag} lags to forecast it "
             "from. Use more origins or fewer lags."
         )
-    search = Search(design.terms, moments, folds)
+    search = Search(problem.spec.terms, moments, folds)
     search.run(ic, per_lag)
     if not search.scores:
         raise EstimationError(
@@ -105,9 +109,9 @@ def select_order(
     return OrderSelection(problem, search, ic, int(maxstage), model_arguments.get("hold_back"))
 
 
-def _first_scored(design: Design, origins: object) -> int:
+def _first_scored(problem: Problem, origins: object) -> int:
     """Return the first of the response periods that are forecast."""
-    periods = design.shape[1]
+    periods = len(problem.response_index)
     count = count_origins(origins, periods - 1)
     if count >= periods:
         raise SpecificationError(
@@ -117,13 +121,14 @@ def _first_scored(design: Design, origins: object) -> int:
     return periods - count
 
 
-def _folds(problem: Problem, design: Design, moments: Moments, first: int) -> Iterator[Fold]:
+def _folds(problem: Problem, moments: Moments, first: int) -> Iterator[Fold]:
     """Yield a fold per origin. `moments` serve them all unless something is learnt from data."""
-    weights, panel, spec = problem.neighbors.weights, problem.sample.panel, problem.spec
+    weights, spec = problem.neighbors.weights, problem.spec
     kind = weights.kind if weights is not None and weights.kind in LEARNT_KINDS else None
     learns = kind is not None or any(step.shift is not None for step in problem.transform.steps)
-    for period in range(first, design.shape[1]):
+    for period in range(first, len(problem.response_index)):
         if learns:
+            panel, design = problem.sample.panel, problem.design()
             origin, neighbors = problem.first_response + period, problem.neighbors
             transform, seen = learn(panel.head(origin), spec.transform, spec.period)
             if kind is not None:

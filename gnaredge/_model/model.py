@@ -9,6 +9,7 @@ import patsy
 from statsmodels.tsa.base.tsa_model import TimeSeriesModel
 
 from gnaredge._checks import flag, integer, warn
+from gnaredge._data.lazy import is_lazy
 from gnaredge._data.panel import read_panel
 from gnaredge._data.values import as_frame
 from gnaredge._estimation.fit import Totals
@@ -18,6 +19,8 @@ from gnaredge._model.fit_options import fit_options
 from gnaredge._model.forecast.point import predict
 from gnaredge._model.formula.build import formula_problem
 from gnaredge._model.formula.table import Keys
+from gnaredge._model.lazy.problem import prepare_lazily
+from gnaredge._model.lazy.stream import read_stream
 from gnaredge._model.likelihood import coefficients_from, log_likelihood
 from gnaredge._model.problem import Problem, prepare
 from gnaredge._model.results import GNAREdgeResults
@@ -37,9 +40,10 @@ class GNAREdge(TimeSeriesModel):
 
     Parameters
     ----------
-    endog_df : DataFrame or ndarray
+    endog_df : DataFrame, ndarray, Dask array or lazy panel
         One row per period and one column per edge. Columns are (source, target) pairs or
         ``"A->B"`` strings or, with a graph, its edge ids. It is copied, never changed.
+        A Dask array, or what ``read_flows(path, lazy=True)`` returns, is read in blocks instead.
     graph : igraph.Graph, networkx graph, list of pairs or None
         The network, matched to the columns by label. None is the graph that the columns spell.
     lags : int or list of int
@@ -115,12 +119,13 @@ class GNAREdge(TimeSeriesModel):
         hold_back: int | None = None,
         missing: Literal["drop", "raise"] = "drop",
     ) -> None:
-        panel = read_panel(endog_df, graph, directed)
+        stream = read_stream(endog_df, graph, directed) if is_lazy(endog_df) else None
+        panel = read_panel(endog_df, graph, directed) if stream is None else stream.outline
         grouping = read_groups(groups, panel.edges)
         terms = order_terms(lags, stages, alpha, grouping, within_group(neighbors, grouping))
         names, regressors = list_regressors(
             panel,
-            as_frame(endog_df).index,
+            as_frame(endog_df).index if stream is None else stream.timeline.index,
             trend=trend,
             seasonal=seasonal,
             period=season_option(period),
@@ -131,7 +136,10 @@ class GNAREdge(TimeSeriesModel):
         terms += covariate_terms(names, bool(edge_effects))
         reach = 0 if regressors is None else regressors.longest_lag
         spec = specify(terms, transform, period, hold_back, missing, reach)
-        self._hold(prepare(panel, spec, weights, regressors, grouping))
+        if stream is None:
+            self._hold(prepare(panel, spec, weights, regressors, grouping))
+        else:
+            self._hold(prepare_lazily(stream, spec, weights, regressors, grouping))
 
     @classmethod
     def from_formula(

@@ -18,14 +18,18 @@ from gnaredge._estimation.covariate import Covariate
 from gnaredge._estimation.design import Design
 from gnaredge._estimation.estimate import Estimates, Method, estimate
 from gnaredge._estimation.fit import Totals
-from gnaredge._estimation.terms import neighborhoods
+from gnaredge._estimation.products import Products, period_products
+from gnaredge._estimation.recursion import Dynamics
+from gnaredge._estimation.terms import Coefficients, neighborhoods
 from gnaredge._model.covariates.calendar import Grid
 from gnaredge._model.covariates.groups import Groups
 from gnaredge._model.covariates.regressors import Regressors, refuse_exog
+from gnaredge._model.forecast.intervals import trailing_gaps
+from gnaredge._model.forecast.origin import Origin, find_origin
 from gnaredge._model.formula.recipe import Formula
 from gnaredge._model.spec import Specification
 from gnaredge._network.neighbors import Neighbors
-from gnaredge._types import Bools, Floats
+from gnaredge._types import Bools, Floats, Ints
 from gnaredge.errors import DataError, DataWarning, SpecificationError, UnsupportedError
 
 
@@ -61,6 +65,11 @@ class Problem:
                 "This needs the data, which remove_data() dropped. Fit the model again."
             )
         return self.held
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary must say about how the sample is held."""
+        return []
 
     @property
     def first_response(self) -> int:
@@ -113,6 +122,28 @@ class Problem:
             self.neighbors,
             covariates,
         )
+
+    def products(self, basis: Floats | None = None) -> Products:
+        """Return each period's products of the pooled terms and the response."""
+        return period_products(self.design(), basis)
+
+    def recent_residuals(self, coefficients: Coefficients, periods: int) -> Floats:
+        """Return up to this many last periods of residuals."""
+        return self.design().residuals(coefficients)[:, -periods:]
+
+    def trailing_gaps(self) -> Ints:
+        """Count the missing periods at the end of each edge, as a column."""
+        return trailing_gaps(self.sample.panel.values)
+
+    def origin(self, coefficients: Coefficients, period: int) -> Origin:
+        """Return the state that the periods before `period` leave behind."""
+        levels = self.sample.panel.values[:, :period]
+        dynamics = Dynamics(coefficients, self.neighbors)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return find_origin(levels, dynamics, self.transform, self.covariates())
+
+    def without_data(self) -> "Problem":
+        return replace(self, held=None)
 
     def estimate(self, method: Method) -> tuple[Estimates, Totals]:
         return estimate(self.design(), method, self.edges.name)
@@ -241,29 +272,40 @@ def _check_panel(
     if regressors is not None and spec.missing == "raise":
         regressors.refuse_gaps(panel)
     if panel.has_missing and spec.missing == "raise":
-        raise DataError(
-            f"missing='raise', and these are missing: {panel.cells(np.isnan(panel.values))}. "
-            "Fill them, or use missing='drop'."
+        raise missing_error(panel.cells(np.isnan(panel.values)))
+
+
+def missing_error(cells: str) -> DataError:
+    """Return the error of ``missing="raise"`` for these cells."""
+    return DataError(
+        f"missing='raise', and these are missing: {cells}. Fill them, or use missing='drop'."
+    )
+
+
+def warn_of_empty_edges(edges: Edges, empty: Bools) -> None:
+    """Warn of the marked edges, if there are any."""
+    empty = np.broadcast_to(empty, len(edges))
+    if empty.any():
+        warn(
+            f"These edges have no value at all, so their forecasts start from zero on the "
+            f"transformed scale: {_named(edges, empty)}. Remove them with drop_sparse.",
+            DataWarning,
         )
 
 
-def _check_degenerate_edges(panel: Panel, spec: Specification, values: Floats) -> None:
-    def name(chosen: Bools) -> str:
-        return first_five(map(panel.edges.name, np.flatnonzero(chosen)), int(chosen.sum()))
+def _named(edges: Edges, chosen: Bools) -> str:
+    return first_five(map(edges.name, np.flatnonzero(chosen)), int(chosen.sum()))
 
+
+def _check_degenerate_edges(panel: Panel, spec: Specification, values: Floats) -> None:
     if panel.has_missing:
-        empty = np.isnan(np.fmax.reduce(panel.values, axis=1))
-        if empty.any():
-            warn(
-                f"These edges have no value at all, so their forecasts start from zero on the "
-                f"transformed scale: {name(empty)}. Remove them with drop_sparse.",
-                DataWarning,
-            )
+        warn_of_empty_edges(panel.edges, np.isnan(np.fmax.reduce(panel.values, axis=1)))
     if spec.alpha == "edge":
         constant = np.fmax.reduce(values, axis=1) == np.fmin.reduce(values, axis=1)
         if constant.any():
             raise DataError(
-                f"These edges are constant, so they cannot have their own alpha: {name(constant)}. "
+                f"These edges are constant, so they cannot have their own alpha: "
+                f"{_named(panel.edges, constant)}. "
                 "Remove them, or use alpha='shrunk' or alpha='global'."
             )
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gnaredge._checks import first_five, integer, one_of
 from gnaredge._data.edges import Edges
+from gnaredge._data.lazy import is_lazy, refuse_lazy
 from gnaredge._data.pairs import ARROW, NodeLookup, is_pair
 from gnaredge._data.panel import period_label
 from gnaredge._data.timeline import _typed
@@ -172,6 +173,8 @@ def _default_names(count: int, expected: Sequence[str]) -> list[str]:
 
 
 def _array(values: object, what: str) -> Any:
+    if is_lazy(values):
+        refuse_lazy(values)
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
     try:

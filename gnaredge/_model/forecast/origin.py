@@ -1,6 +1,6 @@
 """The state from which a forecast starts, with gaps filled by the model's own predictions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +36,28 @@ class Origin:
         for period, innovation in enumerate(innovations, self.period):
             yield unwinder.step(recursion.step(dynamics.drift(covariates, period) + innovation))
 
+    def after(
+        self,
+        inputs: Sequence[Floats],
+        values: Floats,
+        count: int,
+        dynamics: Dynamics,
+        transform: Transform,
+        covariates: Mapping[str, Covariate],
+    ) -> "Origin":
+        """Return the state `count` periods on. They end the arrays of `Transform.stages`."""
+        recursion = Recursion(dynamics, self.history)
+        unwinder = Unwinder(transform, self.anchors)
+        stop = self.period + count
+        for back in range(count, 0, -1):
+            current = values[:, -back, None]
+            predicted = recursion.predict() + dynamics.drift(covariates, stop - back)
+            current = np.where(np.isnan(current), predicted, current)
+            recursion.push(current)
+            if inputs:
+                unwinder.step(current, [x[:, -back, None] for x in inputs])
+        return Origin(stop, recursion.history(), tuple(unwinder.anchors()))
+
 
 def find_origin(
     levels: Floats,
@@ -50,26 +72,35 @@ def find_origin(
     If there is none it starts from the first periods, whose gaps get their edge's mean.
     """
     memory = transform.lost + dynamics.order
-    skipped = _last_complete(levels, memory) - memory
-    inputs, values = transform.stages(levels[:, skipped:])
-    remaining = values.shape[1] - dynamics.order
-    lags = [step.lag for step in transform.steps if step.lag]
-    recursion = Recursion(dynamics, _before(values, remaining, dynamics.order))
-    unwinder = Unwinder(
-        transform, [_before(x, remaining, lag) for x, lag in zip(inputs, lags, strict=True)]
+    start = last_complete(levels, memory)
+    inputs, values = transform.stages(levels[:, start - memory :])
+    remaining = levels.shape[1] - start
+    origin = opening(first_period + start, inputs, values, remaining, dynamics, transform)
+    return origin.after(inputs, values, remaining, dynamics, transform, covariates)
+
+
+def opening(
+    period: int,
+    inputs: Sequence[Floats],
+    values: Floats,
+    remaining: int,
+    dynamics: Dynamics,
+    transform: Transform,
+    means: Sequence[Floats] | None = None,
+) -> Origin:
+    """Return the state before the last `remaining` periods of the arrays of `Transform.stages`.
+
+    A gap gets its edge's mean in that array, or in `means` if the arrays are only a part.
+    """
+    lengths = [*(step.lag for step in transform.steps if step.lag), dynamics.order]
+    *anchors, history = (
+        _before(stage, remaining, length, None if means is None else means[position])
+        for position, (stage, length) in enumerate(zip([*inputs, values], lengths, strict=True))
     )
-    stop = first_period + levels.shape[1]
-    for back in range(remaining, 0, -1):
-        current = values[:, -back, None]
-        predicted = recursion.predict() + dynamics.drift(covariates, stop - back)
-        current = np.where(np.isnan(current), predicted, current)
-        recursion.push(current)
-        if lags:
-            unwinder.step(current, [x[:, -back, None] for x in inputs])
-    return Origin(stop, recursion.history(), tuple(unwinder.anchors()))
+    return Origin(period, history, tuple(anchors))
 
 
-def _last_complete(levels: Floats, length: int) -> int:
+def last_complete(levels: Floats, length: int) -> int:
     """Return where the last `length` consecutive complete periods end, or else `length`."""
     stop: int = levels.shape[1]
     while stop > length:
@@ -80,13 +111,15 @@ def _last_complete(levels: Floats, length: int) -> int:
     return length
 
 
-def _before(values: Floats, remaining: int, length: int) -> Floats:
+def _before(values: Floats, remaining: int, length: int, means: Floats | None) -> Floats:
     """Return the `length` periods before the last `remaining`, gaps set to their edge's mean."""
     stop = values.shape[1] - remaining
     window = values[:, stop - length : stop].copy()
     gaps = np.isnan(window)
+    if means is not None:
+        return np.where(gaps, means[:, None], window)
     edges = np.flatnonzero(gaps.any(axis=1))
     counts = np.count_nonzero(~np.isnan(values[edges]), axis=1)
-    means = np.nansum(values[edges], axis=1) / np.maximum(counts, 1)
-    window[edges] = np.where(gaps[edges], means[:, None], window[edges])
+    own = np.nansum(values[edges], axis=1) / np.maximum(counts, 1)
+    window[edges] = np.where(gaps[edges], own[:, None], window[edges])
     return window

@@ -12,7 +12,7 @@ from gnaredge._data.panel import to_frame
 from gnaredge._estimation.covariate import Covariate
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients
-from gnaredge._model.forecast.origin import Origin, find_origin
+from gnaredge._model.forecast.origin import Origin
 from gnaredge._model.forecast.span import Span, prediction_span
 from gnaredge._model.problem import Problem
 from gnaredge._types import Floats
@@ -38,14 +38,6 @@ def span_covariates(problem: Problem, span: Span, exog: object) -> Mapping[str, 
     return problem.covariates(max(span.stop - len(problem.timeline), 0), exog)
 
 
-def origin_at(problem: Problem, coefficients: Coefficients, period: int) -> Origin:
-    """Return the state that the periods before `period` leave behind."""
-    levels = problem.sample.panel.values[:, :period]
-    dynamics = Dynamics(coefficients, problem.neighbors)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return find_origin(levels, dynamics, problem.transform, problem.covariates())
-
-
 def predictions(
     problem: Problem,
     coefficients: Coefficients,
@@ -62,7 +54,7 @@ def predictions(
         )
     if span.origin >= span.stop:
         return out
-    paths = (origin or origin_at(problem, coefficients, span.origin)).paths(
+    paths = (origin or problem.origin(coefficients, span.origin)).paths(
         Dynamics(coefficients, problem.neighbors),
         problem.transform,
         covariates,

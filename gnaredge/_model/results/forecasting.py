@@ -13,7 +13,7 @@ from gnaredge._estimation.covariate import Covariate
 from gnaredge._limits import require_memory
 from gnaredge._model.forecast.intervals import Intervals, Propagation, trailing_gaps
 from gnaredge._model.forecast.origin import Origin
-from gnaredge._model.forecast.point import origin_at, predictions, span_covariates
+from gnaredge._model.forecast.point import predictions, span_covariates
 from gnaredge._model.forecast.prediction import History, Prediction
 from gnaredge._model.forecast.shocks import (
     IndependentShocks,
@@ -35,12 +35,12 @@ class Forecasting(BaseResults):
     @cached_property
     def _origin(self) -> Origin:
         """The state at the end of the sample."""
-        return origin_at(self._problem, self._estimates.coefficients, len(self._problem.timeline))
+        return self._problem.origin(self._estimates.coefficients, len(self._problem.timeline))
 
     @cached_property
     def _gaps(self) -> Ints:
         """How many of each edge's last periods are missing, as a column."""
-        return trailing_gaps(self._problem.sample.panel.values)
+        return self._problem.trailing_gaps()
 
     @cached_property
     def _shocks(self) -> PastShocks:
@@ -53,6 +53,8 @@ class Forecasting(BaseResults):
 
     def _recent_residuals(self, periods: int) -> Floats:
         """Return up to this many last periods of residuals, which is all that intervals read."""
+        if self._problem.held is None:
+            return self._problem.recent_residuals(self._estimates.coefficients, periods)
         return self._residuals[:, -periods:]
 
     def _keep(self) -> None:

@@ -108,7 +108,7 @@ def _notes(results: "Inference", listed: bool) -> list[str]:
     notes = [options.description]
     if results.use_t and results.df_resid_inference != results.df_resid and not results._reused:
         notes[0] += f" Tests have {results.df_resid_inference:,} degrees of freedom."
-    notes += _term_notes(results._problem)
+    notes += _term_notes(results._problem) + results._problem.notes
     if weights is not None:
         kind = {"sizes": "edge size", "matrix": "the given matrix"}.get(weights.kind, weights.kind)
         notes.append(f"Neighbours are weighted by {kind}.")

@@ -69,7 +69,7 @@ class Updating(Forecasting):
     def remove_data(self) -> None:
         """Free the sample and the residuals. The estimates and forecasts stay available."""
         self._keep()
-        self.model = type(self.model)._of(replace(self._problem, held=None))
+        self.model = type(self.model)._of(self._problem.without_data())
         self.__dict__.pop("_residuals", None)
 
     def _other_panel(self, data: Any, graph: Any, refit: bool) -> Panel:

@@ -8,15 +8,21 @@ from gnaredge._estimation.fit import Totals
 from gnaredge._estimation.terms import Coefficients, local_terms, pooled_terms
 from gnaredge._limits import MAX_PERIODS
 from gnaredge._model.fit_options import fit_options
+from gnaredge._model.lazy.problem import LazyProblem
 from gnaredge._model.model import GNAREdge
 from gnaredge._model.problem import Problem
 from gnaredge._model.results import GNAREdgeResults
 from gnaredge._model.storage.archive import Arrays, Record, require
 from gnaredge._model.storage.problems import describe_problem, rebuild_problem
-from gnaredge.errors import StorageError
+from gnaredge.errors import StorageError, UnsupportedError
 
 
 def describe_fit(results: GNAREdgeResults, arrays: Arrays) -> dict[str, Any]:
+    if isinstance(results._problem, LazyProblem):
+        raise UnsupportedError(
+            "A saved fit holds its sample, and this one is on Dask. Pickle the results, or save "
+            "them with the last periods: res.apply(data[-200:].compute()).save(path)."
+        )
     if results._problem.held is None:
         raise StorageError(
             "A saved fit holds its sample, which remove_data() dropped. Save before calling it, "

@@ -1,0 +1,230 @@
+"""Fit panels that are larger than the memory of a two-worker cluster, and lose a worker midway.
+
+Run: python benchmarks/cluster.py [--edges 1000000] [--periods 800] [--parquet 400]
+
+The cluster is started and stopped here, on loopback and without dashboards. The files take 8 bytes
+a cell (about 12 for Parquet) in a temporary folder, which is removed afterwards.
+"""
+
+import argparse
+import json
+import logging
+import os
+import resource
+import signal
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+import numpy as np
+import pyarrow as pa
+import zarr
+from distributed import Client, LocalCluster, SchedulerPlugin
+from pyarrow import parquet
+
+from gnaredge import GNAREdge, read_flows
+
+WORKERS, WORKER_BYTES = 2, 1_500_000_000
+TRUTH = np.array([0.3, 0.25, 0.15, -0.1])  # α and β at lag 1, then at lag 2.
+CHUNK_PERIODS, BURN_IN = 8, 30
+
+
+def network(edges):
+    """Return about 60 edges per node, with no loop and no pair of nodes joined twice."""
+    nodes = max(edges // 30, 100)
+    ends = np.random.default_rng(0).integers(nodes, size=(2, 3 * edges))
+    keys = np.unique((ends[0] * nodes + ends[1])[ends[0] < ends[1]])
+    return np.divmod(np.sort(np.random.default_rng(1).permutation(keys)[:edges]), nodes)
+
+
+def simulate(source, target, periods, missing=0.0):
+    """Yield each period of the true process, computed without gnaredge."""
+    rng, nodes = np.random.default_rng(2), target.max() + 1
+
+    def neighbor_sums(x):
+        by_node = np.bincount(source, x, nodes) + np.bincount(target, x, nodes)
+        return by_node[source] + by_node[target] - 2 * x
+
+    counts = np.maximum(neighbor_sums(np.ones(len(source))), 1)
+    past = [np.zeros(len(source))] * len(TRUTH)
+    for period in range(-BURN_IN, periods):
+        x = rng.standard_normal(len(source))
+        for coefficient, series in zip(TRUTH, past, strict=True):
+            x += coefficient * series
+        past = [x, neighbor_sums(x) / counts, *past[:2]]
+        if period >= 0:
+            yield np.where(rng.random(len(x)) < missing, np.nan, x) if missing else x
+
+
+def write_zarr(path, edges, periods, missing=0.0):
+    source, target = network(edges)
+    group = zarr.open_group(path, mode="w")
+    for name, labels in {"source": source, "target": target, "time": np.arange(periods)}.items():
+        group.create_array(name, shape=labels.shape, dtype=labels.dtype)[:] = labels
+    layout = {"shape": (periods, edges), "chunks": (CHUNK_PERIODS, edges), "compressors": None}
+    flows = group.create_array("flows", dtype="float64", **layout)
+    series = simulate(source, target, periods, missing)
+    for start in range(0, periods, CHUNK_PERIODS):
+        rows = [next(series) for _ in range(min(CHUNK_PERIODS, periods - start))]
+        flows[start : start + len(rows)] = np.array(rows)
+
+
+def write_parquet(path, edges, periods):
+    source, target = network(edges)
+    ends = {"source": source.astype(np.int32), "target": target.astype(np.int32)}
+    schema = pa.schema({"period": "int32", "source": "int32", "target": "int32", "value": "f8"})
+    path.mkdir()
+    with parquet.ParquetWriter(path / "flows.parquet", schema, use_dictionary=False) as writer:
+        for period, values in enumerate(simulate(source, target, periods)):
+            columns = {"period": np.full(edges, period, np.int32), **ends, "value": values}
+            writer.write_table(pa.table(columns, schema))
+
+
+@contextmanager
+def cluster(folder):
+    with (
+        LocalCluster(
+            n_workers=WORKERS,
+            threads_per_worker=1,
+            processes=True,
+            memory_limit=WORKER_BYTES,
+            host="127.0.0.1",
+            dashboard_address=None,
+            worker_dashboard_address=None,
+            local_directory=str(folder),
+            silence_logs=logging.ERROR,
+        ) as running,
+        Client(running) as client,
+    ):
+        yield running, client
+
+
+def peak_bytes():
+    """Return this process's peak. On Linux, getrusage would count its parent's too."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def larger_than_memory(kind, edges, periods):
+    with tempfile.TemporaryDirectory() as name:
+        path = Path(name) / "flows"
+        (write_zarr if kind == "Zarr" else write_parquet)(path, edges, periods)
+        on_disk = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
+        with cluster(name) as (_, client):
+            processes, idle = client.run(os.getpid), client.run(time.process_time)
+            marks = [time.perf_counter()]
+            panel = read_flows(path, lazy=True)
+            marks.append(time.perf_counter())
+            model = GNAREdge(panel, lags=2, stages=1)
+            marks.append(time.perf_counter())
+            res = model.fit(cov_type="jackknife")
+            marks.append(time.perf_counter())
+            finite = bool(np.isfinite(res.forecast(3).to_numpy()).all())
+            marks.append(time.perf_counter())
+            peaks, cpu = client.run(peak_bytes), client.run(time.process_time)
+            restarts = len(set(processes.values()) - set(client.run(os.getpid).values()))
+    errors = np.abs(res.params.to_numpy() - TRUTH)
+    steps = ("read_seconds", "check_seconds", "fit_seconds", "forecast_seconds")
+    return {
+        "case": f"{kind}, larger than memory",
+        "edges": edges,
+        "periods": periods,
+        "disk_gb": on_disk / 1e9,
+        "panel_gb": 8 * edges * periods / 1e9,
+        "workers": WORKERS,
+        "worker_limit_gb": WORKER_BYTES / 1e9,
+        "peak_worker_gb": max(peaks.values()) / 1e9,
+        "worker_restarts": restarts,
+        "seconds": marks[3] - marks[0],
+        **dict(zip(steps, np.diff(marks).tolist(), strict=True)),
+        "worker_cpu_seconds": sum(cpu.values()) - sum(idle.values()),
+        "params": res.params.tolist(),
+        "truth": TRUTH.tolist(),
+        "largest_error": float(errors.max()),
+        "largest_error_in_bse": float((errors / res.bse.to_numpy()).max()),
+        "forecasts_finite": finite,
+    }
+
+
+class Stopper(SchedulerPlugin):
+    """Kills the worker, one of this cluster's own, that finishes block number `after`."""
+
+    def __init__(self, processes, after):
+        self.processes, self.after = processes, after
+        self.finished, self.killed, self.done_when_lost = Counter(), None, None
+
+    def transition(self, key, start, finish, *args, worker=None, **kwargs):
+        if (start, finish) == ("processing", "memory") and str(key).startswith("_visit"):
+            self.finished[key] += 1
+            if len(self.finished) == self.after and self.killed is None:
+                self.killed = worker
+                os.kill(self.processes[worker], signal.SIGKILL)
+
+    def remove_worker(self, scheduler, worker, **kwargs):
+        if worker == self.killed:
+            self.done_when_lost = len(self.finished)
+
+
+def against_memory(edges, periods):
+    """Compare with the fit in memory: undisturbed, and with a worker killed during `fit`."""
+    options = {"lags": 2, "stages": 1, "transform": ("diff", "scale")}
+    # Blocks of one stored chunk each, so that a small panel still has many.
+    small_blocks = {"array.chunk-size": 16 * CHUNK_PERIODS * edges}
+    with tempfile.TemporaryDirectory() as name, dask.config.set(small_blocks):
+        path = Path(name) / "flows"
+        write_zarr(path, edges, periods, missing=0.01)
+        expected = GNAREdge(read_flows(path), **options).fit(cov_type="jackknife")
+
+        def row(case, res):
+            pairs = {
+                "params": (res.params, expected.params),
+                "bse": (res.bse, expected.bse),
+                "forecast": (res.forecast(3), expected.forecast(3)),
+            }
+            differences = {
+                f"{what}_difference": float(
+                    np.abs(np.asarray(a - b)).max() / np.abs(b.values).max()
+                )
+                for what, (a, b) in pairs.items()
+            }
+            return {"case": case, "edges": edges, "periods": periods, **differences}
+
+        with cluster(name) as (running, client):
+            panel = read_flows(path, lazy=True)
+            model = GNAREdge(panel, **options)
+            undisturbed = row("equal to the fit in memory", model.fit(cov_type="jackknife"))
+            stopper = Stopper(client.run(os.getpid), panel.values.numblocks[0] // 2)
+            running.scheduler.add_plugin(stopper)
+            res = model.fit(cov_type="jackknife")
+            evidence = {
+                "blocks": len(stopper.finished),
+                "blocks_done_when_lost": stopper.done_when_lost,
+                "blocks_done_again": sum(count > 1 for count in stopper.finished.values()),
+            }
+            if not 0 < (stopper.done_when_lost or 0) < len(stopper.finished):
+                raise RuntimeError(f"No worker was lost during the fit: {evidence}")
+            return [undisturbed, row("one worker killed midway", res) | evidence]
+
+
+def measure(edges=1_000_000, periods=800, parquet_periods=0) -> list[dict]:
+    """Return a row per case. Differences are relative to the largest value in memory."""
+    rows = [larger_than_memory("Zarr", edges, periods)] if periods else []
+    if parquet_periods:
+        rows.append(larger_than_memory("Parquet", edges, parquet_periods))
+    return rows + against_memory(min(edges, 50_000), 320)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--edges", type=int, default=1_000_000)
+    parser.add_argument("--periods", type=int, default=800, help="of the Zarr panel; 0 skips it")
+    parser.add_argument("--parquet", type=int, default=0, help="periods of a Parquet panel")
+    arguments = parser.parse_args()
+    print(json.dumps(measure(arguments.edges, arguments.periods, arguments.parquet), indent=1))
