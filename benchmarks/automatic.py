@@ -22,7 +22,7 @@ from gnaredge.errors import ReadWarning
 
 PAYMENTS = Path(__file__).resolve().parents[2] / "shared" / "data" / "uk_payments.csv.gz"
 STEPS = 6
-SIMULATED_EDGES, SIMULATED_ORIGINS, SEASON, BURN_IN = 300, 12, 12, 240
+SIMULATED_EDGES, SIMULATED_ORIGINS, SEASON, BURN_IN = 300, 6, 12, 240
 
 
 def panels():
@@ -30,9 +30,9 @@ def panels():
     if PAYMENTS.exists():
         with warnings.catch_warnings(action="ignore", category=ReadWarning):
             payments = gnaredge.read_flows(PAYMENTS, value="Value_GBP").dropna(axis=1)
-        yield "payments", payments, 12, 6, 100, {"lags": 8, "transform": ("diff", "scale")}
+        yield "payments", payments, 12, 6, 60, {"lags": 8, "transform": ("diff", "scale")}
     flights = gnaredge.datasets.load_flights()
-    yield "flights", flights, 7, 28, 40, {"lags": 7, "transform": ("center", "scale")}
+    yield "flights", flights, 7, 28, 24, {"lags": 7, "transform": ("center", "scale")}
 
 
 def table(header, rows):

@@ -45,6 +45,7 @@ class Regression:
         self._stack = np.ascontiguousarray(np.vstack([constants, *self._series(values), workdays]))
         self._index = np.column_stack([self._stack_rows(*key, menu.dummies) for key in keys])
         self._means = self._past_means(values) if "center" in menu.transform else None
+        self._scales = self._past_scales(values) if "scale" in menu.transform else None
         self._kinds = np.array([{"own": 0, "neighbors": 1}.get(kind, 2) for kind, _ in keys])
 
     def columns(self, candidate: Candidate) -> Ints:
@@ -69,6 +70,8 @@ class Regression:
         rows: Floats = self._stack[self._index[self.first :][periods, columns]]
         if self._means is not None:
             rows -= self._means[periods, self._kinds[columns]]
+        if self._scales is not None:
+            rows[:, self._kinds[columns] > 0] *= self._scales[periods, None]
         rows *= self._sample.cells.T[periods, None]
         return rows
 
@@ -101,6 +104,22 @@ class Regression:
         means = (np.nancumsum(values, axis=1) / counts)[:, self.first - 1 : -1]
         own, neighbors = self._series(np.ascontiguousarray(means))
         return np.stack([own, neighbors, np.zeros(own.shape)], axis=1)
+
+    def _past_scales(self, values: Floats) -> Floats:
+        """Return each edge's scale before each held-out period, relative to the other edges'.
+
+        Neighbour and calendar terms act in proportion to the scale. That of all periods would
+        tell them which edges are about to grow.
+        """
+        own = values[self._sample.scored]
+        own = own - np.nan_to_num(np.fmin.reduce(own, axis=1))[:, None]
+        before = slice(self.first - 1, -1)
+        counts = np.maximum((~np.isnan(own)).cumsum(axis=1), 1)[:, before]
+        mean, square = (np.nancumsum(x, axis=1)[:, before] / counts for x in (own, own**2))
+        scales = np.sqrt(np.maximum(square - mean**2, 0.0)).T
+        usual = scales.sum(axis=1) / np.maximum(np.count_nonzero(scales, axis=1), 1)
+        relative: Floats = scales / np.where(usual > 0, usual, 1.0)[:, None]
+        return relative
 
 
 def _calendar(constant: bool, workdays: bool, dummies: int) -> list[_Key]:
