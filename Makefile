@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks docs bench compat
+.SECONDARY:
 
 demo: $(VENV)/.runtime
 	@$(BIN)/gnaredge demo
@@ -14,6 +15,19 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python scripts/run_notebooks.py
+
+docs: $(VENV)/.dev
+	$(BIN)/python scripts/build_reference.py site
+
+bench: $(VENV)/.test
+	$(BIN)/python -m benchmarks.performance
+
+compat: $(VENV)/.compat
+	$(BIN)/tox
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,6 @@
 """Measure how often 95% intervals cover the true coefficients, for each covariance.
 
-Run with ``python benchmarks/coverage.py [REPETITIONS] [--jackknife-only]``. The process is the
+Run with ``python benchmarks/standard_errors.py [REPETITIONS] [--jackknife-only]``. The process is the
 paper's first regime, on a directed random graph with 20 nodes and 168 edges. A common shock, or the
 shocks at an edge's two nodes, carry 20% of the variance.
 """
