@@ -292,3 +292,11 @@ def test_an_undirected_network_has_no_outflow():
     forecast = GNAREdge(dense.frame(FLOWS, pairs), directed=False).fit().get_forecast()
     with pytest.raises(errors.SpecificationError, match="by='node'"):
         forecast.total("outflow")
+
+
+def test_the_plotted_past_of_a_total_sums_what_was_observed():
+    df = dense.random_frame(missing=0.2)
+    ax = Figure().subplots()
+    GNAREdge(df).fit().get_forecast(2).total().plot(history=10, ax=ax)
+    (line,) = (line for line in ax.lines if line.get_label() == "Observed")
+    np.testing.assert_allclose(line.get_ydata(), df.sum(axis=1).iloc[-10:])

@@ -124,12 +124,16 @@ class Prediction:
         ----------
         by : {"network", "outflow", "inflow", "node"}
             All edges together, or for each node those that leave it, enter it, or touch it.
+            In plots, the past of a total is the sum of the values that were observed.
         """
         if self._totals is None:
             raise UnsupportedError("These are totals already. Call total on the edges' forecast.")
         sums, history = summation(self._edges, by), self._history
         if history is not None:
-            history = replace(history, values=sums.matrix @ history.values)
+            # One small edge with a gap would otherwise blank the whole line.
+            observed = sums.matrix @ (~np.isnan(history.values)).astype(np.float64) > 0
+            totals = sums.matrix @ np.nan_to_num(history.values)
+            history = replace(history, values=np.where(observed, totals, np.nan))
         errors = self._totals(sums.matrix)
         return Prediction(errors, self._index, self._edges, None, history, sums.columns, by)
 

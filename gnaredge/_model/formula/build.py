@@ -191,7 +191,7 @@ def _parse(formula: object) -> tuple[str, Any, list[Any]]:
 
 def _tree(factor: Any) -> ast.expr:
     try:
-        return ast.parse(factor.code.strip(), mode="eval").body
+        return ast.parse(str(factor.code).strip(), mode="eval").body
     except SyntaxError:
         raise SpecificationError(
             f"{factor.code} is not a term. Join terms with +, and write a column whose name has "

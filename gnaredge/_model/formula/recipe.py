@@ -48,7 +48,7 @@ class Inputs:
         return replace(self.shape, values=cells)
 
     def where(self, chosen: Bools, grid: Grid) -> str:
-        return name_cells(self.shape, self.spread(chosen * 1.0).values == 1, grid.edges, grid.index)
+        return name_cells(self.shape, self.spread(chosen.astype(np.float64)).values == 1, grid.edges, grid.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +182,7 @@ def _read(leaf: Leaf, variables: Mapping[str, Variable], grid: Grid) -> Variable
         periods = np.arange(float(len(grid)))[None]
         return Variable(periods, "period", True, "labels", tuple(grid.index))
     ends = grid.edges.network.source if leaf.kind == "source" else grid.edges.network.target
-    return Variable(ends[:, None] * 1.0, "edge", False, "labels", tuple(grid.edges.nodes))
+    return Variable(ends[:, None].astype(np.float64), "edge", False, "labels", tuple(grid.edges.nodes))
 
 
 def _series(variable: Variable, values: Floats) -> pd.Series:
@@ -202,7 +202,10 @@ def _broadcast(variables: Sequence[Variable], edges: Edges) -> tuple[Variable, l
     for variable in variables:
         owner = variable.owner(edges) if len(kinds) > 1 else None
         arrays.append(variable.values if owner is None else variable.values[owner])
-    by = "edge" if len(kinds) > 1 else next(iter(kinds), "period")
+    own = (variable for variable in variables if variable.by != "period")
+    by = next(own, variables[0]).by
+    if len(kinds) > 1:
+        by = "edge"
     views = list(np.broadcast_arrays(*arrays))
     return Variable(views[0], by, any(variable.timed for variable in variables)), views
 
