@@ -35,9 +35,12 @@ def held_out(z, t, common):
     return x
 
 
-def without(z, t, common, model=sm.OLS):
-    others = [s for s in range(3, len(z)) if s != t]
-    return model(z[others].ravel(), np.vstack([rows(z, s, common) for s in others])).fit().params
+def without(z, t, common, robust=False):
+    """Fit every period but t. Huber's weights come from all periods, as the folds share them."""
+    periods = np.arange(3, len(z))
+    y, x = z[periods].ravel(), np.vstack([rows(z, s, common) for s in periods])
+    weights = sm.RLM(y, x).fit().weights if robust else 1.0
+    return sm.WLS(y, x, weights * np.repeat(periods != t, 16)).fit().params
 
 
 def test_each_period_is_predicted_by_a_fit_that_leaves_it_out():
@@ -49,18 +52,18 @@ def test_each_period_is_predicted_by_a_fit_that_leaves_it_out():
     def common(t):
         return [days[t], *(np.arange(4) == t % 4)]
 
-    def expected(model):
-        changes = [held_out(z, t, common) @ without(z, t, common, model) for t in range(17, 29)]
+    def expected(robust):
+        changes = [held_out(z, t, common) @ without(z, t, common, robust) for t in range(17, 29)]
         return DF.to_numpy()[17:-1] * np.exp(changes * scale) - DF.to_numpy()[18:]
 
     squared, huber = (
         errors_of(("log", "diff", "scale"), workdays=True, dummies=4, loss=loss)
         for loss in ("squared", "huber")
     )
-    assert_allclose(squared, expected(sm.OLS), atol=1e-6)
-    # The folds share one set of Huber weights, so they only come near a full refit.
-    robust = expected(sm.RLM)
-    assert np.linalg.norm(huber - robust) < 0.6 * np.linalg.norm(squared - robust)
+    assert_allclose(squared, expected(False), atol=1e-6)
+    # A few iterations go most of the way from least squares to Huber's estimate.
+    robust = expected(True)
+    assert np.linalg.norm(huber - robust) < 0.2 * np.linalg.norm(squared - robust)
 
 
 def test_a_period_is_centered_on_the_mean_of_those_before_it():
