@@ -1,0 +1,51 @@
+"""Other ways from the same frame to the same standard errors."""
+
+import numpy as np
+import statsmodels.api as sm
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
+from statsmodels.tsa.ar_model import AutoReg
+
+
+def ends(frame):
+    source, target = (frame.columns.get_level_values(i).to_numpy() for i in (0, 1))
+    return source, target, max(source.max(), target.max()) + 1
+
+
+def stacked_ols(values, means, lags):
+    columns = [x[lags - lag : -lag].ravel() for lag in range(1, lags + 1) for x in [values, *means]]
+    return sm.OLS(values[lags:].ravel(), np.column_stack(columns)).fit().bse
+
+
+def dense_stages(frame, lags, stages):
+    """Build a K × K weight matrix per stage, with vectorised numpy, and run OLS."""
+    source, target, nodes = ends(frame)
+    adjacency = sparse.csr_array((np.ones(len(source)), (source, target)), (nodes, nodes))
+    hops = shortest_path(adjacency, directed=False, unweighted=True).clip(max=99).astype(np.int8)
+    to_node = np.minimum(hops[source], hops[target])
+    gap = np.minimum(to_node[:, source], to_node[:, target])
+    np.fill_diagonal(gap, -1)
+    values, means = frame.to_numpy(), []
+    for stage in range(1, stages + 1):
+        member = gap == stage - 1
+        weights = member / np.maximum(member.sum(axis=1, keepdims=True), 1)
+        means.append(values @ weights.T)
+    return stacked_ols(values, means, lags)
+
+
+def sparse_line_graph(frame, lags):
+    """Build stage 1 as an explicit sparse matrix, and run OLS."""
+    source, target, _ = ends(frame)
+    edge = np.tile(np.arange(len(source)), 2)
+    incidence = sparse.csr_array((np.ones(len(edge)), (edge, np.concatenate([source, target]))))
+    line = incidence @ incidence.T
+    line.setdiag(0)
+    line.eliminate_zeros()
+    line.data[:] = 1.0
+    values = frame.to_numpy()
+    return stacked_ols(values, [(line @ values.T).T / np.maximum(line.sum(axis=1), 1)], lags)
+
+
+def autoreg_loop(frame, lags):
+    """Fit one AutoReg per edge: a simpler model, with no neighbours."""
+    return [AutoReg(series, lags, trend="n").fit().bse for series in frame.to_numpy().T]
