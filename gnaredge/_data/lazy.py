@@ -46,7 +46,7 @@ class LazyPanel:
         )
         return (
             f"<LazyPanel: {periods:,} periods ({ends}) by {edges:,} edges, "
-            f"{8 * periods * edges / 1e9:,.3g} GB in {self.values.numblocks[0]:,} blocks>"
+            f"{8 * periods * edges / 1e9:,.3g} GB in blocks of {self.values.chunksize[0]:,} periods>"
         )
 
     def __getitem__(self, periods: slice) -> "LazyPanel":

@@ -358,10 +358,12 @@ def test_a_cluster_does_the_work_and_its_memory_bounds_the_chunks():
             GNAREdge(da.zeros((700_000, 200), chunks=-1), ring)
 
 
-def test_an_ordinary_fit_does_not_import_dask():
+def test_an_ordinary_fit_imports_no_dask_and_a_lazy_one_needs_no_setup():
     code = (
         "import sys, gnaredge; flights = gnaredge.read_flows(gnaredge.datasets.load_flights());"
         "gnaredge.GNAREdge(flights).fit().forecast();"
-        "assert not {'dask', 'distributed', 'zarr'} & set(sys.modules)"
+        "assert not {'dask', 'distributed', 'zarr'} & set(sys.modules);"
+        "import dask.array; array = dask.array.from_array(flights.to_numpy(), (60, -1));"
+        "assert gnaredge.GNAREdge(array, flights.columns).fit().nobs == 180 * 2084"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gnaredge._data.timeline_text import MONTHS, is_moment
@@ -27,6 +28,8 @@ CURRENCY = (
     "USD|EUR|GBP|CHF|JPY|CNY|AUD|CAD|NZD|SEK|NOK|DKK|PLN|CZK|INR|BRL|ZAR"
 )
 FLAG = r"(?: ?\[[A-Za-z][A-Za-z0-9, ]{0,9}\]| ?\([a-z]\)| ?[*†‡]{1,3}| [eprEPR])$"
+
+_TIDY = r"^(?:[!-~]+(?: [!-~]+)*)?$"  # What `to_text` would leave as it is.
 
 _FLAG = re.compile(FLAG)
 _NUMBER = re.compile(
@@ -66,6 +69,9 @@ class Coded:
 
     def texts(self) -> list[str]:
         """Return the labels, tidied."""
+        # Parquet read in blocks meets every node again in each row group, so this must be quick.
+        if self.is_text and pc.all(pc.match_substring_regex(self.labels, _TIDY)).as_py():
+            return list(self.labels.to_numpy(zero_copy_only=False))
         return list(map(to_text, self.labels.to_pylist() if self.is_text else self.labels))
 
     def text(self, row: int) -> str:
@@ -144,7 +150,7 @@ def code_arrow(column: Any) -> Coded:
         labels = pa.concat_arrays([labels, pa.nulls(1, labels.type)])
     if pa.types.is_timestamp(labels.type):
         labels = pd.DatetimeIndex(labels.to_pandas())
-    elif labels.type in (pa.string(), pa.large_string()):
+    elif labels.type in (pa.string(), pa.large_string()) or pa.types.is_integer(labels.type):
         labels = labels.cast(pa.string()).fill_null("")
     else:
         labels = text_array([to_text(label) for label in labels.to_pylist()])

@@ -118,14 +118,13 @@ class Stream:
     def _compute(self, task: Any, periods: int) -> Any:
         from dask import config
 
-        options = {}
         if _client() is None:
             fitting = int(memory_budget() // (_BYTES_PER_CELL * len(self.edges) * periods))
             threads = config.get("num_workers", None) or thread_count()
-            options["num_workers"] = max(1, min(threads, fitting))
+            return task.compute(num_workers=max(1, min(threads, fitting)))
         # Dask would advise scattering the network, but scattered data die with their worker.
         with config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-            return task.compute(**options)
+            return task.compute()
 
     def check_room(self, lead: int) -> None:
         """Refuse chunks that, with `lead` periods before them, are too much for one task."""

@@ -118,6 +118,8 @@ class Forecasting(BaseResults):
             "empirical" passes the past residuals through the model, and so allows for edges of
             unequal variance, fat tails and common shocks. "gaussian" takes the innovations to be
             independent and normal, with variance `sigma2`. Either gives the same result each time.
+            The residuals are those of the last 36 periods, or up to 200 on a small network, in
+            memory and on Dask alike.
 
         Returns
         -------
