@@ -41,12 +41,13 @@ class LazyPanel:
 
     def __repr__(self) -> str:
         periods, edges = self.shape
+        gigabytes = 8 * periods * edges / 1e9
         ends = " to ".join(
             str(self.index[at]).removesuffix(" 00:00:00") for at in (0, -1)[: min(periods, 2)]
         )
         return (
             f"<LazyPanel: {periods:,} periods ({ends}) by {edges:,} edges, "
-            f"{8 * periods * edges / 1e9:,.3g} GB in blocks of {self.values.chunksize[0]:,} periods>"
+            f"{gigabytes:,.3g} GB in blocks of {self.values.chunksize[0]:,} periods>"
         )
 
     def __getitem__(self, periods: slice) -> "LazyPanel":
