@@ -1,8 +1,8 @@
 """Measure how often 95% intervals cover the true coefficients, for each covariance.
 
-Run with ``python benchmarks/standard_errors.py [REPETITIONS] [--jackknife-only]``. The process is the
-paper's first regime, on a directed random graph with 20 nodes and 168 edges. A common shock, or the
-shocks at an edge's two nodes, carry 20% of the variance.
+Run with ``python benchmarks/standard_errors.py [REPETITIONS] [--jackknife-only]``. The process is
+the paper's first regime, on a directed random graph with 20 nodes and 168 edges. A common shock, or
+the shocks at an edge's two nodes, carry 20% of the variance.
 """
 
 import argparse

@@ -15,6 +15,8 @@ from gnaredge._types import Seed
 from gnaredge.errors import GNAREdgeWarning, InferenceWarning, InputTypeError, SpecificationError
 
 _T = TypeVar("_T")
+# Words from other libraries, whose nearest spelling here would mean something else.
+_SYNONYMS = {"robust": "jackknife", "hac": "driscoll-kraay", "steps": "horizon"}
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -27,7 +29,10 @@ def first_five(items: Iterable[object], total: int) -> str:
 def nearest(word: object, names: Iterable[object]) -> str:
     """Return " Did you mean ...?" for the name closest to `word`, or nothing."""
     by_lower = {str(name).lower(): name for name in names}
-    match = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    typed = str(word).lower()
+    if _SYNONYMS.get(typed) in by_lower:
+        typed = _SYNONYMS[typed]
+    match = difflib.get_close_matches(typed, by_lower, n=1)
     return f" Did you mean {by_lower[match[0]]!r}?" if match else ""
 
 

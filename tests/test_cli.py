@@ -88,8 +88,22 @@ def test_forecast_starts_from_a_saved_fit(run, tmp_path):
 
 
 def test_forecast_without_an_order_is_automatic(run):
-    table = pd.read_csv(io.StringIO(run("forecast", CLEAN)[1]))
-    assert_allclose(table["forecast"], gnaredge.auto(gnaredge.read_flows(CLEAN)).forecast().iloc[0])
+    (_, out, err), chosen = run("forecast", CLEAN), gnaredge.auto(gnaredge.read_flows(CLEAN))
+    assert_allclose(pd.read_csv(io.StringIO(out))["forecast"], chosen.forecast().iloc[0])
+    assert chosen.code in err
+
+
+def test_forecast_warns_of_an_unstable_model(run, tmp_path):
+    growing = dense.random_frame().add(1.3 ** np.arange(40), axis=0)
+    growing.rename_axis("date").melt(ignore_index=False).to_csv(tmp_path / "growing.csv")
+    assert "stable" in run("forecast", tmp_path / "growing.csv", "--stages", 0)[2]
+
+
+def test_the_order_is_chosen_by_a_criterion(run):
+    flows = gnaredge.read_flows(CLEAN)
+    chosen = gnaredge.select_order(flows, None, 5, 1, "aic", transform="diff").model.fit()
+    found = run("fit", CLEAN, "--lags", 5, "--ic", "aic", "--transform", "diff")[1]
+    assert found == f"{chosen.summary()}\n"
 
 
 def test_edges_are_chosen_before_the_fit(run):
@@ -144,7 +158,9 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(run, awkward):
         (["fit", CLEAN, "--lags", "two"], "1,2,12"),
         (["fit", CLEAN, "--lags", 30], "24 periods"),
         (["fit", CLEAN, "--transform", "dif"], "Did you mean 'diff'"),
-        (["fit", CLEAN, "--lag", 1], "unrecognized"),
+        (["fit", CLEAN, "--lag", 1], "did you mean --lags?). See gnaredge fit --help"),
+        (["fit", CLEAN, "--lags", "1,2", "--ic", "bic"], "limits"),
+        (["fit", CLEAN, "-o", "fit.pdf"], "saved fit"),
         (["fit", CLEAN, "-o", "fit.xlsx"], "saved fit"),
         (["forecast", CLEAN, "-o", "out.pdf"], ".parquet"),
         (["forecast", CLEAN, "-o", "nowhere/out.csv"], "folder that exists"),
@@ -177,6 +193,10 @@ def test_warnings_go_to_standard_error(run):
         ("Choose with value=.", "Choose with --value."),
         ("give dayfirst=True or dayfirst=False.", "give --dayfirst or --no-dayfirst."),
         ("use na_values='n. a.' or directed=False", "use --na-values 'n. a.' or --undirected"),
+        ("give zero_values=['No flights'].", "give --zero-values 'No flights'."),
+        ("try transform=('diff', 'scale')", "try --transform diff,scale"),
+        ('Use fit(cov_type="jackknife").', "Use --cov-type jackknife."),
+        ("pass time=[0, 1]", "pass time=[0, 1]"),
         ("the cell 'value=3' in x=1", "the cell 'value=3' in x=1"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Forecasts of the last period: the ranking of the models, and the gain from neighbors."""
+"""Forecasts of the last period: the ranking of the models, and the gain from neighbours."""
 
 from dataclasses import asdict, dataclass, replace
 from itertools import pairwise
@@ -156,7 +156,7 @@ def _ranking(raw: pd.DataFrame) -> Section:
 
 
 def _gains(raw: pd.DataFrame, measure: str) -> pd.Series:
-    """The percentage by which neighbors lower each panel's RMSE."""
+    """The percentage by which neighbours lower each panel's RMSE."""
     scores = _wide(raw, measure)
     return 100 * (1 - scores["gnar-edge"] / scores["no-neighbors"])
 
@@ -179,7 +179,7 @@ def _by_density(raw: pd.DataFrame) -> Section:
     gains, text = _gain_table(raw[raw["depth"] == 0], ["regime", "density"])
     small, large = gains.loc["4"], gains.loc["large 1", UNIFORM]
     finding = Finding(
-        "Gain from neighbors, by density",
+        "Gain from neighbours, by density",
         "larger in sparser graphs",
         f"{span(small.iloc[0], '.1f')} % at density 0.1 and {span(small.iloc[-1], '.1f')} % at "
         f"0.4; on 86 nodes {large.iloc[0]:.2f} % at 0.1 and {large.iloc[-1]:.2f} % at 0.9",
@@ -201,7 +201,7 @@ def _by_depth(raw: pd.DataFrame) -> Section:
     deepest = raw[(raw["depth"] == DEPTHS[-1]) & (raw["model"] == "gnar-edge")]
     short = (deepest["reached"] < DEPTHS[-1]).groupby(deepest["family"]).sum()
     finding = Finding(
-        "Gain from neighbors, by true stage",
+        "Gain from neighbours, by true stage",
         f"grows from stage {DEPTHS[0]} to {DEPTHS[-1]}",
         "; ".join(
             f"{family} {gain.iloc[0]:.2f} % to {gain.iloc[-1]:.2f} %"

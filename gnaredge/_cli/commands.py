@@ -1,5 +1,6 @@
 """One function per command."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,11 +11,13 @@ import pandas as pd
 from tqdm import tqdm
 
 import gnaredge
+from gnaredge._checks import warn
 from gnaredge._cli import output, parser
 from gnaredge._model.storage.archive import is_saved_fit
-from gnaredge.errors import SpecificationError, UnsupportedError
+from gnaredge.errors import EstimationWarning, SpecificationError, UnsupportedError
 
-_MODEL = (*parser.MODELING, *parser.LOSS, *parser.COVARIANCE)
+_NOT_FITS = (*output.TABLES, ".doc", ".docx", ".htm", ".md", ".pdf", ".png", ".xls")
+_MODEL = (*parser.MODELING, *parser.ORDER, *parser.LOSS, *parser.COVARIANCE)
 _DATA = (*parser.READING, "undirected", *parser.SELECTING, *parser.SPARSIFYING)
 
 
@@ -38,16 +41,16 @@ def demo(_: Namespace) -> None:
 
 def fit(arguments: Namespace) -> None:
     path = output.checked(arguments.output, arguments.file, None)
+    saving = path is not None and output.extension(path) not in output.SUMMARIES
+    if saving and output.extension(path) in _NOT_FITS:
+        raise SpecificationError(
+            f"fit writes a summary ({', '.join(output.SUMMARIES)}) or a saved fit, such as "
+            f"fit.gnar; got {path}."
+        )
     results = _results(arguments)
-    if path is not None and output.extension(path) not in output.SUMMARIES:
-        if output.extension(path) in output.TABLES:
-            raise SpecificationError(
-                f"fit writes a summary ({', '.join(output.SUMMARIES)}) or a saved fit, such as "
-                f"fit.gnar; got {path}."
-            )
+    if saving:
         results.save(path)
-        path = None
-    output.write_summary(results.summary(), path)
+    output.write_summary(results.summary(), None if saving else path)
 
 
 def forecast(arguments: Namespace) -> None:
@@ -56,6 +59,12 @@ def forecast(arguments: Namespace) -> None:
     with _working("Forecasting"):
         table = _long_table(results.get_forecast(arguments.steps), arguments.level)
     output.write_table(table, path)
+    # No summary is printed, so what it would have said of the model goes to standard error.
+    if isinstance(results, gnaredge.GNAREdgeResults):
+        for note in results._stability_notes():
+            warn(note, EstimationWarning)
+    else:
+        print(f"gnaredge: the model was chosen automatically:\n{results.code}", file=sys.stderr)
 
 
 def compare(arguments: Namespace) -> None:
@@ -74,7 +83,7 @@ def compare(arguments: Namespace) -> None:
         _read(arguments),
         horizon=arguments.steps,
         sparsify=_given(arguments, parser.SPARSIFYING) or None,
-        **_given(arguments, [*parser.MODELING, *parser.LOSS, *parser.COMPARING]),
+        **_given(arguments, [*_MODEL, *parser.COMPARING]),
     )
     if output.extension(path) in output.TABLES:
         output.write_table(comparison.table.reset_index(), path)
@@ -130,8 +139,17 @@ def _results(arguments: Namespace, automatic: bool = False, notes: list[str] | N
     with _working("Fitting"):
         if automatic:
             return gnaredge.auto(flows)
-        model = gnaredge.GNAREdge(flows, **_given(arguments, parser.MODELING))
-        return model.fit(**_given(arguments, [*parser.LOSS, *parser.COVARIANCE]))
+        return _model(flows, arguments).fit(**_given(arguments, [*parser.LOSS, *parser.COVARIANCE]))
+
+
+def _model(flows: Any, arguments: Namespace) -> gnaredge.GNAREdge:
+    options = _given(arguments, parser.MODELING)
+    if arguments.ic is None:
+        return gnaredge.GNAREdge(flows, **options)
+    if isinstance(arguments.lags, list) or isinstance(arguments.stages, list):
+        raise SpecificationError("With --ic, --lags and --stages are limits: give one number each.")
+    limits = {"maxlag": options.pop("lags", 1), "maxstage": options.pop("stages", 1)}
+    return gnaredge.select_order(flows, ic=arguments.ic, **limits, **options).model
 
 
 def _long_table(prediction: Any, level: float) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The commands and their flags. Each flag is the Python argument of the same name."""
 
 import argparse
+import difflib
 import re
 from typing import Any, NoReturn
 
@@ -44,6 +45,7 @@ def _flag(text: str, **settings: Any) -> dict[str, Any]:
     return {"help": text, **settings}
 
 
+_QUOTED = r"""(?:'[^']*'|"[^"]*")"""
 _SWITCH = {"action": "store_const", "const": True}
 _TEXTS = {"action": "append", "metavar": "TEXT"}
 _COLUMN = {"type": _column, "metavar": "COLUMN"}
@@ -85,6 +87,7 @@ MODELING = {
     "workdays": _flag("add the number of working days", **_SWITCH),
     "period": _flag("the length of the season, if the dates do not imply it", type=int),
 }
+ORDER = {"ic": _flag("choose the order up to --lags and --stages, by aic, bic, hqic or forecast")}
 LOSS = {"loss": _flag("'squared' (default) or 'huber'")}
 COVARIANCE = {"cov_type": _flag("nonrobust (default), HC1, cluster, jackknife or driscoll-kraay")}
 COMPARING = {
@@ -101,7 +104,7 @@ _HORIZON = {"steps": _flag("score up to this many periods ahead (default 1)", ty
 _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "fit": (
         "fit a model and print its summary",
-        "a .txt, .html, .tex or .csv file for the summary, or any other name for a saved fit",
+        "a .txt, .html, .tex or .csv file for the summary, or a .gnar file for the saved fit",
         COVARIANCE,
     ),
     "forecast": (
@@ -123,6 +126,16 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, *args: Any, **kwargs: Any) -> Any:
+        """Let the command's own parser refuse a flag, since its help is the one that lists them."""
+        parsed, unknown = super().parse_known_args(*args, **kwargs)
+        if unknown:
+            flags = re.findall(r"--[a-z-]+", self.format_usage())
+            near = difflib.get_close_matches(unknown[0], flags, n=1)
+            hint = f" (did you mean {near[0]}?)" if near else ""
+            self.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        return parsed, unknown
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"gnaredge: error: {message}. See {self.prog} --help.\n")
 
@@ -142,7 +155,7 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("file", metavar="FILE", help=f"CSV, Excel or Parquet flows{saved}")
         command.add_argument("-o", "--output", help=output)
         _add(command, own)
-        _add(command.add_argument_group("model"), MODELING | LOSS)
+        _add(command.add_argument_group("model"), MODELING | ORDER | LOSS)
         reading = command.add_argument_group("reading (what is not given is detected)")
         _add(reading, READING | {"undirected": _flag("add (b, a) to (a, b)", **_SWITCH)})
         _add(command.add_argument_group("choosing edges"), SELECTING | SPARSIFYING)
@@ -159,18 +172,23 @@ def as_flags(message: str) -> str:
     names = READING | SELECTING | SPARSIFYING | MODELING | LOSS | COVARIANCE | COMPARING
 
     def rewrite(match: re.Match[str]) -> str:
-        name, value = match[1], (match[2] or "").strip("'\"")
+        name, given = match["name"], match["value"] or ""
+        items = re.findall(_QUOTED, given) or [given]
+        value = ",".join(item.strip("'\"") for item in items)
         if name == "directed" and value == "False":
             return "--undirected"
         if name not in names or (value == "False" and name != "dayfirst"):
             return match[0]
         if value in ("True", "False"):
             return flag_of(name if value == "True" else f"no-{name}")
-        plain = re.fullmatch(r"[\w.,-]*", value) and (value or not match[2])
-        return f"{flag_of(name)} {value if plain else match[2]}".rstrip()
+        if re.fullmatch(r"[\w.,-]+", value) or not given:
+            return f"{flag_of(name)} {value}".rstrip()
+        return " ".join(f"{flag_of(name)} {item}" for item in items)
 
-    keyword = r"""(?<![\w'"(-])([a-z_]+)=(?![(\[{])('[^']*'|"[^"]*"|\w+(?:\.\d+)?)?"""
-    return re.sub(keyword, rewrite, message)
+    message = re.sub(rf"\bfit\((cov_type={_QUOTED})\)", r"\1", message)
+    listed = rf"[(\[]{_QUOTED}(?:, {_QUOTED})*,?[)\]]"
+    keyword = rf"(?P<name>[a-z_]+)=(?P<value>{listed}|{_QUOTED}|\w+(?:\.\d+)?)?(?![\w(\[{{])"
+    return re.sub(rf"""(?<![\w'"(-]){keyword}""", rewrite, message)
 
 
 def _add(target: Any, flags: dict[str, dict[str, Any]]) -> None:

@@ -21,7 +21,13 @@ _POINTWISE: dict[str, tuple[_Map, _Map]] = {
     "asinh": (np.arcsinh, np.sinh),
 }
 _DOMAINS = {
-    "log": (0.0, "zero or less", "Use 'log1p' if they are zeros, or 'asinh' for any sign."),
+    "log": (
+        0.0,
+        "zero or less",
+        "Use 'log1p' if zeros are usual, or 'asinh' for any sign; put it before any difference. "
+        "A rare zero among large values would be a huge outlier, so make it missing with "
+        "na_values=0 when reading, or df.mask(df == 0).",
+    ),
     "log1p": (-1.0, "-1 or less", "Use 'asinh', which takes any sign."),
 }
 _CONSTANT_BELOW = 1e-12  # A standard deviation this small, relative to the mean, is rounding.
@@ -136,6 +142,9 @@ def step_names(transform: object) -> tuple[str, ...]:
     if transform is None:
         return ()
     if isinstance(transform, str):
+        if "," in transform:
+            steps = tuple(step.strip() for step in transform.split(","))
+            raise SpecificationError(f"transform takes several steps as a tuple: {steps}.")
         transform = (transform,)
     if not isinstance(transform, Iterable) or isinstance(transform, set | frozenset | dict):
         raise InputTypeError(

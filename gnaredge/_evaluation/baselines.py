@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._checks import first_five, one_of, warn
+from gnaredge._data.panel import Panel
 from gnaredge._data.transforms import Unwinder
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, own_term
@@ -112,10 +113,11 @@ def _vector_model(
     """Forecast with a VAR of the edges that vary. The others stay as they are."""
     transform, values = training.transformed()
     varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
-    # Size comes first, since removing the gaps would not help a model that is too large.
     check_size(int(varies.sum()), values.shape[1] - max(training.lags), max(training.lags))
     if training.panel.has_missing:
-        raise DataError("It cannot take missing values. Use drop_sparse(df, max_missing=0).")
+        warn("Its training data had gaps, which were interpolated.", EstimationWarning)
+        training = replace(training, panel=_interpolated(training.panel))
+        return _vector_model(check_size, fit, training, horizon)
     future = np.repeat(values[:, -1:], horizon, axis=1)
     if varies.any():
         slopes, intercept = fit(values[varies], max(training.lags))
@@ -124,6 +126,14 @@ def _vector_model(
     inputs, _ = transform.stages(training.panel.values)
     unwinder = Unwinder(transform, [x[:, -lag:] for x, lag in zip(inputs, lags, strict=True)])
     return np.hstack([unwinder.step(column[:, None]) for column in future.T])
+
+
+def _interpolated(panel: Panel) -> Panel:
+    """Fill gaps by straight lines, and at the ends by the nearest value."""
+    filled = pd.DataFrame(panel.values.T).interpolate(limit_direction="both")
+    # An edge without any value is not scored. 1 suits every transform.
+    values = np.ascontiguousarray(filled.fillna(1.0).to_numpy().T)
+    return replace(panel, values=values, has_missing=False)
 
 
 def _var_size(n_edges: int, rows: int, order: int) -> None:

@@ -225,6 +225,15 @@ class OrderSelection:
         notes = ["The table gives the criterion with the same stage at every lag. Lower is better."]
         if self._search.folds:
             notes.append(f"The last {len(self._search.folds)} periods are forecast one step ahead.")
+        elif self.ic != "forecast":
+            notes.append(
+                "The criterion takes edges to be independent. If they share shocks, it chooses "
+                "too large an order; ic='forecast' does not rest on that."
+            )
+        if 1 < self.lags == table.index[-1]:
+            notes.append(
+                "The chosen number of lags is the most that was tried. Try a larger maxlag."
+            )
         if reasons := [text for text in self.candidates["status"].unique() if text != "ok"]:
             notes.append(f"Some orders are unavailable: {first_five(reasons, len(reasons))}.")
         return Summary([side_by_side(left, right, "Order selection"), grid], notes)

@@ -90,11 +90,12 @@ def check_arguments(caller: Any, arguments: Collection[str], refused: Mapping[st
         for parameter in inspect.signature(function).parameters.values()
         if parameter.kind is parameter.KEYWORD_ONLY
     ]
+    suggested = [*known, *inspect.signature(caller).parameters]
     for name in arguments:
         if name in refused:
             raise UnsupportedError(f"{caller.__name__} does not take {name}. {refused[name]}")
         if name not in known:
             raise InputTypeError(
                 f"{name!r} is not an option of {caller.__name__} or of GNAREdge."
-                f"{nearest(name, known) or ' Leave it out.'}"
+                f"{nearest(name, suggested) or ' Leave it out.'}"
             )

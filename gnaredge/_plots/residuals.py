@@ -47,6 +47,7 @@ def _histogram(ax: Axes, values: Floats) -> None:
     x = np.linspace(min(values.min(), mean - 3 * spread), max(values.max(), mean + 3 * spread), 200)
     ax.plot(x, stats.norm.pdf(x, mean, spread), color=VERMILION, linewidth=1.2, label="Normal")
     ax.legend(frameon=False, loc="upper right")
+    ax.locator_params(axis="x", nbins=6)
     ax.set(title="Histogram", xlabel="Residual", ylabel="Density")
 
 

@@ -107,10 +107,19 @@ def test_a_baseline_that_cannot_be_fitted_gives_its_reason():
     assert "48 coefficients" in status(df, "restricted-var", lags=3)
     assert "20 coefficients and only 18" in status(df, "ar", lags=20)
     assert "takes 10 observations" in status(df.iloc[:10], "hlag")
-    assert "missing values" in status(random_frame(missing=0.1), "hlag")
     assert "period=" in status(df.reset_index(drop=True), "seasonal-naive")
     assert "whole season" in status(df.iloc[:10], "seasonal-naive")
     assert "two edges" in status(df.iloc[:, :1], "var", stages=0)
     assert "the limit is" in status(random_frame(nodes=50, edges=2300, periods=15), "hlag")
     df.iloc[:, 1] = df.iloc[:, 0]
     assert "collinear" in status(df, "restricted-var")
+
+
+def test_a_var_interpolates_gaps_from_its_training_periods_alone():
+    df = random_frame(edges=4, missing=0.1)
+    df.iloc[-2, 0], df.iloc[-1] = np.nan, 100.0
+    train = df.iloc[:-1].interpolate(limit_direction="both").to_numpy()
+    result = compare(df, lags=2, models=["var"], origins=1)
+    expected = VAR(train).fit(2, trend="n").forecast(train, 1)
+    assert_allclose(result.forecasts.loc["var"], expected)
+    assert "interpolated" in str(result.summary())

@@ -294,9 +294,20 @@ def test_an_undirected_network_has_no_outflow():
         forecast.total("outflow")
 
 
-def test_the_plotted_past_of_a_total_sums_what_was_observed():
-    df = dense.random_frame(missing=0.2)
+def test_the_plotted_past_of_a_total_has_no_false_dips():
+    df = dense.random_frame() + 10
+    df.iloc[:, 0] /= 1000
+    df.iloc[-3, 0] = df.iloc[-5, 1] = np.nan
     ax = Figure().subplots()
     GNAREdge(df).fit().get_forecast(2).total().plot(history=10, ax=ax)
     (line,) = (line for line in ax.lines if line.get_label() == "Observed")
-    np.testing.assert_allclose(line.get_ydata(), df.sum(axis=1).iloc[-10:])
+    expected = df.sum(axis=1).where(df.iloc[:, 1].notna())
+    np.testing.assert_allclose(line.get_ydata(), expected.iloc[-10:])
+
+
+def test_an_interval_without_width_for_want_of_data_is_flagged():
+    df = dense.random_frame()
+    df.iloc[1:, 2] = np.nan
+    forecast = GNAREdge(df, transform=("diff", "scale")).fit().get_forecast()
+    with pytest.warns(errors.DataWarning, match="no width: {}->{}\\.".format(*df.columns[2])):
+        forecast.conf_int()

@@ -7,20 +7,21 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from gnaredge._checks import first_five, integer, nearest, significance
+from gnaredge._checks import first_five, integer, nearest, significance, warn
 from gnaredge._data.edges import Edges
 from gnaredge._model.forecast.totals import summation
 from gnaredge._model.process_arguments import edge_positions, edge_title
 from gnaredge._model.spec import is_sequence
 from gnaredge._network.sums import Sparse
 from gnaredge._types import Floats
-from gnaredge.errors import DataError, UnsupportedError
+from gnaredge.errors import DataError, DataWarning, UnsupportedError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _DEFAULT_PANELS = 4
+_MOST_UNSEEN = 0.01
 
 
 class Errors(Protocol):
@@ -124,16 +125,13 @@ class Prediction:
         ----------
         by : {"network", "outflow", "inflow", "node"}
             All edges together, or for each node those that leave it, enter it, or touch it.
-            In plots, the past of a total is the sum of the values that were observed.
+            In plots, a past total is left out where missing edges usually make over 1% of it.
         """
         if self._totals is None:
             raise UnsupportedError("These are totals already. Call total on the edges' forecast.")
         sums, history = summation(self._edges, by), self._history
         if history is not None:
-            # One small edge with a gap would otherwise blank the whole line.
-            observed = sums.matrix @ (~np.isnan(history.values)).astype(np.float64) > 0
-            totals = sums.matrix @ np.nan_to_num(history.values)
-            history = replace(history, values=np.where(observed, totals, np.nan))
+            history = replace(history, values=_past_totals(sums.matrix, history.values))
         errors = self._totals(sums.matrix)
         return Prediction(errors, self._index, self._edges, None, history, sums.columns, by)
 
@@ -179,7 +177,18 @@ class Prediction:
         return plot_fans(frame(self._errors.mean), bands, observed, ax, fig)
 
     def _bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        return self._errors.bound(alpha / 2), self._errors.bound(1 - alpha / 2)
+        lower, upper = self._errors.bound(alpha / 2), self._errors.bound(1 - alpha / 2)
+        if self._kind is None and self._history is not None:
+            flat = np.flatnonzero(lower[:, -1] == upper[:, -1])
+            flat = flat[np.isnan(self._history.values[flat]).mean(axis=1) > 0.5]
+            if flat.size:
+                warn(
+                    f"These edges are mostly missing and show no variation, so their intervals "
+                    f"have no width: {first_five(map(self._edges.name, flat), flat.size)}. Do not "
+                    "rely on them; drop_sparse with max_missing= removes such edges.",
+                    DataWarning,
+                )
+        return lower, upper
 
     def _frame(self, values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values.T, self._index.copy(), self._columns.copy(), copy=False)
@@ -206,6 +215,15 @@ class Prediction:
         if self._kind == "network":
             return "Whole network"
         return f"{self._columns[position]}: {'all edges' if self._kind == 'node' else self._kind}"
+
+
+def _past_totals(matrix: Sparse, values: Floats) -> Floats:
+    """Sum what was observed, or give NaN where the gaps would show as a false dip."""
+    gaps = np.isnan(values)
+    filled = np.where(gaps, 0.0, values)
+    sizes = (np.abs(filled).sum(axis=1) / np.maximum((~gaps).sum(axis=1), 1))[:, None]
+    unseen = matrix @ (gaps * sizes) > _MOST_UNSEEN * (matrix @ sizes)
+    return np.where(unseen, np.nan, matrix @ filled)
 
 
 @dataclass(frozen=True, eq=False)

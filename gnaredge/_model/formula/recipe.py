@@ -48,7 +48,9 @@ class Inputs:
         return replace(self.shape, values=cells)
 
     def where(self, chosen: Bools, grid: Grid) -> str:
-        return name_cells(self.shape, self.spread(chosen.astype(np.float64)).values == 1, grid.edges, grid.index)
+        return name_cells(
+            self.shape, self.spread(chosen.astype(np.float64)).values == 1, grid.edges, grid.index
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +184,9 @@ def _read(leaf: Leaf, variables: Mapping[str, Variable], grid: Grid) -> Variable
         periods = np.arange(float(len(grid)))[None]
         return Variable(periods, "period", True, "labels", tuple(grid.index))
     ends = grid.edges.network.source if leaf.kind == "source" else grid.edges.network.target
-    return Variable(ends[:, None].astype(np.float64), "edge", False, "labels", tuple(grid.edges.nodes))
+    return Variable(
+        ends[:, None].astype(np.float64), "edge", False, "labels", tuple(grid.edges.nodes)
+    )
 
 
 def _series(variable: Variable, values: Floats) -> pd.Series:

@@ -130,7 +130,10 @@ def _notes(results: "Inference", listed: bool) -> list[str]:
 def _term_notes(problem: Problem) -> list[str]:
     notes = [] if problem.formula is None else [f"Formula: {problem.formula.text}"]
     if problem.spec.edge_effects:
-        notes.append("Each edge has its own intercept, in edge_effects. Df Model counts them.")
+        notes.append(
+            "Each edge has its own intercept, in edge_effects. Df Model counts them. "
+            "They bias alpha downward, by a term of order 1 / periods."
+        )
     if problem.transform.lost and any(term.is_covariate for term in problem.spec.terms):
         counted = any(term.name == "workdays" for term in problem.spec.terms)
         notes.append(
