@@ -135,7 +135,7 @@ class Edges:
     def _keys(self) -> pd.Index:
         return pd.Index(_keys(self.network))
 
-    def _between(self, source: Ints, target: Ints) -> Ints:
+    def between(self, source: Ints, target: Ints) -> Ints:
         """Return the edge that joins each pair of node numbers, or -1."""
         keys = _keys(replace(self.network, source=source, target=target))
         keys[(source < 0) | (target < 0)] = -1
@@ -168,7 +168,7 @@ class Edges:
             return int(self.columns.get_indexer(label_index([edge]))[0])
         else:
             return -1
-        return int(self._between(np.array([source]), np.array([target]))[0])
+        return int(self.between(np.array([source]), np.array([target]))[0])
 
     def _suggest(self, text: str) -> str:
         source, _, target = text.partition(ARROW)
@@ -191,7 +191,7 @@ class Edges:
             source, target = self.network.source[found], self.network.target[found]
         else:
             source, target = self._ends(labels, f"the labels of {theirs}")
-            found = self._between(source, target)
+            found = self.between(source, target)
         counts = np.bincount(found + 1, minlength=len(self) + 1)
         if counts[0] or (counts[1:] != 1).any():
             raise DataError(self._mismatch(labels, found, counts[1:], theirs, ours))
@@ -222,7 +222,7 @@ class Edges:
             return f"{message} Numbered columns are edge ids: give each of the {len(self):,} once."
         if self.network.directed and len(extra) and len(absent):
             source, target = self._ends(labels[extra], theirs)
-            if np.isin(self._between(target, source), absent).all():
+            if np.isin(self.between(target, source), absent).all():
                 return f"{message} They are reversed; if direction means nothing, directed=False."
         return f"{message} Give both the same edges; an edge without data can be a column of NaN."
 

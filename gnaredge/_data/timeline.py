@@ -238,7 +238,7 @@ class Timeline:
 
     def _conformed(self, labels: pd.Index) -> pd.Index:
         """Return new labels in this index's type, or refuse them."""
-        labels, index = _typed(pd.Index(labels)), self.index
+        labels, index = typed_labels(pd.Index(labels)), self.index
         dated = isinstance(index, pd.DatetimeIndex)
         if dated and isinstance(labels, pd.DatetimeIndex):
             if (labels.tz is None) == (index.tz is None):
@@ -268,7 +268,7 @@ def regularize(index: pd.Index, *, warn_gaps: bool = True) -> tuple[Timeline, In
         step, numbers = index.freq.n, index.array.asi8
         if (numbers[1:] - numbers[:-1] == step).all() and index[0] is not pd.NaT:
             return Timeline(index, step), None
-    labels = _typed(index)
+    labels = typed_labels(index)
     _refuse_repeats(labels)
     order = labels.argsort()
     ordered = labels[order]
@@ -292,7 +292,7 @@ def _undrifting(index: pd.DatetimeIndex) -> Spacing:
     return index.freq
 
 
-def _typed(index: pd.Index) -> pd.Index:
+def typed_labels(index: pd.Index) -> pd.Index:
     """Return the labels as int64, periods or dates."""
     if isinstance(index, pd.MultiIndex):
         if index.nlevels > 1:

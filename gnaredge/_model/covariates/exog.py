@@ -12,7 +12,7 @@ from gnaredge._data.edges import Edges
 from gnaredge._data.lazy import is_lazy, refuse_lazy
 from gnaredge._data.pairs import ARROW, NodeLookup, is_pair
 from gnaredge._data.panel import period_label
-from gnaredge._data.timeline import _typed
+from gnaredge._data.timeline import typed_labels
 from gnaredge._data.values import edge_major
 from gnaredge._limits import MAX_LAG
 from gnaredge._model.covariates.variable import BY, By, Variable
@@ -264,7 +264,7 @@ def period_positions(labels: pd.Index, periods: pd.Index, what: str) -> Ints:
     if not len(labels):
         return np.full(len(periods), -1)
     try:
-        labels = _typed(labels)
+        labels = typed_labels(labels)
     except GNAREdgeError as error:
         raise DataError(f"{what} must be indexed by period. {error}") from None
     if isinstance(periods, pd.PeriodIndex) and isinstance(labels, pd.DatetimeIndex):

@@ -119,7 +119,7 @@ class LongTable:
         """Return the position in `edges` of each pair, or -1."""
         lookup = NodeLookup(edges.nodes)
         ends = zip(self.pairs.levels, self.pairs.codes, strict=True)
-        return edges._between(*(lookup.find(nodes)[codes] for nodes, codes in ends))
+        return edges.between(*(lookup.find(nodes)[codes] for nodes, codes in ends))
 
     def _numbered(self, key: Hashable) -> tuple[Ints, pd.Index]:
         try:
