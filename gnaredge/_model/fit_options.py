@@ -15,6 +15,7 @@ _OPTIONS = {
     "jackknife": (),
     "driscoll-kraay": ("maxlags",),
 }
+_ELSEWHERE = ("hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum", "kernel")
 _LOSSES: tuple[Loss, ...] = ("squared", "huber")
 _GROUPS: tuple[Kind, ...] = ("time", "edge")
 _KINDS: dict[str, Kind] = {"HC1": "HC1", "jackknife": "jackknife"}
@@ -30,10 +31,14 @@ _DESCRIPTIONS = {
 
 @dataclass(frozen=True)
 class FitOptions:
-    """A method of estimation, and whether its tests use Student's t."""
+    """A method of estimation, and whether its tests use Student's t.
+
+    `by_rule` marks a `maxlags` that the user left to the rule, which a refit applies afresh.
+    """
 
     method: Method
     use_t: bool
+    by_rule: bool = False
 
     @property
     def cov_type(self) -> str:
@@ -54,6 +59,11 @@ def fit_options(
     cov_type: object, cov_kwds: object, use_t: object, loss: object, n_periods: int
 ) -> FitOptions:
     """Check the arguments of `fit`, for a sample with `n_periods` periods of responses."""
+    if isinstance(cov_type, str) and cov_type.lower() in _ELSEWHERE:
+        raise SpecificationError(
+            f"cov_type={cov_type!r} is not available. For errors that are robust to serial "
+            "correlation in a panel, use cov_type='driscoll-kraay' with maxlags in cov_kwds."
+        )
     name = one_of("cov_type", cov_type, tuple(_OPTIONS))
     given = {} if cov_kwds is None else cov_kwds
     if not isinstance(given, Mapping):
@@ -78,4 +88,5 @@ def fit_options(
                 f"maxlags={maxlags} is too long for {n_periods} periods. Use {longest} or less."
             )
     method = Method(one_of("loss", loss, _LOSSES), kind, maxlags)
-    return FitOptions(method, use_t is None or flag("use_t", use_t))
+    by_rule = name == "driscoll-kraay" and "maxlags" not in given
+    return FitOptions(method, use_t is None or flag("use_t", use_t), by_rule)

@@ -14,7 +14,7 @@ from gnaredge._data.panel import read_panel
 from gnaredge._data.values import as_frame
 from gnaredge._estimation.fit import Totals
 from gnaredge._model.covariates.groups import read_groups, within_group
-from gnaredge._model.covariates.listed import list_regressors
+from gnaredge._model.covariates.listed import list_regressors, trend_names
 from gnaredge._model.fit_options import fit_options
 from gnaredge._model.forecast.point import predict
 from gnaredge._model.formula.build import formula_problem
@@ -24,7 +24,14 @@ from gnaredge._model.lazy.stream import read_stream
 from gnaredge._model.likelihood import coefficients_from, log_likelihood
 from gnaredge._model.problem import Problem, prepare
 from gnaredge._model.results import GNAREdgeResults
-from gnaredge._model.spec import covariate_terms, order_terms, season_option, specify
+from gnaredge._model.spec import (
+    check_options,
+    covariate_terms,
+    order_terms,
+    reusable,
+    season_option,
+    specify,
+)
 from gnaredge.errors import InferenceWarning, UnsupportedError
 
 
@@ -119,6 +126,24 @@ class GNAREdge(TimeSeriesModel):
         hold_back: int | None = None,
         missing: Literal["drop", "raise"] = "drop",
     ) -> None:
+        lags, stages, transform = map(reusable, (lags, stages, transform))
+        # First what needs no data, since reading a large panel takes a while.
+        check_options(
+            {
+                "alpha": alpha,
+                "weights": weights,
+                "groups": groups,
+                "neighbors": neighbors,
+                "edge_effects": edge_effects,
+                "transform": transform,
+                "period": period,
+                "hold_back": hold_back,
+                "missing": missing,
+            }
+        )
+        specify(order_terms(lags, stages), transform, period, hold_back, missing)
+        trend_names(trend)
+        flag("seasonal", seasonal)
         stream = read_stream(endog_df, graph, directed) if is_lazy(endog_df) else None
         panel = read_panel(endog_df, graph, directed) if stream is None else stream.outline
         grouping = read_groups(groups, panel.edges)
@@ -131,7 +156,7 @@ class GNAREdge(TimeSeriesModel):
             period=season_option(period),
             workdays=workdays,
             exog=exog,
-            edge_effects=flag("edge_effects", edge_effects),
+            edge_effects=bool(edge_effects),
         )
         terms += covariate_terms(names, bool(edge_effects))
         reach = 0 if regressors is None else regressors.longest_lag
@@ -219,6 +244,9 @@ class GNAREdge(TimeSeriesModel):
         self.data.endog = self.data.orig_endog = self.endog
         self.data.ynames = "y"
         self.data.xnames = problem.parameter_names()
+        index = problem.timeline.index
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            self.data.dates, self.data.freq = index.copy(), index.freqstr
         self.k_constant = int(problem.has_constant)
 
     def __reduce__(self) -> tuple[Any, ...]:

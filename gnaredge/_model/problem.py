@@ -21,6 +21,7 @@ from gnaredge._estimation.fit import Totals
 from gnaredge._estimation.products import Products, period_products
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, neighborhoods
+from gnaredge._model.absent import AbsentError
 from gnaredge._model.covariates.calendar import Grid
 from gnaredge._model.covariates.groups import Groups
 from gnaredge._model.covariates.regressors import Regressors, refuse_exog
@@ -29,6 +30,7 @@ from gnaredge._model.forecast.origin import Origin, find_origin
 from gnaredge._model.formula.recipe import Formula
 from gnaredge._model.spec import Specification
 from gnaredge._network.neighbors import Neighbors
+from gnaredge._network.weights import LEARNT_KINDS
 from gnaredge._types import Bools, Floats, Ints
 from gnaredge.errors import DataError, DataWarning, SpecificationError, UnsupportedError
 
@@ -61,7 +63,7 @@ class Problem:
     @property
     def sample(self) -> Sample:
         if self.held is None:
-            raise UnsupportedError(
+            raise AbsentError(
                 "This needs the data, which remove_data() dropped. Fit the model again."
             )
         return self.held
@@ -190,7 +192,7 @@ class Problem:
                 "Build a new model with groups for them."
             )
         weights = self.neighbors.weights
-        if weights is not None and weights.kind not in _LEARNT:
+        if weights is not None and weights.kind not in LEARNT_KINDS:
             raise UnsupportedError(
                 "The weights belong to the fitted edges, and these data have other edges. "
                 "Build a new model with weights for them."
@@ -202,7 +204,7 @@ class Problem:
         neighbors = self.neighbors
         if relearn:
             transform, values = learn(panel, self.spec.transform, self.spec.period)
-            if neighbors.weights is not None and neighbors.weights.kind in _LEARNT:
+            if neighbors.weights is not None and neighbors.weights.kind in LEARNT_KINDS:
                 weights = resolve_weights(neighbors.weights.kind, self.edges, values)
                 neighbors = Neighbors(neighbors.edges, weights, neighbors.groups)
         else:
@@ -215,9 +217,6 @@ class Problem:
             held=Sample(panel, values),
             regressors=regressors,
         )
-
-
-_LEARNT = ("correlation", "leadlag")
 
 
 def prepare(

@@ -1,12 +1,13 @@
 """What the user asked for, checked: the terms and the options that do not depend on the data."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from gnaredge._checks import integer, one_of
+from gnaredge._checks import flag, integer, one_of
 from gnaredge._data.transforms import step_names
 from gnaredge._estimation.terms import (
     EDGE_EFFECTS,
@@ -18,11 +19,13 @@ from gnaredge._estimation.terms import (
     own_term,
 )
 from gnaredge._limits import MAX_LAG, MAX_STAGE
-from gnaredge._model.covariates.groups import Groups, by_group
+from gnaredge._model.covariates.groups import Groups, by_group, within_group
 from gnaredge._network.neighbors import Neighborhood
+from gnaredge._network.weights import LEARNT_KINDS
 from gnaredge.errors import SpecificationError
 
 _ALPHAS: tuple[Scope, ...] = ("global", "edge", "shrunk")
+_MISSING = ("drop", "raise")
 
 
 @dataclass(frozen=True)
@@ -78,8 +81,22 @@ def specify(
         step_names(transform),
         season_option(period),
         held,
-        one_of("missing", missing, ("drop", "raise")),
+        one_of("missing", missing, _MISSING),
     )
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse what is wrong whatever the data, so that a typo does not wait for a large copy."""
+    alpha_scope(options["alpha"])
+    step_names(options["transform"])
+    season_option(options["period"])
+    flag("edge_effects", options["edge_effects"])
+    one_of("missing", options["missing"], _MISSING)
+    within_group(options["neighbors"], options["groups"])
+    if options["hold_back"] is not None:
+        integer("hold_back", options["hold_back"])
+    if isinstance(options["weights"], str):
+        one_of("weights, if text,", options["weights"], LEARNT_KINDS)
 
 
 def season_option(period: object) -> int | None:
@@ -136,6 +153,11 @@ def lag_list(lags: object) -> list[int]:
     if not chosen or len(set(chosen)) < len(chosen):
         raise SpecificationError(f"lags must list one lag or more, each once; got {chosen}.")
     return chosen
+
+
+def reusable(value: Any) -> Any:
+    """Return an option in a form that can be read twice, which an iterator cannot."""
+    return list(value) if isinstance(value, Iterator) else value
 
 
 def is_sequence(value: object) -> bool:

@@ -6,13 +6,14 @@ import io
 import textwrap
 from collections.abc import Callable, Sequence
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from statsmodels.iolib.summary import Summary as _Summary
 from statsmodels.iolib.table import SimpleTable
 
 from gnaredge import _escape
+from gnaredge.errors import UnsupportedError
 
 WIDTH = 78
 
@@ -113,6 +114,15 @@ class Summary(_Summary):
     def as_csv(self) -> str:
         notes = _csv([[line] for line in self._notes()])
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
+
+    def add_table_params(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: statsmodels' own tables would not escape the names in them."""
+        raise UnsupportedError(
+            "This summary takes no more tables. Add notes with add_extra_txt, or put fits side "
+            "by side with statsmodels' summary_col."
+        )
+
+    add_table_2cols = add_table_params
 
     def _notes(self) -> list[str]:
         return str(self.extra_txt or "").splitlines()

@@ -96,6 +96,38 @@ def test_too_few_periods_for_clustering_are_refused(cov_type):
         GNAREdge(DF.iloc[:3]).fit(cov_type)
 
 
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"lags": 0},
+        {"stages": [1, 1]},
+        {"hold_back": 0},
+        {"hold_back": "3"},
+        {"trend": "const"},
+        {"seasonal": 12},
+        {"alpha": "edges"},
+        {"weights": "corr"},
+        {"neighbors": "group"},
+        {"edge_effects": "yes"},
+        {"transform": "dif"},
+        {"period": 1},
+        {"missing": "none"},
+    ],
+)
+def test_a_bad_option_is_refused_before_the_data_are_read(option):
+    ((name, value),) = option.items()
+    with pytest.raises(errors.GNAREdgeError, match=rf"^(Each step of )?{name}"):
+        GNAREdge(with_cells("text"), **option)
+    if name not in ("lags", "stages", "trend", "seasonal") and value != 0:
+        with pytest.raises(errors.GNAREdgeError, match=rf"^(Each step of )?{name}"):
+            GNAREdge.from_formula("y ~ own(1)", None, time="t", source="a", target="b", **option)
+
+
+def test_options_may_be_iterators():
+    model = GNAREdge(DF, None, iter([1, 3]), iter([1, 0]), transform=iter(["diff"]))
+    assert (model.lags, model.stages, model.transform) == ([1, 3], [1, 0], ("diff",))
+
+
 def test_a_misspelt_keyword_is_refused():
     with pytest.raises(TypeError, match="holdback"):
         GNAREdge(DF, holdback=3)

@@ -64,7 +64,7 @@ def factorize(labels: pd.Series) -> tuple[Ints, tuple[Any, ...]]:
     return codes.astype(np.intp), tuple(plain)
 
 
-def within_group(neighbors: object, groups: Groups | None) -> bool:
+def within_group(neighbors: object, groups: object) -> bool:
     """Check the `neighbors` argument."""
     within = one_of("neighbors", neighbors, ("all", "group")) == "group"
     if within and groups is None:

@@ -78,6 +78,11 @@ def lagged_name(name: str, lag: int) -> str:
     return f"{name}.L{lag}" if lag else name
 
 
+def trend_names(trend: object) -> tuple[str, ...]:
+    """Check the `trend` argument, and return the names of its terms."""
+    return _TRENDS[one_of("trend", trend, tuple(_TRENDS))]
+
+
 def list_regressors(
     panel: Panel,
     rows: pd.Index,
@@ -90,7 +95,7 @@ def list_regressors(
     edge_effects: bool,
 ) -> tuple[list[str], Regressors | None]:
     """Read the constructor's arguments, and return the names of their terms with the values."""
-    trends = _TRENDS[one_of("trend", trend, tuple(_TRENDS))]
+    trends = trend_names(trend)
     length = season_length(period, panel.timeline) if flag("seasonal", seasonal) else 0
     if workdays is None or isinstance(workdays, bool | np.bool_):
         holidays: tuple[str, ...] | None = () if workdays else None

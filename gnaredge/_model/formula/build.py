@@ -7,12 +7,12 @@ from typing import Any
 
 import patsy
 
-from gnaredge._checks import flag, nearest
+from gnaredge._checks import nearest
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.transforms import difference_lag, step_names
 from gnaredge._estimation.terms import Term
 from gnaredge._model.covariates.calendar import Grid, season_length
-from gnaredge._model.covariates.groups import Groups, read_groups, within_group
+from gnaredge._model.covariates.groups import Groups, read_groups
 from gnaredge._model.covariates.regressors import Regressors
 from gnaredge._model.covariates.variable import Variable
 from gnaredge._model.formula.coding import Learnt, learn_factor, plan_columns
@@ -22,7 +22,14 @@ from gnaredge._model.formula.network_terms import in_order, network_terms, read_
 from gnaredge._model.formula.recipe import Column, Formula
 from gnaredge._model.formula.table import Keys, LongTable
 from gnaredge._model.problem import Problem, prepare
-from gnaredge._model.spec import alpha_scope, covariate_terms, season_option, specify
+from gnaredge._model.spec import (
+    alpha_scope,
+    check_options,
+    covariate_terms,
+    reusable,
+    season_option,
+    specify,
+)
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
 _DEFAULTS = {
@@ -164,6 +171,8 @@ def _options(arguments: Mapping[str, Any]) -> dict[str, Any]:
             hint = nearest(name, _DEFAULTS) or f" It takes {', '.join(_DEFAULTS)}."
             raise InputTypeError(f"from_formula has no argument {name!r}.{hint}")
     options: dict[str, Any] = {**_DEFAULTS, **arguments}
+    options["transform"] = reusable(options["transform"])
+    check_options(options)
     return options | {"period": season_option(options["period"])}
 
 
@@ -210,9 +219,8 @@ def _groups(groups: object, table: LongTable, panel: Panel) -> Groups | None:
 def _sorted(
     terms: Sequence[Any], scope: Scope, groups: Groups | None, options: Mapping[str, Any]
 ) -> _Sides:
-    sides = _Sides(edge_effects=flag("edge_effects", options["edge_effects"]))
+    sides = _Sides(edge_effects=bool(options["edge_effects"]))
     alpha = alpha_scope(options["alpha"])
-    within_group(options["neighbors"], groups)
     for term in terms:
         whole = False
         for factor in term.factors:

@@ -20,6 +20,7 @@ from gnaredge._estimation.products import Products, period_products, require_pro
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, Term, local_terms, max_lag, neighborhoods
 from gnaredge._limits import require_memory
+from gnaredge._model.absent import AbsentError
 from gnaredge._model.covariates.groups import Groups
 from gnaredge._model.covariates.regressors import Regressors
 from gnaredge._model.forecast.origin import Origin, last_complete, opening
@@ -55,7 +56,7 @@ class LazyProblem(Problem):
 
     @property
     def sample(self) -> NoReturn:
-        raise UnsupportedError(
+        raise AbsentError(
             "This needs the whole panel in memory, and the model's is on Dask. There, estimates, "
             "summary() and forecasts from the end of the sample are available. For the rest, "
             "apply the fit to a part that fits in memory: res.apply(data[-200:].compute())."

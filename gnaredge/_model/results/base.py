@@ -1,7 +1,7 @@
 """The estimates, the measures of fit and the residuals."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from gnaredge._model.likelihood import information_criteria, log_likelihood
 from gnaredge._model.problem import Problem
 from gnaredge._model.results import coefficient_tables
 from gnaredge._types import Floats
+from gnaredge.errors import UnsupportedError
 
 if TYPE_CHECKING:
     from gnaredge._model.model import GNAREdge
@@ -51,6 +52,13 @@ class BaseResults(LikelihoodModelResults):
         return (
             f"<{type(self).__name__}: {len(problem.edges):,} edges, {len(problem.timeline):,} "
             f"periods, lags {problem.spec.lags}, stages {problem.spec.stages}>"
+        )
+
+    def initialize(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: results keep the coefficients that they were fitted with."""
+        raise UnsupportedError(
+            "Results cannot be given other coefficients or another model. Use "
+            "model.predict(params) for other coefficients, or apply() for other data."
         )
 
     @property

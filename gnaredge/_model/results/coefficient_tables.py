@@ -8,9 +8,9 @@ import pandas as pd
 from gnaredge._data.pairs import label_index
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, Term, local_terms, pooled_terms
+from gnaredge._model.absent import AbsentError
 from gnaredge._model.problem import Problem
 from gnaredge._network.neighbors import Neighborhood
-from gnaredge.errors import UnsupportedError
 
 
 def alpha_table(problem: Problem, coefficients: Coefficients) -> pd.DataFrame:
@@ -40,7 +40,7 @@ def beta_table(problem: Problem, coefficients: Coefficients) -> pd.DataFrame:
 def edge_effects(problem: Problem, coefficients: Coefficients) -> pd.Series:
     """Return the absorbed intercepts, by edge."""
     if not problem.spec.edge_effects:
-        raise UnsupportedError("The model has no edge effects. Build it with edge_effects=True.")
+        raise AbsentError("The model has no edge effects. Build it with edge_effects=True.")
     values = coefficients.local[:, local_terms(coefficients.terms).index(EDGE_EFFECTS)]
     return pd.Series(values, problem.edges.columns.copy(), name="edge_effects", copy=True)
 
@@ -48,7 +48,7 @@ def edge_effects(problem: Problem, coefficients: Coefficients) -> pd.Series:
 def shrinkage_table(estimates: Estimates) -> pd.DataFrame:
     """Return the common α of each lag, its standard error, and the edges' spread around it."""
     if estimates.spread is None:
-        raise UnsupportedError("Only a model with alpha='shrunk' has a shrinkage table.")
+        raise AbsentError("The model has no shrinkage table. Build it with alpha='shrunk'.")
     coefficients = estimates.coefficients
     pooled = pooled_terms(coefficients.terms)
     chosen = [i for i, term in enumerate(pooled) if term.scope == "shrunk"]

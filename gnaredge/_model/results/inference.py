@@ -13,9 +13,10 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from gnaredge._checks import first_five, significance
+from gnaredge._limits import require_memory
 from gnaredge._model.results.base import BaseResults
 from gnaredge._types import Floats, Ints
-from gnaredge.errors import EstimationError, SpecificationError, UnsupportedError
+from gnaredge.errors import EstimationError, InputTypeError, SpecificationError, UnsupportedError
 
 if TYPE_CHECKING:
     from gnaredge._model.results import GNAREdgeResults
@@ -104,7 +105,9 @@ class Inference(BaseResults):
         """
         if (other if r_matrix is None else column) is not None:
             raise SpecificationError("Give column alone, or r_matrix with or without other.")
-        factor = 1.0 if scale is None or cov_p is not None else scale / self.scale
+        factor = 1.0
+        if scale is not None and cov_p is None:
+            factor = float(_shaped("scale", scale, ())) / self.scale
         if r_matrix is not None:
             left = self._combinations(r_matrix)
             right = left if other is None else self._combinations(other)
@@ -152,6 +155,8 @@ class Inference(BaseResults):
             spread = np.sqrt(np.einsum("ij,jk,ik->i", matrix, plain.cov_params(), matrix))
             spread = np.where(spread > 0, spread, 1.0)[:, None]
             matrix, values = matrix / spread, values / spread
+        else:
+            invcov = _shaped("invcov", np.atleast_2d(invcov), (len(matrix),) * 2)
         return plain.wald_test(
             (matrix, values),
             invcov=invcov,
@@ -177,8 +182,18 @@ class Inference(BaseResults):
         """
         shared = [term.name for term in self._problem.spec.terms if term.scope == "global"]
         groups = [] if skip_single else [(name, [name]) for name in shared]
-        for part in combine_terms or []:
-            groups.append((part, [name for name in shared if part in name] or [part]))
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
+            # An edge's name is no part of its term's, so that "beta" cannot match a node.
+            names = [name for name in shared if str(part) in name]
+            for term in self._problem.spec.terms:
+                if term.scope in ("edge", "shrunk") and str(part) in term.name:
+                    names += [f"{term.name}[{edge}]" for edge in self._problem.edges.names]
+            groups.append((part, names or [part]))
+        if not all(isinstance(c, tuple | list) and len(c) == 2 for c in extra_constraints or []):
+            raise InputTypeError(
+                "extra_constraints must list (label, hypothesis) pairs, such as "
+                f"[('no network', 'beta.L1.S1 = 0')]; got {extra_constraints!r}."
+            )
         tests = [(label, self._selector(names)) for label, names in groups]
         rows = {}
         for label, constraint in [*tests, *(extra_constraints or [])]:
@@ -214,15 +229,12 @@ class Inference(BaseResults):
     def _covariance(self, chosen: Ints, given: Any = None) -> Floats:
         if given is None:
             return self._estimates.covariance.matrix(self._estimates.coefficients.reported[chosen])
-        matrix = np.asarray(given, dtype=np.float64)
-        if matrix.shape != (len(self._names),) * 2:
-            raise SpecificationError(
-                f"cov_p must be square with {len(self._names):,} rows; got shape {matrix.shape}."
-            )
-        return matrix[np.ix_(chosen, chosen)]
+        return _shaped("cov_p", given, (len(self._names),) * 2)[np.ix_(chosen, chosen)]
 
     def _combinations(self, r_matrix: Any) -> Floats:
-        matrix = np.asarray(r_matrix, dtype=np.float64)
+        if isinstance(r_matrix, str):
+            raise InputTypeError(f"r_matrix takes numbers. Write column={r_matrix!r} for a name.")
+        matrix = _finite("r_matrix", r_matrix)
         if matrix.ndim not in (1, 2) or matrix.shape[-1] != len(self._names):
             raise SpecificationError(
                 f"r_matrix needs one column for each of the {len(self._names):,} parameters; "
@@ -244,6 +256,11 @@ class Inference(BaseResults):
         return np.asarray(positions % len(self._names), dtype=np.intp)
 
     def _selector(self, names: Sequence[str]) -> Floats:
+        require_memory(
+            32 * len(names) * len(self._names),
+            f"A joint test of {len(names):,} coefficients",
+            "Test fewer.",
+        )
         matrix = np.zeros((len(names), len(self._names)))
         matrix[np.arange(len(names)), self._positions(names)] = 1.0
         return matrix
@@ -259,6 +276,7 @@ class Inference(BaseResults):
             raise SpecificationError(
                 f"The hypothesis cannot be read: {error}\n{self._name_list()}"
             ) from None
+        _finite("The hypothesis", np.hstack([parsed.coefs, parsed.constants]))
         used = np.flatnonzero(parsed.coefs.any(axis=0))
         if not used.size:
             raise SpecificationError(f"The hypothesis names no parameter. {self._name_list()}")
@@ -267,3 +285,21 @@ class Inference(BaseResults):
         plain = LikelihoodModelResults(model, params, self._covariance(used, cov_p))
         plain.df_resid, plain.use_t = self.df_resid_inference, self.use_t
         return plain, parsed.coefs[:, used], parsed.constants
+
+
+def _finite(name: str, given: Any) -> Floats:
+    try:
+        values = np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputTypeError(f"{name} must hold numbers; got {type(given).__name__}.") from None
+    if not np.isfinite(values).all():
+        raise SpecificationError(f"{name} holds NaN or inf. Give finite numbers.")
+    return values
+
+
+def _shaped(name: str, given: Any, shape: tuple[int, ...]) -> Floats:
+    values = _finite(name, given)
+    if values.shape != shape:
+        wanted = f"square with {shape[0]:,} rows" if shape else "one number"
+        raise SpecificationError(f"{name} must be {wanted}; got shape {values.shape}.")
+    return values

@@ -1,7 +1,7 @@
 """The same model on more data, on other data, or without its data."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import pandas as pd
 
@@ -97,7 +97,9 @@ class Updating(Forecasting):
         model = type(self.model)._of(problem)
         options = replace(self._options, use_t=self.use_t)
         if refit:
-            return type(self)(model, *problem.estimate(options.method), options)
+            keywords = None if options.by_rule else options.cov_kwds
+            fitted = model.fit(options.cov_type, keywords, self.use_t, loss=options.method.loss)
+            return cast(Self, fitted)
         totals = Totals.of(problem.design(), self._estimates.coefficients)
         if not totals.nobs:
             raise DataError(

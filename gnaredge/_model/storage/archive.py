@@ -106,6 +106,10 @@ class Record:
         require(type(value) is kind, f"{key!r} is not of type {kind.__name__}")
         return value
 
+    def marked(self, key: str) -> bool:
+        """Return a flag that is written only where it is true."""
+        return key in self._fields and self.get(key, bool)
+
     def each(self, key: str, kind: type[_T]) -> tuple[_T, ...]:
         values = self.get(key, list)
         require(all(type(value) is kind for value in values), f"{key!r} holds another type")

@@ -1,5 +1,6 @@
 """A fit as a record of the manifest."""
 
+from dataclasses import replace
 from typing import Any
 
 from gnaredge._estimation.covariance import Covariance
@@ -33,6 +34,7 @@ def describe_fit(results: GNAREdgeResults, arrays: Arrays) -> dict[str, Any]:
         "model": describe_problem(results._problem, arrays),
         "cov_type": options.cov_type,
         "cov_kwds": options.cov_kwds,
+        **({"maxlags_by_rule": True} if options.by_rule else {}),
         "use_t": bool(results.use_t),
         "loss": options.method.loss,
         "reused": results._reused,
@@ -56,6 +58,7 @@ def rebuild_fit(record: Record) -> GNAREdgeResults:
         record.get("loss", str),
         MAX_PERIODS,
     )
+    options = replace(options, by_rule=record.marked("maxlags_by_rule"))
     estimates = _rebuild_estimates(record.record("estimates"), problem)
     totals = _rebuild_totals(record.record("totals"), problem)
     model = GNAREdge._of(problem)
