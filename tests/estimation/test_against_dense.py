@@ -157,12 +157,12 @@ def test_collinear_terms_are_named():
 @pytest.mark.parametrize("alpha", ["global", "edge"])
 @pytest.mark.parametrize("missing", [0.0, 0.1])
 def test_huber_equals_rlm(alpha, missing):
-    df = dense.random_frame(2, missing=missing) ** 3
+    df = dense.random_frame(2, nodes=4, edges=5, missing=missing) ** 3
     stacked = dense.stack(df, [1, 2], [1, 1], alpha)
     expected = sm.RLM(stacked.y, stacked.x).fit(conv="coefs", tol=1e-12, maxiter=1000)
     res = GNAREdge(df, None, 2, 1, alpha=alpha).fit(loss="huber")
-    assert_allclose(res.params, expected.params, atol=1e-8)
-    assert_allclose(res.bse, expected.bse, rtol=1e-7)
+    assert_allclose(res.params, expected.params, rtol=0, atol=1e-9)
+    assert_allclose(res.bse, expected.bse, rtol=1e-8)
     assert res.ssr == pytest.approx(expected.resid @ expected.resid)
 
 
