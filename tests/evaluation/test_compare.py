@@ -48,7 +48,11 @@ def test_errors_equal_those_of_a_loop_over_origins(transform, units, scale):
     table = result.table
     assert table.loc["gnar-edge", "rmse"] == pytest.approx(rms(expected))
     assert table.loc["gnar-edge", "mae"] == pytest.approx(np.nanmean(np.abs(expected)))
-    assert_allclose(table["ratio"], table["rmse"] / table.loc["gnar-edge", "rmse"])
+    for name, ratio in table["ratio"][table["cells"] > 0].items():
+        # After differencing, the first origin is too short for the VAR.
+        theirs = result.errors.loc[name]
+        ours = result.errors.loc["gnar-edge"].where(theirs.notna())
+        assert ratio == pytest.approx(rms(theirs) / rms(ours))
 
 
 def test_the_one_step_test_is_a_paired_t_test_of_the_periods_losses():
