@@ -1,5 +1,7 @@
 """What `auto` chooses, that its calls reproduce it, and that awkward panels are safe."""
 
+from contextlib import nullcontext
+
 import igraph
 import numpy as np
 import pandas as pd
@@ -145,7 +147,9 @@ AWKWARD = {
 def test_awkward_panels_get_sensible_forecasts_that_the_printed_calls_reproduce(name):
     df = AWKWARD[name]
     chosen = auto(df)
-    forecast, (lower, upper) = chosen.forecast(4), chosen.get_forecast(4).conf_int()
+    forecast = chosen.forecast(4)
+    with pytest.warns(DataWarning, match="no width") if name == "late start" else nullcontext():
+        lower, upper = chosen.get_forecast(4).conf_int()
     assert (forecast.abs() <= 2 * df.abs().max()).all(axis=None)
     assert (lower <= upper).all(axis=None)
     assert upper.max(axis=None) <= 5 * df.abs().max(axis=None)
@@ -256,6 +260,7 @@ def test_every_payments_edge_gets_a_sensible_forecast(shared):
     with pytest.warns(ReadWarning):
         flows = read_flows(shared / "data/uk_payments.csv.gz", value="Value_GBP")
     prediction = auto(flows).get_forecast(6)
-    mean, upper = prediction.predicted_mean, prediction.conf_int()[1]
+    with pytest.warns(DataWarning, match="no width: 3->92, 16->92"):
+        mean, upper = prediction.predicted_mean, prediction.conf_int()[1]
     assert mean.shape == (6, 6034)
     assert ((mean >= 0) & (mean <= 5 * flows.max()) & (upper <= 20 * flows.max())).all(axis=None)
