@@ -16,7 +16,7 @@ from gnaredge.errors import GNAREdgeWarning, InferenceWarning, InputTypeError, S
 
 _T = TypeVar("_T")
 # Words from other libraries, whose nearest spelling here would mean something else.
-_SYNONYMS = {"robust": "jackknife", "hac": "driscoll-kraay", "steps": "horizon"}
+_SYNONYMS = {"robust": "jackknife", "steps": "horizon"}
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 

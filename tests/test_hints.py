@@ -11,7 +11,7 @@ from tests.dense import random_frame
     ("call", "hint"),
     [
         (lambda df: GNAREdge(df).fit("robust"), "Did you mean 'jackknife'"),
-        (lambda df: GNAREdge(df).fit("HAC"), "Did you mean 'driscoll-kraay'"),
+        (lambda df: GNAREdge(df).fit("HAC"), "cov_type='driscoll-kraay'"),
         (lambda df: GNAREdge(df, transform="diff,scale"), r"\('diff', 'scale'\)"),
         (lambda df: compare(df, steps=3), "Did you mean 'horizon'"),
         (lambda df: select_order(df, maxlags=4), "Did you mean 'maxlag'"),

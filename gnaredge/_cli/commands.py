@@ -55,7 +55,7 @@ def fit(arguments: Namespace) -> None:
 
 def forecast(arguments: Namespace) -> None:
     path = output.checked(arguments.output, arguments.file, output.TABLES)
-    results = _results(arguments, automatic=not _given(arguments, _MODEL))
+    results = _results(arguments, automatic=set(_given(arguments, _MODEL)) <= {"period"})
     with _working("Forecasting"):
         table = _long_table(results.get_forecast(arguments.steps), arguments.level)
     output.write_table(table, path)
@@ -138,7 +138,7 @@ def _results(arguments: Namespace, automatic: bool = False, notes: list[str] | N
         notes += remarks
     with _working("Fitting"):
         if automatic:
-            return gnaredge.auto(flows)
+            return gnaredge.auto(flows, period=arguments.period)
         return _model(flows, arguments).fit(**_given(arguments, [*parser.LOSS, *parser.COVARIANCE]))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from itertools import repeat
 from typing import Any, TypeAlias
 
@@ -16,6 +15,7 @@ from gnaredge._data.transforms import Unwinder
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, own_term
 from gnaredge._evaluation import hlag
+from gnaredge._evaluation.auto import auto as choose
 from gnaredge._evaluation.autoregression import fit_ar, fit_ar_bic
 from gnaredge._evaluation.training import Training
 from gnaredge._evaluation.var import fit_restricted_var, fit_var, forecast_var
@@ -58,8 +58,8 @@ def no_neighbors(training: Training, horizon: int) -> Floats:
 
 
 def auto(training: Training, horizon: int) -> Floats:
-    choose = import_module("gnaredge._evaluation.auto").auto
-    return _edge_major(choose(training.frame(), training.panel.edges).forecast(horizon))
+    chosen = choose(training.frame(), training.panel.edges, period=training.period)
+    return _edge_major(chosen.forecast(horizon))
 
 
 def naive(training: Training, horizon: int) -> Floats:
