@@ -47,7 +47,9 @@ def test_each_period_is_predicted_by_a_fit_that_leaves_it_out():
     logs, months = np.log(DF), DF.index.to_numpy("M8[M]")
     scale = logs.diff().std().to_numpy()
     z = logs.diff().to_numpy()[1:] / scale
-    days = np.diff(np.busday_count(months.astype("M8[D]"), (months + 1).astype("M8[D]")))
+    days = np.diff(
+        np.busday_count(months.astype("M8[D]"), (months + np.timedelta64(1, "M")).astype("M8[D]"))
+    )
 
     def common(t):
         return [days[t], *(np.arange(4) == t % 4)]
