@@ -8,13 +8,14 @@ import numpy as np
 
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design import Design
-from gnaredge._estimation.fit import Fit, Totals, least_squares
-from gnaredge._estimation.huber import huber
+from gnaredge._estimation.fit import Fit, Totals, common_part, least_squares
+from gnaredge._estimation.huber import Huber, huber
 from gnaredge._estimation.sandwich import Influence, Kind, classical, robust
-from gnaredge._estimation.shrinkage import learn_shrinkage
+from gnaredge._estimation.shrinkage import Shrinkage, learn_shrinkage
+from gnaredge._estimation.solve import Solution
 from gnaredge._estimation.terms import Coefficients, local_terms
 from gnaredge._types import Floats
-from gnaredge.errors import UnsupportedError
+from gnaredge.errors import EstimationError, UnsupportedError
 
 Loss: TypeAlias = Literal["squared", "huber"]
 
@@ -47,12 +48,14 @@ def estimate(
     if any(term.scope == "shrunk" for term in design.terms):
         return _shrunk(design, method, edge_name)
     fit = least_squares(design, edge_name)
-    return with_covariance(fit, method, lambda: design), fit.totals
+    return with_covariance(fit, method, lambda: design, edge_name), fit.totals
 
 
-def with_covariance(fit: Fit, method: Method, design: Callable[[], Design]) -> Estimates:
+def with_covariance(
+    fit: Fit, method: Method, design: Callable[[], Design], edge_name: Callable[[int], str] = str
+) -> Estimates:
     """Finish a least-squares fit. If global, only HC1 and edge clusters call `design`."""
-    influence = Influence(fit, fit.solution.root, design)
+    influence = Influence(fit, fit.solution.root, design, edge_name=edge_name)
     if method.kind is not None and fit.elimination is None:
         periods = fit.solution.whitened(fit.solution.root, fit.solution.coefficients)
         influence = replace(influence, periods=periods)
@@ -73,10 +76,32 @@ def _shrunk(
     fit = least_squares(design, edge_name, shrinkage.penalty)
     assert fit.elimination is not None
     influence = Influence(fit, fit.solution.root, lambda: design, pooled_only=True)
-    covariance = _covariance(influence, method)
+    covariance = _pooled_covariance(influence, method, shrinkage)
     posterior = shrinkage.noise[:, None, None] * fit.elimination.inverse
     covariance = replace(covariance, blocks=posterior)
     return Estimates(fit.coefficients, covariance, fit.df_model, shrinkage.spread), fit.totals
+
+
+def _pooled_covariance(influence: Influence, method: Method, shrinkage: Shrinkage) -> Covariance:
+    """Count the scatter of the edges' alphas too, which the residuals no longer show.
+
+    The classical covariance has it already, through the penalty.
+    """
+    if method.kind is None:
+        return _covariance(influence, method)
+    elimination, coefficients = influence.fit.elimination, influence.fit.coefficients
+    assert elimination is not None
+    # How each deviation moves the whitened scores, as (edges, local terms, pooled terms).
+    pull = shrinkage.penalty[..., None] * (elimination.projection[..., :-1] @ influence.root)
+    if method.kind == "edge":
+        deviations = coefficients.local - common_part(coefficients.terms) @ coefficients.pooled
+        scores = np.einsum("ei,eij->ej", deviations, pull)
+        return _covariance(replace(influence, edge_scores=scores), method)
+    shrunk = [term.scope == "shrunk" for term in local_terms(coefficients.terms)]
+    scatter = (pull[:, shrunk] * np.sqrt(shrinkage.spread)[:, None]).reshape(-1, pull.shape[2])
+    within, loadings = _covariance(influence, method), influence.loadings()
+    left = np.hstack([within.left, loadings @ (scatter.T @ scatter)])
+    return replace(within, left=left, right=np.hstack([within.right, loadings]))
 
 
 def _huber(
@@ -100,11 +125,21 @@ def _huber(
         influence = Influence(fit, fit.solution.root, lambda: design)
         covariance = classical(influence, result.variance())
     else:
-        # The derivative of Huber's equations counts only the residuals that are not clipped.
-        inside = (np.abs(result.residuals) <= result.bound).astype(np.float64)
-        slope = least_squares(design.weighted(inside)).solution
+        slope = _huber_slope(design, result)
         periods = slope.whitened(slope.root, coefficients.pooled)
         periods[..., -1] = result.final.solution.whitened(slope.root, coefficients.pooled)[..., -1]
         influence = Influence(fit, slope.root, lambda: design, periods, result.bound)
         covariance = robust(influence, method.kind, method.maxlags)
     return Estimates(coefficients, covariance, fit.df_model), Totals.of(design, coefficients)
+
+
+def _huber_slope(design: Design, result: Huber) -> Solution:
+    """Return the derivative of Huber's equations, which counts only unclipped residuals."""
+    inside = (np.abs(result.residuals) <= result.bound).astype(np.float64)
+    try:
+        return least_squares(design.weighted(inside)).solution
+    except EstimationError as error:
+        raise EstimationError(
+            "With loss='huber', a robust covariance rests on the observations whose residuals are "
+            f"not clipped, so use cov_type='nonrobust' here. Among those observations: {error}"
+        ) from None

@@ -12,14 +12,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from gnaredge._checks import first_five
+from gnaredge._checks import first_five, warn
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design import RESPONSE, Block, Design
 from gnaredge._estimation.fit import Fit, common_part
-from gnaredge._estimation.terms import pooled_terms
+from gnaredge._estimation.terms import local_terms, pooled_terms
 from gnaredge._limits import require_memory
-from gnaredge._types import Floats
-from gnaredge.errors import EstimationError
+from gnaredge._types import Bools, Floats
+from gnaredge.errors import EstimationError, InferenceWarning
 
 Kind: TypeAlias = Literal["HC1", "time", "edge", "jackknife", "driscoll-kraay"]
 
@@ -33,7 +33,8 @@ class Influence:
     ``root @ root.T`` inverts their derivative. `periods`, if known, holds each period's whitened
     derivative, with its score in the last column; it spares a pass over `design`, which is only
     called when needed. Residuals are clipped at `bound`. With `pooled_only`, the edges' own
-    deviations are left out.
+    deviations are left out. `edge_scores`, as (edges, pooled terms), is what a penalty adds to
+    each edge's total score.
     """
 
     fit: Fit
@@ -42,6 +43,8 @@ class Influence:
     periods: Floats | None = None
     bound: float = np.inf
     pooled_only: bool = False
+    edge_scores: Floats | None = None
+    edge_name: Callable[[int], str] = str
 
     def loadings(self) -> Floats:
         """Return how every coefficient moves with the whitened pooled ones."""
@@ -124,12 +127,16 @@ def _cluster_factor(fit: Fit, clusters: int) -> float:
 def _within_edges(influence: Influence, by_edge: bool) -> Covariance:
     """Treat observations, or whole edges, as independent."""
     fit, design = influence.fit, influence.design()
+    exact = np.zeros(len(design.values), dtype=bool)
 
     def moments(block: Block) -> tuple[Floats, Floats, int]:
-        pooled, own, _, residuals = influence.parts(design, block)
+        pooled, own, leverage, residuals = influence.parts(design, block)
+        exact[block.edges] = leverage.max(axis=1) >= _FULL_LEVERAGE
         scores = np.concatenate([pooled, own], axis=1) * residuals[:, None]
         if by_edge:
             scores = scores.sum(axis=2, keepdims=True)
+            if influence.edge_scores is not None:
+                scores[:, : pooled.shape[1], 0] += influence.edge_scores[block.edges]
         products = scores @ scores.transpose(0, 2, 1)
         size = pooled.shape[1]
         used = len(scores) if block.keep is None else int(block.keep.any(axis=1).sum())
@@ -138,6 +145,8 @@ def _within_edges(influence: Influence, by_edge: bool) -> Covariance:
     meats, local, used = zip(*design.map(moments), strict=True)
     if by_edge:
         _check_clusters(sum(used), "edges")
+    else:
+        _warn_of_exact_fits(influence, exact)
     factor = _cluster_factor(fit, sum(used)) if by_edge else fit.totals.nobs / fit.df_resid
     df = sum(used) - 1 if by_edge else fit.df_resid
     loadings = influence.loadings()
@@ -166,14 +175,17 @@ def _period_effects(influence: Influence, leave_out: bool) -> Floats:
         return effects
     design = influence.design()
     local = effects[: influence.n_local].reshape(*influence.fit.coefficients.local.shape, -1)
+    exact = np.zeros(len(local), dtype=bool)
 
     def add_own(block: Block) -> None:
         pooled, own, leverage, residuals = influence.parts(design, block)
+        exact[block.edges] = leverage.max(axis=1) >= _FULL_LEVERAGE
         if leave_out:
             residuals = (residuals + np.einsum("ejt,tj->et", pooled, steps)) * _inflation(leverage)
         local[block.edges] += own * residuals[:, None]
 
     design.visit(add_own)
+    _warn_of_exact_fits(influence, exact)
     return effects
 
 
@@ -201,6 +213,20 @@ def _period_equations(influence: Influence, leave_out: bool) -> Floats:
 def _inflation(leverage: Floats) -> Floats:
     # A row that its edge fits exactly says nothing about the other coefficients.
     return np.where(leverage < _FULL_LEVERAGE, 1 / np.maximum(1 - leverage, 1e-12), 0.0)
+
+
+def _warn_of_exact_fits(influence: Influence, exact: Bools) -> None:
+    """Name the edges whose alpha forces a residual to zero, which hides its variance."""
+    terms = local_terms(influence.fit.coefficients.terms)
+    if exact.any() and any(term.scope == "edge" for term in terms):
+        edges = np.flatnonzero(exact).tolist()
+        warn(
+            f"The alpha of these edges rests on a single observation, which it fits exactly, so "
+            f"its robust standard error is far too small: "
+            f"{first_five(map(influence.edge_name, edges), len(edges))}. "
+            "Remove them (see drop_sparse), or use alpha='shrunk'.",
+            InferenceWarning,
+        )
 
 
 def _check_leverage(influence: Influence, shares: Floats) -> None:

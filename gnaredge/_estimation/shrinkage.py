@@ -18,6 +18,7 @@ from gnaredge._types import Floats
 
 _ITERATIONS = 8
 _LEAST_SPREAD = 1e-10  # Keeps the penalty finite when the edges do not differ at all.
+_FLAT_BELOW = 1e-24  # Less than this share of a sum of squares is rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +42,20 @@ def learn_shrinkage(design: Design, edge_name: Callable[[int], str]) -> Shrinkag
     counts = np.count_nonzero(~np.isnan(residuals), axis=1)
     np.nan_to_num(residuals, copy=False)
 
-    def moments(block: Block) -> tuple[Floats, Floats]:
+    def moments(block: Block) -> tuple[Floats, Floats, Floats]:
         own = block.by_edge([term for term in local if term.scope == "shrunk"])
+        squares = np.einsum("eit,eit->e", own, own)
         if not shrunk.all():
             means = (
                 own.sum(axis=2, keepdims=True) / np.maximum(counts[block.edges], 1)[:, None, None]
             )
             own -= means if block.keep is None else means * block.keep[:, None]
-        return own @ own.transpose(0, 2, 1), own @ residuals[block.edges, :, None]
+        return own @ own.transpose(0, 2, 1), own @ residuals[block.edges, :, None], squares
 
-    grams, scores = (np.concatenate(parts) for parts in zip(*design.map(moments), strict=True))
+    grams, scores, squares = map(np.concatenate, zip(*design.map(moments), strict=True))
+    # Beside its own mean, a constant edge leaves only rounding, which says nothing about alpha.
+    flat = np.einsum("eii->e", grams) < _FLAT_BELOW * squares
+    grams[flat], scores[flat] = 0.0, 0.0
     rss = np.einsum("et,et->e", residuals, residuals)
     free = counts - np.count_nonzero(~shrunk)
     reliable = (free > 2) & (rss > 0)
@@ -63,6 +68,8 @@ def learn_shrinkage(design: Design, edge_name: Callable[[int], str]) -> Shrinkag
             reliable, np.maximum(rss - explained, 1e-3 * rss) / np.maximum(free, 1), noise
         )
 
+    # Any variance gives such an edge the prior. One on the scale of its level keeps it regular.
+    noise[flat] = squares[flat]
     # An edge without observations gets a token penalty on its mean, to keep its block regular.
     penalty = np.repeat((counts == 0)[:, None].astype(np.float64), len(local), axis=1)
     penalty[:, shrunk] = noise[:, None] / np.maximum(spread, _LEAST_SPREAD)

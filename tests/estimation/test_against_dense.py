@@ -184,3 +184,38 @@ def test_huber_sandwiches_use_the_clipped_residuals(cov_type):
     factor = (count - 1) / count if cov_type == "jackknife" else factor
     res = GNAREdge(df).fit(cov_type, loss="huber")
     assert_allclose(res.cov_params(), factor * np.transpose(effects) @ effects, rtol=1e-6)
+
+
+def test_a_huber_sandwich_says_when_a_term_has_only_clipped_residuals():
+    df = dense.random_frame(2)
+    strike = df * 0
+    strike.iloc[10, 0] = strike.iloc[20, 1] = 1
+    df.iloc[10, 0], df.iloc[20, 1] = 50, -50
+    with pytest.raises(EstimationError, match=r"not clipped, so use cov_type='nonrobust'.*strike"):
+        GNAREdge(df, exog={"strike": strike}).fit("HC1", loss="huber")
+
+
+def test_an_edge_without_a_usable_observation_is_not_counted_as_a_cluster():
+    df = dense.random_frame(1)
+    df.iloc[::2, 4] = np.nan
+    stacked, res = dense.stack(df, [1], [1]), GNAREdge(df).fit("cluster", {"groups": "edge"})
+    expected = stacked.ols(cov_type="cluster", cov_kwds={"groups": stacked.edge})
+    assert_allclose(res.cov_params(), expected.cov_params())
+    assert res.df_resid_inference == df.shape[1] - 2
+
+
+def test_an_edges_nearly_collinear_lags_keep_their_digits():
+    df = 1e5 + dense.random_frame(5)
+    res = GNAREdge(df, None, 2, 0, alpha="edge").fit()
+    for edge in df:
+        stacked = dense.stack(df[[edge]], [1, 2], [0, 0])
+        assert_allclose(res.alpha[edge], stacked.ols(method="qr").params, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("cov_type", ["HC1", "cluster", "jackknife", "driscoll-kraay"])
+def test_an_alpha_that_rests_on_one_observation_is_named(cov_type):
+    df = dense.random_frame()
+    df.iloc[:, 9] = 0.0
+    df.iloc[10, 9] = 3.0
+    with pytest.warns(InferenceWarning, match=r"too small: {}->{}\. Remove".format(*df.columns[9])):
+        GNAREdge(df, alpha="edge").fit(cov_type)

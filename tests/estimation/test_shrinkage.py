@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 
 from gnaredge import GNAREdge
 from gnaredge._estimation.shrinkage import learn_shrinkage
@@ -53,3 +54,71 @@ def test_identical_edges_are_shrunk_to_the_global_alpha():
     res = GNAREdge(df, alpha="shrunk").fit()
     assert res.alpha.loc[1].std() < 0.01
     assert res.alpha.loc[1].mean() == pytest.approx(GNAREdge(df).fit().params.iloc[0], abs=0.005)
+
+
+def test_each_edges_variance_maximises_its_marginal_likelihood():
+    df, _ = autoregressions(0.25, edges=40, periods=30)
+    learnt = learn_shrinkage(GNAREdge(df, None, 1, 0, alpha="shrunk")._problem.design(), str)
+    past, residuals = df.to_numpy()[:-1].T, GNAREdge(df, None, 1, 0).fit().resid.to_numpy().T
+
+    def variance(ratio, z, r):
+        """Return the most likely variance, given the ratio of the spread to it."""
+        shape = np.eye(len(z)) + ratio * np.outer(z, z)
+        return r @ np.linalg.solve(shape, r) / len(z)
+
+    ratios = learnt.spread / learnt.noise
+    assert_allclose(learnt.noise, list(map(variance, ratios, past, residuals)), rtol=1e-4)
+
+    def loss(spread):
+        return -sum(
+            stats.multivariate_normal.logpdf(r, cov=v * np.eye(len(z)) + spread * np.outer(z, z))
+            for z, r, v in zip(past, residuals, learnt.noise, strict=True)
+        )
+
+    best = optimize.minimize_scalar(loss, bounds=(0, 0.5))
+    assert learnt.spread == pytest.approx(best.x, rel=1e-3)
+
+
+def test_with_edge_effects_the_edges_levels_change_no_alpha():
+    df, _ = autoregressions(0.2, edges=100)
+    df.iloc[5:9, 3] = np.nan
+    low, high = (
+        GNAREdge(data, None, 1, 0, alpha="shrunk", edge_effects=True).fit()
+        for data in (df, df + np.arange(100))
+    )
+    assert low.shrinkage["spread"].iloc[0] > 0.1
+    assert_allclose(high.params, low.params, atol=1e-8)
+
+
+@pytest.mark.parametrize("level", [0.0, 0.1, 1234567.891])
+@pytest.mark.parametrize("stages", [0, 1])
+def test_a_constant_edge_with_its_own_mean_keeps_the_prior(level, stages):
+    df, _ = autoregressions(0.2, edges=200, periods=40)
+    df.iloc[:, 0] = level
+    res = GNAREdge(df, None, 1, stages, alpha="shrunk", edge_effects=True).fit()
+    mean, error, spread = res.shrinkage.iloc[0]
+    assert res.params.iloc[0] == pytest.approx(mean)
+    assert res.bse.iloc[0] == pytest.approx(np.hypot(error, spread))
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC1", "cluster", "jackknife", "driscoll-kraay"])
+def test_the_common_alphas_error_counts_the_scatter_between_edges(cov_type):
+    df, truth = autoregressions(0.2, edges=600, periods=100)
+    res = GNAREdge(df, None, 1, 0, alpha="shrunk").fit(cov_type)
+    # A mean of independent estimates, each with an autoregression's sampling variance.
+    expected = np.sqrt((truth.var() + np.mean(1 - truth**2) / len(df)) / len(truth))
+    assert res.shrinkage.iloc[0, 1] == pytest.approx(expected, rel=0.1)
+
+
+def test_clustering_shrunk_alpha_by_edge_sums_each_edges_whole_score():
+    df, _ = autoregressions(0.3, edges=20, periods=40)
+    model = GNAREdge(df, alpha="shrunk")
+    penalty = learn_shrinkage(model._problem.design(), str).penalty.ravel()
+    common, own = dense.stack(df, [1], [1]), dense.stack(df, [1], [0], "edge")
+    x = np.hstack([common.x, own.x])
+    inverse = np.linalg.inv(x.T @ x + np.diag([0, 0, *penalty]))
+    scores = common.x * (common.y - x @ inverse @ x.T @ common.y)[:, None]
+    effects = np.eye(20)[common.edge].T @ scores @ inverse[:2, :2]
+    res = model.fit("cluster", {"groups": "edge"})
+    expected = np.sqrt(20 / 19 * (res.nobs - 1) / res.df_resid * (effects**2).sum(axis=0))
+    assert_allclose([res.shrinkage.iloc[0, 1], res.bse.iloc[-1]], expected)
