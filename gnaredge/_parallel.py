@@ -58,8 +58,3 @@ def ordered_map(
                 yield from pending.popleft().result()
         while pending:
             yield from pending.popleft().result()
-
-
-def for_each(function: Callable[[_Item], object], items: Sequence[_Item], cells: int) -> None:
-    """Call `function` on each item for its effect."""
-    deque(ordered_map(function, items, cells), maxlen=0)
