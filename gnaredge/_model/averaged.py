@@ -11,7 +11,8 @@ import pandas as pd
 
 from gnaredge import _escape
 from gnaredge._data.panel import period_label
-from gnaredge._model.forecast.prediction import Errors, Prediction, average
+from gnaredge._model.forecast.average import average
+from gnaredge._model.forecast.prediction import Errors, Prediction
 from gnaredge._model.results import GNAREdgeResults
 from gnaredge._model.tables import Summary, Table
 from gnaredge._network.sums import Sparse

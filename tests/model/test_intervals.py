@@ -10,7 +10,7 @@ from statsmodels.tsa.vector_ar.var_model import VARProcess
 from gnaredge import GNAREdge, GNAREdgeProcess, errors, graphs
 from gnaredge._estimation.spread import Shape, choose_discount
 from gnaredge._model.forecast import intervals, shocks
-from gnaredge._model.forecast.prediction import average
+from gnaredge._model.forecast.average import average
 from tests import dense
 
 FLOWS = dense.random_frame()

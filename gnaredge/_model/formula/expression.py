@@ -162,6 +162,7 @@ class _Run:
         function = self.value(node.func, lag)
         args = [self.value(argument, lag) for argument in node.args]
         options = {str(keyword.arg): self.value(keyword.value, lag) for keyword in node.keywords}
+        # patsy.stateful_transform marks its functions so, users' own included.
         stateful = getattr(function, "__patsy_stateful_transform__", None)
         if stateful is None:
             return function(*args, **options)

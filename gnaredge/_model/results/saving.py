@@ -50,4 +50,4 @@ class Saving(BaseResults):
         """Open a fit that `save` wrote, as `gnaredge.load` does."""
         from gnaredge._model import storage
 
-        return storage.load(path)
+        return storage.only_fit(storage.read_fits(path))

@@ -55,7 +55,7 @@ def only_fit(saved: Saved) -> GNAREdgeResults:
     return saved.fits[0]
 
 
-def load(path: Any) -> GNAREdgeResults | Any:
+def load(path: Any) -> Any:
     """Open a saved fit, or a saved forecaster from `auto`. No code in the file is run.
 
     Parameters

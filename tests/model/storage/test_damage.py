@@ -150,3 +150,9 @@ def test_any_edit_of_the_manifest_gives_a_working_fit_or_one_of_our_errors(place
             assert res.predict(dynamic=True).shape == res.resid.shape
     except GNAREdgeError:
         return
+
+
+@given(st.sampled_from([b"", b"PK\x03\x04"]), st.binary(max_size=300), st.booleans())
+def test_arbitrary_bytes_are_refused(start, content, as_manifest):
+    with pytest.raises(StorageError):
+        load(zipped({"manifest.json": content}) if as_manifest else start + content)
