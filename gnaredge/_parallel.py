@@ -15,7 +15,7 @@ _Result = TypeVar("_Result")
 
 _VARIABLE = "GNAREDGE_THREADS"
 _MOST_THREADS = 8  # The work is bound by memory, so more gain little.
-_LEAST_CELLS = 2_000_000  # Below this, starting threads costs more than they save.
+_LEAST_CELLS = 16_000_000  # Below this, threads lose more in waiting for each other than they save.
 _BATCH = 4
 
 

@@ -17,10 +17,14 @@ LAST_RUN = ROOT / "build" / "performance.json"
 
 SIZES = [(40_000, 90), (100_000, 90), (400_000, 90), (1_000_000, 90), (10_000_000, 90)]
 SIZES += [(20_000, 500), (20_000, 5_000)]
+SLOW = {"skip": ["stage 3"]}  # It takes minutes on the large well-connected graphs.
 # Each network, and one a tenth of its size with the same mean degree.
 NETWORKS = {
-    "random": ({"edges": 100_000, "nodes": 3_000}, {"edges": 10_000, "nodes": 300}),
-    "hubs": tuple({"edges": 100 * n // 3, "nodes": n, "kind": "hubs"} for n in (3_000, 300)),
+    "random": ({"edges": 100_000, "nodes": 3_000} | SLOW, {"edges": 10_000, "nodes": 300}),
+    "hubs": (
+        {"edges": 100_000, "nodes": 3_000, "kind": "hubs"} | SLOW,
+        {"edges": 10_000, "nodes": 300, "kind": "hubs"},
+    ),
     "grid": tuple({"edges": edges, "kind": "grid"} for edges in (100_000, 10_000)),
     "long": tuple({"edges": 2_000, "nodes": 300, "periods": n} for n in (5_000, 500)),
 }

@@ -37,10 +37,13 @@ TASKS = {
 }
 
 
-def best(function, budget=2.0, most=500):
-    """Return the least time over repeats that fill `budget` seconds, and the last result."""
+def best(function, budget=2.0, least=4, most=500):
+    """Return the least time over repeats that fill `budget` seconds, and the last result.
+
+    A first call can take ten times as long, while the system finds it memory.
+    """
     times = []
-    while len(times) < most and (sum(times) < budget or (len(times) < 3 and times[0] < budget)):
+    while len(times) < least or (len(times) < most and sum(times) < budget):
         result = None
         start = time.perf_counter()
         result = function()
@@ -60,7 +63,7 @@ def peak_resident():
     return 1024 * int(lines[0]) if lines else float("nan")
 
 
-def task(name, budget=3.0, **shape):
+def task(name, budget=3.0, least=3, **shape):
     """Time a task, and trace the memory that it adds in a separate call."""
     frame = panel(**shape, missing=0.05 * (name == "5 % missing"))
     copy = floor(frame)
@@ -70,13 +73,15 @@ def task(name, budget=3.0, **shape):
         added = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    seconds = best(lambda: TASKS[name](frame), budget)[0]
+    seconds = best(lambda: TASKS[name](frame), budget, least)[0]
     figures = {"seconds": seconds, "copy": copy, "added": added, "resident": peak_resident()}
     return figures | {"data": 8 * frame.size}
 
 
-def every_task(**shape):
-    return {name: task(name, 1.0, **shape) for name in TASKS}
+def every_task(skip=(), **shape):
+    slow = ("stage 2", "stage 3", "comparison", "intervals")
+    names = [name for name in TASKS if name not in skip]
+    return {name: task(name, 0.7, 1 if name in slow else 4, **shape) for name in names}
 
 
 def race():
@@ -89,7 +94,7 @@ def race():
         np.testing.assert_allclose(ours, theirs, rtol=1e-8)
     times["sparse"], theirs = best(lambda: rivals.sparse_line_graph(frame, LAGS))
     np.testing.assert_allclose(fit(frame), theirs, rtol=1e-8)
-    times["autoreg"] = best(lambda: rivals.autoreg_loop(frame, LAGS))[0]
+    times["autoreg"] = best(lambda: rivals.autoreg_loop(frame, LAGS), least=2)[0]
     return times
 
 

@@ -72,11 +72,13 @@ def growth_table(runs):
 
 def task_table(networks):
     def cell(full, tenth):
+        if full is None:
+            return f"at 10,000 edges: {duration(tenth['seconds'])}"
         growth = full["seconds"] / tenth["seconds"]
         return f"{duration(full['seconds'])}, {full['added'] / GB:.2f} GB, ×{growth:.0f}"
 
-    names = next(iter(networks.values()))[0]
-    rows = [[name, *(cell(a[name], b[name]) for a, b in networks.values())] for name in names]
+    names = next(iter(networks.values()))[1]
+    rows = [[name, *(cell(a.get(name), b[name]) for a, b in networks.values())] for name in names]
     return table(["task", *networks], rows)
 
 
@@ -144,7 +146,8 @@ the intervals are for three steps, fit included.
 
 The jackknife costs {times_a_fit(tasks, "jackknife")} fits, and edge α {times_a_fit(tasks, "edge α")}. With \
 stage 2, the whole process peaked at {stage_peak / GB:.1f} GB. Stages beyond the first grow
-faster than the edges on well-connected graphs, since each edge's ball takes in much of the network.
+faster than the edges on well-connected graphs, since each edge's ball takes in much of the network. There,
+stage 3 on 100,000 edges takes minutes.
 
 ## Reading and sparsifying
 

@@ -16,7 +16,7 @@ from gnaredge._parallel import ordered_map
 from gnaredge._types import Bools, Floats, Ints, Rows
 
 _T = TypeVar("_T")
-_BLOCK_CELLS = 2**17
+_BLOCK_CELLS = 2**18
 _MIN_BLOCK_EDGES = 64
 
 RESPONSE = Term("response", None)

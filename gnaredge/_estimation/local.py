@@ -11,7 +11,7 @@ import numpy as np
 
 from gnaredge._checks import first_five
 from gnaredge._estimation.design import RESPONSE, Block, Design
-from gnaredge._estimation.products import Products, add_products
+from gnaredge._estimation.products import Products, add_products, grams
 from gnaredge._estimation.solve import COLLINEAR_BELOW
 from gnaredge._estimation.terms import local_terms, pooled_terms
 from gnaredge._limits import require_memory
@@ -65,7 +65,7 @@ def eliminate(
 
     def regress(block: Block) -> tuple[Products, Floats]:
         own, rest = _tiles(design, block)
-        gram = own @ own.transpose(0, 2, 1)
+        gram = grams(own)
         ridge = np.zeros((1, 1)) if penalty is None else penalty[block.edges]
         gram[:, diagonal, diagonal] += ridge
         inverse[block.edges], pivots[block.edges] = _invert(gram)
@@ -85,9 +85,10 @@ def eliminate(
     if singular.size and not only_means:
         raise EstimationError(
             f"{singular.size:,} of the edges cannot have their own alpha, because they are "
-            f"constant or have too few complete observations: "
+            f"constant, nearly so, or have too few complete observations: "
             f"{first_five((edge_name(int(e)) for e in singular), singular.size)}. "
-            "Remove them (see drop_sparse), or use alpha='shrunk' or alpha='global'."
+            "Remove them (see drop_sparse), add 'center' to the transform if their level dwarfs "
+            "their changes, or use alpha='shrunk' or alpha='global'."
         )
     elimination = Elimination(inverse, projection, np.sum([part[1] for part in parts], axis=0))
     products = add_products(part[0] for part in parts)
@@ -114,20 +115,20 @@ def _tiles(design: Design, block: Block) -> tuple[Floats, Floats]:
 
 
 def _total(block: Block, left: Floats, slopes: Floats, ridge: Floats | None) -> Products:
-    gram = (left @ left.transpose(0, 2, 1)).sum(axis=0)
+    gram = grams(left).sum(axis=0)
     if ridge is not None:
         gram += np.einsum("eij,eik->jk", slopes * ridge[:, :, None], slopes)
     return Products(gram[None], block.counts(), block.response_sum())
 
 
-def _invert(grams: Floats) -> tuple[Floats, Floats]:
+def _invert(stack: Floats) -> tuple[Floats, Floats]:
     """Invert a stack of small Gram matrices by sweeping, and return each one's least pivot."""
-    size = grams.shape[1]
-    lengths = np.sqrt(np.einsum("eii->ie", grams))
+    size = stack.shape[1]
+    lengths = np.sqrt(np.einsum("eii->ie", stack))
     unit = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     scaling = unit * unit[:, None]
-    work = np.ascontiguousarray(grams.transpose(1, 2, 0)) * scaling
-    least = np.ones(len(grams))
+    work = np.ascontiguousarray(stack.transpose(1, 2, 0)) * scaling
+    least = np.ones(len(stack))
     for k in range(size):
         least = np.minimum(least, work[k, k])
         reciprocal = 1 / np.maximum(work[k, k], _SINGULAR_PIVOT)

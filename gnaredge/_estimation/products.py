@@ -36,9 +36,16 @@ def period_products(design: Design, basis: Floats | None = None) -> Products:
         tile = block.by_period(columns)
         if basis is not None:
             tile = basis.T @ tile
-        return Products(tile @ tile.transpose(0, 2, 1), block.counts(), block.response_sum())
+        return Products(grams(tile), block.counts(), block.response_sum())
 
     return add_products(design.map(multiply))
+
+
+def grams(stack: Floats) -> Floats:
+    """Multiply each matrix of a stack by its own transpose."""
+    # Without the copy numpy calls BLAS's symmetric routine, which is twice as slow at this size.
+    products: Floats = stack @ stack.copy().transpose(0, 2, 1)
+    return products
 
 
 def require_products(n_periods: int, n_terms: int) -> None:

@@ -16,6 +16,7 @@ from gnaredge._checks import first_five, warn
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design import RESPONSE, Block, Design
 from gnaredge._estimation.fit import Fit, common_part
+from gnaredge._estimation.products import grams
 from gnaredge._estimation.terms import local_terms, pooled_terms
 from gnaredge._limits import require_memory
 from gnaredge._types import Bools, Floats
@@ -137,7 +138,7 @@ def _within_edges(influence: Influence, by_edge: bool) -> Covariance:
             scores = scores.sum(axis=2, keepdims=True)
             if influence.edge_scores is not None:
                 scores[:, : pooled.shape[1], 0] += influence.edge_scores[block.edges]
-        products = scores @ scores.transpose(0, 2, 1)
+        products = grams(scores)
         size = pooled.shape[1]
         used = len(scores) if block.keep is None else int(block.keep.any(axis=1).sum())
         return products[:, :size, :size].sum(axis=0), products[:, size:].copy(), used
@@ -203,8 +204,7 @@ def _period_equations(influence: Influence, leave_out: bool) -> Floats:
         if leave_out:
             tile *= np.sqrt(_inflation(leverage))[:, None]
         tile = np.ascontiguousarray(tile.transpose(2, 1, 0))
-        products: Floats = tile @ tile.transpose(0, 2, 1)
-        return products
+        return grams(tile)
 
     parts = design.map(multiply)
     return sum(parts, start=next(parts))
