@@ -118,7 +118,8 @@ def render(race, growth, tasks, reading, leadlag, cluster):
 
 A fit is 4 lags at stage 1, timed from the frame to `bse`. Times are the best of a few calls. Memory
 added is the peak that `tracemalloc` sees, the model's own copy of the data included. Growth is the time
-over that of a panel a tenth of the size.
+over that of a panel a tenth of the size. On a shared machine the same call can take half as long again
+from one minute to the next, so read small differences as noise.
 
 ## Against other ways
 
