@@ -10,6 +10,7 @@ import pandas as pd
 from gnaredge._checks import first_five
 from gnaredge._data.edges import Edges, resolve_edges
 from gnaredge._data.timeline import Timeline, regularize
+from gnaredge._data.timeline_grid import show
 from gnaredge._data.values import as_frame, edge_major
 from gnaredge._limits import require_memory
 from gnaredge._types import Bools, Floats, Ints
@@ -77,20 +78,13 @@ def name_cells(
     edges: Edges, timeline: Timeline, cells: Iterable[tuple[Any, Any]], total: int
 ) -> str:
     """Name the first five of `total` cells, each given as (edge, period)."""
-    names = (f"{edges.name(edge)} at {period_label(timeline.index[t])}" for edge, t in cells)
+    names = (f"{edges.name(edge)} at {show(timeline.index[t])}" for edge, t in cells)
     return first_five(names, total)
 
 
 def to_frame(values: Floats, index: pd.Index, edges: Edges) -> pd.DataFrame:
     """Label an (edges, periods) array as periods × edges, without copying it."""
     return pd.DataFrame(values.T, index=index.copy(), columns=edges.columns.copy(), copy=False)
-
-
-def period_label(period: object) -> str:
-    """Write a period as briefly as is exact."""
-    if isinstance(period, pd.Timestamp) and period == period.normalize():
-        return str(period.date())
-    return str(period)
 
 
 def _spread(values: Floats, positions: Ints, n_periods: int) -> Floats:

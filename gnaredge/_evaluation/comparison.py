@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.panel import period_label
+from gnaredge._data.timeline_grid import show
 from gnaredge._evaluation.accuracy import diebold_mariano, mean
 from gnaredge._evaluation.baselines import FULL, REFERENCE
 from gnaredge._evaluation.rolling import DIFFERENCES, Record, Run
@@ -171,7 +171,7 @@ class Comparison:
             return f"not fitted: {reason}"
         return (
             f"failed at {len(record.failures)} of {len(self._origins)} origins, "
-            f"first at {period_label(self._origins[first])}: {reason}"
+            f"first at {show(self._origins[first])}: {reason}"
         )
 
     def _settings(self) -> Table:
@@ -187,7 +187,7 @@ class Comparison:
         ]
         right = [
             ("Origins:", f"{len(self._origins):,}"),
-            ("Last origin:", period_label(self._origins[-1])),
+            ("Last origin:", show(self._origins[-1])),
             ("Horizon:", str(len(self._steps))),
             ("Cells scored:", f"{np.count_nonzero(~np.isnan(self._run.actual)):,}"),
         ]

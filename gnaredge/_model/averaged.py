@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge import _escape
-from gnaredge._data.panel import period_label
+from gnaredge._data.timeline_grid import show
 from gnaredge._model.forecast.average import average
 from gnaredge._model.forecast.prediction import Errors, Prediction
 from gnaredge._model.results import GNAREdgeResults
@@ -95,7 +95,7 @@ class AutoForecaster:
     def summary(self) -> Summary:
         """Say what was chosen and how, with the calls that reproduce the forecast."""
         problem = self.fits[0]._problem
-        first, last = (period_label(problem.timeline.index[i]) for i in (0, -1))
+        first, last = (show(problem.timeline.index[i]) for i in (0, -1))
         overview = [
             ("No. Edges:", f"{len(problem.edges):,}"),
             ("No. Periods:", f"{len(problem.timeline):,}"),

@@ -11,8 +11,8 @@ from gnaredge._checks import first_five, integer, one_of
 from gnaredge._data.edges import Edges
 from gnaredge._data.lazy import is_lazy, refuse_lazy
 from gnaredge._data.pairs import ARROW, NodeLookup, is_pair
-from gnaredge._data.panel import period_label
 from gnaredge._data.timeline import typed_labels
+from gnaredge._data.timeline_grid import show
 from gnaredge._data.values import edge_major
 from gnaredge._limits import MAX_LAG
 from gnaredge._model.covariates.variable import BY, By, Variable
@@ -145,7 +145,7 @@ def name_cells(variable: Variable, chosen: Bools, edges: Edges, periods: pd.Inde
     """Name the first five chosen values of a variable."""
 
     def describe(row: int, column: int) -> str:
-        when = [period_label(periods[column])] if variable.timed else []
+        when = [show(periods[column])] if variable.timed else []
         if variable.by == "period":
             return when[0]
         return " at ".join(
@@ -273,7 +273,7 @@ def period_positions(labels: pd.Index, periods: pd.Index, what: str) -> Ints:
         spans = periods.tz_localize(None).to_period(labels.freq)
         periods = spans if spans.is_unique else periods
     if labels.has_duplicates:
-        repeated = period_label(labels[labels.duplicated()][0])
+        repeated = show(labels[labels.duplicated()][0])
         raise DataError(f"{what} has several rows for {repeated}. Keep one for each period.")
     return np.asarray(labels.get_indexer(periods), dtype=np.intp)
 
@@ -286,14 +286,14 @@ def _periods(labels: pd.Index, wanted: Wanted, what: str) -> Ints:
                 return period_positions(rows, wanted.periods, what)
         raise DataError(
             f"{what} has {len(labels):,} unlabelled rows for {len(wanted.rows):,} periods, from "
-            f"{period_label(wanted.periods[0])}. Give one row for each, or index them by period."
+            f"{show(wanted.periods[0])}. Give one row for each, or index them by period."
         )
     found = period_positions(labels, wanted.periods, what)
     absent = wanted.periods[wanted.required & (found < 0)]
     if len(absent):
-        has = f"{period_label(labels[0])} to {period_label(labels[-1])}" if len(labels) else "none"
+        has = f"{show(labels[0])} to {show(labels[-1])}" if len(labels) else "none"
         raise DataError(
-            f"{what} has no row for {first_five(map(period_label, absent), len(absent))}. "
+            f"{what} has no row for {first_five(map(show, absent), len(absent))}. "
             f"Rows are matched by label, and its rows are {has}. Add those periods."
         )
     return found

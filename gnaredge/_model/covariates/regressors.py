@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._checks import first_five, nearest
-from gnaredge._data.panel import Panel, period_label
+from gnaredge._data.panel import Panel
+from gnaredge._data.timeline_grid import show
 from gnaredge._estimation.covariate import Covariate
 from gnaredge._model.covariates.calendar import Grid, periods_between
 from gnaredge._model.covariates.exog import Wanted, by_name, gaps, name_cells, read_variable
@@ -144,7 +145,7 @@ def _lacking(name: str, given: Mapping[str, object], periods: pd.Index) -> str:
     found = f"exog has {first_five(map(repr, given), len(given))}" if given else "no exog was given"
     return (
         f"The covariate {name!r} needs values for "
-        f"{first_five(map(period_label, periods), len(periods))}, but {found}."
+        f"{first_five(map(show, periods), len(periods))}, but {found}."
         f"{nearest(name, given).replace('Did you mean', 'Is it')} "
         "Pass them as exog, indexed by period and under that name."
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from gnaredge._data.panel import period_label
+from gnaredge._data.timeline_grid import show
 from gnaredge._model.diagnostics import series
 from gnaredge._model.diagnostics.outcome import ResidualTest
 from gnaredge._model.diagnostics.subject import Subject, subject_of
@@ -84,8 +84,8 @@ def _worst(results: "Diagnostics") -> list[Table]:
     known = results._problem.edges
     names = [known.name(known.locate(label)) for label in edges.index]
     parts = [
-        (edges, names, map(period_label, edges["period"]), "in", "edges"),
-        (periods, map(period_label, periods.index), periods["edge"], "on", "periods"),
+        (edges, names, map(show, edges["period"]), "in", "edges"),
+        (periods, map(show, periods.index), periods["edge"], "on", "periods"),
     ]
     return [
         Table(

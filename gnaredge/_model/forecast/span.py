@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.panel import period_label
 from gnaredge._data.timeline import Timeline
+from gnaredge._data.timeline_grid import show
 from gnaredge._limits import MAX_PERIODS, require_memory
 from gnaredge._model.problem import Problem
 from gnaredge.errors import LimitError, SpecificationError
@@ -42,7 +42,7 @@ def future_span(problem: Problem, steps: object) -> Span:
     if stop <= end:
         raise SpecificationError(
             f"steps={steps!r} lies within the sample, which ends at "
-            f"{period_label(problem.timeline.index[-1])}. Use predict for such periods."
+            f"{show(problem.timeline.index[-1])}. Use predict for such periods."
         )
     return _checked(problem, Span(end, stop, end))
 

@@ -10,7 +10,7 @@ import pandas as pd
 from gnaredge._checks import first_five, nearest
 from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import ARROW, NodeLookup, label_index
-from gnaredge._data.panel import period_label
+from gnaredge._data.timeline_grid import show
 from gnaredge._limits import require_memory
 from gnaredge._model.covariates.exog import period_positions
 from gnaredge._model.covariates.groups import factorize
@@ -165,7 +165,7 @@ class LongTable:
     def _rows(self, rows: Ints) -> str:
         def describe(row: int) -> str:
             edge = ARROW.join(map(str, self.pairs[self.pair[row]]))
-            return f"{edge} at {period_label(self.times[self.period[row]])}"
+            return f"{edge} at {show(self.times[self.period[row]])}"
 
         return first_five(map(describe, rows), len(rows))
 

@@ -120,7 +120,7 @@ class BaseResults(LikelihoodModelResults):
     @property
     def df_model(self) -> float:
         """The number of coefficients, edge effects included. A shrunk α counts as a fraction."""
-        return _whole(self._estimates.df_model)
+        return whole(self._estimates.df_model)
 
     @property
     def df_resid(self) -> float:
@@ -190,5 +190,6 @@ class BaseResults(LikelihoodModelResults):
         return pd.Series(means, index=self._problem.response_index, name="mean_resid")
 
 
-def _whole(value: float) -> float:
+def whole(value: float) -> float:
+    """Return degrees of freedom as an int, unless shrinkage made them fractional."""
     return int(value) if value == int(value) else value

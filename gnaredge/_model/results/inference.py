@@ -14,7 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from gnaredge._checks import first_five, significance
 from gnaredge._limits import require_memory
-from gnaredge._model.results.base import BaseResults
+from gnaredge._model.results.base import BaseResults, whole
 from gnaredge._types import Floats, Ints
 from gnaredge.errors import EstimationError, InputTypeError, SpecificationError, UnsupportedError
 
@@ -38,8 +38,7 @@ class Inference(BaseResults):
     @property
     def df_resid_inference(self) -> float:
         """The degrees of freedom of tests: clusters − 1 if there are clusters."""
-        df = self._estimates.covariance.df
-        return int(df) if df == int(df) else df
+        return whole(self._estimates.covariance.df)
 
     @cached_property
     def _errors(self) -> Floats:

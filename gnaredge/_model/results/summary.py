@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gnaredge._checks import significance
-from gnaredge._data.panel import period_label
+from gnaredge._data.timeline_grid import show
 from gnaredge._estimation.terms import local_terms
 from gnaredge._model.problem import Problem
 from gnaredge._model.tables import Summary, Table, number, side_by_side
@@ -46,8 +46,8 @@ def _overview(results: "Inference") -> Table:
             "Covariance Type:",
             " ".join([options.cov_type, *(f"({v})" for v in options.cov_kwds.values())]),
         ),
-        ("Sample:", period_label(index[0])),
-        ("", f"- {period_label(index[-1])}"),
+        ("Sample:", show(index[0])),
+        ("", f"- {show(index[-1])}"),
         ("No. Nodes:", f"{network.n_nodes:,}"),
         ("No. Edges:", f"{len(network):,}{'' if network.directed else ' (undirected)'}"),
     ]
