@@ -1,80 +1,133 @@
 """GNAR-edge models for time series on the edges of a network.
 
-The public interface is the names in ``__all__``. Modules that start with an underscore are private.
+The public interface is the names in the ``__all__`` of this package and of its modules.
 """
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from gnaredge.errors import (
+    AbsentError,
+    DataError,
+    DataWarning,
+    EstimationError,
+    EstimationWarning,
+    FormulaError,
+    GNAREdgeError,
+    GNAREdgeWarning,
+    InferenceWarning,
+    InputTypeError,
+    LimitError,
+    MissingExtraError,
+    ReadError,
+    ReadWarning,
+    SpecificationError,
+    StorageError,
+    UnsupportedError,
+)
+
 if TYPE_CHECKING:
-    from gnaredge import datasets, errors, graphs
-    from gnaredge._data.describe import edge_neighbors, network_summary
-    from gnaredge._data.groups import find_groups
-    from gnaredge._data.leadlag import leadlag_matrix, leadlag_scores
-    from gnaredge._data.reader import read_flows
-    from gnaredge._data.sparsify import drop_sparse, sparsify
-    from gnaredge._evaluation.acf import network_acf
-    from gnaredge._evaluation.auto import auto
-    from gnaredge._evaluation.compare import compare
-    from gnaredge._evaluation.order import select_order
-    from gnaredge._model.covariates.exog import Exog
-    from gnaredge._model.model import GNAREdge
-    from gnaredge._model.process import GNAREdgeProcess
-    from gnaredge._model.results import GNAREdgeResults
-    from gnaredge._model.storage import load
+    from gnaredge import (
+        datasets,
+        diagnostics,
+        errors,
+        evaluation,
+        forecast,
+        graphs,
+        io,
+        network,
+        tables,
+    )
+    from gnaredge.evaluation import auto, compare, network_acf, select_order
+    from gnaredge.exog import Exog
+    from gnaredge.io import load, read_flows
+    from gnaredge.model import GNAREdge
+    from gnaredge.network import (
+        drop_sparse,
+        edge_neighbors,
+        find_groups,
+        leadlag_matrix,
+        leadlag_scores,
+        network_summary,
+        sparsify,
+    )
+    from gnaredge.process import GNAREdgeProcess
+    from gnaredge.results import GNAREdgeResults
 
 __version__ = "0.1.0"
 __all__ = [
+    "AbsentError",
+    "DataError",
+    "DataWarning",
+    "EstimationError",
+    "EstimationWarning",
     "Exog",
+    "FormulaError",
     "GNAREdge",
+    "GNAREdgeError",
     "GNAREdgeProcess",
     "GNAREdgeResults",
+    "GNAREdgeWarning",
+    "InferenceWarning",
+    "InputTypeError",
+    "LimitError",
+    "MissingExtraError",
+    "ReadError",
+    "ReadWarning",
+    "SpecificationError",
+    "StorageError",
+    "UnsupportedError",
     "auto",
     "compare",
     "datasets",
+    "diagnostics",
     "drop_sparse",
     "edge_neighbors",
     "errors",
+    "evaluation",
     "find_groups",
+    "forecast",
     "graphs",
+    "io",
     "leadlag_matrix",
     "leadlag_scores",
     "load",
+    "network",
     "network_acf",
     "network_summary",
     "read_flows",
     "select_order",
     "sparsify",
+    "tables",
 ]
 
 # Names load on first use, so that `gnaredge --help` does not wait for statsmodels.
 _HOMES = {
-    "Exog": "_model.covariates.exog",
-    "GNAREdge": "_model.model",
-    "GNAREdgeProcess": "_model.process",
-    "GNAREdgeResults": "_model.results",
-    "drop_sparse": "_data.sparsify",
-    "edge_neighbors": "_data.describe",
-    "find_groups": "_data.groups",
-    "leadlag_matrix": "_data.leadlag",
-    "leadlag_scores": "_data.leadlag",
-    "network_summary": "_data.describe",
-    "read_flows": "_data.reader",
-    "sparsify": "_data.sparsify",
-    "load": "_model.storage",
-    "compare": "_evaluation.compare",
-    "select_order": "_evaluation.order",
-    "network_acf": "_evaluation.acf",
-    "auto": "_evaluation.auto",
+    "Exog": "exog",
+    "GNAREdge": "model",
+    "GNAREdgeProcess": "process",
+    "GNAREdgeResults": "results",
+    "auto": "evaluation",
+    "compare": "evaluation",
+    "drop_sparse": "network",
+    "edge_neighbors": "network",
+    "find_groups": "network",
+    "leadlag_matrix": "network",
+    "leadlag_scores": "network",
+    "load": "io",
+    "network_acf": "evaluation",
+    "network_summary": "network",
+    "read_flows": "io",
+    "select_order": "evaluation",
+    "sparsify": "network",
 }
-_MODULES = ("datasets", "errors", "graphs")
 
 
 def __getattr__(name: str) -> object:
-    if name in _MODULES:
-        return _import_module(f"{__name__}.{name}")
     if name in _HOMES:
         return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return _import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

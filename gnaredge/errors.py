@@ -13,6 +13,7 @@ SpecificationError
 """
 
 __all__ = [
+    "AbsentError",
     "DataError",
     "DataWarning",
     "EstimationError",
@@ -70,6 +71,10 @@ class StorageError(GNAREdgeError, ValueError):
 
 class UnsupportedError(GNAREdgeError, ValueError, NotImplementedError):
     """The operation does not apply to this model."""
+
+
+class AbsentError(UnsupportedError, AttributeError):
+    """This model lacks the property. `hasattr`, `inspect` and debuggers pass over it."""
 
 
 class MissingExtraError(GNAREdgeError, ImportError):

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gnaredge._checks import flag, generator, integer, proportion
 from gnaredge._data.edges import edges_of_graph
-from gnaredge._limits import require_memory
-from gnaredge._network import sampling
-from gnaredge._network.topology import as_igraph
-from gnaredge._types import Floats, Seed
+from gnaredge._graph import random_edges as sampling
+from gnaredge._graph.topology import as_igraph
+from gnaredge._tools.checks import flag, generator, integer, proportion
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Floats, Seed
 from gnaredge.errors import InputTypeError, SpecificationError
 
 __all__ = ["block_model", "dot_product", "erdos_renyi", "rewire"]

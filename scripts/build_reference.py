@@ -14,14 +14,14 @@ import gnaredge
 
 # Users meet these only as return values, so the package does not export them.
 RETURNED = {
-    "Prediction": "_model.forecast.prediction",
-    "Comparison": "_evaluation.comparison",
-    "OrderSelection": "_evaluation.order",
-    "NetworkACF": "_evaluation.acf",
-    "AutoForecaster": "_model.averaged",
-    "ResidualTest": "_model.diagnostics.outcome",
-    "DependenceTest": "_model.diagnostics.outcome",
-    "LazyPanel": "_data.lazy",
+    "Prediction": "forecast.prediction",
+    "Comparison": "evaluation.comparison",
+    "OrderSelection": "evaluation.order",
+    "NetworkACF": "evaluation.acf",
+    "AutoForecaster": "evaluation.autoselect.forecaster",
+    "ResidualTest": "diagnostics.residual_test",
+    "DependenceTest": "diagnostics.residual_test",
+    "LazyPanel": "lazy",
 }
 
 

@@ -69,7 +69,7 @@ def returned_classes():
     """Return the classes that users meet only as return values, without importing pdoc."""
     nodes = ast.parse(REFERENCE.read_text("utf-8")).body
     (listed,) = (node for node in nodes if ast.unparse(node).startswith("RETURNED ="))
-    return ast.literal_eval(listed.value) | {"Summary": "_model.tables"}
+    return ast.literal_eval(listed.value) | {"Summary": "tables"}
 
 
 def python_interface():

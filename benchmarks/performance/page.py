@@ -9,7 +9,7 @@ import re
 from importlib.metadata import version
 from pathlib import Path
 
-from gnaredge import _limits
+from gnaredge._tools import limits as _limits
 
 GB = 1e9
 

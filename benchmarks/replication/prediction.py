@@ -20,7 +20,7 @@ EXPLODED = 50
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignMatrix:
     """A regime on a kind of graph. A `depth` above 0 extends the regime to that many stages."""
 
     regime: str
@@ -30,10 +30,14 @@ class Design:
 
 
 DESIGNS = [
-    *(Design("4", family, density) for density in DENSITIES for family in paper.FAMILIES),
-    *(Design("large 1", family, 0.1) for family in paper.FAMILIES),
-    Design("large 1", UNIFORM, 0.9),
-    *(Design("large 1", family, 0.1, depth) for family in (UNIFORM, BLOCKS) for depth in DEPTHS),
+    *(DesignMatrix("4", family, density) for density in DENSITIES for family in paper.FAMILIES),
+    *(DesignMatrix("large 1", family, 0.1) for family in paper.FAMILIES),
+    DesignMatrix("large 1", UNIFORM, 0.9),
+    *(
+        DesignMatrix("large 1", family, 0.1, depth)
+        for family in (UNIFORM, BLOCKS)
+        for depth in DEPTHS
+    ),
 ]
 
 
@@ -59,7 +63,7 @@ def _errors(panel: pd.DataFrame, lags: int, stages: Any, models: list[str]) -> p
     return result.errors.droplevel(["origin", "horizon"])
 
 
-def _repetition(design: Design, repetition: int) -> list[dict[str, Any]]:
+def _repetition(design: DesignMatrix, repetition: int) -> list[dict[str, Any]]:
     # The depths share their graphs and innovations, so that only the depth differs between them.
     labels = design.regime, design.family, design.density, design.depth > 0, repetition
     regime, rng = paper.REGIMES[design.regime], stream("prediction", *labels)

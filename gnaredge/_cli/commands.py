@@ -11,9 +11,10 @@ import pandas as pd
 from tqdm import tqdm
 
 import gnaredge
-from gnaredge._checks import warn
 from gnaredge._cli import output, parser
-from gnaredge._model.storage.archive import is_saved_fit
+from gnaredge._storage.archive import is_saved_fit
+from gnaredge._summary import stability_notes
+from gnaredge._tools.checks import warn
 from gnaredge.errors import EstimationWarning, SpecificationError, UnsupportedError
 
 _NOT_FITS = (*output.TABLES, ".doc", ".docx", ".htm", ".md", ".pdf", ".png", ".xls")
@@ -61,7 +62,7 @@ def forecast(arguments: Namespace) -> None:
     output.write_table(table, path)
     # No summary is printed, so what it would have said of the model goes to standard error.
     if isinstance(results, gnaredge.GNAREdgeResults):
-        for note in results._stability_notes():
+        for note in stability_notes(results._fit):
             warn(note, EstimationWarning)
     else:
         print(f"gnaredge: the model was chosen automatically:\n{results.code}", file=sys.stderr)
@@ -92,7 +93,7 @@ def compare(arguments: Namespace) -> None:
 
 
 def report(arguments: Namespace) -> None:
-    from gnaredge._report import render
+    from gnaredge._cli.report import render
 
     path = output.checked(arguments.output, arguments.file, (".html", ".htm"))
     notes: list[str] = []

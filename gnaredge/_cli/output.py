@@ -7,11 +7,11 @@ from typing import IO
 
 import pandas as pd
 
-from gnaredge import _escape
-from gnaredge._checks import first_five, warn
-from gnaredge._files import atomic_write
-from gnaredge._model.tables import Summary
+from gnaredge._tools import escape
+from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.files import atomic_write
 from gnaredge.errors import DataError, DataWarning, LimitError, SpecificationError
+from gnaredge.tables import Summary
 
 SUMMARIES = (".txt", ".html", ".tex", ".csv")
 TABLES = (".csv", ".tsv", ".xlsx", ".parquet")
@@ -74,11 +74,11 @@ def write_table(table: pd.DataFrame, path: Path | None) -> None:
 def _defused(table: pd.DataFrame) -> pd.DataFrame:
     """Mark the text that a spreadsheet would run as a formula, and say so."""
     changes = {
-        label: _escape.spreadsheet(label)
+        label: escape.spreadsheet(label)
         for name in table
         if table[name].dtype.kind not in "iufbM"
         for label in table[name].unique()
-        if isinstance(label, str) and _escape.spreadsheet(label) != label
+        if isinstance(label, str) and escape.spreadsheet(label) != label
     }
     if not changes:
         return table

@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gnaredge._checks import first_five, flag, nearest
-from gnaredge._data.lazy import LazyPanel
 from gnaredge._data.pairs import (
     ARROW,
     NodeLookup,
@@ -24,11 +22,13 @@ from gnaredge._data.pairs import (
     read_pairs,
 )
 from gnaredge._data.values import as_frame
-from gnaredge._limits import MAX_EDGES
-from gnaredge._network.edgelist import EdgeList
-from gnaredge._network.topology import as_igraph
-from gnaredge._types import Ints
+from gnaredge._graph.edgelist import EdgeList
+from gnaredge._graph.topology import as_igraph
+from gnaredge._tools.checks import first_five, flag, nearest
+from gnaredge._tools.limits import MAX_EDGES
+from gnaredge._tools.types import Ints
 from gnaredge.errors import DataError, InputTypeError, LimitError, SpecificationError
+from gnaredge.lazy import LazyPanel
 
 # A suggestion costs tens of microseconds per candidate.
 _MOST_SUGGESTIONS = 20_000

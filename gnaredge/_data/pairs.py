@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gnaredge._checks import first_five
-from gnaredge._data.lazy import is_lazy, refuse_lazy
-from gnaredge._types import Ints
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.types import Ints
 from gnaredge.errors import DataError, InputTypeError
+from gnaredge.lazy import is_lazy, refuse_lazy
 
 ARROW = "->"
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gnaredge._checks import first_five
 from gnaredge._data.edges import Edges, resolve_edges
+from gnaredge._data.spacing import show
 from gnaredge._data.timeline import Timeline, regularize
-from gnaredge._data.timeline_grid import show
 from gnaredge._data.values import as_frame, edge_major
-from gnaredge._limits import require_memory
-from gnaredge._types import Bools, Floats, Ints
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

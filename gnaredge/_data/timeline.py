@@ -10,9 +10,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas import offsets
 
-from gnaredge._checks import first_five, warn
 from gnaredge._data import timeline_store
-from gnaredge._data.timeline_grid import (
+from gnaredge._data.dates import (
+    UnreadableDateError,
+    datetime_index,
+    parse_moment,
+    parse_moments,
+)
+from gnaredge._data.spacing import (
     Spacing,
     find_spacing,
     is_clock,
@@ -22,14 +27,9 @@ from gnaredge._data.timeline_grid import (
     refuse_outlier,
     show,
 )
-from gnaredge._data.timeline_text import (
-    UnreadableDateError,
-    datetime_index,
-    parse_moment,
-    parse_moments,
-)
-from gnaredge._limits import MAX_PERIODS
-from gnaredge._types import Ints
+from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.limits import MAX_PERIODS
+from gnaredge._tools.types import Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError, LimitError, StorageError
 
 Days = NDArray[np.datetime64]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.timeline_grid import Spacing, lay_out, ordinals
+from gnaredge._data.spacing import Spacing, lay_out, ordinals
 from gnaredge.errors import StorageError
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnaredge._checks import integer, one_of
 from gnaredge._data.panel import Panel
-from gnaredge._types import Bools, Floats
+from gnaredge._tools.checks import integer, one_of
+from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
 NAMES = ("log", "log1p", "asinh", "diff", "seasonal_diff", "center", "scale")
@@ -84,7 +84,7 @@ class Transform:
             values = step.apply(values)
         return values
 
-    def stages(self, values: Floats) -> tuple[list[Floats], Floats]:
+    def difference_inputs(self, values: Floats) -> tuple[list[Floats], Floats]:
         """Return the input of each differencing step, and the final result."""
         inputs = []
         for step in self.steps:
@@ -95,7 +95,7 @@ class Transform:
 
     def undo_one_step(self, predictions: Floats, actual: Floats) -> Floats:
         """Undo one-step predictions of the last periods of `actual`, using its true past."""
-        inputs, _ = self.stages(actual)
+        inputs, _ = self.difference_inputs(actual)
         for step in reversed(self.steps):
             if step.lag:
                 past = inputs.pop()[:, : -step.lag]
@@ -105,7 +105,7 @@ class Transform:
         return predictions
 
 
-class Unwinder:
+class InverseTransform:
     """Undoes a transform one period at a time. Each period is an (edges, paths) array.
 
     `anchors` holds, for each differencing step, its last inputs as (edges, lag).

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gnaredge._checks import first_five
-from gnaredge._data.lazy import is_lazy, refuse_lazy
 from gnaredge._data.pairs import ARROW
-from gnaredge._limits import MAX_EDGES, MAX_PERIODS, require_memory
-from gnaredge._network.sums import slices
-from gnaredge._parallel import ordered_map
-from gnaredge._types import Bools, Floats
+from gnaredge._operators.sums import slices
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.limits import MAX_EDGES, MAX_PERIODS, require_memory
+from gnaredge._tools.parallel import ordered_map
+from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import DataError, InputTypeError, LimitError
+from gnaredge.lazy import is_lazy, refuse_lazy
 
 _NUMERIC_KINDS = "fiub"
 # A slab is checked while its copy is still in the cache, and transposed a tile at a time.

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gnaredge._checks import first_five, nearest
 from gnaredge._data.edges import Edges
-from gnaredge._limits import require_memory
-from gnaredge._network.weights import LEARNT_KINDS, Weights, learn_weights
-from gnaredge._types import Floats
+from gnaredge._operators.weights import LEARNT_KINDS, Weights, learn_weights
+from gnaredge._tools.checks import first_five, nearest
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
 _FORMS = (

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnaredge._limits import require_memory
-from gnaredge._types import Floats, Ints
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

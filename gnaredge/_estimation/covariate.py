@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gnaredge._estimation.terms import edge_rows
-from gnaredge._types import Floats, Ints
+from gnaredge._tools.types import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,19 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from gnaredge._estimation.covariance import Covariance
-from gnaredge._estimation.design import Design
-from gnaredge._estimation.fit import Fit, Totals, common_part, least_squares
+from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.huber import Huber, huber
+from gnaredge._estimation.least_squares import (
+    LeastSquaresFit,
+    SumsOfSquares,
+    common_part,
+    least_squares,
+)
 from gnaredge._estimation.sandwich import Influence, Kind, classical, robust
 from gnaredge._estimation.shrinkage import Shrinkage, learn_shrinkage
 from gnaredge._estimation.solve import Solution
-from gnaredge._estimation.terms import Coefficients, local_terms
-from gnaredge._types import Floats
+from gnaredge._estimation.terms import Coefficients, per_edge_terms
+from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, UnsupportedError
 
 Loss: TypeAlias = Literal["squared", "huber"]
@@ -31,17 +36,17 @@ class Method:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Everything learnt by a fit. `spread` is the variance between edges of each shrunk term."""
+    """Everything learnt by a fit. `between_variance` is τ² of each shrunk term."""
 
     coefficients: Coefficients
     covariance: Covariance
     df_model: float
-    spread: Floats | None = None
+    between_variance: Floats | None = None
 
 
 def estimate(
-    design: Design, method: Method, edge_name: Callable[[int], str] = str
-) -> tuple[Estimates, Totals]:
+    design: DesignMatrix, method: Method, edge_name: Callable[[int], str] = str
+) -> tuple[Estimates, SumsOfSquares]:
     """Fit a design, and return the estimates with the sums that measure the fit."""
     if method.loss == "huber":
         return _huber(design, method, edge_name)
@@ -52,7 +57,10 @@ def estimate(
 
 
 def with_covariance(
-    fit: Fit, method: Method, design: Callable[[], Design], edge_name: Callable[[int], str] = str
+    fit: LeastSquaresFit,
+    method: Method,
+    design: Callable[[], DesignMatrix],
+    edge_name: Callable[[int], str] = str,
 ) -> Estimates:
     """Finish a least-squares fit. If global, only HC1 and edge clusters call `design`."""
     influence = Influence(fit, fit.solution.root, design, edge_name=edge_name)
@@ -69,8 +77,8 @@ def _covariance(influence: Influence, method: Method) -> Covariance:
 
 
 def _shrunk(
-    design: Design, method: Method, edge_name: Callable[[int], str]
-) -> tuple[Estimates, Totals]:
+    design: DesignMatrix, method: Method, edge_name: Callable[[int], str]
+) -> tuple[Estimates, SumsOfSquares]:
     """Give each edge its posterior variance, and the pooled terms the requested covariance."""
     shrinkage = learn_shrinkage(design, edge_name)
     fit = least_squares(design, edge_name, shrinkage.penalty)
@@ -94,10 +102,10 @@ def _pooled_covariance(influence: Influence, method: Method, shrinkage: Shrinkag
     # How each deviation moves the whitened scores, as (edges, local terms, pooled terms).
     pull = shrinkage.penalty[..., None] * (elimination.projection[..., :-1] @ influence.root)
     if method.kind == "edge":
-        deviations = coefficients.local - common_part(coefficients.terms) @ coefficients.pooled
+        deviations = coefficients.per_edge - common_part(coefficients.terms) @ coefficients.pooled
         scores = np.einsum("ei,eij->ej", deviations, pull)
         return _covariance(replace(influence, edge_scores=scores), method)
-    shrunk = [term.scope == "shrunk" for term in local_terms(coefficients.terms)]
+    shrunk = [term.scope == "shrunk" for term in per_edge_terms(coefficients.terms)]
     scatter = (pull[:, shrunk] * np.sqrt(shrinkage.spread)[:, None]).reshape(-1, pull.shape[2])
     within, loadings = _covariance(influence, method), influence.loadings()
     left = np.hstack([within.left, loadings @ (scatter.T @ scatter)])
@@ -105,14 +113,14 @@ def _pooled_covariance(influence: Influence, method: Method, shrinkage: Shrinkag
 
 
 def _huber(
-    design: Design, method: Method, edge_name: Callable[[int], str]
-) -> tuple[Estimates, Totals]:
+    design: DesignMatrix, method: Method, edge_name: Callable[[int], str]
+) -> tuple[Estimates, SumsOfSquares]:
     if any(term.scope == "shrunk" for term in design.terms):
         raise UnsupportedError(
             "loss='huber' does not combine with alpha='shrunk', whose strength is estimated from "
             "squared errors. Use one of the two."
         )
-    if method.kind is not None and local_terms(design.terms):
+    if method.kind is not None and per_edge_terms(design.terms):
         raise UnsupportedError(
             "With loss='huber', robust covariances need global coefficients: an edge may have too "
             "few unclipped residuals to give its own a variance. Use cov_type='nonrobust', or "
@@ -130,10 +138,10 @@ def _huber(
         periods[..., -1] = result.final.solution.whitened(slope.root, coefficients.pooled)[..., -1]
         influence = Influence(fit, slope.root, lambda: design, periods, result.bound)
         covariance = robust(influence, method.kind, method.maxlags)
-    return Estimates(coefficients, covariance, fit.df_model), Totals.of(design, coefficients)
+    return Estimates(coefficients, covariance, fit.df_model), SumsOfSquares.of(design, coefficients)
 
 
-def _huber_slope(design: Design, result: Huber) -> Solution:
+def _huber_slope(design: DesignMatrix, result: Huber) -> Solution:
     """Return the derivative of Huber's equations, which counts only unclipped residuals."""
     inside = (np.abs(result.residuals) <= result.bound).astype(np.float64)
     try:

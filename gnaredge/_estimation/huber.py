@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnaredge._checks import warn
-from gnaredge._estimation.design import Design
-from gnaredge._estimation.fit import Fit, least_squares
-from gnaredge._types import Floats
+from gnaredge._estimation.design_matrix import DesignMatrix
+from gnaredge._estimation.least_squares import LeastSquaresFit, least_squares
+from gnaredge._tools.checks import warn
+from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, EstimationWarning
 
 _THRESHOLD = 1.345  # In scale units: 95% efficiency for normal innovations.
@@ -20,8 +20,8 @@ _MAX_ITERATIONS = 500
 class Huber:
     """The first (unweighted) and last (weighted) fits, the residuals and where they are clipped."""
 
-    start: Fit
-    final: Fit
+    start: LeastSquaresFit
+    final: LeastSquaresFit
     residuals: Floats
     bound: float
 
@@ -34,7 +34,9 @@ class Huber:
         return (correction / inside) ** 2 * float(clipped @ clipped) / self.start.df_resid
 
 
-def huber(design: Design, edge_name: Callable[[int], str] = str, tolerance: float = 1e-10) -> Huber:
+def huber(
+    design: DesignMatrix, edge_name: Callable[[int], str] = str, tolerance: float = 1e-10
+) -> Huber:
     """Reweight until no residual moves by more than `tolerance` times the clipping bound.
 
     The scale is the median absolute residual, made consistent for normal innovations, and is

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gnaredge._types import Floats
+from gnaredge._tools.types import Floats
 
 
 def draw_innovations(

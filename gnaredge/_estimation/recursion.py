@@ -9,8 +9,8 @@ import numpy as np
 
 from gnaredge._estimation.covariate import UNIT, Covariate
 from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, max_lag
-from gnaredge._network.neighbors import Neighborhood, Neighbors
-from gnaredge._types import Floats
+from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._tools.types import Floats
 
 
 @dataclass(frozen=True, eq=False)

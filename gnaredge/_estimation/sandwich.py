@@ -12,14 +12,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from gnaredge._checks import first_five, warn
 from gnaredge._estimation.covariance import Covariance
-from gnaredge._estimation.design import RESPONSE, Block, Design
-from gnaredge._estimation.fit import Fit, common_part
-from gnaredge._estimation.products import grams
-from gnaredge._estimation.terms import local_terms, pooled_terms
-from gnaredge._limits import require_memory
-from gnaredge._types import Bools, Floats
+from gnaredge._estimation.cross_products import grams
+from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix
+from gnaredge._estimation.least_squares import LeastSquaresFit, common_part
+from gnaredge._estimation.terms import per_edge_terms, pooled_terms
+from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, InferenceWarning
 
 Kind: TypeAlias = Literal["HC1", "time", "edge", "jackknife", "driscoll-kraay"]
@@ -38,9 +38,9 @@ class Influence:
     each edge's total score.
     """
 
-    fit: Fit
+    fit: LeastSquaresFit
     root: Floats
-    design: Callable[[], Design]
+    design: Callable[[], DesignMatrix]
     periods: Floats | None = None
     bound: float = np.inf
     pooled_only: bool = False
@@ -58,13 +58,13 @@ class Influence:
 
     @property
     def n_local(self) -> int:
-        return self.fit.coefficients.local.size
+        return self.fit.coefficients.per_edge.size
 
     @property
     def has_own_part(self) -> bool:
         return self.n_local > 0 and not self.pooled_only
 
-    def parts(self, design: Design, block: Block) -> tuple[Floats, Floats, Floats, Floats]:
+    def parts(self, design: DesignMatrix, block: Block) -> tuple[Floats, Floats, Floats, Floats]:
         """Return a block's whitened X, (Z'Z)⁻¹Z, leverages within the edge, and residuals."""
         elimination = self.fit.elimination
         if elimination is None:
@@ -121,7 +121,7 @@ def _check_clusters(count: int, what: str) -> None:
         )
 
 
-def _cluster_factor(fit: Fit, clusters: int) -> float:
+def _cluster_factor(fit: LeastSquaresFit, clusters: int) -> float:
     return clusters / (clusters - 1) * (fit.totals.nobs - 1) / fit.df_resid
 
 
@@ -175,7 +175,7 @@ def _period_effects(influence: Influence, leave_out: bool) -> Floats:
     if not influence.has_own_part:
         return effects
     design = influence.design()
-    local = effects[: influence.n_local].reshape(*influence.fit.coefficients.local.shape, -1)
+    local = effects[: influence.n_local].reshape(*influence.fit.coefficients.per_edge.shape, -1)
     exact = np.zeros(len(local), dtype=bool)
 
     def add_own(block: Block) -> None:
@@ -217,7 +217,7 @@ def _inflation(leverage: Floats) -> Floats:
 
 def _warn_of_exact_fits(influence: Influence, exact: Bools) -> None:
     """Name the edges whose alpha forces a residual to zero, which hides its variance."""
-    terms = local_terms(influence.fit.coefficients.terms)
+    terms = per_edge_terms(influence.fit.coefficients.terms)
     if exact.any() and any(term.scope == "edge" for term in terms):
         edges = np.flatnonzero(exact).tolist()
         warn(

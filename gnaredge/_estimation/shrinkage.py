@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import nnls
 
-from gnaredge._estimation.design import Block, Design
-from gnaredge._estimation.fit import least_squares
-from gnaredge._estimation.terms import local_terms
-from gnaredge._types import Floats
+from gnaredge._estimation.design_matrix import Block, DesignMatrix
+from gnaredge._estimation.least_squares import least_squares
+from gnaredge._estimation.terms import per_edge_terms
+from gnaredge._tools.types import Floats
 
 _ITERATIONS = 8
 _LEAST_SPREAD = 1e-10  # Keeps the penalty finite when the edges do not differ at all.
@@ -30,9 +30,9 @@ class Shrinkage:
     penalty: Floats
 
 
-def learn_shrinkage(design: Design, edge_name: Callable[[int], str]) -> Shrinkage:
+def learn_shrinkage(design: DesignMatrix, edge_name: Callable[[int], str]) -> Shrinkage:
     """Estimate the spread of the edges' coefficients by Fisher scoring."""
-    local = local_terms(design.terms)
+    local = per_edge_terms(design.terms)
     shrunk = np.array([term.scope == "shrunk" for term in local])
     common = replace(
         design,

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnaredge._checks import first_five
-from gnaredge._estimation.products import Products
-from gnaredge._types import Floats
+from gnaredge._estimation.cross_products import CrossProducts
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError
 
 # Normal equations lose as many digits as their condition number has. Past this, go round again.
@@ -28,7 +28,7 @@ class Solution:
     root: Floats
     rss: float
     squares: Floats
-    products: Products
+    products: CrossProducts
     from_basis: Floats
 
     def whitened(self, root: Floats, coefficients: Floats) -> Floats:
@@ -38,7 +38,7 @@ class Solution:
         return whitened
 
 
-def solve(products_in: Callable[[Floats | None], Products], names: Sequence[str]) -> Solution:
+def solve(products_in: Callable[[Floats | None], CrossProducts], names: Sequence[str]) -> Solution:
     """Regress the last column on the others.
 
     `products_in(basis)` returns the products of [X y] @ basis. If a first pass is ill-conditioned,

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
-from gnaredge._checks import warn
 from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._estimation.terms import Series
-from gnaredge._limits import require_memory
-from gnaredge._network.neighbors import Neighborhood, Neighbors
-from gnaredge._network.sums import CACHE_CELLS, Sparse, reciprocal, slices
-from gnaredge._types import Floats
+from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._operators.sums import CACHE_CELLS, Sparse, reciprocal, slices
+from gnaredge._tools.checks import warn
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationWarning
 
 _DENSE_SIZE = 600

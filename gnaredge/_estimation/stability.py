@@ -10,8 +10,8 @@ from gnaredge._estimation.spectrum import (
     spectral_radius,
 )
 from gnaredge._estimation.terms import Series, neighborhoods
-from gnaredge._network.neighbors import Neighborhood
-from gnaredge._types import Floats
+from gnaredge._operators.neighbors import Neighborhood
+from gnaredge._tools.types import Floats
 
 STABLE_BELOW = 1 - 1e-9  # A unit root may round to just under 1.
 

@@ -7,8 +7,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from gnaredge._network.neighbors import Neighborhood
-from gnaredge._types import Floats, Ints
+from gnaredge._operators.neighbors import Neighborhood
+from gnaredge._tools.types import Floats, Ints
 
 # None is the edge's own series; a string is the key of a covariate.
 Series: TypeAlias = Neighborhood | str | None
@@ -58,7 +58,7 @@ def pooled_terms(terms: Sequence[Term]) -> list[Term]:
     return [term for term in terms if term.scope in ("global", "shrunk")]
 
 
-def local_terms(terms: Sequence[Term]) -> list[Term]:
+def per_edge_terms(terms: Sequence[Term]) -> list[Term]:
     """Return the terms with a coefficient per edge."""
     return [term for term in terms if term.scope != "global"]
 
@@ -77,24 +77,24 @@ def max_lag(terms: Sequence[Term]) -> int:
 class Coefficients:
     """Values for a list of terms.
 
-    `pooled` follows `pooled_terms`, and `local`, of shape (edges, terms), follows `local_terms`.
-    For a shrunk term, `local` is the edge's whole coefficient and `pooled` their common mean.
+    `pooled` follows `pooled_terms`; `per_edge`, as (edges, terms), follows `per_edge_terms`.
+    For a shrunk term, `per_edge` is the edge's whole coefficient and `pooled` their common mean.
     """
 
     terms: tuple[Term, ...]
     pooled: Floats
-    local: Floats
+    per_edge: Floats
 
     @cached_property
     def reported(self) -> Ints:
-        """Positions of the reported parameters in `local` (flattened) followed by `pooled`."""
-        n_edges, width = self.local.shape
-        local, pooled = local_terms(self.terms), pooled_terms(self.terms)
+        """Positions of the reported parameters in `per_edge` (flattened) followed by `pooled`."""
+        n_edges, width = self.per_edge.shape
+        local, pooled = per_edge_terms(self.terms), pooled_terms(self.terms)
         if not local:
             return np.arange(len(pooled))
         return np.concatenate(
             [
-                [self.local.size + pooled.index(term)]
+                [self.per_edge.size + pooled.index(term)]
                 if term.scope == "global"
                 else np.arange(n_edges) * width + local.index(term)
                 for term in self.terms
@@ -104,24 +104,24 @@ class Coefficients:
 
     def vector(self) -> Floats:
         """Return the reported parameters, in the order of the terms."""
-        return np.concatenate([self.local.ravel(), self.pooled])[self.reported]
+        return np.concatenate([self.per_edge.ravel(), self.pooled])[self.reported]
 
     def with_vector(self, params: Floats) -> "Coefficients":
         """Return a copy whose reported parameters are `params`."""
-        values = np.concatenate([self.local.ravel(), self.pooled])
+        values = np.concatenate([self.per_edge.ravel(), self.pooled])
         values[self.reported] = params
-        local = values[: self.local.size].reshape(self.local.shape)
-        return Coefficients(self.terms, values[self.local.size :], local)
+        local = values[: self.per_edge.size].reshape(self.per_edge.shape)
+        return Coefficients(self.terms, values[self.per_edge.size :], local)
 
     def by_edge(self, groups: Ints | None) -> list[Floats]:
         """Return each term's coefficient as a column, of one row if all edges share it."""
-        local, pooled = local_terms(self.terms), pooled_terms(self.terms)
+        local, pooled = per_edge_terms(self.terms), pooled_terms(self.terms)
         columns = []
         for term in self.terms:
             if term.scope == "global":
                 column = self.pooled[pooled.index(term)].reshape(1, 1)
             else:
-                column = self.local[:, local.index(term), None]
+                column = self.per_edge[:, local.index(term), None]
             if term.group is not None and groups is not None:
                 column = column * (groups == term.group)[:, None]
             columns.append(column)

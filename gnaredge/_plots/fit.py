@@ -7,11 +7,11 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 
-from gnaredge._data.timeline_grid import show
+from gnaredge._data.spacing import show
 from gnaredge._plots import canvas
 from gnaredge._plots.canvas import BLUE, INK, PALETTE, SKY, VERMILION
 from gnaredge._plots.residuals import draw_line
-from gnaredge._types import Floats, Ints
+from gnaredge._tools.types import Floats, Ints
 
 _FEW_POINTS = 2_000
 _MOST_POINTS = 15_000

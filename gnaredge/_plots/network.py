@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from gnaredge._limits import require_memory
-from gnaredge._network.edgelist import EdgeList
-from gnaredge._network.topology import as_igraph, links
+from gnaredge._graph.edgelist import EdgeList
+from gnaredge._graph.topology import as_igraph, links
 from gnaredge._plots import canvas
 from gnaredge._plots.canvas import BLUE, INK, VERMILION
-from gnaredge._types import Floats, Ints
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Floats, Ints
 
 _FEW_EDGES = 300
 _PROMINENT = 150

@@ -10,7 +10,7 @@ from scipy import stats
 
 from gnaredge._plots import canvas
 from gnaredge._plots.canvas import BLUE, GRAY, INK, SKY, VERMILION
-from gnaredge._types import Floats
+from gnaredge._tools.types import Floats
 
 
 def diagnostics(

@@ -5,7 +5,7 @@ from importlib import resources as _resources
 import numpy as np
 import pandas as pd
 
-from gnaredge._checks import flag as _flag
+from gnaredge._tools.checks import flag as _flag
 
 __all__ = ["load_flights"]
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.ar_model import AutoReg
 
 from gnaredge import GNAREdge
-from gnaredge._estimation import design
+from gnaredge._estimation import design_matrix as design
 from gnaredge.errors import EstimationError, InferenceWarning, SpecificationError
 from tests import dense
 

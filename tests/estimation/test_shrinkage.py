@@ -22,7 +22,7 @@ def test_shrunk_alpha_solves_the_penalised_regression():
     df, _ = autoregressions(0.3, edges=20, periods=40)
     df.iloc[5:9, 3] = np.nan
     model = GNAREdge(df, None, 2, 1, alpha="shrunk")
-    penalty = learn_shrinkage(model._problem.design(), str).penalty.T.ravel()
+    penalty = learn_shrinkage(model._model_data.design(), str).penalty.T.ravel()
     common, own = dense.stack(df, [1, 2], [1, 1]), dense.stack(df, [1, 2], [0, 0], "edge")
     x = np.hstack([common.x, own.x])
     inverse = np.linalg.inv(x.T @ x + np.diag([0, 0, 0, 0, *penalty]))
@@ -58,7 +58,7 @@ def test_identical_edges_are_shrunk_to_the_global_alpha():
 
 def test_each_edges_variance_maximises_its_marginal_likelihood():
     df, _ = autoregressions(0.25, edges=40, periods=30)
-    learnt = learn_shrinkage(GNAREdge(df, None, 1, 0, alpha="shrunk")._problem.design(), str)
+    learnt = learn_shrinkage(GNAREdge(df, None, 1, 0, alpha="shrunk")._model_data.design(), str)
     past, residuals = df.to_numpy()[:-1].T, GNAREdge(df, None, 1, 0).fit().resid.to_numpy().T
 
     def variance(ratio, z, r):
@@ -113,7 +113,7 @@ def test_the_common_alphas_error_counts_the_scatter_between_edges(cov_type):
 def test_clustering_shrunk_alpha_by_edge_sums_each_edges_whole_score():
     df, _ = autoregressions(0.3, edges=20, periods=40)
     model = GNAREdge(df, alpha="shrunk")
-    penalty = learn_shrinkage(model._problem.design(), str).penalty.ravel()
+    penalty = learn_shrinkage(model._model_data.design(), str).penalty.ravel()
     common, own = dense.stack(df, [1], [1]), dense.stack(df, [1], [0], "edge")
     x = np.hstack([common.x, own.x])
     inverse = np.linalg.inv(x.T @ x + np.diag([0, 0, *penalty]))

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from gnaredge import GNAREdge, compare, select_order, sparsify
-from gnaredge._evaluation.accuracy import diebold_mariano
 from gnaredge.errors import DataError, GNAREdgeError, SpecificationError
+from gnaredge.evaluation._accuracy import diebold_mariano
 from tests.dense import random_frame
 
 SCALED = ("diff", "scale")

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from gnaredge._evaluation import hlag
-from gnaredge._evaluation.var import lagged
+from gnaredge.evaluation import _hlag as hlag
+from gnaredge.evaluation._var import lagged
 from tests.dense import random_frame
 
 X, Y = lagged(random_frame(edges=4, periods=50).to_numpy().T, 3)

@@ -1,0 +1,116 @@
+"""Terms that follow from the periods alone, and so continue by themselves."""
+
+import datetime as dt
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.edges import Edges
+from gnaredge._data.timeline import Timeline
+from gnaredge._design.variable import shifted
+from gnaredge._tools.types import Floats
+from gnaredge.errors import DataError, GNAREdgeError, InputTypeError, SpecificationError
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The edges and periods over which covariates are wanted: a timeline and `steps` more.
+
+    `offset` is how many periods the timeline starts after the one that the model was fitted on,
+    and `differences` holds the lag of each differencing step of the response.
+    """
+
+    edges: Edges
+    timeline: Timeline
+    differences: tuple[int, ...]
+    steps: int = 0
+    offset: int = 0
+
+    def __len__(self) -> int:
+        return len(self.timeline) + self.steps
+
+    @cached_property
+    def index(self) -> pd.Index:
+        index = self.timeline.index
+        return index.append(self.timeline.future(self.steps)) if self.steps else index
+
+    def trend(self) -> Floats:
+        """Count the periods from 1, as statsmodels' `TimeTrend` does."""
+        return np.arange(1.0, len(self) + 1)[None] + self.offset
+
+    def season(self, period: int) -> Floats:
+        """Number the seasons from 1 at the first period, as statsmodels' `Seasonality` does."""
+        return (self.trend() - 1) % period + 1
+
+    def workdays(self, holidays: Iterable[str]) -> Floats:
+        """Count each period's weekdays less holidays, and difference them as the response is."""
+        first, last = self.timeline.spans(self.index)
+        days_off = np.array(list(holidays), dtype="datetime64[D]")
+        after = last + np.timedelta64(1, "D")
+        counts = np.busday_count(first, after, holidays=days_off)[None].astype(np.float64)
+        for lag in self.differences:
+            counts = counts - shifted(counts, lag)
+        return counts
+
+
+def season_name(season: int, period: int) -> str:
+    return f"s({season},{period})"
+
+
+def season_length(period: int | None, timeline: Timeline) -> int:
+    """Return the length of the season for seasonal dummies."""
+    length = timeline.season if period is None else period
+    if length is None:
+        raise SpecificationError(
+            "Seasonal dummies need the length of the season, and the index does not imply one. "
+            "Pass period=, such as period=12."
+        )
+    if length > len(timeline):
+        raise DataError(
+            f"Seasonal dummies need a whole season of {length:,} periods; the data have "
+            f"{len(timeline):,}. Use more periods, or no seasonal dummies."
+        )
+    return length
+
+
+def read_holidays(holidays: object) -> tuple[str, ...]:
+    """Return a list of dates as sorted ISO days."""
+    if isinstance(holidays, str | bytes) or not isinstance(holidays, Iterable):
+        raise InputTypeError(
+            f"Holidays must be a list of dates, such as ['2024-12-25']; got {holidays!r}."
+        )
+    return tuple(sorted({_day(holiday) for holiday in holidays}))
+
+
+def _day(holiday: object) -> str:
+    try:
+        # Only ISO text is read, since any other may have the day or the month first.
+        day = dt.datetime.fromisoformat(holiday) if isinstance(holiday, str) else holiday
+        if isinstance(day, pd.Period) and day.freqstr == "D":
+            day = day.start_time
+        if isinstance(day, dt.date | np.datetime64) and not pd.isna(day):
+            return str(pd.Timestamp(day).date().isoformat())
+    except (ValueError, NotImplementedError):
+        pass
+    raise SpecificationError(f"The holiday {holiday!r} is not a date. Write it as '2024-12-25'.")
+
+
+def periods_between(old: Timeline, new: Timeline) -> int:
+    """Return how many periods `new` starts after `old`."""
+    try:
+        if type(old.index) is type(new.index) or old.index.dtype == new.index.dtype:
+            ahead = bool(new.index[0] >= old.index[0])
+            early, late = (old, new) if ahead else (new, old)
+            distance = early.locate(late.index[0])
+            if early.locate(late.index[1]) == distance + 1:
+                return distance if ahead else -distance
+    except (GNAREdgeError, TypeError, ValueError):
+        pass
+    raise DataError(
+        f"The trend and seasons are counted from {old.index[0]}, and periods that start "
+        f"{new.index[0]}, {new.index[1]} do not lie on that calendar. Index the data as the "
+        "fitted sample was, or pass refit=True."
+    )

@@ -1,0 +1,262 @@
+"""Read the `exog` argument, in the sample and after it, matching everything by label."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.edges import Edges
+from gnaredge._data.pairs import ARROW, NodeLookup, is_pair
+from gnaredge._data.spacing import show
+from gnaredge._data.timeline import typed_labels
+from gnaredge._data.values import edge_major
+from gnaredge._design.variable import Variable
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.types import Bools, By, Floats, Ints
+from gnaredge.errors import DataError, GNAREdgeError, InputTypeError
+from gnaredge.exog import Exog
+from gnaredge.lazy import is_lazy, refuse_lazy
+
+_UNLABELLED = "(rows of an array)"
+
+
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    """The periods to read, those that must have a row, and the labels of unlabelled rows."""
+
+    edges: Edges
+    periods: pd.Index
+    required: Bools
+    rows: pd.Index
+
+
+def by_name(exog: Any, expected: Sequence[str] = ()) -> dict[str, Any]:
+    """Split `exog` into covariates. Unnamed ones take the `expected` names, or x1, x2, ..."""
+    if exog is None:
+        return {}
+    if isinstance(exog, Mapping):
+        names, parts = list(exog), list(exog.values())
+    elif isinstance(exog, pd.DataFrame):
+        if exog.columns.nlevels > 1 or _are_edges(exog.columns):
+            raise InputTypeError(
+                "exog has a column per edge, but a frame is read as one covariate per column. "
+                "For one covariate by edge and period, pass exog={'name': frame}."
+            )
+        parts = [exog.iloc[:, i] for i in range(exog.shape[1])]
+        unnamed = isinstance(exog.columns, pd.RangeIndex)
+        names = _default_names(len(parts), expected) if unnamed else list(exog.columns)
+    elif isinstance(exog, pd.Series | Exog):
+        name = getattr(exog.values if isinstance(exog, Exog) else exog, "name", None)
+        names, parts = _default_names(1, expected) if name is None else [name], [exog]
+    else:
+        array = _array(exog, "exog")
+        parts = list(array.T) if array.ndim == 2 else [array]
+        names = _default_names(len(parts), expected)
+    texts = pd.Index([str(name) for name in names], dtype=object)
+    if texts.has_duplicates:
+        raise DataError(
+            f"exog has two covariates named {texts[texts.duplicated()][0]!r}. Rename one."
+        )
+    return dict(zip(texts, parts, strict=True))
+
+
+def read_variable(name: str, given: Any, wanted: Wanted, like: Variable | None = None) -> Variable:
+    """Read one covariate. Later values of `like` need not state their kind again."""
+    if isinstance(given, Variable):
+        return given
+    what = f"exog {name!r}"
+    values, by = (given.values, given.by) if isinstance(given, Exog) else (given, None)
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        values = _labelled(_array(values, what), by or (like.by if like else None), wanted, what)
+    by = by or _kind(values, like)
+    if by == "period" and values.ndim == 2:
+        if values.shape[1] != 1:
+            raise DataError(
+                f"{what} varies by period alone, but has {values.shape[1]:,} columns. "
+                "Give a Series."
+            )
+        values = values.iloc[:, 0]
+    timed = by == "period" or values.ndim == 2
+    frame = values if values.ndim == 2 else values.to_frame(name)
+    if like is None or like.is_numeric:
+        numbers = _numbers(frame, what)
+        whole = like is not None and like.holds == "integers" and not (numbers % 1 > 0).any()
+        read = Variable(numbers, by, timed, "integers" if whole else "floats")
+    else:
+        codes, levels = pd.factorize(frame.to_numpy(dtype=object).T.ravel())
+        cells = np.where(codes < 0, np.nan, codes).reshape(frame.shape[::-1])
+        read = Variable(cells, by, timed, like.holds, tuple(levels))
+    cells = _taken(read.values, _periods(frame.index, wanted, what)) if timed else read.values.T
+    if by != "period":
+        labels = frame.columns if timed else frame.index
+        cells = _taken(cells.T, _members(labels, by, wanted.edges, what)).T
+    return replace(read, values=np.ascontiguousarray(cells))
+
+
+def name_cells(variable: Variable, chosen: Bools, edges: Edges, periods: pd.Index) -> str:
+    """Name the first five chosen values of a variable."""
+
+    def describe(row: int, column: int) -> str:
+        when = [show(periods[column])] if variable.timed else []
+        if variable.by == "period":
+            return when[0]
+        return " at ".join(
+            [edges.name(row) if variable.by == "edge" else str(edges.nodes[row]), *when]
+        )
+
+    return first_five(map(describe, *np.nonzero(chosen)), int(chosen.sum()))
+
+
+def gaps(variable: Variable, edges: Edges) -> Bools:
+    """Mark the missing values that some edge reads."""
+    missing, owner = np.isnan(variable.values), variable.owner(edges)
+    if owner is not None:
+        missing[np.bincount(owner, minlength=len(missing)) == 0] = False
+    return missing
+
+
+def _default_names(count: int, expected: Sequence[str]) -> list[str]:
+    if expected and count != len(expected):
+        raise DataError(
+            f"exog has {count} unnamed columns, for the covariates "
+            f"{first_five(expected, len(expected))}. Give a frame or dict with those names."
+        )
+    return list(expected) or [f"x{i}" for i in range(1, count + 1)]
+
+
+def _array(values: object, what: str) -> Any:
+    if is_lazy(values):
+        refuse_lazy(values)
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.empty(())
+    if array.ndim not in (1, 2):
+        raise InputTypeError(
+            f"{what} must be a Series, a DataFrame, or an array with a row per period; "
+            f"got {type(values).__name__}."
+        )
+    return array
+
+
+def _labelled(array: Any, by: By | None, wanted: Wanted, what: str) -> Any:
+    """Label an array, whose edges follow the data's columns. Its periods are labelled later."""
+    if by in ("source", "target"):
+        raise InputTypeError(f"{what} varies by node, so it needs labels. Give a Series or frame.")
+    rows = pd.RangeIndex(len(array), name=_UNLABELLED)
+    if by == "period" or (by is None and array.ndim == 1):
+        return pd.Series(array, rows) if array.ndim == 1 else pd.DataFrame(array, rows)
+    columns = wanted.edges.columns
+    if array.shape[-1] != len(columns):
+        raise DataError(
+            f"{what} has shape {array.shape}, but the data have {len(columns):,} edges. "
+            "Give a value, or a column, per edge."
+        )
+    return pd.Series(array, columns) if array.ndim == 1 else pd.DataFrame(array, rows, columns)
+
+
+def _are_edges(labels: pd.Index) -> bool:
+    return any(is_pair(one) or (isinstance(one, str) and ARROW in one) for one in labels[:1])
+
+
+def _kind(values: Any, like: Variable | None) -> By:
+    if _are_edges(values.columns if values.ndim == 2 else values.index):
+        return "edge"
+    if like is not None and like.timed == (values.ndim == 2 or like.by == "period"):
+        return like.by
+    return "edge" if values.ndim == 2 else "period"
+
+
+def _numbers(frame: pd.DataFrame, what: str) -> Floats:
+    try:
+        return edge_major(frame)[0]
+    except DataError as error:
+        found = str(error).split(". ")[0]
+        raise DataError(
+            f"{what} must hold finite numbers or NaN. {found}. "
+            "For categories, use pd.get_dummies or from_formula."
+        ) from None
+
+
+def _taken(values: Floats, columns: Ints) -> Floats:
+    """Return these columns, with NaN for -1."""
+    if not values.shape[1]:
+        return np.full((len(values), len(columns)), np.nan)
+    taken = values[:, columns]
+    taken[:, columns < 0] = np.nan
+    return taken
+
+
+def _members(labels: pd.Index, by: By, edges: Edges, what: str) -> Ints:
+    """Return the position in `labels` of each edge or node."""
+    if by == "edge":
+        try:
+            return edges.align(labels, what)
+        except DataError as error:
+            hint = "If its labels are nodes, use Exog(values, by='source') or by='target'."
+            raise DataError(f"{error} {hint}") from None
+    labels = labels.to_flat_index()
+    if labels.has_duplicates:
+        raise DataError(f"{what} repeats the node {labels[labels.duplicated()][0]!r}. Keep one.")
+    found = NodeLookup(labels).find(edges.nodes)
+    used = np.unique(edges.network.source if by == "source" else edges.network.target)
+    absent = used[found[used] < 0]
+    if len(absent):
+        raise DataError(
+            f"{what} lacks these {by} nodes: {first_five(edges.nodes[absent], len(absent))}. "
+            "Add them, as NaN if unknown."
+        )
+    return found
+
+
+def period_positions(labels: pd.Index, periods: pd.Index, what: str) -> Ints:
+    """Return the position in `labels` of each of `periods`, or -1."""
+    if not len(labels):
+        return np.full(len(periods), -1)
+    try:
+        labels = typed_labels(labels)
+    except GNAREdgeError as error:
+        raise DataError(f"{what} must be indexed by period. {error}") from None
+    if isinstance(periods, pd.PeriodIndex) and isinstance(labels, pd.DatetimeIndex):
+        labels = labels.tz_localize(None).to_period(periods.freq)
+    elif isinstance(periods, pd.DatetimeIndex) and isinstance(labels, pd.PeriodIndex):
+        spans = periods.tz_localize(None).to_period(labels.freq)
+        periods = spans if spans.is_unique else periods
+    if labels.has_duplicates:
+        repeated = show(labels[labels.duplicated()][0])
+        raise DataError(f"{what} has several rows for {repeated}. Keep one for each period.")
+    return np.asarray(labels.get_indexer(periods), dtype=np.intp)
+
+
+def _periods(labels: pd.Index, wanted: Wanted, what: str) -> Ints:
+    if _is_numbering(labels, wanted):
+        # A lagged covariate is not needed in the last periods, so they may be left out.
+        for rows in wanted.rows, wanted.periods[wanted.required]:
+            if len(labels) == len(rows):
+                return period_positions(rows, wanted.periods, what)
+        raise DataError(
+            f"{what} has {len(labels):,} unlabelled rows for {len(wanted.rows):,} periods, from "
+            f"{show(wanted.periods[0])}. Give one row for each, or index them by period."
+        )
+    found = period_positions(labels, wanted.periods, what)
+    absent = wanted.periods[wanted.required & (found < 0)]
+    if len(absent):
+        has = f"{show(labels[0])} to {show(labels[-1])}" if len(labels) else "none"
+        raise DataError(
+            f"{what} has no row for {first_five(map(show, absent), len(absent))}. "
+            f"Rows are matched by label, and its rows are {has}. Add those periods."
+        )
+    return found
+
+
+def _is_numbering(labels: pd.Index, wanted: Wanted) -> bool:
+    """Tell rows that are merely numbered from 0 from rows labelled with integer periods."""
+    if labels.name == _UNLABELLED:
+        return True
+    if not (isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))):
+        return False
+    return not (wanted.periods.dtype.kind == "i" and wanted.periods[0] in labels)

@@ -1,0 +1,229 @@
+"""The covariates of a formula: its factors, and the columns that are products of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.edges import Edges
+from gnaredge._data.pairs import label_index, objects
+from gnaredge._design.calendar import Grid
+from gnaredge._design.exog import Wanted, name_cells
+from gnaredge._design.formula.expression import Categorical, Expression, Leaf
+from gnaredge._design.formula.long_table import Keys, LongTable
+from gnaredge._design.groups import factorize
+from gnaredge._design.variable import Variable
+from gnaredge._estimation.covariate import UNIT, Covariate
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Bools, Floats
+from gnaredge.errors import DataError, GNAREdgeError
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The leaves of an expression, on the `complete` cells of a variable shaped like `shape`."""
+
+    shape: Variable
+    complete: Bools
+    data: dict[Leaf, pd.Series]
+
+    @classmethod
+    def of(cls, leaves: Sequence[Leaf], variables: Mapping[str, Variable], grid: Grid) -> "Inputs":
+        read = [_read(leaf, variables, grid) for leaf in leaves]
+        lagged = [
+            replace(v, values=v.lagged(leaf.lag)) for v, leaf in zip(read, leaves, strict=True)
+        ]
+        shape, arrays = _broadcast(lagged, grid.edges)
+        complete = ~np.any([np.isnan(array) for array in arrays], axis=0)
+        series = (_series(v, array[complete]) for v, array in zip(read, arrays, strict=True))
+        return cls(shape, complete, dict(zip(leaves, series, strict=True)))
+
+    def spread(self, values: Floats) -> Variable:
+        cells = np.full(self.complete.shape, np.nan)
+        cells[self.complete] = values
+        return replace(self.shape, values=cells)
+
+    def where(self, chosen: Bools, grid: Grid) -> str:
+        return name_cells(
+            self.shape, self.spread(chosen.astype(np.float64)).values == 1, grid.edges, grid.index
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """An expression whose values are numbers, or else the categories in `levels`."""
+
+    name: str
+    expression: Expression
+    levels: tuple[Any, ...] | None = None
+
+    def columns(self, inputs: Inputs, grid: Grid) -> list[Variable]:
+        """Return each column of numbers, or the position of each value in `levels`."""
+        try:
+            values = self.coded(self.expression.evaluate(inputs.data)[0], inputs, grid)
+        except GNAREdgeError:
+            raise
+        except Exception as error:  # A factor may call any function, which may raise anything.
+            raise DataError(
+                f"{self.name} cannot be evaluated on these data ({type(error).__name__}: {error})"
+            ) from error
+        return [inputs.spread(column) for column in values.T]
+
+    def coded(self, value: Any, inputs: Inputs, grid: Grid) -> Floats:
+        """Check what the expression gave, and return it with a row for each complete cell."""
+        if self.levels is None:
+            numbers = np.asarray(value, dtype=np.float64).reshape(int(inputs.complete.sum()), -1)
+            bad = np.asarray(~np.isfinite(numbers).all(axis=1))
+            if bad.any():
+                raise DataError(
+                    f"{self.name} is not a finite number for {inputs.where(bad, grid)}. "
+                    "Change the term, or set those values to NaN."
+                )
+            return numbers
+        codes, found = factorize(labels_of(value))
+        position = {level: i for i, level in enumerate(self.levels)}
+        unseen = [i for i, level in enumerate(found) if level not in position]
+        if unseen:
+            raise DataError(
+                f"{self.name} is {first_five((repr(found[i]) for i in unseen), len(unseen))} for "
+                f"{inputs.where(np.isin(codes, unseen), grid)}, which has no coefficient. Its "
+                f"categories are {first_five(map(repr, self.levels), len(self.levels))}."
+            )
+        return np.array([*(position[level] for level in found), np.nan])[codes, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A product of parts. Each is a factor's number, with its column or a value for each level."""
+
+    name: str
+    parts: tuple[tuple[int, int | tuple[float, ...]], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A `Recipe`. `response` is the column that the left-hand side reads."""
+
+    text: str
+    keys: Keys
+    response: str
+    factors: tuple[Factor, ...]
+    plan: tuple[Column, ...]
+
+    @cached_property
+    def lags(self) -> Mapping[str, tuple[int, ...]]:
+        lags: dict[str, tuple[int, ...]] = {}
+        for leaf in self._leaves:
+            if leaf.kind == "Q":
+                lags[leaf.argument] = (*lags.get(leaf.argument, ()), leaf.lag)
+        return lags
+
+    @property
+    def counts_periods(self) -> bool:
+        return any(leaf.kind in ("trend", "season") for leaf in self._leaves)
+
+    @property
+    def _leaves(self) -> list[Leaf]:
+        return [leaf for factor in self.factors for leaf in factor.expression.leaves]
+
+    def columns(self, variables: Mapping[str, Variable], grid: Grid) -> dict[str, Covariate]:
+        evaluated = [
+            factor.columns(Inputs.of(factor.expression.leaves, variables, grid), grid)
+            for factor in self.factors
+        ]
+        columns, cells = {}, 0
+        for column in self.plan:
+            parts = [_part(evaluated[factor], choice) for factor, choice in column.parts]
+            columns[column.name] = _product(parts, grid.edges)
+            cells += columns[column.name].values.size
+            require_memory(8 * cells, "The formula's covariates", "Use fewer interactions.")
+        return columns
+
+    def split(self, exog: Any, expected: Mapping[str, Variable], wanted: Wanted) -> object:
+        if self.keys.fit(exog):
+            table = LongTable(exog, self.keys)
+            return {
+                name: table.variable(name, wanted.edges, wanted.periods, like, self.response)
+                for name, like in expected.items()
+                if name in table.frame
+            }
+        if isinstance(exog, pd.DataFrame) and exog.columns.nlevels == 1 and self.keys.time in exog:
+            return exog.set_index(self.keys.time)
+        return exog
+
+    def unstacked(self, data: Any, exog: Any, edges: Edges | None = None) -> tuple[Any, Any]:
+        """Return new data as periods × edges, and their covariates. A long table holds both."""
+        if not self.keys.fit(data):
+            return data, exog
+        table = LongTable(data, self.keys)
+        if self.response not in table.frame:
+            raise DataError(f"The table lacks {self.response!r}, the response. Add that column.")
+        return table.wide(self.response, edges), data if exog is None and self.lags else exog
+
+
+def labels_of(value: Any) -> pd.Series:
+    """Return the values of a categorical factor."""
+    data = value.data if isinstance(value, Categorical) else value
+    return pd.Series(data)
+
+
+def _read(leaf: Leaf, variables: Mapping[str, Variable], grid: Grid) -> Variable:
+    if leaf.kind == "Q":
+        return variables[leaf.argument]
+    if leaf.kind == "trend":
+        return Variable(grid.trend(), "period", True)
+    if leaf.kind == "workdays":
+        return Variable(grid.workdays(leaf.argument), "period", True)
+    if leaf.kind == "season":
+        return Variable(grid.season(leaf.argument), "period", True, "integers")
+    if leaf.kind == "time":
+        periods = np.arange(float(len(grid)))[None]
+        return Variable(periods, "period", True, "labels", tuple(grid.index))
+    ends = grid.edges.network.source if leaf.kind == "source" else grid.edges.network.target
+    return Variable(
+        ends[:, None].astype(np.float64), "edge", False, "labels", tuple(grid.edges.nodes)
+    )
+
+
+def _series(variable: Variable, values: Floats) -> pd.Series:
+    if variable.is_numeric:
+        whole = variable.holds == "integers" and (np.abs(values) < 2**53).all()
+        return pd.Series(values.astype(np.int64) if whole else values)
+    codes = values.astype(np.intp)
+    if variable.holds == "categories":
+        return pd.Series(pd.Categorical.from_codes(codes, label_index(variable.levels)))
+    return pd.Series(objects(variable.levels)).infer_objects().take(codes).reset_index(drop=True)
+
+
+def _broadcast(variables: Sequence[Variable], edges: Edges) -> tuple[Variable, list[Floats]]:
+    """Return the smallest kind that holds every variable, and views of them in its shape."""
+    kinds = {variable.by for variable in variables} - {"period"}
+    arrays = []
+    for variable in variables:
+        owner = variable.owner(edges) if len(kinds) > 1 else None
+        arrays.append(variable.values if owner is None else variable.values[owner])
+    own = (variable for variable in variables if variable.by != "period")
+    by = next(own, variables[0]).by
+    if len(kinds) > 1:
+        by = "edge"
+    views = list(np.broadcast_arrays(*arrays))
+    return Variable(views[0], by, any(variable.timed for variable in variables)), views
+
+
+def _part(columns: Sequence[Variable], choice: int | tuple[float, ...]) -> Variable:
+    if isinstance(choice, int):
+        return columns[choice]
+    codes = np.nan_to_num(columns[0].values, nan=-1).astype(np.intp)
+    return replace(columns[0], values=np.array([*choice, np.nan])[codes])
+
+
+def _product(parts: Sequence[Variable], edges: Edges) -> Covariate:
+    if not parts:
+        return UNIT
+    shape, arrays = _broadcast(parts, edges)
+    product = parts[0].values if len(parts) == 1 else np.prod(arrays, axis=0)
+    return Covariate(product, shape.owner(edges))

@@ -1,0 +1,332 @@
+"""A specification joined to data: all that a model holds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.edges import Edges
+from gnaredge._data.panel import Panel
+from gnaredge._data.timeline import Timeline
+from gnaredge._data.transforms import Transform, learn
+from gnaredge._data.weights import resolve_weights
+from gnaredge._design.calendar import Grid
+from gnaredge._design.forecast_origin import ForecastOrigin, find_origin, trailing_gaps
+from gnaredge._design.formula.design_info import Formula
+from gnaredge._design.groups import Groups
+from gnaredge._design.regressors import Regressors, refuse_exog
+from gnaredge._design.specification import Specification
+from gnaredge._estimation.covariate import Covariate
+from gnaredge._estimation.cross_products import CrossProducts, period_products
+from gnaredge._estimation.design_matrix import DesignMatrix
+from gnaredge._estimation.estimate import Estimates, Method, estimate
+from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._estimation.recursion import Dynamics
+from gnaredge._estimation.terms import Coefficients, neighborhoods
+from gnaredge._operators.neighbors import Neighbors
+from gnaredge._operators.weights import LEARNT_KINDS
+from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge.errors import (
+    AbsentError,
+    DataError,
+    DataWarning,
+    SpecificationError,
+    UnsupportedError,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A panel and its transformed values, which are shorter by what differencing uses up."""
+
+    panel: Panel
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData:
+    """The labels, what was learnt before estimation, and the sample unless it was removed.
+
+    Periods are counted from the first of `timeline`, except in `design`, which counts from the
+    first transformed period.
+    """
+
+    spec: Specification
+    edges: Edges
+    timeline: Timeline
+    transform: Transform
+    neighbors: Neighbors
+    held: Sample | None
+    regressors: Regressors | None = None
+    group_labels: tuple[Any, ...] = ()
+
+    @property
+    def sample(self) -> Sample:
+        if self.held is None:
+            raise AbsentError(
+                "This needs the data, which remove_data() dropped. Fit the model again."
+            )
+        return self.held
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary must say about how the sample is held."""
+        return []
+
+    @property
+    def first_response(self) -> int:
+        return self.transform.lost + self.spec.hold_back
+
+    @property
+    def response_index(self) -> pd.Index:
+        return self.timeline.index[self.first_response :]
+
+    @property
+    def formula(self) -> Formula | None:
+        recipe = None if self.regressors is None else self.regressors.recipe
+        return recipe if isinstance(recipe, Formula) else None
+
+    @property
+    def grid(self) -> Grid:
+        differences = tuple(step.lag for step in self.transform.steps if step.lag)
+        return Grid(self.edges, self.timeline, differences)
+
+    @cached_property
+    def has_constant(self) -> bool:
+        """Whether the regressors span a constant, which decides how R² is defined."""
+        return self.spec.edge_effects or _spans_constant(self._covariates, self.first_response)
+
+    def covariates(self, steps: int = 0, exog: object = None) -> Mapping[str, Covariate]:
+        """Return the covariates over the timeline and `steps` more periods, given in `exog`."""
+        if self.regressors is None:
+            refuse_exog(exog)
+            return {}
+        if not steps and exog is None:
+            return self._covariates
+        return self.regressors.columns(replace(self.grid, steps=steps), exog)
+
+    @cached_property
+    def _covariates(self) -> Mapping[str, Covariate]:
+        return {} if self.regressors is None else self.regressors.columns(self.grid)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_covariates"}
+
+    def design(self) -> DesignMatrix:
+        """Return the regression. It holds working arrays, so it is not kept."""
+        sample, lost = self.sample, self.transform.lost
+        covariates = {name: values.window(lost) for name, values in self.covariates().items()}
+        return DesignMatrix(
+            self.spec.terms,
+            sample.values,
+            sample.panel.has_missing,
+            self.spec.hold_back,
+            self.neighbors,
+            covariates,
+        )
+
+    def products(self, basis: Floats | None = None) -> CrossProducts:
+        """Return each period's products of the pooled terms and the response."""
+        return period_products(self.design(), basis)
+
+    def recent_residuals(self, coefficients: Coefficients, periods: int) -> Floats:
+        """Return up to this many last periods of residuals."""
+        return self.design().residuals(coefficients)[:, -periods:]
+
+    def trailing_gaps(self) -> Ints:
+        """Count the missing periods at the end of each edge, as a column."""
+        return trailing_gaps(self.sample.panel.values)
+
+    def origin(self, coefficients: Coefficients, period: int) -> ForecastOrigin:
+        """Return the state that the periods before `period` leave behind."""
+        levels = self.sample.panel.values[:, :period]
+        dynamics = Dynamics(coefficients, self.neighbors)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return find_origin(levels, dynamics, self.transform, self.covariates())
+
+    def without_data(self) -> "ModelData":
+        return replace(self, held=None)
+
+    def estimate(self, method: Method) -> tuple[Estimates, SumsOfSquares]:
+        return estimate(self.design(), method, self.edges.name)
+
+    def parameter_names(self) -> list[str]:
+        names: list[str] = []
+        for term in self.spec.terms:
+            if term.scope == "global":
+                names.append(term.name)
+            elif term.scope != "absorbed":
+                names += [f"{term.name}[{edge}]" for edge in self.edges.names]
+        return names
+
+    def appended(self, rows: object, exog: object, relearn: bool) -> "ModelData":
+        """Return the problem with later periods added."""
+        if self.formula is not None:
+            rows, exog = self.formula.unstacked(rows, exog, self.edges)
+        panel, regressors = self.sample.panel.appended(rows), self.regressors
+        if regressors is None:
+            refuse_exog(exog)
+        else:
+            labels = rows.index if isinstance(rows, pd.DataFrame) else None
+            regressors = regressors.appended(panel, len(self.timeline), labels, exog)
+        return self._on(panel, regressors, relearn)
+
+    def applied(
+        self, panel: Panel, exog: object, relearn: bool, rows: pd.Index | None = None
+    ) -> "ModelData":
+        """Return the problem on another sample, of these edges in this order or of other edges.
+
+        `rows` labels the rows of an `exog` without labels. By default they follow the timeline.
+        """
+        check_length(len(panel.timeline), self.spec, self.transform.lost)
+        regressors = self.regressors
+        if regressors is None:
+            refuse_exog(exog)
+        else:
+            regressors = regressors.applied(self.grid, panel, rows, exog, restart=relearn)
+        if panel.edges is self.edges:
+            return self._on(panel, regressors, relearn)
+        if self.group_labels:
+            raise UnsupportedError(
+                "The groups belong to the fitted edges, and these data have other edges. "
+                "Build a new model with groups for them."
+            )
+        weights = self.neighbors.weights
+        if weights is not None and weights.kind not in LEARNT_KINDS:
+            raise UnsupportedError(
+                "The weights belong to the fitted edges, and these data have other edges. "
+                "Build a new model with weights for them."
+            )
+        return prepare(panel, self.spec, weights and weights.kind, regressors)
+
+    def _on(self, panel: Panel, regressors: Regressors | None, relearn: bool) -> "ModelData":
+        _check_panel(panel, self.spec, self.transform.lost, regressors)
+        neighbors = self.neighbors
+        if relearn:
+            transform, values = learn(panel, self.spec.transform, self.spec.period)
+            if neighbors.weights is not None and neighbors.weights.kind in LEARNT_KINDS:
+                weights = resolve_weights(neighbors.weights.kind, self.edges, values)
+                neighbors = Neighbors(neighbors.edges, weights, neighbors.groups)
+        else:
+            transform, values = self.transform, self.transform.apply(panel)
+        return replace(
+            self,
+            timeline=panel.timeline,
+            transform=transform,
+            neighbors=neighbors,
+            held=Sample(panel, values),
+            regressors=regressors,
+        )
+
+
+def prepare(
+    panel: Panel,
+    spec: Specification,
+    weights: object = None,
+    regressors: Regressors | None = None,
+    groups: Groups | None = None,
+) -> ModelData:
+    """Learn the transform and the weights from a panel, and check that the terms suit it."""
+    transform, values = learn(panel, spec.transform, spec.period)
+    _check_panel(panel, spec, transform.lost, regressors)
+    codes, labels = (None, ()) if groups is None else (groups.codes, groups.labels)
+    neighbors = Neighbors(panel.edges.network, resolve_weights(weights, panel.edges, values), codes)
+    check_neighborhoods(spec, neighbors)
+    _check_degenerate_edges(panel, spec, values)
+    held = Sample(panel, values)
+    return ModelData(
+        spec, panel.edges, panel.timeline, transform, neighbors, held, regressors, labels
+    )
+
+
+def check_length(n_periods: int, spec: Specification, lost: int) -> None:
+    """Refuse a sample that leaves no period to explain."""
+    if n_periods <= lost + spec.hold_back:
+        reach = max(spec.lags, default=0)
+        cause = f"lag {reach}" if spec.hold_back == reach else f"hold_back={spec.hold_back}"
+        raise DataError(
+            f"The data have {n_periods:,} periods, but {cause}"
+            f"{' after differencing' if lost else ''} needs at least "
+            f"{lost + spec.hold_back + 1:,}. Use fewer lags or more periods."
+        )
+
+
+def check_neighborhoods(spec: Specification, neighbors: Neighbors) -> None:
+    """Build each operator, and refuse one that gives no edge a neighbour."""
+    for hood in neighborhoods(spec.terms):
+        if not neighbors.sizes(hood).any():
+            names = [term.name for term in spec.terms if term.series == hood]
+            plain = hood.role is None and not hood.own_group
+            raise SpecificationError(
+                f"No edge has {'a' if plain else 'such a'} neighbour at stage {hood.stage}, so "
+                f"{first_five(names, len(names))} cannot be estimated. "
+                + (f"Use stages={hood.stage - 1} or less." if plain else "Remove the term.")
+            )
+
+
+def _check_panel(
+    panel: Panel, spec: Specification, lost: int, regressors: Regressors | None
+) -> None:
+    check_length(len(panel.timeline), spec, lost)
+    if regressors is not None and spec.missing == "raise":
+        regressors.refuse_gaps(panel)
+    if panel.has_missing and spec.missing == "raise":
+        raise missing_error(panel.cells(np.isnan(panel.values)))
+
+
+def missing_error(cells: str) -> DataError:
+    """Return the error of ``missing="raise"`` for these cells."""
+    return DataError(
+        f"missing='raise', and these are missing: {cells}. Fill them, or use missing='drop'."
+    )
+
+
+def warn_of_empty_edges(edges: Edges, empty: Bools) -> None:
+    """Warn of the marked edges, if there are any."""
+    empty = np.broadcast_to(empty, len(edges))
+    if empty.any():
+        warn(
+            f"These edges have no value at all, so their forecasts start from zero on the "
+            f"transformed scale: {_named(edges, empty)}. Remove them with drop_sparse.",
+            DataWarning,
+        )
+
+
+def _named(edges: Edges, chosen: Bools) -> str:
+    return first_five(map(edges.name, np.flatnonzero(chosen)), int(chosen.sum()))
+
+
+def _check_degenerate_edges(panel: Panel, spec: Specification, values: Floats) -> None:
+    if panel.has_missing:
+        warn_of_empty_edges(panel.edges, np.isnan(np.fmax.reduce(panel.values, axis=1)))
+    if spec.alpha == "edge":
+        constant = np.fmax.reduce(values, axis=1) == np.fmin.reduce(values, axis=1)
+        if constant.any():
+            raise DataError(
+                f"These edges are constant, so they cannot have their own alpha: "
+                f"{_named(panel.edges, constant)}. "
+                "Remove them, or use alpha='shrunk' or alpha='global'."
+            )
+
+
+def _spans_constant(covariates: Mapping[str, Covariate], first: int) -> bool:
+    """Look for a run of regressors that add up to a constant, as a full set of dummies does."""
+    total: Floats = np.zeros((1, 1))
+    for covariate in covariates.values():
+        values = covariate.window(first).rows(slice(None))
+        if _is_constant(values):
+            return True
+        if ((values == 0) | (values == 1) | np.isnan(values)).all():
+            total = total + values
+            total = values if (total > 1).any() else total
+            if _is_constant(total):
+                return True
+    return False
+
+
+def _is_constant(values: Floats) -> bool:
+    return bool(np.fmin.reduce(values, axis=None) == np.fmax.reduce(values, axis=None) != 0)

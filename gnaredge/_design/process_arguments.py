@@ -1,0 +1,206 @@
+"""Read the coefficients, innovations and shocks that a user writes by hand."""
+
+import numbers
+import re
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.edges import Edges
+from gnaredge._data.pairs import ARROW, is_pair
+from gnaredge._design.specification import is_sequence
+from gnaredge._estimation.terms import Coefficients, Term, neighbor_term, own_term
+from gnaredge._operators.neighbors import ROLES, Neighborhood
+from gnaredge._tools.checks import integer
+from gnaredge._tools.limits import MAX_LAG
+from gnaredge._tools.types import Bools, Floats
+from gnaredge.errors import DataError, InputTypeError, LimitError, SpecificationError
+
+_MOST_DRAWN = 24
+_ROLE_COLUMN = re.compile(rf"S1\.({'|'.join(ROLES)})")
+_BETA_FORM = "a list with one entry per lag, each a list by stage, such as [(0.3, 0.1), ()]"
+
+
+def read_coefficients(alpha: object, beta: object, edges: Edges) -> Coefficients:
+    """Return the terms and values that `alpha` and `beta` stand for."""
+    lags, own = _alpha(alpha, edges)
+    shared = own.shape[1] == 1
+    values: dict[Term, float] = _beta(beta, lags)
+    own_terms = [own_term(lag, "global" if shared else "edge") for lag in lags]
+    if shared:
+        values = dict(zip(own_terms, own[:, 0], strict=True)) | values
+    terms = sorted(dict.fromkeys([*own_terms, *values]), key=lambda term: term.lag)
+    pooled = np.array([values[term] for term in terms if term in values], dtype=np.float64)
+    local = np.empty((len(edges), 0)) if shared else np.ascontiguousarray(own[np.argsort(lags)].T)
+    return Coefficients(tuple(terms), pooled, local)
+
+
+def read_sigma(sigma: object, edges: Edges) -> Floats:
+    """Return the standard deviations as a column, of one row if all edges share it."""
+    values = finite("sigma", sigma)
+    if isinstance(sigma, pd.Series):
+        values = values[edges.align(sigma.index, "sigma")]
+    if values.shape not in ((), (len(edges),)):
+        raise DataError(
+            f"sigma has shape {values.shape}. Give a number, or one for each of the "
+            f"{len(edges):,} edges."
+        )
+    if (values < 0).any():
+        raise SpecificationError(
+            f"sigma is a standard deviation, so it cannot be negative; got {values.min():g}."
+        )
+    return values.reshape(-1, 1)
+
+
+def read_innovations(innovations: object, edges: Edges) -> Floats:
+    """Return a user's innovations as (periods, edges)."""
+    values = finite("innovations", innovations)
+    if values.ndim != 2 or values.shape[1] != len(edges):
+        raise DataError(
+            f"innovations has shape {values.shape}. Give a row per period and a column for each "
+            f"of the {len(edges):,} edges."
+        )
+    if isinstance(innovations, pd.DataFrame):
+        return values[:, edges.align(innovations.columns, "the innovations")]
+    return values
+
+
+def read_shock(edge: object, node: object, edges: Edges) -> tuple[Bools, str]:
+    """Return which edges get a shock, and a name for them."""
+    if (edge is None) == (node is None):
+        raise SpecificationError(
+            f"Give one edge, such as {edges.name(0)!r}, or one node, as node=..., to shock."
+        )
+    if node is None:
+        try:
+            position = edges.locate(edge)
+        except DataError:
+            spelt = is_pair(edge) or (isinstance(edge, str) and ARROW in edge)
+            if spelt and edge not in edges.nodes.tolist():
+                raise
+            node = edge
+        else:
+            return np.arange(len(edges)) == position, edge_title(edges, position)
+    at = edges.locate_node(node)
+    touching = (edges.network.source == at) | (edges.network.target == at)
+    if not touching.any():
+        raise DataError(f"Node {node!r} has no edge to shock. Choose another.")
+    return touching, f"every edge of {edges.nodes[at]}"
+
+
+def edge_positions(wanted: Any, locate: Callable[[object], int]) -> list[int]:
+    """Return the positions of one label, or of a list of labels, to draw."""
+    single = not is_sequence(wanted) or (
+        isinstance(wanted, tuple)
+        and is_pair(wanted)
+        and not all(is_pair(end) or ARROW in str(end) for end in wanted)
+    )
+    labels = [wanted] if single else list(wanted)
+    if not labels:
+        raise SpecificationError("There is nothing to plot. Name one series or more.")
+    if len(labels) > _MOST_DRAWN:
+        raise LimitError(f"That is {len(labels):,} series; a plot takes {_MOST_DRAWN}. Name fewer.")
+    return list(dict.fromkeys(map(locate, labels)))
+
+
+def edge_title(edges: Edges, position: int) -> str:
+    """Return an edge's name as a figure shows it."""
+    network = edges.network
+    source, target = edges.nodes[network.source[position]], edges.nodes[network.target[position]]
+    return f"{source} {'→' if network.directed else '–'} {target}"
+
+
+def finite(name: str, values: Any) -> Floats:
+    """Return `values` as a new array of finite floats."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
+            array = array.astype(np.float64)
+    except ValueError:
+        raise DataError(f"The rows of {name} differ in length. Make them equally long.") from None
+    if array.dtype.kind not in "iuf":
+        shown = repr(values) if array.size < 10 else f"{array.dtype} values"
+        raise InputTypeError(f"{name} must hold real numbers; got {shown}.")
+    if not np.isfinite(array).all():
+        raise DataError(f"{name} must be finite; got {array[~np.isfinite(array)].flat[0]}.")
+    return array.astype(np.float64)
+
+
+def number(name: str, value: object) -> float:
+    """Return `value` as one finite float."""
+    array = finite(name, value)
+    if array.ndim:
+        raise InputTypeError(f"{name} must be one number; got shape {array.shape}.")
+    return float(array)
+
+
+def _alpha(alpha: object, edges: Edges) -> tuple[list[int], Floats]:
+    """Return the lags, and α as (lags, 1) or (lags, edges)."""
+    values = finite("alpha", alpha)
+    values = values.reshape(-1, 1) if values.ndim < 2 else values
+    if values.ndim > 2 or not len(values) or values.shape[1] not in (1, len(edges)):
+        raise DataError(
+            f"alpha has shape {values.shape}. Give a number, one per lag, or a row per lag with a "
+            f"column for each of the {len(edges):,} edges. For α by group, use results.process."
+        )
+    if isinstance(alpha, pd.DataFrame) and values.shape[1] > 1:
+        values = values[:, edges.align(alpha.columns, "alpha")]
+    if isinstance(alpha, pd.Series) and not pd.api.types.is_integer_dtype(alpha.index):
+        raise DataError(
+            "alpha is a Series, so its index must be the lags. For one α per edge, give a "
+            "frame with a row per lag, such as alpha.to_frame().T."
+        )
+    return _lags(alpha, len(values)), values
+
+
+def _lags(table: object, count: int) -> list[int]:
+    """Return the lags in the index of a table such as the results', and otherwise 1, 2, ..."""
+    if not isinstance(table, pd.Series | pd.DataFrame) or table.index.name != "lag":
+        return list(range(1, integer("The number of lags", count, 0, MAX_LAG) + 1))
+    lags = [integer("Each lag", lag, 1, MAX_LAG) for lag in table.index]
+    if len(set(lags)) < len(lags):
+        raise SpecificationError(f"Each lag must have one row; got lags {lags}.")
+    return lags
+
+
+def _beta(beta: Any, lags: list[int]) -> dict[Term, float]:
+    """Return the neighbour terms whose coefficient is not zero."""
+    if isinstance(beta, Mapping | set | frozenset | str):
+        raise InputTypeError(f"beta must be {_BETA_FORM}; got {beta!r}.")
+    if isinstance(beta, pd.Series | pd.DataFrame) and beta.index.name == "lag":
+        lags = _lags(beta, len(beta))
+    if isinstance(beta, pd.DataFrame):
+        rows = list(beta.to_numpy())
+    elif is_sequence(beta):
+        rows = list(beta)
+    else:
+        rows = [] if beta is None or number("beta", beta) == 0 else [beta]
+    if rows and len(rows) != len(lags):
+        raise SpecificationError(
+            f"alpha has {len(lags)} lag(s) and beta has {len(rows)}. beta must be {_BETA_FORM}."
+        )
+    labelled = isinstance(beta, pd.DataFrame) and beta.columns.name == "stage"
+    values = {}
+    for lag, row in zip(lags, rows, strict=False):
+        by_stage = np.atleast_1d(finite("beta", row))
+        if by_stage.ndim > 1:
+            raise SpecificationError(f"beta must be {_BETA_FORM}; got {row!r} at lag {lag}.")
+        labels = beta.columns if labelled else range(1, len(by_stage) + 1)
+        for label, value in zip(labels, by_stage, strict=True):
+            if value:
+                values[neighbor_term(lag, _neighborhood(label))] = float(value)
+    return values
+
+
+def _neighborhood(label: Hashable) -> Neighborhood:
+    if not isinstance(label, str):
+        return Neighborhood(integer("Each stage", label, 1))
+    role = _ROLE_COLUMN.fullmatch(label)
+    if role is None:
+        raise SpecificationError(
+            f"A column of beta is a stage, such as 2, or a role, such as 'S1.reverse'; got "
+            f"{label!r}. For a model with groups, use results.process."
+        )
+    return Neighborhood(1, role[1])

@@ -1,1 +1,0 @@
-"""Baselines, forecast comparison and order selection."""

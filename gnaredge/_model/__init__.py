@@ -1,1 +1,0 @@
-"""The statsmodels face: model, results, formulas, forecasts, diagnostics and storage."""

@@ -1,1 +1,0 @@
-"""Deterministic terms, covariates and groups: from labelled input to arrays for the estimators."""

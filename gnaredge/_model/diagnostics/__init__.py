@@ -1,1 +1,0 @@
-"""Tests and tables of a fit's residuals."""

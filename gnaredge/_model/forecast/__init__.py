@@ -1,1 +1,0 @@
-"""Point forecasts, and intervals around them."""

@@ -1,1 +1,0 @@
-"""Edge lists, neighbour operators, lead-lag scores and random graphs, on arrays."""

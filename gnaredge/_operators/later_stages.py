@@ -1,0 +1,173 @@
+"""Stages 2 and up: a list of members where that is short, else the difference of two balls."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gnaredge._graph.edgelist import EdgeList
+from gnaredge._operators.adjacency import ENTRY_BYTES, Guard, Members, stack
+from gnaredge._operators.balls import BALL_BYTES, TERM_BYTES, BallSums, LinkGraph, ball_sums
+from gnaredge._operators.stage_costs import StageCost, stage_cost
+from gnaredge._operators.stage_one import reverse_edges
+from gnaredge._operators.sums import Sparse, Summand, Sums, gather, slices
+from gnaredge._tools.limits import memory_budget
+from gnaredge._tools.types import Floats, Ints, Rows
+
+# A list is simpler to build and subtracts nothing, so it may be this many times as long.
+LIST_ADVANTAGE = 3.0
+# From this mean degree on, the list is never the shorter.
+DENSE_DEGREE = 24
+# Past this many edges, indexing the graph is itself too slow to come before a refusal.
+LARGE_GRAPH = 1_500_000
+# Columns are summed this many at a time, which bounds the temporaries of a long series.
+COLUMNS = 128
+# Balls read links from all over the graph, so with many links fewer columns stay in the cache.
+MANY_LINKS, FEW_COLUMNS = 30_000, 16
+
+_ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class _FarSums:
+    """A symmetric M: `merge` adds up the edges of each unit, `apply` sums over the units near it.
+
+    `merge` may leave spare rows of zeros below the units, as working space for `apply`.
+    """
+
+    unit: Ints
+    merge: Sparse
+    apply: Callable[[Floats], Floats]
+    columns: int
+
+    def counts(self) -> Floats:
+        return self.transposed(np.ones((len(self.unit), 1))).ravel()
+
+    def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
+        totals = self._totals(panel)
+
+        def rows(edges: slice) -> Floats:
+            out = totals.take(self.unit[edges], axis=0)
+            if scale is not None:
+                out *= scale[edges, None]
+            return out
+
+        return rows
+
+    def transposed(self, x: Floats) -> Floats:
+        return self.rows(Summand(x))(_ALL)
+
+    def _totals(self, panel: Summand) -> Floats:
+        width = panel.x.shape[1]
+        if width <= self.columns:
+            return self.apply(self.merge @ panel[_ALL])
+        out = np.empty((self.unit.max() + 1, width))
+        for columns in slices(width, self.columns):
+            out[:, columns] = self._totals(replace(panel, x=panel.x[:, columns]))
+        return out
+
+
+class FarStages:
+    """Builds the far stages of one graph, which share its links and its balls."""
+
+    def __init__(self, edges: EdgeList) -> None:
+        self._edges = edges
+        self._balls: dict[int, BallSums] = {}
+
+    def sums(self, stage: int, groups: Ints | None, guard: Guard) -> Sums:
+        """Build a stage of 2 or more, within each edge's own group if `groups` is given."""
+        if len(self._edges) > LARGE_GRAPH and groups is None:
+            rough = stage_cost(self._edges, stage)
+            needed = min(rough.members * ENTRY_BYTES, _ball_bytes(rough))
+            # Merging reverse edges can halve both the rows and their length.
+            if needed / 4 > memory_budget():
+                guard(needed)
+        links, link = self._links
+        if groups is not None:
+            return self._grouped(stage, groups, guard)
+        worst = len(links) ** 2 * ENTRY_BYTES
+        # On a small dense graph the estimate would cost as much as the balls that it would choose.
+        if len(links) < DENSE_DEGREE * links.n_nodes / 2 or worst > memory_budget():
+            cost = stage_cost(links, stage, self._graph.component)
+            if _prefer_list(cost.touched, cost.members, cost, guard):
+                listed = _listed(Members(links, stage), guard)
+                return _FarSums(link, gather([link], len(links)), listed, COLUMNS)
+        columns = FEW_COLUMNS if len(links) > MANY_LINKS else COLUMNS
+        merge = gather([link], self._graph.n_rows)
+        return _FarSums(link, merge, self._by_balls(stage, guard), columns)
+
+    def _grouped(self, stage: int, groups: Ints, guard: Guard) -> Sums:
+        """List the members in each edge's group, or else sum by balls one group at a time."""
+        k, (links, link) = len(self._edges), self._links
+        labels, sizes = np.unique(groups, return_counts=True)
+        cost, per_link = stage_cost(links, stage, self._graph.component), (k / len(links)) ** 2
+        kept = cost.members * per_link * float(((sizes / k) ** 2).sum())
+        if _prefer_list(cost.touched * per_link / len(labels), kept, cost, guard):
+            apply = _listed(Members(self._edges, stage, None, groups), guard)
+        else:
+            by_balls = self._by_balls(stage, guard)
+
+            def apply(x: Floats, /) -> Floats:
+                out = np.empty(x.shape)
+                for label in labels:
+                    rows = np.flatnonzero(groups == label)
+                    merge = gather([link[rows]], self._graph.n_rows)
+                    out[rows] = by_balls(merge @ x[rows])[link[rows]]
+                return out
+
+        return _FarSums(np.arange(k), gather([np.arange(k)], k), apply, COLUMNS)
+
+    def _by_balls(self, stage: int, guard: Guard) -> Callable[[Floats], Floats]:
+        graph, outer = self._graph, self._ball(stage - 1, guard)
+        inner = self._ball(stage - 2, guard) if stage > 2 else None
+
+        def apply(buffer: Floats) -> Floats:
+            graph.add_totals(buffer)
+            out = outer(buffer)
+            if inner is not None:
+                out -= inner(buffer)
+            return out
+
+        return apply
+
+    def _ball(self, radius: int, guard: Guard) -> BallSums:
+        if radius not in self._balls:
+            self._balls[radius] = ball_sums(self._graph, radius, guard)
+        return self._balls[radius]
+
+    @cached_property
+    def _links(self) -> tuple[EdgeList, Ints]:
+        """The graph with each edge and its reverse merged, and the link of each edge."""
+        edges, own = self._edges, np.arange(len(self._edges))
+        first = np.minimum(reverse_edges(edges), own)
+        kept = first == own
+        links = EdgeList(edges.source[kept], edges.target[kept], edges.n_nodes, directed=False)
+        return links, (np.cumsum(kept) - 1)[first]
+
+    @cached_property
+    def _graph(self) -> LinkGraph:
+        return LinkGraph(self._links[0])
+
+
+def _ball_bytes(cost: StageCost) -> float:
+    return cost.terms * TERM_BYTES + cost.ball_nodes * BALL_BYTES
+
+
+def _prefer_list(work: float, entries: float, cost: StageCost, guard: Guard) -> bool:
+    """Choose between a list of `entries` and the balls, and refuse if neither would fit."""
+    as_list, as_balls = entries * ENTRY_BYTES, _ball_bytes(cost)
+    # Even a short list is found by visiting every nearer edge, which beside a hub takes too long.
+    if work >= 20 * LIST_ADVANTAGE * cost.terms:
+        as_list = np.inf
+    guard(min(as_list, as_balls))
+    # The estimates are rough: near the budget, take the smaller.
+    if 2 * max(as_list, as_balls) > memory_budget():
+        return as_list < as_balls
+    return work < LIST_ADVANTAGE * cost.terms
+
+
+def _listed(members: Members, guard: Guard) -> Callable[[Floats], Floats]:
+    matrix = stack((block for _, block in members.blocks()), guard)
+    apply: Callable[[Floats], Floats] = matrix.__matmul__
+    return apply

@@ -1,0 +1,176 @@
+"""The neighbour operators of one graph, each built on first use."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gnaredge._graph.edgelist import EdgeList
+from gnaredge._operators import sums
+from gnaredge._operators.adjacency import ENTRY_BYTES, ROLES, Guard, Members, stack
+from gnaredge._operators.later_stages import FarStages
+from gnaredge._operators.means import Mean, WeightedSum
+from gnaredge._operators.stage_costs import expected_members
+from gnaredge._operators.stage_one import node_sums
+from gnaredge._operators.sums import Sparse, Sums, slices
+from gnaredge._operators.weights import LearntWeights, Weights
+from gnaredge._tools.checks import integer, one_of
+from gnaredge._tools.limits import MAX_STAGE, require_memory
+from gnaredge._tools.types import Floats, Ints, Rows
+from gnaredge.errors import SpecificationError
+
+__all__ = ["ROLES", "Neighborhood", "Neighbors"]
+
+# In a step of a small simulation the calls cost more than the sums, so one product is fastest.
+FEW_EDGES, FEW_PRODUCTS = 1_000, 20_000
+
+
+@dataclass(frozen=True)
+class Neighborhood:
+    """Which edges count as the neighbours of an edge.
+
+    Edge f ≠ e is in `stage` r of e when their nearest endpoints are r − 1 hops apart, directions
+    ignored. A `role` keeps the part of stage 1 for which it is the first in ROLES to fit.
+    `own_group` keeps the neighbours with e's group label; hops still run over the whole graph.
+    """
+
+    stage: int = 1
+    role: str | None = None
+    own_group: bool = False
+
+    def __post_init__(self) -> None:
+        integer("stage", self.stage, 1, MAX_STAGE)
+        if self.role is not None:
+            one_of("role", self.role, ROLES)
+            if self.stage != 1:
+                raise SpecificationError(
+                    f"Roles split stage 1 only; got role={self.role!r} at stage {self.stage}. "
+                    "Drop the role, or use stage 1."
+                )
+
+
+class Neighbors:
+    """Averages panels of edges × columns over neighbours. See `Weights` for the weighted forms."""
+
+    def __init__(
+        self, edges: EdgeList, weights: Weights | None = None, groups: Ints | None = None
+    ) -> None:
+        self.edges = edges
+        self.weights = weights
+        self.groups = groups
+        self._operators: dict[Neighborhood, Mean | WeightedSum] = {}
+        self._small: dict[Neighborhood, tuple[int, Sparse | None]] = {}
+        self._far = FarStages(edges)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.edges, self.weights, self.groups)
+
+    def prepare(self, hood: Neighborhood) -> None:
+        """Build the operator, or refuse at once if it would not fit in the memory budget."""
+        self._operator(hood)
+
+    def sizes(self, hood: Neighborhood) -> Ints:
+        """Return the number of neighbours of each edge, whatever their weights."""
+        pairwise = self.weights is not None and self.weights.kind != "sizes"
+        operator = None if pairwise else self._operator(hood)
+        counts = operator.counts if isinstance(operator, Mean) else self._sums(hood).counts()
+        return counts.astype(np.intp)
+
+    def rows(self, hood: Neighborhood, x: Floats, has_missing: bool) -> Rows:
+        """Return the neighbour mean of `x` as a thread-safe function of a slice of edges.
+
+        With `has_missing`, NaN marks a value to leave out. The mean is exactly 0 where no
+        neighbour is left. `x` is never written to, and must not change while the result is in use.
+        """
+        return self._operator(hood).rows(x, has_missing)
+
+    def mean(self, hood: Neighborhood, x: Floats, has_missing: bool = False) -> Floats:
+        """Return the neighbour mean of `x` for all edges, as a new array."""
+        if len(x) <= FEW_EDGES and not has_missing:
+            entries, matrix = self._small.get(hood) or self._small_matrix(hood)
+            if matrix is not None and entries * x.shape[1] <= FEW_PRODUCTS:
+                product: Floats = matrix @ x
+                return product
+        rows = self.rows(hood, x, has_missing)
+        if x.size <= sums.CACHE_CELLS:
+            return rows(slice(0, len(x)))
+        out = np.empty(x.shape)
+        for block in slices(len(x), sums.CACHE_CELLS // x.shape[1]):
+            out[block] = rows(block)
+        return out
+
+    def transposed(self, hood: Neighborhood, x: Floats) -> Floats:
+        """Return W' x for complete `x`, where W is the matrix that `mean` applies."""
+        return self._operator(hood).transposed(x)
+
+    def matrix(self, hood: Neighborhood) -> Sparse:
+        """Return W as a new ``scipy.sparse.csr_array``, if it fits in the memory budget."""
+        if self.weights is None or self.weights.kind == "sizes":
+            guard = self._guard(hood, "The matrix of stage", "Use fewer edges or a lower stage.")
+            members = stack((block for _, block in self._listed(hood, guard)), guard)
+        operator = self._operator(hood)
+        matrix = operator.weigh(members) if isinstance(operator, Mean) else operator.matrix.copy()
+        matrix.eliminate_zeros()
+        matrix.sort_indices()
+        return matrix
+
+    def _small_matrix(self, hood: Neighborhood) -> tuple[int, Sparse | None]:
+        entries = int(self.sizes(hood).sum())
+        self._small[hood] = entries, self.matrix(hood) if entries <= FEW_PRODUCTS else None
+        return self._small[hood]
+
+    def _operator(self, hood: Neighborhood) -> Mean | WeightedSum:
+        operator = self._operators.get(hood)
+        if operator is None:
+            operator = self._operators[hood] = self._build(hood)
+        return operator
+
+    def _build(self, hood: Neighborhood) -> Mean | WeightedSum:
+        weights = self.weights
+        if weights is None or weights.kind == "sizes":
+            return Mean(self._sums(hood), None if weights is None else weights.values)
+        guard = self._guard(
+            hood,
+            f"A weight for every neighbour (weights: {weights.kind}) at stage",
+            "Use fewer edges or stages, or weigh by edge sizes, which needs no list of neighbours.",
+        )
+        if weights.kind == "matrix":
+            return WeightedSum(stack(self._members(hood).restrict(weights.to_sparse()), guard))
+        blocks = self._listed(hood, guard)
+        learnt = LearntWeights(weights)
+        return WeightedSum(stack((learnt.weigh(*block) for block in blocks), guard))
+
+    def _sums(self, hood: Neighborhood) -> Sums:
+        groups = self._members(hood).groups
+        if hood.stage == 1:
+            return node_sums(self.edges, hood.role, groups)
+        way_out = f"Use stages={hood.stage - 1} or lower, or keep fewer edges (see sparsify)."
+        return self._far.sums(hood.stage, groups, self._guard(hood, "Stage", way_out))
+
+    def _listed(self, hood: Neighborhood, guard: Guard) -> Iterator[tuple[slice, Sparse]]:
+        """Return the blocks of the membership matrix, once it is expected to fit."""
+        members = self._members(hood)
+        if hood == Neighborhood(hood.stage):
+            entries = expected_members(self.edges, hood.stage)
+        else:
+            entries = float(self.sizes(hood).sum())
+        guard(entries * ENTRY_BYTES)
+        return members.blocks()
+
+    def _members(self, hood: Neighborhood) -> Members:
+        if hood.role is not None and not self.edges.directed:
+            raise SpecificationError(
+                f"role={hood.role!r} needs a directed graph, and this one is undirected. "
+                "Drop the role, or pass directed=True."
+            )
+        if hood.own_group and self.groups is None:
+            raise SpecificationError(
+                "Neighbours within an edge's own group need a group label for every edge, "
+                "and none were given."
+            )
+        return Members(self.edges, hood.stage, hood.role, self.groups if hood.own_group else None)
+
+    def _guard(self, hood: Neighborhood, what: str, way_out: str) -> Guard:
+        job = f"{what} {hood.stage} on {len(self.edges):,} edges"
+        return lambda nbytes: require_memory(nbytes, job, way_out)

@@ -1,0 +1,183 @@
+"""Stage 1 and its roles, from the sums of the edges at each node."""
+
+import operator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gnaredge._graph.edgelist import EdgeList
+from gnaredge._operators import sums
+from gnaredge._operators.sums import Sparse, Summand, gather, slices
+from gnaredge._tools.parallel import ordered_map
+from gnaredge._tools.types import Bools, Floats, Ints, Rows
+
+_ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class NodeSums:
+    """Row e of M x is gain[e] · (Σ totals[read[e]] − own · x[e] − x[reverse[e]]).
+
+    Each edge adds itself to the totals at the nodes that it `feeds`, and `reads` some totals back.
+    These hold too much: the edge itself, `own` times, and its reverse, where `paired`. A loop
+    feeds the spare node, number `n_nodes`, in place of its second end.
+    """
+
+    n_nodes: int
+    feeds: tuple[Ints, ...]
+    reads: tuple[Ints, ...]
+    own: int
+    reverse: Ints
+    paired: Bools
+    gain: Floats
+
+    def counts(self) -> Floats:
+        totals = sum(np.bincount(nodes, minlength=self.n_nodes + 1) for nodes in self.feeds)
+        read = sum(np.take(totals, nodes) for nodes in self.reads)
+        counts: Floats = self.gain * (np.subtract(read, self.own) - self.paired)
+        return counts
+
+    def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
+        totals = self._totals(panel)
+        gain = (self.gain if scale is None else self.gain * scale)[:, None]
+
+        def rows(edges: slice) -> Floats:
+            if self.reads:
+                out = totals.take(self.reads[0][edges], axis=0)
+            else:
+                out = np.zeros((len(gain[edges]), totals.shape[1]))
+            for nodes in self.reads[1:]:
+                out += totals.take(nodes[edges], axis=0)
+            if self.own:
+                own = panel[edges]
+                for _ in range(self.own):
+                    out -= own
+            self._subtract_reverse(out, panel, edges)
+            out *= gain[edges]
+            return out
+
+        return rows
+
+    def transposed(self, x: Floats) -> Floats:
+        x = x * self.gain[:, None]
+        out: Floats = -self.own * x
+        if self.reads:
+            totals = self._gather_reads @ x
+            for nodes in self.feeds:
+                out += totals.take(nodes, axis=0)
+        self._subtract_reverse(out, Summand(x), _ALL)
+        return out
+
+    def _subtract_reverse(self, out: Floats, panel: Summand, edges: slice) -> None:
+        paired, reverse = self.paired[edges], self.reverse[edges]
+        found = np.count_nonzero(paired)
+        if 2 * found > len(paired):
+            values = panel[reverse]
+            values[~paired] = 0.0
+            out -= values
+        elif found:
+            out[paired] -= panel[reverse[paired]]
+
+    @cached_property
+    def _gather_feeds(self) -> Sparse:
+        return gather(self.feeds, self.n_nodes + 1)
+
+    @cached_property
+    def _gather_reads(self) -> Sparse:
+        return gather(self.reads, self.n_nodes + 1)
+
+    def _totals(self, panel: Summand) -> Floats:
+        n_edges, width = panel.x.shape
+        if not self.feeds:
+            return np.zeros((0, width))
+        few_nodes = 16 * self.n_nodes <= n_edges
+        # Each block costs a pass over the totals, so blocks grow with the number of nodes.
+        step = max(2 * sums.CACHE_CELLS // width, min(8 * self.n_nodes, n_edges // 8))
+        if panel.is_stored:
+            # Nothing has to be derived, so blocks only serve to give each thread a part.
+            divide = few_nodes and panel.x.size > 4 * sums.BLAS_CELLS
+            step = -(-n_edges // 4) if divide else n_edges
+        if step >= n_edges:
+            whole: Floats = self._gather_feeds @ panel[_ALL]
+            return whole
+
+        def part(block: slice) -> Floats:
+            matrix = gather([nodes[block] for nodes in self.feeds], self.n_nodes + 1)
+            totals: Floats = matrix @ panel[block]
+            return totals
+
+        # With many nodes, the totals of several blocks at once would outweigh the panel.
+        work = panel.x.size if few_nodes else 0
+        return reduce(operator.iadd, ordered_map(part, list(slices(n_edges, step)), work))
+
+
+def node_sums(edges: EdgeList, role: str | None, groups: Ints | None) -> NodeSums:
+    """Build stage 1, or one role in it, within each edge's own group if `groups` is given."""
+    if groups is not None:
+        edges = _split_nodes(edges, groups)
+    a, b, n = edges.source, edges.target, edges.n_nodes
+    reverse = reverse_edges(edges)
+    paired, proper = reverse != np.arange(len(edges)), a != b
+    # A loop leaves its node, and "out" roles come first, so it never counts as entering.
+    entered = b if proper.all() else np.where(proper, b, n)
+    if role is None:
+        # A loop reads its node twice, hence the half.
+        return NodeSums(n, (a, entered), (a, b), 2, reverse, paired, np.where(proper, 1.0, 0.5))
+    if role == "reverse":
+        return NodeSums(n, (), (), 0, reverse, paired, np.where(paired, -1.0, 0.0))
+    feeds = a if role.startswith("out") else entered
+    # The roles at a loop's target have all been taken at its source.
+    reads, gain = (a, np.ones(len(a))) if role.endswith("source") else (b, proper.astype(float))
+    holds_self = role in ("out_source", "in_target")
+    return NodeSums(
+        n, (feeds,), (reads,), int(holds_self), reverse, paired & (not holds_self), gain
+    )
+
+
+def reverse_edges(edges: EdgeList) -> Ints:
+    """Return the reverse of each edge, or the edge itself if it has none."""
+    a, b, n = edges.source, edges.target, edges.n_nodes
+    other = np.arange(len(edges))
+    if not edges.directed:
+        return other
+    if n * n <= 8 * len(edges):
+        table = np.empty(n * n, np.intp)
+        backward = b * n + a
+        table[backward] = other
+        table[a * n + b] = other
+        return table.take(backward)
+    key = np.minimum(a, b).astype(np.int64, copy=False)
+    key *= n
+    key += np.maximum(a, b)
+    order = _sort(key)
+    twins = np.flatnonzero(key[1:] == key[:-1])
+    first, second = order[twins], order[twins + 1]
+    other[first], other[second] = second, first
+    return other
+
+
+def _sort(key: NDArray[np.int64]) -> Ints:
+    """Sort non-negative keys in place, and return where each came from."""
+    bits = len(key).bit_length()
+    if int(key.max()).bit_length() + bits > 63:
+        order = np.argsort(key)
+        key[:] = key[order]
+        return order
+    # Sorting with the position in the low bits is several times faster than argsort.
+    order = np.arange(len(key))
+    key <<= bits
+    key |= order
+    key.sort()
+    np.bitwise_and(key, (1 << bits) - 1, out=order)
+    key >>= bits
+    return order
+
+
+def _split_nodes(edges: EdgeList, groups: Ints) -> EdgeList:
+    """Give each group its own copy of the nodes, so that only its own edges touch."""
+    offset = np.unique(groups, return_inverse=True)[1] * edges.n_nodes
+    ends = np.concatenate([edges.source + offset, edges.target + offset])
+    used, ends = np.unique(ends, return_inverse=True)
+    return EdgeList(ends[: len(edges)], ends[len(edges) :], len(used), edges.directed)

@@ -1,0 +1,194 @@
+"""What a fit knows. Summaries, forecasts, diagnostics and storage all start from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from gnaredge._data.panel import to_frame
+from gnaredge._design.fit_options import FitOptions
+from gnaredge._design.likelihood import information_criteria, log_likelihood
+from gnaredge._design.model_data import ModelData
+from gnaredge._estimation.estimate import Estimates
+from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._estimation.recursion import Dynamics
+from gnaredge._estimation.terms import Coefficients
+from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.types import Floats, Ints
+from gnaredge.errors import InferenceWarning, SpecificationError
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """A model's data, the estimates, and the options that gave them.
+
+    `reused` marks estimates that came from another sample than `model_data`'s. `cache` holds what
+    `cached` functions returned. Arrays are computed once and must not be changed.
+    """
+
+    model_data: ModelData
+    estimates: Estimates
+    sums: SumsOfSquares
+    options: FitOptions
+    reused: bool = False
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "residuals"}
+
+    def without_data(self) -> "FitState":
+        """Return the fit without its sample and residuals. What is in `cache` stays."""
+        return replace(self, model_data=self.model_data.without_data())
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return self.estimates.coefficients
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.coefficients, self.model_data.neighbors)
+
+    @cached_property
+    def names(self) -> pd.Index:
+        """The names of the reported parameters."""
+        return pd.Index(self.model_data.parameter_names(), dtype=object)
+
+    @property
+    def params(self) -> Floats:
+        return self.coefficients.vector()
+
+    @cached_property
+    def std_errors(self) -> Floats:
+        return np.sqrt(self.estimates.covariance.diagonal()[self.coefficients.reported])
+
+    @property
+    def distribution(self) -> Any:
+        """The null distribution of a coefficient over its standard error."""
+        return stats.t(self.df_resid_inference) if self.options.use_t else stats.norm()
+
+    @property
+    def tvalues(self) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.params / self.std_errors
+
+    @property
+    def pvalues(self) -> Floats:
+        return np.asarray(2 * self.distribution.sf(np.abs(self.tvalues)))
+
+    def conf_int(self, level: float) -> Floats:
+        """Return 1 − `level` intervals, as (parameters, 2)."""
+        half = self.distribution.isf(level / 2) * self.std_errors
+        return np.column_stack([self.params - half, self.params + half])
+
+    @property
+    def nobs(self) -> int:
+        return self.sums.nobs
+
+    @property
+    def df_model(self) -> float:
+        return _whole(self.estimates.df_model)
+
+    @property
+    def df_resid(self) -> float:
+        return self.nobs - self.df_model if self.nobs > self.df_model else self.nobs
+
+    @property
+    def df_resid_inference(self) -> float:
+        return _whole(self.estimates.covariance.df)
+
+    @property
+    def sigma2(self) -> float:
+        return self.sums.rss / self.df_resid
+
+    @property
+    def llf(self) -> float:
+        return log_likelihood(self.sums.rss, self.nobs)
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """The information criteria, under the keys "aic", "bic" and "hqic"."""
+        return information_criteria(self.sums.rss, self.nobs, self.df_model)
+
+    @property
+    def rsquared(self) -> float:
+        sums = self.sums
+        centring = self.model_data.has_constant * sums.response_sum**2 / self.nobs
+        total = sums.response_squares - centring
+        return 1 - sums.rss / total if total > 0 else 1.0
+
+    @property
+    def rsquared_adj(self) -> float:
+        return 1 - (self.nobs - self.model_data.has_constant) / self.df_resid * (1 - self.rsquared)
+
+    @property
+    def responses(self) -> Floats:
+        """What the model explains, on the transformed scale, as (edges, response periods)."""
+        return self.model_data.sample.values[:, self.model_data.spec.hold_back :]
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The residuals as (edges, response periods), NaN where dropped."""
+        return self.model_data.design().residuals(self.coefficients)
+
+    @property
+    def mean_resid(self) -> Floats:
+        """Each period's residual, averaged over its observed edges."""
+        counts = self.sums.counts
+        return np.asarray(np.nansum(self.residuals, axis=0) / np.where(counts > 0, counts, np.nan))
+
+    def frame(self, values: Floats) -> pd.DataFrame:
+        """Label an (edges, response periods) array as periods × edges, without a copy."""
+        return to_frame(values, self.model_data.response_index, self.model_data.edges)
+
+    def positions(self, column: Any) -> Ints:
+        """Return the positions of parameters that are given by name or by position."""
+        keys = np.atleast_1d(column)
+        if keys.dtype.kind in "iu":
+            known, positions = (keys >= -len(self.names)) & (keys < len(self.names)), keys
+        else:
+            positions = self.names.get_indexer(keys)
+            known = positions >= 0
+        if not known.all():
+            raise SpecificationError(
+                f"There is no parameter {keys[~known].tolist()[0]!r}. {self.name_list()}"
+            )
+        return np.asarray(positions % len(self.names), dtype=np.intp)
+
+    def name_list(self) -> str:
+        """Return a sentence that lists the parameters, for error messages."""
+        return f"The parameters are {first_five(self.names, len(self.names))}."
+
+
+def fit_model(model_data: ModelData, options: FitOptions) -> FitState:
+    """Estimate the coefficients and their covariance."""
+    if options.method.kind == "edge" and model_data.spec.alpha == "edge":
+        warn(
+            "Each edge's alpha rests on one cluster, so clustering by edge makes its standard "
+            "error far too small. Use cov_type='jackknife' or 'HC1' for alpha.",
+            InferenceWarning,
+        )
+    return FitState(model_data, *model_data.estimate(options.method), options)
+
+
+def cached(compute: Callable[[FitState], _T]) -> Callable[[FitState], _T]:
+    """Run a function once per fit. Its result is pickled with the fit, and outlives the sample."""
+    key = f"{compute.__module__}.{compute.__name__}"
+
+    @wraps(compute)
+    def lookup(fit: FitState) -> _T:
+        if key not in fit.cache:
+            fit.cache[key] = compute(fit)
+        return cast(_T, fit.cache[key])
+
+    return lookup
+
+
+def _whole(value: float) -> float:
+    """Return degrees of freedom as an int, unless shrinkage made them fractional."""
+    return int(value) if value == int(value) else value

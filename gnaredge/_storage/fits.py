@@ -1,0 +1,105 @@
+"""A fit as a record of the manifest."""
+
+from dataclasses import replace
+from typing import Any
+
+from gnaredge._design.dask.model_data import DaskModelData
+from gnaredge._design.fit_options import fit_options
+from gnaredge._design.model_data import ModelData
+from gnaredge._estimation.covariance import Covariance
+from gnaredge._estimation.estimate import Estimates
+from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._estimation.terms import Coefficients, per_edge_terms, pooled_terms
+from gnaredge._state import FitState
+from gnaredge._storage.archive import Arrays, Record, require
+from gnaredge._storage.model_data import describe_model_data, rebuild_model_data
+from gnaredge._tools.limits import MAX_PERIODS
+from gnaredge.errors import StorageError, UnsupportedError
+
+
+def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
+    if isinstance(fit.model_data, DaskModelData):
+        raise UnsupportedError(
+            "A saved fit holds its sample, and this one is on Dask. Pickle the results, or save "
+            "them with the last periods: res.apply(data[-200:].compute()).save(path)."
+        )
+    if fit.model_data.held is None:
+        raise StorageError(
+            "A saved fit holds its sample, which remove_data() dropped. Save before calling it, "
+            "or pickle these results."
+        )
+    options, totals = fit.options, fit.sums
+    return {
+        "model": describe_model_data(fit.model_data, arrays),
+        "cov_type": options.cov_type,
+        "cov_kwds": options.cov_kwds,
+        **({"maxlags_by_rule": True} if options.by_rule else {}),
+        "use_t": bool(fit.options.use_t),
+        "loss": options.method.loss,
+        "reused": fit.reused,
+        "estimates": _describe_estimates(fit.estimates, arrays),
+        "totals": {
+            "counts": arrays.add(totals.counts),
+            "rss": totals.rss,
+            "response_sum": totals.response_sum,
+            "response_squares": totals.response_squares,
+        },
+    }
+
+
+def rebuild_fit(record: Record) -> FitState:
+    model_data = rebuild_model_data(record.record("model"))
+    # A fit applied to a shorter sample keeps its maxlags, so this sample does not bound it.
+    options = fit_options(
+        record.get("cov_type", str),
+        record.get("cov_kwds", dict),
+        record.get("use_t", bool),
+        record.get("loss", str),
+        MAX_PERIODS,
+    )
+    options = replace(options, by_rule=record.marked("maxlags_by_rule"))
+    estimates = _rebuild_estimates(record.record("estimates"), model_data)
+    totals = _rebuild_totals(record.record("totals"), model_data)
+    return FitState(model_data, estimates, totals, options, record.get("reused", bool))
+
+
+def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
+    coefficients, covariance = estimates.coefficients, estimates.covariance
+    return {
+        "pooled": arrays.add(coefficients.pooled),
+        "local": arrays.add(coefficients.per_edge),
+        "left": arrays.add(covariance.left),
+        "right": arrays.add(covariance.right),
+        "blocks": arrays.add(covariance.blocks),
+        "spread": None
+        if estimates.between_variance is None
+        else arrays.add(estimates.between_variance),
+        "df_model": float(estimates.df_model),
+        "df_inference": float(covariance.df),
+    }
+
+
+def _rebuild_estimates(record: Record, model_data: ModelData) -> Estimates:
+    terms, n_edges = model_data.spec.terms, len(model_data.edges)
+    n_local = len(per_edge_terms(terms))
+    # Global coefficients may have been fitted on another number of edges.
+    local = record.floats("local", n_edges if n_local else None, n_local).reshape(n_edges, n_local)
+    coefficients = Coefficients(terms, record.floats("pooled", len(pooled_terms(terms))), local)
+    left = record.floats("left", local.size + len(coefficients.pooled), None)
+    blocks = record.floats("blocks", None, None, None)
+    require(not blocks.size or blocks.shape == (*local.shape, n_local), "'blocks' is misshapen")
+    df = record.number("df_inference")
+    require(df > 0, "the tests have no degrees of freedom")
+    covariance = Covariance(left, record.floats("right", *left.shape), blocks, df)
+    n_shrunk = sum(term.scope == "shrunk" for term in terms)
+    spread = record.floats("spread", n_shrunk) if n_shrunk else None
+    return Estimates(coefficients, covariance, record.number("df_model"), spread)
+
+
+def _rebuild_totals(record: Record, model_data: ModelData) -> SumsOfSquares:
+    counts = record.positions("counts", len(model_data.response_index), len(model_data.edges) + 1)
+    require(bool(counts.any()), "there are no observations")
+    response_sum = record.number("response_sum", -1e154)
+    return SumsOfSquares(
+        counts, record.number("rss"), response_sum, record.number("response_squares")
+    )

@@ -1,0 +1,156 @@
+"""A model, with its sample and what was learnt before estimation, as a record of the manifest."""
+
+from typing import Any
+
+import numpy as np
+
+from gnaredge._data.edges import Edges
+from gnaredge._data.panel import Panel
+from gnaredge._data.timeline import Timeline
+from gnaredge._data.transforms import NAMES, Step, Transform
+from gnaredge._design.model_data import ModelData, Sample, check_length
+from gnaredge._design.specification import specify
+from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term
+from gnaredge._graph.edgelist import EdgeList
+from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._operators.weights import Weights
+from gnaredge._storage.archive import Arrays, Record, require
+from gnaredge._storage.labels import (
+    describe_index,
+    describe_labels,
+    rebuild_index,
+    rebuild_labels,
+)
+from gnaredge._storage.regressors import describe_regressors, rebuild_regressors
+from gnaredge._tools.limits import MAX_LAG, MAX_PERIODS
+
+
+def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]:
+    spec, neighbors, regressors = model_data.spec, model_data.neighbors, model_data.regressors
+    groups = None
+    if neighbors.groups is not None:
+        labels = describe_labels(model_data.group_labels)
+        groups = {"labels": labels, "members": arrays.add(neighbors.groups)}
+    return {
+        "edges": _describe_edges(model_data.edges, arrays),
+        "timeline": model_data.timeline.to_dict(),
+        "values": arrays.add(model_data.sample.panel.values),
+        "terms": [_describe_term(term) for term in spec.terms],
+        "transform": [_describe_step(step, arrays) for step in model_data.transform.steps],
+        "period": spec.period,
+        "hold_back": spec.hold_back,
+        "missing": spec.missing,
+        "weights": neighbors.weights and _describe_weights(neighbors.weights, arrays),
+        "groups": groups,
+        "covariates": regressors and describe_regressors(regressors, arrays),
+    }
+
+
+def rebuild_model_data(record: Record) -> ModelData:
+    panel = _rebuild_panel(record)
+    edges, n_periods = panel.edges, len(panel.timeline)
+    codes, labels = None, tuple[Any, ...]()
+    if record.has("groups"):
+        labels = rebuild_labels(record.record("groups").get("labels", list))
+        codes = record.record("groups").positions("members", len(edges), len(labels))
+    transform = Transform(tuple(_rebuild_step(s, len(edges)) for s in record.records("transform")))
+    spec = specify(
+        [_rebuild_term(term, len(labels)) for term in record.records("terms")],
+        transform.names,
+        record.raw("period"),
+        record.count("hold_back"),
+        record.raw("missing"),
+    )
+    require(bool(spec.lags), "the model has no lag")
+    check_length(n_periods, spec, transform.lost)
+    weights = regressors = None
+    if record.has("weights"):
+        weights = _rebuild_weights(record.record("weights"), len(edges))
+    if record.has("covariates"):
+        regressors = rebuild_regressors(record.record("covariates"), edges, n_periods)
+    neighbors = Neighbors(edges.network, weights, codes)
+    held = Sample(panel, transform.apply(panel))
+    model_data = ModelData(
+        spec, edges, panel.timeline, transform, neighbors, held, regressors, labels
+    )
+    read = {term.series for term in spec.terms if term.is_covariate} - {ONES}
+    require(read == set(model_data.covariates()), "the terms and the covariates differ")
+    return model_data
+
+
+def _describe_edges(edges: Edges, arrays: Arrays) -> dict[str, Any]:
+    return {
+        "directed": bool(edges.network.directed),
+        "source": arrays.add(edges.network.source),
+        "target": arrays.add(edges.network.target),
+        "nodes": describe_index(edges.nodes, arrays),
+        "columns": describe_index(edges.columns, arrays),
+    }
+
+
+def _rebuild_panel(record: Record) -> Panel:
+    part = record.record("edges")
+    nodes, columns = rebuild_index(part.record("nodes")), rebuild_index(part.record("columns"))
+    ends = [part.positions(end, len(columns), len(nodes)) for end in ("source", "target")]
+    network = EdgeList(ends[0], ends[1], len(nodes), part.get("directed", bool))
+    n_periods = record.record("timeline").count("length", 2, MAX_PERIODS)
+    values = np.ascontiguousarray(record.floats("values", len(columns), n_periods, gaps=True))
+    require(len(columns) > 0, "there are no edges")
+    timeline = Timeline.from_dict(record.get("timeline", dict))
+    require(len(timeline) == n_periods, "the periods do not match the values")
+    return Panel(values, bool(np.isnan(values).any()), Edges(network, nodes, columns), timeline)
+
+
+def _describe_term(term: Term) -> dict[str, Any]:
+    record = {"name": term.name}
+    if term == EDGE_EFFECTS:
+        return record | {"kind": "edge_effects"}
+    if term.is_covariate:
+        return record | {"kind": "covariate"}
+    lagged = record | {"lag": term.lag, "group": term.group}
+    if not isinstance(term.series, Neighborhood):
+        return lagged | {"kind": "own", "scope": term.scope}
+    hood = {"stage": term.series.stage, "role": term.series.role}
+    return lagged | {"kind": "neighbors"} | hood | {"own_group": term.series.own_group}
+
+
+def _rebuild_term(record: Record, n_groups: int) -> Term:
+    name = record.get("name", str)
+    kind = record.choice("kind", ("own", "neighbors", "covariate", "edge_effects"))
+    if kind in ("covariate", "edge_effects"):
+        return Term(name, name) if kind == "covariate" else EDGE_EFFECTS
+    lag = record.count("lag", 1, MAX_LAG)
+    group = record.count("group", 0, n_groups - 1) if record.has("group") else None
+    if kind == "own":
+        return Term(name, None, lag, record.choice("scope", ("global", "edge", "shrunk")), group)
+    hood: Series = Neighborhood(
+        record.count("stage"), record.raw("role"), record.get("own_group", bool)
+    )
+    return Term(name, hood, lag, "global", group)
+
+
+def _describe_step(step: Step, arrays: Arrays) -> dict[str, Any]:
+    record = {"name": step.name, "lag": step.lag}
+    if step.shift is None:
+        return record
+    return record | {"shift": arrays.add(step.shift), "scale": arrays.add(step.scale)}
+
+
+def _rebuild_step(record: Record, n_edges: int) -> Step:
+    name, lag = record.choice("name", NAMES), record.count("lag")
+    require(bool(lag) == name.endswith("diff"), "a step of the transform has the wrong lag")
+    if name not in ("center", "scale"):
+        return Step(name, lag)
+    return Step(name, 0, record.floats("shift", n_edges, 1), record.floats("scale", n_edges, 1))
+
+
+def _describe_weights(weights: Weights, arrays: Arrays) -> dict[str, Any]:
+    parts = {name: arrays.add(array) for name, array in weights.to_arrays().items()}
+    return {"kind": weights.kind, "arrays": parts}
+
+
+def _rebuild_weights(record: Record, n_edges: int) -> Weights:
+    parts = {name: record.record("arrays").array(name) for name in record.get("arrays", dict)}
+    weights = Weights.from_arrays(record.get("kind", str), parts)
+    require(weights.n_edges == n_edges, "the weights are for other edges")
+    return weights

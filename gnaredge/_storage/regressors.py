@@ -1,0 +1,158 @@
+"""A model's covariates, listed or from a formula, as a record of the manifest."""
+
+from typing import Any
+
+import numpy as np
+
+from gnaredge._data.edges import Edges
+from gnaredge._design.calendar import read_holidays
+from gnaredge._design.deterministic import POWERS, Listed
+from gnaredge._design.formula.design_info import Column, Factor, Formula
+from gnaredge._design.formula.expression import Expression
+from gnaredge._design.formula.long_table import Keys
+from gnaredge._design.regressors import Recipe, Regressors
+from gnaredge._design.variable import HOLDS, Variable
+from gnaredge._storage.archive import Arrays, Record, require
+from gnaredge._storage.labels import describe_labels, rebuild_labels
+from gnaredge._tools.limits import MAX_LAG
+from gnaredge._tools.types import BY
+from gnaredge.errors import StorageError
+
+
+def describe_regressors(regressors: Regressors, arrays: Arrays) -> dict[str, Any]:
+    recipe = regressors.recipe
+    variables = [
+        {
+            "name": name,
+            "by": variable.by,
+            "timed": variable.timed,
+            "holds": variable.holds,
+            "levels": describe_labels(variable.levels),
+            "values": arrays.add(variable.values),
+        }
+        for name, variable in regressors.variables.items()
+    ]
+    return {
+        "offset": int(regressors.offset),
+        "variables": variables,
+        "listed": _describe_listed(recipe) if isinstance(recipe, Listed) else None,
+        "formula": _describe_formula(recipe, arrays) if isinstance(recipe, Formula) else None,
+    }
+
+
+def rebuild_regressors(record: Record, edges: Edges, n_periods: int) -> Regressors:
+    variables = {
+        part.get("name", str): _rebuild_variable(part, edges, n_periods)
+        for part in record.records("variables")
+    }
+    recipe: Recipe
+    if record.has("formula"):
+        recipe = _rebuild_formula(record.record("formula"))
+    else:
+        recipe = _rebuild_listed(record.record("listed"), n_periods)
+    require(set(recipe.lags) == set(variables), "the covariates are not those of the terms")
+    return Regressors(recipe, variables, record.count("offset", -(2**40), 2**40))
+
+
+def _rebuild_variable(record: Record, edges: Edges, n_periods: int) -> Variable:
+    by, timed = record.choice("by", BY), record.get("timed", bool)
+    n_rows = {"period": 1, "edge": len(edges)}.get(by, len(edges.nodes))
+    values = record.floats("values", n_rows, n_periods if timed else 1, gaps=True)
+    levels = rebuild_labels(record.get("levels", list))
+    variable = Variable(values, by, timed, record.choice("holds", HOLDS), levels)
+    if not variable.is_numeric:
+        coded = np.isnan(values) | np.isin(values, np.arange(len(levels)))
+        require(bool(coded.all()), "a category has no label")
+    return variable
+
+
+def _describe_listed(recipe: Listed) -> dict[str, Any]:
+    return {
+        "trends": recipe.trends,
+        "period": recipe.period,
+        "first_season": recipe.first_season,
+        "holidays": recipe.holidays,
+        "exog": [{"name": name, "lags": lags} for name, lags in recipe.lags.items()],
+    }
+
+
+def _rebuild_listed(record: Record, n_periods: int) -> Listed:
+    trends = record.each("trends", str)
+    lags = {part.get("name", str): part.each("lags", int) for part in record.records("exog")}
+    require(set(trends) <= set(POWERS), "a trend is unknown")
+    require(all(min(x) >= 0 and max(x) <= MAX_LAG for x in lags.values()), "a lag is out of range")
+    return Listed(
+        trends,
+        # A fit applied to another sample may have a season longer than that sample.
+        record.count("period", 0, max(n_periods, 10 * MAX_LAG)),
+        record.count("first_season", 1, 2),
+        read_holidays(record.each("holidays", str)) if record.has("holidays") else None,
+        lags,
+    )
+
+
+def _describe_formula(formula: Formula, arrays: Arrays) -> dict[str, Any]:
+    columns = [
+        {"name": column.name, "parts": [_describe_part(*part, arrays) for part in column.parts]}
+        for column in formula.plan
+    ]
+    return {
+        "text": formula.text,
+        "keys": describe_labels(vars(formula.keys).values()),
+        "response": formula.response,
+        "factors": [_describe_factor(factor, arrays) for factor in formula.factors],
+        "columns": columns,
+    }
+
+
+def _rebuild_formula(record: Record) -> Formula:
+    factors = tuple(map(_rebuild_factor, record.records("factors")))
+    plan = tuple(
+        Column(
+            column.get("name", str),
+            tuple(_rebuild_part(p, factors) for p in column.records("parts")),
+        )
+        for column in record.records("columns")
+    )
+    keys = Keys(*rebuild_labels(record.get("keys", list)))
+    return Formula(record.get("text", str), keys, record.get("response", str), factors, plan)
+
+
+def _describe_factor(factor: Factor, arrays: Arrays) -> dict[str, Any]:
+    expression = factor.expression
+    if fault := expression.fault():
+        raise StorageError(
+            f"The term {factor.name} uses {fault}, and a saved fit cannot hold code. Compute the "
+            "term as a column of the table and fit again, or pickle the results."
+        )
+    learnt = [
+        {"arguments": [{"values": arrays.add(values)} for values in sample]}
+        for sample in expression.learnt
+    ]
+    levels = None if factor.levels is None else describe_labels(factor.levels)
+    return {"name": factor.name, "expression": expression.code, "levels": levels, "learnt": learnt}
+
+
+def _rebuild_factor(record: Record) -> Factor:
+    learnt = tuple(
+        tuple(argument.array("values") for argument in sample.records("arguments"))
+        for sample in record.records("learnt")
+    )
+    expression = Expression(record.get("expression", str), {}, learnt)
+    fault = expression.fault()
+    require(fault is None, f"a term uses {fault}, which a saved fit may not")
+    levels = rebuild_labels(record.get("levels", list)) if record.has("levels") else None
+    return Factor(record.get("name", str), expression, levels)
+
+
+def _describe_part(factor: int, choice: int | tuple[float, ...], arrays: Arrays) -> dict[str, int]:
+    chosen = {"column": choice} if isinstance(choice, int) else {"contrast": arrays.add(choice)}
+    return {"factor": factor} | chosen
+
+
+def _rebuild_part(record: Record, factors: tuple[Factor, ...]) -> tuple[int, Any]:
+    factor = record.count("factor", 0, len(factors) - 1)
+    levels = factors[factor].levels
+    if levels is None:
+        return factor, record.count("column")
+    return factor, tuple(record.floats("contrast", len(levels)).tolist())

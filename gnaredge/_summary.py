@@ -1,0 +1,188 @@
+"""The summary of a fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gnaredge._data.spacing import show
+from gnaredge._design.model_data import ModelData
+from gnaredge._estimation.stability import STABLE_BELOW, paper_bound, proven_stability, quick_radius
+from gnaredge._estimation.terms import per_edge_terms
+from gnaredge._state import FitState
+from gnaredge._tools.checks import significance
+from gnaredge.diagnostics._cross_dependence import dependence_notes
+from gnaredge.tables import Summary, Table, number, side_by_side
+
+_MOST_EDGE_ROWS = 40
+
+
+def summarize(fit: FitState, alpha: float) -> Summary:
+    """Return the summary, with 1 − `alpha` intervals."""
+    level = significance(alpha)
+    model_data = fit.model_data
+    by_edge = sum(term.scope in ("edge", "shrunk") for term in model_data.spec.terms)
+    listed = by_edge * len(model_data.edges) <= _MOST_EDGE_ROWS
+    names = [term.name for term in model_data.spec.terms if term.scope == "global"]
+    tables = [_overview(fit)]
+    if listed or names:
+        tables.append(_coefficients(fit, level, None if listed else names))
+    if not listed:
+        tables.append(_distribution(fit))
+    return Summary(tables, [*_notes(fit, listed), *dependence_notes(fit), *stability_notes(fit)])
+
+
+def _overview(fit: FitState) -> Table:
+    model_data, options = fit.model_data, fit.options
+    spec, network, index = model_data.spec, model_data.edges.network, model_data.response_index
+    left = [
+        ("Model:", "GNAR-edge"),
+        ("Lags:", _runs(spec.lags)),
+        ("Stages:", _stages(spec.stages)),
+        ("Alpha:", spec.alpha),
+        ("Transform:", ", ".join(spec.transform) or "none"),
+        ("Method:", "Huber" if options.method.loss == "huber" else "Least squares"),
+        (
+            "Covariance Type:",
+            " ".join([options.cov_type, *(f"({v})" for v in options.cov_kwds.values())]),
+        ),
+        ("Sample:", show(index[0])),
+        ("", f"- {show(index[-1])}"),
+        ("No. Nodes:", f"{network.n_nodes:,}"),
+        ("No. Edges:", f"{len(network):,}{'' if network.directed else ' (undirected)'}"),
+    ]
+    right = [
+        ("No. Periods:", f"{len(index):,}"),
+        ("No. Observations:", f"{fit.nobs:,}"),
+        ("Obs. Dropped:", f"{len(index) * len(network) - fit.nobs:,}"),
+        ("Df Model:", f"{fit.df_model:,.0f}"),
+        ("Df Residuals:", f"{fit.df_resid:,.0f}"),
+        (
+            "R-squared:" if fit.model_data.has_constant else "R-squared (uncentered):",
+            f"{fit.rsquared:.3f}",
+        ),
+        ("S.D. of innovations:", number(np.sqrt(fit.sigma2))),
+        ("Log Likelihood:", f"{fit.llf:.1f}"),
+        ("AIC:", f"{fit.criteria['aic']:.1f}"),
+        ("BIC:", f"{fit.criteria['bic']:.1f}"),
+        ("HQIC:", f"{fit.criteria['hqic']:.1f}"),
+    ]
+    return side_by_side(left, right, "GNAR-edge Model Results")
+
+
+def _coefficients(fit: FitState, alpha: float, names: list[str] | None) -> Table:
+    letter = "t" if fit.options.use_t else "z"
+    bounds = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    chosen = np.arange(len(fit.names)) if names is None else fit.positions(names)
+    figures = np.column_stack(
+        [fit.params, fit.std_errors, fit.tvalues, fit.pvalues, fit.conf_int(alpha)]
+    )
+    rows = [
+        (name, number(b), number(s), number(t, 3), f"{p:.3f}", number(lower), number(upper))
+        for name, (b, s, t, p, lower, upper) in zip(fit.names[chosen], figures[chosen], strict=True)
+    ]
+    return Table(rows, ["", "coef", "std err", letter, f"P>|{letter}|", *bounds])
+
+
+def _distribution(fit: FitState) -> Table:
+    coefficients = fit.coefficients
+    rows = []
+    for term, values in zip(
+        per_edge_terms(coefficients.terms), coefficients.per_edge.T, strict=True
+    ):
+        if term.scope != "absorbed":
+            figures = [values.mean(), values.std(), *np.quantile(values, [0, 0.25, 0.5, 0.75, 1])]
+            rows.append((term.name, *(f"{figure:.4f}" for figure in figures)))
+    headers = ["", "mean", "std", "min", "25%", "50%", "75%", "max"]
+    return Table(rows, headers, f"Alpha across {len(coefficients.per_edge):,} edges")
+
+
+def _notes(fit: FitState, listed: bool) -> list[str]:
+    options, weights = fit.options, fit.model_data.neighbors.weights
+    notes = [options.description]
+    if fit.options.use_t and fit.df_resid_inference != fit.df_resid and not fit.reused:
+        notes[0] += f" Tests have {fit.df_resid_inference:,} degrees of freedom."
+    notes += _term_notes(fit.model_data) + fit.model_data.notes
+    if weights is not None:
+        kind = {"sizes": "edge size", "matrix": "the given matrix"}.get(weights.kind, weights.kind)
+        notes.append(f"Neighbours are weighted by {kind}.")
+    if not listed:
+        notes.append("Each edge's alpha and its standard error are in params and bse.")
+    if fit.estimates.between_variance is not None:
+        notes.append(
+            "Edge alphas are posterior means and their errors posterior standard deviations. "
+            "Their common mean and spread are in shrinkage."
+        )
+    if fit.reused:
+        notes.append(
+            "The coefficients and their errors were estimated on another sample; "
+            "the measures of fit are for this one."
+        )
+    return notes
+
+
+def _term_notes(model_data: ModelData) -> list[str]:
+    notes = [] if model_data.formula is None else [f"Formula: {model_data.formula.text}"]
+    if model_data.spec.edge_effects:
+        notes.append(
+            "Each edge has its own intercept, in edge_effects. Df Model counts them. "
+            "They bias alpha downward, by a term of order 1 / periods."
+        )
+    if model_data.transform.lost and any(term.is_covariate for term in model_data.spec.terms):
+        counted = any(term.name == "workdays" for term in model_data.spec.terms)
+        notes.append(
+            "Deterministic terms and covariates explain the differenced response as they are"
+            + (", except workdays, which is differenced too." if counted else ".")
+        )
+    return notes
+
+
+def stability_notes(fit: FitState) -> list[str]:
+    """Return a note if the fitted process is not stable, or may not be."""
+    stable = proven_stability(fit.dynamics)
+    if stable:
+        return []
+    if stable is not None:
+        return [f"The fit is not stable, so shocks never die out. {_stability_cure(fit)}"]
+    found = quick_radius(fit.dynamics)
+    if found is None:
+        return [
+            "Stability was not checked, as that is slow for a model of this size. The paper's "
+            f"bound, which suffices if under 1, is {paper_bound(fit.dynamics):.3g}. "
+            "Call process.is_stable()."
+        ]
+    radius, margin = found
+    if radius + margin < STABLE_BELOW:
+        return []
+    size = f"about {radius:.2f}" if margin else f"{radius:.3f}"
+    if radius - margin < STABLE_BELOW:
+        return [
+            f"The fit may not be stable: its spectral radius is {size}. "
+            f"Call process.is_stable() to be sure. {_stability_cure(fit)}"
+        ]
+    return [
+        f"The fit is not stable: its spectral radius is {size}, so shocks never die out. "
+        + _stability_cure(fit)
+    ]
+
+
+def _stability_cure(fit: FitState) -> str:
+    model_data = fit.model_data
+    cures = ["alpha='shrunk'"] if model_data.spec.alpha == "edge" else []
+    if "diff" not in model_data.transform.names:
+        cures.append("transform=('diff', 'scale')")
+    elif "scale" not in model_data.transform.names:
+        cures.append("'scale' after 'diff' in the transform")
+    return f"Try {' or '.join(cures or ['fewer lags or stages'])}."
+
+
+def _runs(lags: Sequence[int]) -> str:
+    """Write 1, 2, 3, 12 as "1-3, 12"."""
+    runs = np.split(np.array(lags), np.flatnonzero(np.diff(lags) != 1) + 1) if lags else []
+    parts = [f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
+    return ", ".join(parts) or "none"
+
+
+def _stages(stages: Sequence[int]) -> str:
+    if len(set(stages)) <= 1:
+        return str(max(stages, default=0))
+    return ("," if len(stages) > 6 else ", ").join(map(str, stages))

@@ -1,0 +1,1 @@
+"""Argument checks, limits, threads, file writing and type aliases that every layer uses."""

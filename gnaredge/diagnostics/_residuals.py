@@ -1,0 +1,95 @@
+"""The series that a diagnostic looks at: the mean residual, one edge's, or every edge's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.edges import Edges
+from gnaredge._state import FitState
+from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge.errors import EstimationError, InferenceWarning
+
+# Variation below this share of the responses' size is rounding error.
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualSeries:
+    """Series less their means, as (series, periods) with 0 for missing.
+
+    `varies` is False for a series that is constant up to rounding. `edges` is set if there is a
+    series for every edge.
+    """
+
+    name: str
+    deviations: Floats
+    observed: Bools
+    counts: Ints
+    squares: Floats
+    varies: Bools
+    edges: Edges | None
+
+    def testable(self, least: int, test: str, cure: str = "Use more periods.") -> Bools:
+        """Mark the series with `least` periods that vary. Refuse if none, and warn if not all."""
+        usable = self.varies & (self.counts >= least)
+        if not usable.any():
+            if self.counts.max() < least:
+                raise EstimationError(
+                    f"{test} needs at least {least:,} periods with a residual; there are "
+                    f"{'at most ' * (len(usable) > 1)}{self.counts.max():,}. {cure}"
+                )
+            raise EstimationError(
+                f"{test} needs variation, and {self.name} is constant up to rounding: the model "
+                "fits it exactly."
+            )
+        if self.edges is not None and not usable.all():
+            left = np.flatnonzero(~usable)
+            warn(
+                f"{test} leaves out these edges, which have fewer than {least:,} residuals or "
+                f"constant ones: {first_five(map(self.edges.name, left), len(left))}.",
+                InferenceWarning,
+            )
+        return usable
+
+    def labels(self, chosen: Bools) -> pd.Index:
+        assert self.edges is not None
+        return self.edges.columns[chosen]
+
+
+def is_all(edge: object) -> bool:
+    """Whether `edge` asks for every edge. No edge has this name, which lacks an arrow."""
+    return isinstance(edge, str) and edge == "all"
+
+
+def residual_series_of(fit: FitState, edge: object) -> ResidualSeries:
+    """Return the mean residual for None, every edge's residuals for "all", or else one edge's."""
+    model_data, totals = fit.model_data, fit.sums
+    residuals, responses = fit.residuals, fit.responses
+    typical = np.sqrt(totals.response_squares / totals.nobs)
+    if edge is None:
+        return _centered("the mean residual", fit.mean_resid[None], typical, None)
+    if is_all(edge):
+        rows, name, edges = slice(None), "every edge's residual", model_data.edges
+    else:
+        position = model_data.edges.locate(edge)
+        rows, edges = slice(position, position + 1), None
+        name = f"the residual of {model_data.edges.name(position)}"
+    sizes = np.fmax(np.fmax.reduce(responses[rows], 1), -np.fmin.reduce(responses[rows], 1))
+    # In an exact fit, the rounding of the largest edges spreads to the smallest.
+    exact = totals.rss <= _ROUNDING**2 * totals.response_squares
+    return _centered(name, residuals[rows], np.inf if exact else sizes, edges)
+
+
+def _centered(
+    name: str, values: Floats, size: Floats | float, edges: Edges | None
+) -> ResidualSeries:
+    observed = ~np.isnan(values)
+    counts = np.count_nonzero(observed, axis=1)
+    deviations = np.where(observed, values, 0.0)
+    means = deviations.sum(axis=1) / np.maximum(counts, 1)
+    np.subtract(deviations, means[:, None], out=deviations, where=observed)
+    squares = np.einsum("et,et->e", deviations, deviations)
+    varies = np.sqrt(squares / np.maximum(counts, 1)) > _ROUNDING * np.fmax(size, np.abs(means))
+    return ResidualSeries(name, deviations, observed, counts, squares, varies, edges)

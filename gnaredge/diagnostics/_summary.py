@@ -1,0 +1,108 @@
+"""Every diagnostic of a fit on one page."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from gnaredge._data.spacing import show
+from gnaredge._state import FitState
+from gnaredge.diagnostics import _series_tests
+from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_notes
+from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
+from gnaredge.diagnostics._worst_fits import worst_edges, worst_periods
+from gnaredge.diagnostics.residual_test import ResidualTest
+from gnaredge.errors import EstimationError, InferenceWarning
+from gnaredge.tables import Summary, Table, number
+
+_WORST = 5
+_LEVEL = 0.05
+Rows = list[tuple[str, ...]]
+
+
+def diagnostic_summary(fit: FitState, lags: object) -> Summary:
+    """Return the tests and the worst fits. A test that cannot run has its reason in the notes."""
+    mean, notes = residual_series_of(fit, None), list[str]()
+    last = _series_tests.lag_count(mean, "lags", lags, 1)
+    tests: dict[str, Callable[[ResidualSeries], Any]] = {
+        **{
+            name: partial(_series_tests.normality, method=key)
+            for key, name in _series_tests.NORMALITY.items()
+        },
+        f"Ljung-Box to lag {last}": partial(_series_tests.ljung_box, lags=last),
+    }
+    rows: Rows = []
+    for name, test in tests.items():
+        rows += _attempt(f"Mean residual: {name}", partial(_one, test, mean), notes)
+    rows += _attempt("Across edges: Pesaran's CD", partial(_dependence, fit, notes), notes)
+    tables = [Table(rows, ["", "statistic", "df", "p-value"], "GNAR-edge Residual Diagnostics")]
+
+    every, rows = residual_series_of(fit, "all"), []
+    for name, test in tests.items():
+        rows += _attempt(f"Each edge: {name}", partial(_rejections, test, every), notes)
+    tables.append(Table(rows, ["", "edges tested", "rejected at 5%", "share"], "Edge by edge"))
+    tables += _worst(fit)
+    return Summary(tables, [*notes, *dependence_notes(fit)])
+
+
+def _attempt(label: str, rows: Callable[[str], Rows], notes: list[str]) -> Rows:
+    try:
+        return rows(label)
+    except EstimationError as error:
+        if str(error) not in notes:
+            notes.append(str(error))
+        return [(label, "not run", "", f"see [{notes.index(str(error)) + 1}]")]
+
+
+def _row(label: str, test: ResidualTest) -> tuple[str, ...]:
+    return label, number(test.statistic, 3), str(test.df or ""), f"{test.pvalue:.3f}"
+
+
+def _one(test: Callable[[ResidualSeries], Any], series: ResidualSeries, label: str) -> Rows:
+    return [_row(label, test(series))]
+
+
+def _dependence(fit: FitState, notes: list[str], label: str) -> Rows:
+    test = cross_dependence(fit)
+
+    def shared_nodes(label: str) -> Rows:
+        if test.shared_nodes is None:
+            raise EstimationError("No two edges with residuals in the same period share a node.")
+        return [_row(label, test.shared_nodes)]
+
+    return [_row(label, test), *_attempt("Across edges: shared nodes", shared_nodes, notes)]
+
+
+def _rejections(test: Callable[[ResidualSeries], Any], series: ResidualSeries, label: str) -> Rows:
+    with warnings.catch_warnings():
+        # The row says how many edges were tested.
+        warnings.simplefilter("ignore", InferenceWarning)
+        rejected = test(series)["pvalue"] < _LEVEL
+    tested = f"{len(rejected):,} of {len(series.counts):,}"
+    return [(label, tested, f"{rejected.sum():,}", f"{rejected.mean():.1%}")]
+
+
+def _worst(fit: FitState) -> list[Table]:
+    edges, periods = worst_edges(fit, _WORST), worst_periods(fit, _WORST)
+    known = fit.model_data.edges
+    names = [known.name(known.locate(label)) for label in edges.index]
+    parts = [
+        (edges, names, map(show, edges["period"]), "in", "edges"),
+        (periods, map(show, periods.index), periods["edge"], "on", "periods"),
+    ]
+    return [
+        Table(
+            [
+                (label, *map(number, figures[:2]), f"{figures[2]:.1%}", number(figures[3]), where)
+                for label, where, figures in zip(
+                    labels,
+                    places,
+                    table[["rmse", "mean_resid", "ssr_share", "largest_resid"]].to_numpy(),
+                    strict=True,
+                )
+            ],
+            ["", "RMSE", "mean", "share of SSR", "largest", preposition],
+            f"Worst-fitted {what}",
+        )
+        for table, labels, places, preposition, what in parts
+    ]

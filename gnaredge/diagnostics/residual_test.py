@@ -1,0 +1,71 @@
+"""What the tests of residuals return."""
+
+from dataclasses import dataclass
+
+__all__ = ["DependenceTest", "ResidualTest"]
+
+
+@dataclass(frozen=True, repr=False)
+class ResidualTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name, null : str
+        The test, and the hypothesis that a small p-value rejects.
+    statistic, pvalue : float
+    nobs : int
+        The periods that the test used.
+    df : int or None
+        The degrees of freedom, if the statistic is chi-squared.
+    """
+
+    name: str
+    null: str
+    statistic: float
+    pvalue: float
+    nobs: int
+    df: int | None
+
+    def __repr__(self) -> str:
+        return f"{self._line()}\nNull hypothesis: {self.null} ({self.nobs:,} periods)."
+
+    def _line(self) -> str:
+        df = "" if self.df is None else f", df = {self.df}"
+        return f"{self.name}: statistic = {self.statistic:.4f}{df}, {p_equals(self.pvalue)}"
+
+
+@dataclass(frozen=True, repr=False)
+class DependenceTest(ResidualTest):
+    """Pesaran's CD test, whose `statistic` and two-sided `pvalue` these are, and a second test.
+
+    Attributes
+    ----------
+    shared_nodes : ResidualTest or None
+        The test among edges that share a node. None if no two edges do.
+    """
+
+    shared_nodes: ResidualTest | None
+
+    @property
+    def joint_pvalue(self) -> float:
+        """The two tests together, by Bonferroni's rule.
+
+        CD counts only if it is positive, since seasonal and time effects push it below zero even
+        when the innovations are independent.
+        """
+        pvalue = self.pvalue if self.statistic > 0 else 1.0
+        if self.shared_nodes is None:
+            return pvalue
+        return min(1.0, 2 * min(pvalue, self.shared_nodes.pvalue))
+
+    def _line(self) -> str:
+        if self.shared_nodes is None:
+            return f"{super()._line()}\nShared nodes: no two edges share a node"
+        together = f"Together: {p_equals(self.joint_pvalue)}"
+        return f"{super()._line()}\n{self.shared_nodes._line()}\n{together}"
+
+
+def p_equals(pvalue: float) -> str:
+    """Write a p-value for a sentence."""
+    return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.4f}"

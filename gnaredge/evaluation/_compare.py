@@ -1,0 +1,201 @@
+"""Compare GNAR-edge with other forecasters, out of sample and on equal terms."""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+from warnings import catch_warnings
+
+import numpy as np
+
+from gnaredge._data.panel import read_panel
+from gnaredge._data.transforms import difference_lag
+from gnaredge._design.specification import order_terms, specify
+from gnaredge._tools.checks import flag, integer, one_of
+from gnaredge.errors import DataError, GNAREdgeWarning, InputTypeError, SpecificationError
+from gnaredge.evaluation._baselines import forecasters
+from gnaredge.evaluation._rolling_origin import roll
+from gnaredge.evaluation._training import Training, check_arguments, count_origins
+from gnaredge.evaluation.comparison import Comparison
+from gnaredge.evaluation.order import CRITERIA, PER_EDGE, select_order
+from gnaredge.network import _sparsify as sparsifying
+
+_REFUSED = {
+    "exog": "Its future values would have to be known at each origin. To compare such a model, "
+    "pass a function that fits it in models=.",
+    "hold_back": "Every model uses all the training periods that it can.",
+}
+
+
+def compare(
+    df: Any,
+    graph: Any = None,
+    *,
+    lags: int | Sequence[int] = 1,
+    stages: int | Sequence[int] = 1,
+    transform: str | Sequence[str] | None = None,
+    models: str | Sequence[str | Callable[..., Any]] | Mapping[str, Any] | None = None,
+    origins: int | None = None,
+    horizon: int = 1,
+    units: Literal["scaled", "raw"] = "scaled",
+    sparsify: Mapping[str, Any] | None = None,
+    ic: Literal["aic", "bic", "hqic", "forecast"] | None = None,
+    loss: Literal["squared", "huber"] = "squared",
+    period: int | None = None,
+    directed: bool | None = None,
+    progress: bool | None = None,
+    **model_arguments: Any,
+) -> Comparison:
+    """Forecast the last periods with GNAR-edge and with other models, and score them alike.
+
+    At each origin, every model is fitted afresh on the periods up to it.
+
+    Parameters
+    ----------
+    df, graph, lags, stages, transform, period, directed
+        As in `GNAREdge`. The AR and VAR baselines use the same lags and transform.
+    models : list or dict, optional
+        What to compare "gnar-edge" with. Each is a function ``(train, horizon)`` that returns
+        one row per step and one column per edge, or one of the names "no-neighbors", "ar",
+        "ar-bic", "naive", "seasonal-naive", "var", "restricted-var", "hlag" and "auto". A dict's
+        keys label the rows. By default, the first six names.
+    origins : int, optional
+        The number of consecutive origins. The last is `horizon` periods before the end. By
+        default 12, or a quarter of those possible if that is fewer.
+    horizon : int
+        Every step from 1 to `horizon` is scored.
+    units : {"scaled", "raw"}
+        Errors are in the input's units. "scaled" divides them by each edge's training standard
+        deviation, that of its differences if the transform differences.
+    sparsify : dict, optional
+        Keywords for `sparsify`, such as ``{"density": 0.1}``. At each origin the models are fitted
+        and scored on the edges that it keeps. One more, "gnar-edge-full", is fitted on every edge
+        and scored on those same ones.
+    ic : {"aic", "bic", "hqic", "forecast"}, optional
+        Choose the order at each origin with `select_order`, up to `lags` and `stages`.
+    loss : {"squared", "huber"}
+        The loss that "gnar-edge" and "no-neighbors" are fitted with.
+    progress : bool, optional
+        Show a progress bar on standard error. By default, only in a terminal or a notebook.
+    **model_arguments
+        Other keywords of `GNAREdge`, such as `alpha`, `weights` and `seasonal`, for "gnar-edge"
+        and "no-neighbors".
+
+    Returns
+    -------
+    Comparison
+        With `table`, `errors`, `summary()`, `plot()` and breakdowns.
+
+    Examples
+    --------
+    >>> import gnaredge
+    >>> flights = gnaredge.datasets.load_flights().iloc[:, :300]
+    >>> result = gnaredge.compare(flights, lags=2, transform=("center", "scale"), origins=4)
+    >>> result.table.index.tolist()
+    ['gnar-edge', 'no-neighbors', 'ar', 'ar-bic', 'naive', 'seasonal-naive', 'var']
+    >>> print(result.table.loc["var", "status"])
+    not fitted: Each equation has 600 coefficients and only 175 observations. ...
+    """
+    check_arguments(compare, model_arguments, _REFUSED)
+    spec = specify(order_terms(lags, stages), transform, period, None, "drop")
+    horizon = integer("horizon", horizon, 1)
+    scaled = one_of("units", units, ("scaled", "raw")) == "scaled"
+    loss = one_of("loss", loss, ("squared", "huber"))
+    _check_selection(ic, spec.lags, spec.stages)
+    _check_sparsify(sparsify)
+    panel = read_panel(df, graph, directed)
+    data = Training(
+        panel, spec.lags, spec.stages, spec.transform, spec.period, loss, model_arguments
+    )
+    chosen = forecasters(models, data.season is not None, sparsify is not None)
+    starts = _origins(data, origins, horizon)
+    _check_model(data.head(starts[-1]), selecting=ic is not None)
+    with _progress_bar(len(starts) * len(chosen), progress) as bar:
+        adapt = partial(_adapt, sparsify, ic)
+        run = roll(data, starts, horizon, chosen, scaled, adapt, bar.update)
+    if np.isnan(run.actual).all():
+        raise DataError(
+            f"Nothing can be scored: {run.omissions()}. Drop empty last periods, use more "
+            "origins, or pass units='raw' for constant edges."
+        )
+    return Comparison(run, scaled, ic)
+
+
+def _check_selection(ic: object, lags: list[int], stages: list[int]) -> None:
+    one_of("ic", ic, (None, *CRITERIA))
+    if ic is not None and (len(lags) < max(lags) or len(set(stages)) > 1):
+        raise SpecificationError(
+            f"With ic={ic!r}, lags and stages are the largest to try, so each must be one "
+            f"integer; got {lags} and {stages}."
+        )
+
+
+def _check_sparsify(options: object) -> None:
+    if options is None:
+        return
+    if not isinstance(options, Mapping):
+        raise InputTypeError(
+            f"sparsify must be a dict, such as {{'density': 0.1}} or {{'edges': 100}}; "
+            f"got {options!r}."
+        )
+    for key in options:
+        one_of("Each key of sparsify", key, ("edges", "density", "transform"))
+
+
+def _origins(data: Training, origins: object, horizon: int) -> range:
+    """Return the length of each training set."""
+    n_periods = len(data.panel.timeline)
+    lost = sum(difference_lag(name, data.season) for name in data.transform)
+    shortest, last = lost + max(data.lags) + 1, n_periods - horizon
+    most = last - shortest + 1
+    count = count_origins(origins, most)
+    if count > most:
+        cure = f"Use origins={most} or fewer." if most > 0 else "Use fewer lags or steps."
+        raise SpecificationError(
+            f"origins={count} with horizon={horizon} needs {shortest + horizon + count - 1:,} "
+            f"periods, of which {shortest:,} for the first fit, and the data have {n_periods:,}. "
+            + cure
+        )
+    return range(last - count + 1, last + 1)
+
+
+def _check_model(training: Training, selecting: bool) -> None:
+    """Raise what is wrong with the options or the data now, rather than list it as failures."""
+    if selecting:
+        training = replace(training, stages=[0] * len(training.lags))
+    with catch_warnings(action="ignore", category=GNAREdgeWarning):
+        training.model()
+
+
+def _adapt(sparsify: Mapping[str, Any] | None, ic: Any, training: Training) -> Training:
+    """Choose the edges, then the order, from the training periods alone."""
+    if sparsify is not None:
+        frame, edges = training.frame(), training.panel.edges
+        kept = sparsifying.sparsify(frame, edges, period=training.season, **sparsify)
+        training = training.take(np.flatnonzero(frame.columns.isin(kept.columns)))
+    if ic is not None:
+        arguments = {key: value for key, value in training.arguments.items() if key not in PER_EDGE}
+        # The fits that follow give the same warnings, and those are kept for the summary.
+        with catch_warnings(action="ignore", category=GNAREdgeWarning):
+            order = select_order(
+                training.frame(),
+                training.panel.edges,
+                max(training.lags),
+                max(training.stages),
+                ic,
+                transform=training.transform,
+                period=training.season,
+                **arguments,
+            )
+        training = replace(training, lags=order.model.lags, stages=order.stages)
+    return training
+
+
+def _progress_bar(total: int, progress: object) -> Any:
+    from tqdm import tqdm
+
+    if progress is None:
+        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    shown = flag("progress", progress)
+    return tqdm(total=total, desc="Comparing", unit="fit", leave=False, disable=not shown)

@@ -1,0 +1,132 @@
+"""Run every forecaster at every origin, and record what happened."""
+
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gnaredge._data.transforms import learn
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Bools, Floats
+from gnaredge.errors import EstimationError, GNAREdgeError
+from gnaredge.evaluation._baselines import Forecaster
+from gnaredge.evaluation._training import Training
+
+DIFFERENCES = ("diff", "seasonal_diff")
+
+
+@dataclass(eq=False)
+class Record:
+    """One model's forecasts as (origins, steps, edges), and why it failed, by origin."""
+
+    forecasts: Floats
+    seconds: float = 0.0
+    failures: dict[int, str] = field(default_factory=dict)
+    warning: str = ""
+
+
+@dataclass(eq=False)
+class Run:
+    """`origins` holds the lengths of the training sets.
+
+    `actual` is (origins, steps, edges), NaN in the cells that no model is scored on; `left_out`
+    counts those by reason. `scales` is (origins, 1, edges).
+    """
+
+    data: Training
+    origins: range
+    actual: Floats
+    scales: Floats
+    records: dict[str, Record]
+    left_out: Counter[str] = field(default_factory=Counter)
+    orders: list[tuple[list[int], list[int]]] = field(default_factory=list)
+
+    def omissions(self) -> str:
+        """Say how many cells are not scored, and why."""
+        counts = self.left_out.items()
+        return "; ".join(f"{n:,} cell{'s' * (n > 1)} {why}" for why, n in counts if n)
+
+
+def roll(
+    data: Training,
+    origins: range,
+    horizon: int,
+    models: Mapping[str, Forecaster],
+    scaled: bool,
+    adapt: Callable[[Training], Training],
+    advance: Callable[[], object],
+) -> Run:
+    """Forecast from each origin. `adapt` chooses edges and orders from a training set."""
+    shape = len(origins), horizon, len(data.panel.edges)
+    require_memory(
+        8.0 * np.prod(shape, dtype=float) * (2 * len(models) + 3),
+        f"The forecasts of {len(models)} models from {len(origins):,} origins",
+        "Use fewer origins, steps or models.",
+    )
+    records = {name: Record(np.full(shape, np.nan)) for name in models}
+    run = Run(data, origins, np.full(shape, np.nan), np.ones((shape[0], 1, shape[2])), records)
+    for position, origin in enumerate(origins):
+        training = adapt(data.head(origin))
+        edges = slice(None) if training.kept is None else training.kept
+        run.orders.append((training.lags, training.stages))
+        needed = _choose_cells(run, position, training, scaled)
+        for name, forecaster in models.items():
+            with _recorded(records[name], position):
+                forecasts = forecaster(training, horizon)
+                _check_finite(forecasts, needed, training)
+                records[name].forecasts[position][:, edges] = forecasts.T
+            advance()
+    return run
+
+
+def _choose_cells(run: Run, position: int, training: Training, scaled: bool) -> Bools:
+    """Fill in an origin's actual values and scales, and return which cells are scored."""
+    origin, horizon = run.origins[position], run.actual.shape[1]
+    edges = slice(None) if training.kept is None else training.kept
+    actual = run.data.panel.values[edges, origin : origin + horizon]
+    reasons = {
+        "with no actual value": np.isnan(actual),
+        "on edges with no training value": np.isnan(training.panel.values).all(1, keepdims=True),
+    }
+    if scaled:
+        steps = [name for name in training.transform if name in DIFFERENCES]
+        scale = learn(training.panel, [*steps, "scale"], training.period)[0].steps[-1].scale
+        assert scale is not None
+        reasons["on edges with no training variation to scale by"] = scale == 0
+        run.scales[position][:, edges] = np.where(scale > 0, scale, 1.0).T
+    if training.kept is not None:
+        run.left_out["on edges that sparsifying dropped"] += run.actual[0].size - actual.size
+    scored = np.ones(actual.shape, dtype=bool)
+    for reason, cells in reasons.items():
+        run.left_out[reason] += int(np.count_nonzero(scored & cells))
+        scored &= ~cells
+    run.actual[position][:, edges] = np.where(scored, actual, np.nan).T
+    return scored
+
+
+def _check_finite(forecasts: Floats, needed: Bools, training: Training) -> None:
+    bad = np.flatnonzero((needed & ~np.isfinite(forecasts)).any(axis=1))
+    if len(bad):
+        names = first_five(map(training.panel.edges.name, bad), len(bad))
+        raise EstimationError(f"Its forecasts are missing or infinite for {names}.")
+
+
+@contextmanager
+def _recorded(record: Record, position: int) -> Iterator[None]:
+    """Time one fit, and keep its error or first warning for the summary."""
+    start = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            yield
+        except Exception as error:  # A user's forecaster may raise anything.
+            kind = "" if isinstance(error, GNAREdgeError) else f"{type(error).__name__}: "
+            record.failures[position] = f"{kind}{error}"
+    record.seconds += time.perf_counter() - start
+    if caught and not record.warning:
+        record.warning = str(caught[0].message)

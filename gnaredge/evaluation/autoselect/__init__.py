@@ -1,0 +1,6 @@
+"""Choose and average GNAR-edge models from the training data alone."""
+
+from gnaredge.evaluation.autoselect._auto import auto
+from gnaredge.evaluation.autoselect.forecaster import AutoForecaster
+
+__all__ = ["AutoForecaster", "auto"]

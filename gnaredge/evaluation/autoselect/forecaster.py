@@ -1,0 +1,192 @@
+"""A weighted set of fits that forecasts as one: what `auto` returns."""
+
+import html
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.spacing import show
+from gnaredge._operators.sums import Sparse
+from gnaredge._storage import write_fits
+from gnaredge._storage.archive import Record, require
+from gnaredge._tools import escape
+from gnaredge._tools.types import Floats
+from gnaredge.forecast._combination import average
+from gnaredge.forecast.prediction import Errors, Prediction
+from gnaredge.results import GNAREdgeResults
+from gnaredge.tables import Summary, Table
+
+__all__ = ["AutoForecaster"]
+
+KIND = "auto"  # In a saved file.
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A fit, its weight, and the text of the call that makes it, which is never evaluated."""
+
+    results: GNAREdgeResults
+    weight: float
+    call: str
+
+
+class AutoForecaster:
+    """The models that `auto` chose, fitted to all the data. Its forecast is their weighted mean.
+
+    Examples
+    --------
+    >>> import gnaredge
+    >>> chosen = gnaredge.auto(gnaredge.datasets.load_flights().iloc[:60, :100])
+    >>> round(sum(chosen.weights), 12)
+    1.0
+    >>> chosen.get_forecast(2).total().predicted_mean.shape
+    (2, 1)
+    """
+
+    def __init__(self, members: Sequence[Member], nonnegative: bool, notes: Sequence[str]) -> None:
+        self._members, self._nonnegative, self._notes = tuple(members), nonnegative, tuple(notes)
+
+    def __repr__(self) -> str:
+        model_data, count = self.fits[0]._fit.model_data, len(self._members)
+        return (
+            f"<AutoForecaster: {len(model_data.edges):,} edges, "
+            f"{len(model_data.timeline):,} periods, {count} model{'s' * (count > 1)}>"
+        )
+
+    @property
+    def fits(self) -> tuple[GNAREdgeResults, ...]:
+        """The results of each model."""
+        return tuple(member.results for member in self._members)
+
+    @property
+    def weights(self) -> tuple[float, ...]:
+        """The weight of each model. They add up to 1."""
+        return tuple(member.weight for member in self._members)
+
+    @property
+    def code(self) -> str:
+        """Python that repeats the forecast, given `GNAREdge`, `df`, `steps` and any `graph`."""
+        fits = [f"fit{i} = {member.call}" for i, member in enumerate(self._members, 1)]
+        terms = [f"{_fraction(w)} * fit{i}.forecast(steps)" for i, w in enumerate(self.weights, 1)]
+        total = "fit1.forecast(steps)"
+        if len(terms) > 1:
+            total = "(\n    " + "\n    + ".join(terms) + "\n)"
+        return "\n".join([*fits, f"forecast = {total}{'.clip(lower=0)' * self._nonnegative}"])
+
+    def forecast(self, steps: Any = 1) -> pd.DataFrame:
+        """Forecast `steps` periods after the sample, or up to a date, in the input's units."""
+        first, *others = (m.weight * m.results.forecast(steps) for m in self._members)
+        values = sum((other.to_numpy() for other in others), first.to_numpy())
+        if self._nonnegative:
+            values = np.maximum(values, 0.0)
+        return pd.DataFrame(values, first.index, first.columns)
+
+    def get_forecast(
+        self, steps: Any = 1, *, method: Literal["empirical", "gaussian"] = "empirical"
+    ) -> Prediction:
+        """Forecast with intervals, as a single fit does. Each bound is the models' mean bound."""
+        mean = average([fit.get_forecast(steps, method=method) for fit in self.fits], self.weights)
+        if not self._nonnegative:
+            return mean
+        assert mean._totals is not None
+        totals = _FlooredTotals(mean._totals, np.maximum(-mean._errors.mean, 0.0))
+        return Prediction(_Floored(mean._errors), mean._index, mean._edges, totals, mean._history)
+
+    def summary(self) -> Summary:
+        """Say what was chosen and how, with the calls that reproduce the forecast."""
+        model_data = self.fits[0]._fit.model_data
+        first, last = (show(model_data.timeline.index[i]) for i in (0, -1))
+        overview = [
+            ("No. Edges:", f"{len(model_data.edges):,}"),
+            ("No. Periods:", f"{len(model_data.timeline):,}"),
+            ("Sample:", f"{first} - {last}"),
+            ("Weights:", ", ".join(map(_fraction, self.weights))),
+        ]
+        table = Table(overview, title="Automatic GNAR-edge Forecaster")
+        return _SummaryWithCode(table, self._notes, self.code)
+
+    def save(self, path: Any) -> None:
+        """Write the fits and their sample to a path or binary file that `gnaredge.load` opens."""
+        metadata = {
+            "members": [{"weight": m.weight, "call": m.call} for m in self._members],
+            "nonnegative": self._nonnegative,
+            "notes": list(self._notes),
+        }
+        write_fits(path, KIND, [fit._fit for fit in self.fits], metadata)
+
+
+def rebuild_forecaster(fits: Sequence[GNAREdgeResults], metadata: Record) -> AutoForecaster:
+    """Return the forecaster that `AutoForecaster.save` described."""
+    records = metadata.records("members")
+    require(len(records) == len(fits) > 0, "the weights do not match the fits")
+    members = [
+        Member(fit, record.number("weight"), record.get("call", str))
+        for fit, record in zip(fits, records, strict=True)
+    ]
+    require(abs(sum(m.weight for m in members) - 1) < 1e-9, "the weights do not add up to 1")
+    first = fits[0]._fit.model_data
+    for other in (fit._fit.model_data for fit in fits):
+        same = other.timeline == first.timeline and other.edges.columns.equals(first.edges.columns)
+        require(same, "the fits are of different samples")
+    return AutoForecaster(members, metadata.get("nonnegative", bool), metadata.each("notes", str))
+
+
+def _fraction(weight: float) -> str:
+    """Write a weight as Python that gives exactly it, as a small fraction if possible."""
+    simple = Fraction(weight).limit_denominator(100)
+    return str(simple) if float(simple) == weight else repr(weight)
+
+
+class _SummaryWithCode(Summary):
+    """A summary that ends in code, whose lines and indents are kept so that it can be pasted."""
+
+    def __init__(self, table: Table, notes: Sequence[str], code: str) -> None:
+        super().__init__([table], notes)
+        self._code = code
+
+    def as_text(self) -> str:
+        return f"{super().as_text()}\n\n# The same forecast, by hand:\n{self._code}"
+
+    def as_html(self) -> str:
+        return f"{super().as_html()}\n<pre>{html.escape(self._code)}</pre>"
+
+    def as_latex(self) -> str:
+        # Code from a saved file may hold anything, so a verbatim block is not safe.
+        lines = (f"\\texttt{{{escape.latex(line)}}}" for line in self._code.splitlines())
+        return f"{super().as_latex()}\n\n" + " \\newline\n".join(lines)
+
+    def as_csv(self) -> str:
+        return f"{super().as_csv()}\n{Table([[self._code]]).as_csv()}"
+
+
+@dataclass(frozen=True, eq=False)
+class _Floored:
+    """Errors of series that cannot be negative, moved up by `lift`."""
+
+    errors: Errors
+    lift: Floats | float = 0.0
+
+    @property
+    def mean(self) -> Floats:
+        return np.maximum(self.errors.mean + self.lift, 0.0)
+
+    def se(self) -> Floats:
+        return self.errors.se()
+
+    def bound(self, probability: float) -> Floats:
+        return np.maximum(self.errors.bound(probability) + self.lift, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _FlooredTotals:
+    """Totals that add up the floored edges. `lift` is what the floor added to each edge."""
+
+    totals: Callable[[Sparse], Errors]
+    lift: Floats
+
+    def __call__(self, matrix: Sparse) -> Errors:
+        return _Floored(self.totals(matrix), matrix @ self.lift)

@@ -1,0 +1,236 @@
+"""The result of `compare`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.spacing import show
+from gnaredge._tools.types import Floats
+from gnaredge.evaluation._accuracy import diebold_mariano, mean
+from gnaredge.evaluation._baselines import FULL, REFERENCE
+from gnaredge.evaluation._rolling_origin import DIFFERENCES, Record, Run
+from gnaredge.tables import Summary, Table, number, side_by_side
+
+__all__ = ["Comparison"]
+
+
+class Comparison:
+    """Out-of-sample errors of several models on the same edges and periods.
+
+    An origin is labelled by its last training period. A cell is one edge at one step from one
+    origin.
+
+    Examples
+    --------
+    >>> import gnaredge
+    >>> flights = gnaredge.datasets.load_flights().iloc[:, :300]
+    >>> result = gnaredge.compare(flights, models=["naive"], origins=5, horizon=2)
+    >>> result.errors.loc["naive"].shape, result.by_horizon().shape
+    ((10, 300), (2, 2))
+    """
+
+    def __init__(self, run: Run, scaled: bool, ic: str | None) -> None:
+        self._run, self._scaled, self._ic = run, scaled, ic
+        self._edges = run.data.panel.edges
+        positions = np.array(run.origins) - 1
+        self._origins = run.data.panel.timeline.index[positions].rename("origin")
+        self._steps = pd.RangeIndex(1, run.actual.shape[1] + 1, name="horizon")
+        self._models = pd.Index(list(run.records), name="model")
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per model.
+
+        `ratio` is the model's RMSE over that of "gnar-edge", so above 1 "gnar-edge" is better.
+        `dm_pvalue` is from a two-sided Diebold-Mariano test that the two are equally accurate.
+        `seconds` is the time spent fitting and forecasting, without that of choosing edges and
+        orders. `cells` counts the errors. `status` is "ok", or says where and why the model
+        failed; it is then scored on the other origins, and its ratio and test use only those for
+        both models.
+        """
+        return self._table.copy()
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """Actual less forecast, scaled as asked, by (model, origin, horizon); NaN if not scored."""
+        return self._stacked([self._errors(name) for name in self._models])
+
+    @property
+    def forecasts(self) -> pd.DataFrame:
+        """The forecasts in the input's units, laid out as `errors`."""
+        return self._stacked([record.forecasts for record in self._run.records.values()])
+
+    @property
+    def orders(self) -> pd.DataFrame:
+        """The lags and stages used at each origin."""
+        rows = [(list(lags), list(stages)) for lags, stages in self._run.orders]
+        return pd.DataFrame(rows, index=self._origins, columns=["lags", "stages"])
+
+    def by_origin(self) -> pd.DataFrame:
+        """Return each model's RMSE at each origin."""
+        columns = [np.sqrt(mean(self._errors(name) ** 2, (1, 2))) for name in self._models]
+        return self._by(columns, self._origins)
+
+    def by_horizon(self) -> pd.DataFrame:
+        """Return each model's RMSE at each step. A model that failed at any origin has none."""
+        return self._by([np.sqrt(mean(s, (0, 2))) for s in self._squares()], self._steps)
+
+    def by_edge(self) -> pd.DataFrame:
+        """Return each model's RMSE on each edge. A model that failed at any origin has none."""
+        return self._by([np.sqrt(mean(s, (0, 1))) for s in self._squares()], self._edges.columns)
+
+    def by_node(self) -> pd.DataFrame:
+        """Return each model's RMSE over the edges that touch each node, as in `by_edge`."""
+        network = self._edges.network
+
+        def total(cells: Any) -> Floats:
+            sums = np.nansum(cells, axis=(0, 1))
+            others = sums * (network.source != network.target)
+            leaving = np.bincount(network.source, sums, network.n_nodes)
+            return np.add(leaving, np.bincount(network.target, others, network.n_nodes))
+
+        with np.errstate(invalid="ignore"):
+            columns = [np.sqrt(total(s) / total(~np.isnan(s))) for s in self._squares()]
+        return self._by(columns, self._edges.nodes.set_names(["node"]))
+
+    def summary(self) -> Summary:
+        """Return the table with its settings and notes, as text, HTML, LaTeX or CSV."""
+        rows = [
+            [
+                f"{name}{'' if row['status'] == 'ok' else ' *'}",
+                *(number(row[column]) for column in ("rmse", "mae", "ratio")),
+                *("" if np.isnan(v) else f"{v:.3f}" for v in (row["dm_pvalue"], row["seconds"])),
+            ]
+            for name, row in self._table.iterrows()
+        ]
+        scores = Table(rows, ["model", "RMSE", "MAE", "ratio", "DM p-value", "seconds"])
+        return Summary([self._settings(), scores], self._notes())
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each model's RMSE relative to that of "gnar-edge", overall and at each origin.
+
+        Returns the figure, a new one unless `ax` is given.
+        """
+        from gnaredge._plots.comparison import plot_comparison
+
+        by_origin = self.by_origin()
+        return plot_comparison(self.table, by_origin.div(by_origin[REFERENCE], axis=0), ax)
+
+    def _errors(self, name: str) -> Floats:
+        run = self._run
+        return (run.actual - run.records[name].forecasts) / run.scales
+
+    def _squares(self) -> Iterator[Floats]:
+        for name, record in self._run.records.items():
+            yield self._errors(name) ** 2 * (np.nan if record.failures else 1.0)
+
+    def _by(self, columns: Sequence[Floats], index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(np.column_stack(columns), index.copy(), self._models.copy())
+
+    def _stacked(self, parts: Sequence[Floats]) -> pd.DataFrame:
+        levels = [self._models, self._origins, self._steps]
+        # Levels in the order of the rows let pandas select by label without sorting first.
+        codes = np.indices([len(level) for level in levels]).reshape(3, -1)
+        index = pd.MultiIndex(levels, codes, names=[level.name for level in levels])
+        values = np.concatenate(parts).reshape(len(index), -1)
+        return pd.DataFrame(values, index, self._edges.columns.copy(), copy=False)
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            reference = self._errors(REFERENCE) ** 2
+            return pd.DataFrame([self._row(name, reference) for name in self._models], self._models)
+
+    def _row(self, name: str, reference: Floats) -> dict[str, object]:
+        errors, record = self._errors(name), self._run.records[name]
+        squares = errors**2
+        differences = squares - reference
+        shared, cells = ~np.isnan(differences), int(np.count_nonzero(~np.isnan(errors)))
+        return {
+            "rmse": np.sqrt(mean(squares)),
+            "mae": mean(np.abs(errors)),
+            "ratio": np.sqrt(squares[shared].sum() / reference[shared].sum()),
+            "dm_pvalue": diebold_mariano(mean(differences, (1, 2)), len(self._steps))[1],
+            "seconds": record.seconds if cells else np.nan,
+            "cells": cells,
+            "status": self._status(record),
+        }
+
+    def _status(self, record: Record) -> str:
+        if not record.failures:
+            return "ok"
+        first, reason = next(iter(record.failures.items()))
+        if len(record.failures) == len(self._origins):
+            return f"not fitted: {reason}"
+        return (
+            f"failed at {len(record.failures)} of {len(self._origins)} origins, "
+            f"first at {show(self._origins[first])}: {reason}"
+        )
+
+    def _settings(self) -> Table:
+        data = self._run.data
+        lags = str(len(data.lags)) if len(data.lags) == max(data.lags) else str(data.lags)
+        stages = str(data.stages[0]) if len(set(data.stages)) == 1 else str(data.stages)
+        chosen = f"up to {{}}, by {self._ic}" if self._ic else "{}"
+        left = [
+            ("Edges:", f"{len(self._edges):,}"),
+            ("Lags:", chosen.format(lags)),
+            ("Stages:", chosen.format(stages)),
+            ("Transform:", ", ".join(data.transform) or "none"),
+        ]
+        right = [
+            ("Origins:", f"{len(self._origins):,}"),
+            ("Last origin:", show(self._origins[-1])),
+            ("Horizon:", str(len(self._steps))),
+            ("Cells scored:", f"{np.count_nonzero(~np.isnan(self._run.actual)):,}"),
+        ]
+        return side_by_side(left, right, "Out-of-sample forecast comparison")
+
+    def _notes(self) -> list[str]:
+        run, data = self._run, self._run.data
+        of = " of differences" if set(DIFFERENCES) & set(data.transform) else ""
+        scale = f", divided by each edge's training standard deviation{of}" if self._scaled else ""
+        notes = [
+            f"Errors are in the input's units{scale}.",
+            f"The ratio is the model's RMSE over that of {REFERENCE}: above 1, {REFERENCE} is "
+            "better. The Diebold-Mariano test of equal accuracy is two-sided, on each origin's "
+            "mean squared error, with the small-sample correction."
+            + " It needs more origins than steps."
+            * (len(self._origins) <= len(self._steps)),
+        ]
+        if options := _options(data.arguments, data.loss):
+            notes.append(f"Only the {REFERENCE} models and no-neighbors use {options}.")
+        if FULL in run.records:
+            notes.append(
+                f"Edges are chosen afresh at each origin. {FULL} is fitted on all of them and "
+                "the other models on those kept; every model is scored on those kept."
+            )
+        if left_out := run.omissions():
+            notes.append(f"Left out for every model: {left_out}.")
+        for name, row in self._table.iterrows():
+            if row["status"] != "ok":
+                notes.append(f"* {name} {row['status']}")
+            if row["status"] != "ok" and row["cells"]:
+                notes.append(
+                    f"The RMSE and MAE of {name} cover only {row['cells']:,} cells, so they do not "
+                    "compare with the others. Ratios and tests use the cells that both models have."
+                )
+        return notes + [f"{n} warned: {r.warning}" for n, r in run.records.items() if r.warning]
+
+
+def _options(arguments: Mapping[str, object], loss: str) -> str:
+    given = {**arguments, **({} if loss == "squared" else {"loss": loss})}
+    return ", ".join(
+        f"{name}={value!r}" if isinstance(value, str | int) else f"the given {name}"
+        for name, value in given.items()
+        if value is not None
+    )

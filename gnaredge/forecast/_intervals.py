@@ -1,0 +1,167 @@
+"""Intervals around predictions, for edges and for their totals.
+
+Errors are measured on the working scale: that of the input after the steps of the transform that
+come before its first difference. Those steps are increasing, so they map bounds to bounds.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, repeat, takewhile
+
+import numpy as np
+
+from gnaredge._data.transforms import Step, Transform
+from gnaredge._design.forecast_origin import ForecastOrigin
+from gnaredge._estimation.covariate import Covariate
+from gnaredge._estimation.recursion import Dynamics
+from gnaredge._operators.sums import Sparse, slices
+from gnaredge._tools.types import Floats, Ints
+from gnaredge.forecast._error_variance import Response, Spread
+from gnaredge.forecast._shocks import IndependentShocks, Shocks
+
+_PATH_CELLS = 2**18  # Paths are run this many values at a time, which bounds the memory.
+_MOST_GAP_STEPS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Propagation:
+    """How shocks in the period after `origin` change the periods that follow."""
+
+    origin: ForecastOrigin
+    dynamics: Dynamics
+    transform: Transform
+    covariates: Mapping[str, Covariate]
+
+    @cached_property
+    def outer(self) -> tuple[Step, ...]:
+        """The steps that lead from the input to the working scale."""
+        return tuple(takewhile(lambda step: not step.lag, self.transform.steps))
+
+    def responses(self, shocks: Shocks, steps: int) -> Iterator[Response]:
+        """Yield the changes on the working scale."""
+        baseline = list(self._paths(0.0, steps))
+        for chosen in slices(shocks.count, _PATH_CELLS // self.dynamics.n_edges):
+            for step, values in enumerate(self._paths(shocks.columns(chosen), steps)):
+                yield step, chosen, values - baseline[step]
+
+    def _paths(self, shock: Floats | float, steps: int) -> Iterator[Floats]:
+        inner = Transform(self.transform.steps[len(self.outer) :])
+        # The baseline cancels, so covariates may stay at their last known value.
+        last = self.origin.period - 1
+        held = {name: values.window(last, last + 1) for name, values in self.covariates.items()}
+        return self.origin.paths(self.dynamics, inner, held, chain([shock], repeat(0.0, steps - 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Errors around `mean`, all as (series, periods). Only `mean` is in the input's units.
+
+    `ahead` is each period's horizon, counted from 0, and `outer` leads to the working scale.
+    """
+
+    mean: Floats
+    deviation: Floats
+    scale: Floats
+    spread: Spread
+    ahead: Ints
+    outer: tuple[Step, ...] = ()
+
+    def se(self) -> Floats:
+        return _secant(self.outer, self.mean, self.deviation)
+
+    def bound(self, probability: float) -> Floats:
+        offset = self.scale * self.spread.quantiles(probability, self.ahead)
+        return _moved(self.outer, self.mean, offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """The errors of the predictions `mean`, as (edges, periods), at the horizons `ahead`.
+
+    `gaps` counts, for each prediction, its edge's missing periods just before the origin. They
+    lengthen the horizon.
+    """
+
+    mean: Floats
+    ahead: Ints
+    gaps: Ints
+    propagation: Propagation
+    shocks: Shocks
+
+    @cached_property
+    def edges(self) -> Band:
+        steps = int(self.ahead.max()) + 1 + min(int(self.gaps.max()), _MOST_GAP_STEPS)
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread = self.shocks.spread(self.propagation.responses(self.shocks, steps), None, steps)
+            deviation, scale = (
+                np.sqrt(_at(squares, self.ahead + self.gaps))
+                for squares in (spread.variance, spread.scale2)
+            )
+        return Band(self.mean, deviation, scale, spread, self.ahead, self.propagation.outer)
+
+    def totals(self, matrix: Sparse) -> Band:
+        """Return the errors of the sums of edges in the rows of `matrix`."""
+        outer, steps = self.propagation.outer, int(self.ahead.max()) + 1
+        # Under a log, a shock's effect depends on the level. It is measured at one level, then
+        # scaled to each period's as the edges' own errors are.
+        level = np.where(np.isnan(self.mean[:, -1:]), self._level, self.mean[:, -1:])
+        with np.errstate(over="ignore", invalid="ignore"):
+            responses = (
+                (step, chosen, matrix @ (_moved(outer, level, values) - level if outer else values))
+                for step, chosen, values in self.propagation.responses(self.shocks, steps)
+            )
+            spread = self.shocks.spread(responses, matrix.shape[0], steps)
+            usual = np.sqrt(self.edges.spread.variance[:, self.ahead])
+            here, there = _secant(outer, self.mean, usual), _secant(outer, level, usual)
+            base = matrix @ there
+            growth = (matrix @ here / np.where(base > 0, base, 1.0)) ** 2
+            if isinstance(self.shocks, IndependentShocks):
+                # One step ahead the variances add up, which corrects for the use of random signs.
+                first = _secant(outer, level, np.sqrt(self.edges.spread.variance[:, :1]))
+                found = spread.variance[:, :1]
+                growth *= matrix @ first**2 / np.where(found > 0, found, 1.0)
+            # What gaps add to the edges' errors is taken to be independent between them.
+            extra = matrix @ np.maximum(self.edges.se() ** 2 - here**2, 0.0)
+            deviation, scale = (
+                np.sqrt(squares[:, self.ahead] * growth + extra)
+                for squares in (spread.variance, spread.scale2)
+            )
+        return Band(matrix @ self.mean, deviation, scale, spread, self.ahead)
+
+    @property
+    def _level(self) -> Floats:
+        """The input that is 0 on the working scale, for edges without a prediction."""
+        return _undo(self.propagation.outer, np.zeros((len(self.mean), 1)))
+
+
+def _at(squares: Floats, ahead: Ints) -> Floats:
+    """Read cumulative squares at each horizon. Past the last, they grow as they last did."""
+    last = squares.shape[1] - 1
+    known = np.take_along_axis(squares, np.minimum(ahead, last), axis=1)
+    if ahead.max() <= last:
+        return known
+    known += np.maximum(ahead - last, 0) * (squares[:, -1:] - squares[:, -2:-1])
+    return known
+
+
+def _moved(outer: tuple[Step, ...], level: Floats, offset: Floats) -> Floats:
+    """Add an offset on the working scale to a level in the input's units."""
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        for step in outer:
+            level = step.apply(level)
+        return _undo(outer, level + offset)
+
+
+def _undo(outer: tuple[Step, ...], values: Floats) -> Floats:
+    for step in reversed(outer):
+        values = step.undo(values)
+    return values
+
+
+def _secant(outer: tuple[Step, ...], level: Floats, deviation: Floats) -> Floats:
+    """Return half the width, in the input's units, of a level ± a deviation."""
+    if not outer:
+        return np.where(np.isnan(level), np.nan, deviation)
+    with np.errstate(invalid="ignore"):
+        return (_moved(outer, level, deviation) - _moved(outer, level, -deviation)) / 2

@@ -1,0 +1,81 @@
+"""Point predictions, in the input's units."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import repeat
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.panel import to_frame
+from gnaredge._design.forecast_origin import ForecastOrigin
+from gnaredge._design.model_data import ModelData
+from gnaredge._estimation.covariate import Covariate
+from gnaredge._estimation.recursion import Dynamics
+from gnaredge._estimation.terms import Coefficients
+from gnaredge._tools.checks import warn
+from gnaredge._tools.types import Floats
+from gnaredge.errors import EstimationWarning
+from gnaredge.forecast._span import Span, prediction_span
+
+
+def predict(
+    model_data: ModelData,
+    coefficients: Coefficients,
+    start: object,
+    end: object,
+    dynamic: object,
+    exog: object,
+) -> pd.DataFrame:
+    """Return the frame that `predict` promises."""
+    span = prediction_span(model_data, start, end, dynamic)
+    values = predictions(model_data, coefficients, span, span_covariates(model_data, span, exog))
+    return to_frame(values, span.index(model_data.timeline), model_data.edges)
+
+
+def span_covariates(model_data: ModelData, span: Span, exog: object) -> Mapping[str, Covariate]:
+    """Return the covariates from the first period of the sample to the end of the span."""
+    return model_data.covariates(max(span.stop - len(model_data.timeline), 0), exog)
+
+
+def predictions(
+    model_data: ModelData,
+    coefficients: Coefficients,
+    span: Span,
+    covariates: Mapping[str, Covariate],
+    origin: ForecastOrigin | None = None,
+) -> Floats:
+    """Return the predictions for a span, as (edges, periods). `origin` saves finding it again."""
+    out = np.full((len(model_data.edges), span.stop - span.start), np.nan)
+    first, last = max(span.start, model_data.first_response), min(span.origin, span.stop)
+    if first < last:
+        out[:, first - span.start : last - span.start] = _one_step(
+            model_data, coefficients, first, last
+        )
+    if span.origin >= span.stop:
+        return out
+    paths = (origin or model_data.origin(coefficients, span.origin)).paths(
+        Dynamics(coefficients, model_data.neighbors),
+        model_data.transform,
+        covariates,
+        repeat(0.0, span.stop - span.origin),
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        for column, values in enumerate(paths, span.origin - span.start):
+            if column >= 0:
+                out[:, column] = values[:, 0]
+    if not np.isfinite(out[:, -1]).all():
+        warn(
+            "The forecasts overflow, because the model is explosive. "
+            "Forecast fewer steps, or add 'diff' to the transform.",
+            EstimationWarning,
+        )
+    return out
+
+
+def _one_step(model_data: ModelData, coefficients: Coefficients, first: int, last: int) -> Floats:
+    """Predict each of the periods `first` up to `last` from the true ones before it."""
+    design, lost = model_data.design(), model_data.transform.lost
+    fitted = replace(design, start=first - lost).fitted(coefficients, needs_response=False)
+    levels = model_data.sample.panel.values[:, first - lost : last]
+    return model_data.transform.undo_one_step(fitted[:, : last - first], levels)

@@ -1,0 +1,7 @@
+"""Read flows from the files that people have, and open saved fits."""
+
+from gnaredge.io._load import load
+from gnaredge.io._read_flows import read_flows
+from gnaredge.lazy import LazyPanel
+
+__all__ = ["LazyPanel", "load", "read_flows"]

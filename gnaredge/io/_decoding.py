@@ -1,0 +1,151 @@
+"""From the bytes of a file to UTF-8: decompress, then decode."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import pyarrow as pa
+
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.limits import require_memory
+from gnaredge.errors import LimitError, ReadError
+
+_PACKED: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+}
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, lzma.LZMAError, zlib.error)
+_MARKED = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What Western text does not hold: rare signs, runs of accents, a capital accent after a small
+# letter, a dash or a sign inside a word, and UTF-8.
+_NOT_WESTERN = re.compile(
+    rb"[\x81-\x83\x88\x89\x8b\x8d\x8f\x90\x98\x9b\x9d\x9f\xa4\xa6\xa8\xac\xaf\xb8]|[\xc0-\xff]{4}"
+    rb"|[a-z][\xc0-\xd6\xd8-\xde\x8a\x8c\x8e]|[A-Za-z][\x80\x82-\x87\xa1-\xb3\xb5-\xbf][a-z]"
+    rb"|[\xc2\xc3][\x80-\xbf]"
+)
+
+
+def require_room(size: float) -> None:
+    """Refuse a file that would not fit in the memory budget."""
+    way_out = "Split the file, or save it as Parquet, which lazy=True reads in blocks."
+    require_memory(size, "The file's contents", way_out)
+
+
+def unpack(data: bytes) -> bytes:
+    """Return the contents of a compressed file or a one-file zip; other data pass unchanged."""
+    try:
+        for magic, opener in _PACKED.items():
+            if data.startswith(magic):
+                return _read_all(opener(io.BytesIO(data)))
+        if data.startswith(b"PK\x03\x04"):
+            return _only_member(data)
+    except (LimitError, ReadError):
+        raise
+    except (*_DAMAGE, zipfile.BadZipFile) as error:
+        raise ReadError(
+            f"The file is damaged or cut short ({error}). Download or save it again."
+        ) from error
+    return data
+
+
+def _read_all(stream: Any) -> bytes:
+    contents = io.BytesIO()
+    with stream:
+        while block := stream.read(1 << 24):
+            contents.write(block)
+            require_room(contents.tell())
+    return contents.getvalue()
+
+
+def _only_member(data: bytes) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = archive.namelist()
+        if "[Content_Types].xml" in names or "mimetype" in names:
+            return data
+        files = [name for name in names if not name.endswith("/") and "__MACOSX" not in name]
+        if len(files) != 1:
+            raise ReadError(
+                f"The zip archive holds {len(files)} files: {first_five(files, len(files))}. "
+                "Unpack it and name one."
+            )
+        return _read_all(archive.open(files[0]))
+
+
+def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """Return text in any encoding as UTF-8 without a byte-order mark."""
+    encoding = encoding or _declared(data)
+    if encoding in (None, "utf-8") and _is_utf8(data):
+        converted = data
+    else:
+        converted = _decode(data, encoding or _guess(data, notes)).encode(errors="replace")
+    if b"\0" in converted:
+        raise ReadError(
+            "The file is not text, a workbook or Parquet: it holds a zero byte in row "
+            f"{_row_at(converted, converted.index(0))}. Save it as CSV, or give encoding=."
+        )
+    return converted.removeprefix(codecs.BOM_UTF8)
+
+
+def _declared(data: bytes) -> str | None:
+    for mark, encoding in _MARKED:
+        if data.startswith(mark):
+            return encoding
+    start = data[:400]
+    for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
+        if zeros.count(0) > len(start) / 3:
+            return encoding
+    return "utf-8" if data.startswith(codecs.BOM_UTF8) else None
+
+
+def _is_utf8(data: bytes) -> bool:
+    if data.isascii():
+        return True
+    ends = pa.array([0, len(data)], pa.int64()).buffers()[1]
+    try:
+        pa.Array.from_buffers(pa.large_string(), 1, [None, ends, pa.py_buffer(data)]).validate(
+            full=True
+        )
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _guess(data: bytes, notes: list[str]) -> str:
+    if odd := _NOT_WESTERN.search(data, 0, 1 << 22):
+        raise ReadError(
+            "The file is neither UTF-8 nor Western European text: row "
+            f"{_row_at(data, odd.start())} holds {data[max(0, odd.start() - 8) : odd.end() + 8]!r}"
+            ". Name its encoding, as in encoding='cp1250', 'cp1252', 'mac_roman' or 'shift_jis'."
+        )
+    notes.append(
+        "The file is not UTF-8: read as Windows-1252. If names look wrong, give encoding=."
+    )
+    return "cp1252"
+
+
+def _decode(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeError as error:
+        row = _row_at(data, getattr(error, "start", 0))
+        raise ReadError(
+            f"Row {row} is not valid {encoding}. Name the file's encoding, as in encoding='cp1252'."
+        ) from error
+
+
+def _row_at(data: bytes, position: int) -> int:
+    return data.count(b"\n", 0, position) + 1

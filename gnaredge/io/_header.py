@@ -1,0 +1,234 @@
+"""Find the header among the first rows of a table."""
+
+import itertools
+import re
+from dataclasses import dataclass, field
+
+from gnaredge._data.dates import is_moment
+from gnaredge._tools.checks import nearest
+from gnaredge.errors import ReadError
+from gnaredge.io._cells import is_month, kind_of, quoted, to_text, unflagged
+from gnaredge.io._column_names import has_arrow, roles_of, split_edge
+from gnaredge.io._options import Key, Options
+from gnaredge.io._tables import Table
+
+_MOST_LINES = 4
+# Enough cells of a row to tell what kind of row it is.
+_GLANCE = 60
+
+
+class LayoutError(ReadError):
+    """The columns of a table cannot be told apart. `stage` says how near to flows it looks."""
+
+    def __init__(self, message: str, stage: int = 0) -> None:
+        super().__init__(message)
+        self.stage = stage
+
+
+@dataclass(frozen=True)
+class Header:
+    """The names of the columns. `row` is the header's first, and `start` the body's.
+
+    `names` joins the lines of a header over several rows; `first_line` is its top row alone.
+    """
+
+    row: int | None
+    start: int
+    names: list[str]
+    first_line: list[str] = field(default_factory=list)
+
+    def label(self, column: int) -> str:
+        """Name a column in a message, in the way that an option would."""
+        name = self.names[column]
+        return quoted(name) if name and self.names.index(name) == column else str(column)
+
+    def listed(self, columns: list[int]) -> str:
+        """List columns in a message."""
+        more = f" and {len(columns) - 20:,} more" * (len(columns) > 20)
+        return ", ".join(map(self.label, columns[:20])) + more
+
+    def find(self, option: str, key: Key) -> int:
+        """Return the column that an option names, by name or position."""
+        if isinstance(key, str):
+            wanted = to_text(key)
+            for names in (self.names, self.first_line):
+                found = [i for i, n in enumerate(names) if n and n.lower() == wanted.lower()]
+                if found:
+                    return next((i for i in found if names[i] == wanted), found[0])
+        elif key < len(self.names):
+            return key
+        named = [i for i, name in enumerate(self.names) if name]
+        raise LayoutError(
+            f"{option}={key!r} is not a column.{nearest(key, self.names[:500])} The columns are "
+            f"{self.listed(named or list(range(len(self.names))))}; positions count from 0.",
+            stage=2,
+        )
+
+
+def period_text(name: str) -> str | None:
+    """Return the period that a column's name stands for, if it is one."""
+    text = re.sub(r"^(?:[XY]|YR)(?=\d{4})| \[YR\d{4}\]$", "", unflagged(name))
+    is_number = text.isascii() and text.isdecimal()
+    return text if is_number or is_moment(text) or re.fullmatch(r"\d{4}[-/]\d\d", text) else None
+
+
+def period_columns(names: list[str]) -> dict[int, str]:
+    """Return the columns named after periods, if the periods run across the table."""
+    found = {i: text for i, name in enumerate(names) if (text := period_text(name))}
+    if len(found) < 2 or len(found) == len(names):
+        return {}
+    if all(text.isdecimal() and not is_moment(text) for text in found.values()):
+        steps = {int(b[:18]) - int(a[:18]) for a, b in itertools.pairwise(found.values())}
+        years = all(len(text) == 4 and "1000" <= text < "2200" for text in found.values())
+        return found if years or (steps == {1} and len(found) > 2) else {}
+    return found if len(found) > 2 or not any(map(str.isdecimal, found.values())) else {}
+
+
+def find_header(table: Table, options: Options) -> Header:
+    """Return the header of a table, or refuse a table that has none."""
+    head = table.head
+    if table.has_names:
+        return Header(0, 1, head[0])
+    if not any(map(any, head)):
+        raise LayoutError("The table is empty.")
+    if options.header is not None and not any(map(any, head[options.header : options.header + 1])):
+        raise LayoutError(f"header={options.header} is an empty row. Rows count from 0 here.")
+    row = options.header if options.header is not None else _best_row(head, options)
+    by_position = isinstance(options.source, int) and isinstance(options.target, int)
+    if options.headless or (row is None and by_position):
+        return Header(None, 0, [""] * max(map(len, head)))
+    if row is None and sum(map(any, head)) == 1:
+        raise LayoutError("The table has only one row. It needs a header and rows of data.")
+    if row is None:
+        raise LayoutError(
+            "No header was found above rows of dates and numbers. Give its row with header= (from "
+            "0), or the separator with sep=. If there is none, give header=False and the positions "
+            "of the columns, as in time=0, source=1, target=2, value=3."
+        )
+    return _stacked_edges(head, row) or _with_lower_lines(head, row)
+
+
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def _is_words(row: list[str]) -> bool:
+    return not any(kind_of(cell) in ("number", "date") for cell in row[:_GLANCE])
+
+
+def _best_row(head: list[list[str]], options: Options) -> int | None:
+    rows = [number for number, row in enumerate(head) if any(row)]
+    scores = {}
+    for place, number in enumerate(rows[:-1]):
+        above = head[rows[place - 1]] if place else []
+        below = [head[later] for later in rows[place + 1 : place + 1 + _MOST_LINES]]
+        if _is_stacked(head, number):
+            return number
+        if (score := _score(head[number], above, below, options)) is not None:
+            scores[number] = (score, _filled(head[number]), not _is_words(below[0]), -number)
+    if options.headless or not scores:
+        return None
+    best = max(scores, key=scores.__getitem__)
+    shapes = {_shape(row) for row in head[best + 1 :] if _filled(row) > 2 and not _is_words(row)}
+    above_best = (row for row in head[:best] if _filled(row) >= _filled(head[best]))
+    return None if any(_shape(row) in shapes for row in above_best) else best
+
+
+def _shape(row: list[str]) -> tuple[str, ...]:
+    return tuple(kind_of(cell) for cell in row[:_GLANCE])
+
+
+def _score(
+    row: list[str], above: list[str], below: list[list[str]], options: Options
+) -> int | None:
+    """Count the signs that `row` is the header, or return None if it cannot be."""
+    cells = row[:_GLANCE]
+    ends = cells + row[_GLANCE:][-4:]
+    edges = sum(split_edge(cell, options.arrow) is not None for cell in cells)
+    if _filled(cells) < 2 - edges:
+        return None
+    keys = (*options.time, options.source, options.target, options.value)
+    wanted = {to_text(key).lower() for key in keys if isinstance(key, str)}
+    roles = [roles_of(cell) for cell in ends if len(cell) < 40]
+    score = len({role for found in roles if len(found) == 1 for role in found})
+    score += sum(cell.lower() in wanted for cell in cells)
+    if _is_words(cells):
+        # A header names most of the columns under it; a title with a comma in it does not.
+        data = next((later for later in below if not _is_words(later)), None)
+        if data is None or 2 * _filled(cells) < _filled(data[:_GLANCE]):
+            return None
+        if _is_words(below[0]) and _outranks(below[0][:_GLANCE], cells):
+            return None
+        return score + 3 * (2 * edges >= _filled(cells) > 1)
+    if _filled(above) >= _filled(row) and not score:
+        return None
+    # A row of data can start with a date and go on with numbers that look like years.
+    if (kind_of(cells[0]) != "text" and cells[0] and not score) or not period_columns([*cells, ""]):
+        return None
+    periods = period_columns(row)
+    return score + 2 if any(_has_values(later, periods) for later in below) else None
+
+
+def _outranks(lower: list[str], upper: list[str]) -> bool:
+    """Tell whether the lower of two rows of words is the header, and the upper a title."""
+    if any(kind_of(cell) == "mark" for cell in lower):
+        return False
+    if any(map(has_arrow, lower[1:])) and 2 * sum(map(has_arrow, lower)) >= _filled(lower):
+        return not any(map(has_arrow, upper[1:]))
+    return _filled(lower) > _filled(upper) and all(upper[: _filled(upper)])
+
+
+def _has_values(row: list[str], columns: dict[int, str]) -> bool:
+    kinds = [kind_of(row[column]) for column in columns if column < len(row)]
+    return bool({"number", "mark"} & set(kinds)) and 2 * (
+        kinds.count("date") + kinds.count("text")
+    ) < len(kinds)
+
+
+def _is_stacked(head: list[list[str]], row: int) -> bool:
+    """Tell whether sources run across `row` and targets under them, as pandas writes a panel."""
+    pair = [next(filter(None, cells), "") for cells in head[row : row + 2]]
+    return (
+        [roles_of(cell) for cell in pair] == [{"source"}, {"target"}]
+        and all(
+            len(cell) < 20 and _filled(cells) > 1 + (cell.endswith(":"))
+            for cell, cells in zip(pair, head[row : row + 2], strict=True)
+        )
+        and _filled(head[row + 1]) >= max(map(_filled, head[row + 2 : row + 6]), default=0)
+    )
+
+
+def _stacked_edges(head: list[list[str]], row: int) -> Header | None:
+    if not _is_stacked(head, row):
+        return None
+    lead = next(i for i, cell in enumerate(head[row]) if cell) + 1
+    # A source merged over its targets is written once.
+    sources = head[row][lead:]
+    for i in range(1, len(sources)):
+        sources[i] = sources[i] or sources[i - 1]
+    pairs = itertools.zip_longest(sources, head[row + 1][lead:], fillvalue="")
+    names = [""] * lead + [repr(pair) if pair[1] else "" for pair in pairs]
+    third = head[row + 2] if row + 2 < len(head) else []
+    if any(third) and not any(third[lead:]) and _is_words(third):
+        return Header(row, row + 3, [*third, *[""] * lead][:lead] + names[lead:])
+    return Header(row, row + 2, names)
+
+
+def _with_lower_lines(head: list[list[str]], row: int) -> Header:
+    """Join the header to the rows of words that continue it, such as units."""
+    lines = [head[row]]
+    for later in head[row + 1 : row + _MOST_LINES] if _is_words(head[row]) else []:
+        is_data = any(kind_of(cell) == "mark" or is_month(cell) for cell in later[:_GLANCE])
+        is_data |= any(
+            cell and cell == other
+            for under in head[row + len(lines) + 1 :][:20]
+            if not _is_words(under)
+            for cell, other in zip(later[:_GLANCE], under, strict=False)
+        )
+        if is_data or _filled(later) < 2 or later == head[row] or not _is_words(later):
+            break
+        lines.append(later)
+    width = max(map(len, head[row:]))
+    columns = itertools.zip_longest(*lines, [""] * width, fillvalue="")
+    names = [" ".join(filter(None, cells)) for cells in columns]
+    return Header(row, row + len(lines), names, head[row])

@@ -1,0 +1,133 @@
+"""The options of `read_flows`, checked."""
+
+import codecs
+import numbers
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from gnaredge._tools.checks import flag, integer, one_of
+from gnaredge.errors import InputTypeError, SpecificationError
+
+Key: TypeAlias = str | int
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user said. None, or nothing, leaves the matter to the reader."""
+
+    time: tuple[Key, ...] = ()
+    source: Key | None = None
+    target: Key | None = None
+    value: Key | None = None
+    sheet: tuple[Key, ...] = ()
+    header: int | None = None
+    headless: bool = False
+    sep: str | None = None
+    arrow: str | None = None
+    encoding: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    na_values: tuple[str | float, ...] = ()
+    zero_values: tuple[str | float, ...] = ()
+    absent: str = "missing"
+    repeats: str = "error"
+    directed: bool = True
+    freq: str | None = None
+
+
+def check_options(**given: Any) -> Options:
+    """Return the keyword arguments of `read_flows` as options, or refuse one."""
+    header, dayfirst = given["header"], given["dayfirst"]
+    options = Options(
+        time=tuple(_key("time", key) for key in _several(given["time"])),
+        source=None if given["source"] is None else _key("source", given["source"]),
+        target=None if given["target"] is None else _key("target", given["target"]),
+        value=None if given["value"] is None else _key("value", given["value"]),
+        sheet=tuple(_key("sheet", key) for key in _several(given["sheet"])),
+        header=None if header is None or header is False else integer("header", header),
+        headless=header is False,
+        sep=_separator(given["sep"]),
+        arrow=_text("arrow", given["arrow"]),
+        encoding=_encoding(given["encoding"]),
+        dayfirst=None if dayfirst is None else flag("dayfirst", dayfirst),
+        decimal=one_of("decimal", given["decimal"], (None, ".", ",")),
+        na_values=_marks("na_values", given["na_values"]),
+        zero_values=_marks("zero_values", given["zero_values"]),
+        absent=one_of("absent", given["absent"], ("missing", "zero")),
+        repeats=one_of("repeats", given["repeats"], ("error", "sum")),
+        directed=flag("directed", given["directed"]),
+        freq=_frequency(given["freq"]),
+    )
+    if len(options.time) > 3:
+        raise SpecificationError("time takes at most three columns: year, month and day.")
+    if both := set(options.na_values) & set(options.zero_values):
+        raise SpecificationError(f"{both.pop()!r} is in both na_values and zero_values.")
+    return options
+
+
+def _several(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple | set | range) else [value]
+
+
+def _key(name: str, key: object) -> Key:
+    if isinstance(key, str):
+        return key
+    if isinstance(key, bool) or not isinstance(key, numbers.Integral):
+        raise InputTypeError(f"{name} must be a name, or a position from 0; got {key!r}.")
+    return integer(name, key)
+
+
+def _text(name: str, value: object) -> str | None:
+    if value is None or (isinstance(value, str) and value):
+        return value
+    raise InputTypeError(f"{name} must be a string that is not empty; got {value!r}.")
+
+
+def _separator(value: object) -> str | None:
+    sep = _text("sep", "\t" if value == "\\t" else value)
+    if sep is not None and (len(sep) > 1 or not sep.isascii() or sep in '"\r\n\0'):
+        raise SpecificationError(f"sep must be one ASCII character, such as ';'; got {sep!r}.")
+    return sep
+
+
+def _encoding(value: object) -> str | None:
+    if (name := _text("encoding", value)) is None:
+        return None
+    try:
+        "a".encode(name)
+        return codecs.lookup(name).name
+    except (LookupError, ValueError):
+        raise SpecificationError(
+            f"encoding must be a name such as 'utf-8' or 'cp1252'; got {name!r}."
+        ) from None
+
+
+def _marks(name: str, value: object) -> tuple[str | float, ...]:
+    marks = _several(value)
+    for mark in marks:
+        if isinstance(mark, bool) or not isinstance(mark, str | numbers.Real):
+            raise InputTypeError(f"{name} must hold strings or numbers; got {mark!r}.")
+    return tuple(mark.strip() if isinstance(mark, str) else float(mark) for mark in marks)
+
+
+def _frequency(value: object) -> str | None:
+    """Return the period frequency for any of pandas' spellings, old or new."""
+    if (freq := _text("freq", value)) is None:
+        return None
+    base, dash, anchor = freq.upper().partition("-")
+    plain = {"MS": "M", "ME": "M", "QS": "Q", "QE": "Q", "YS": "Y", "YE": "Y", "A": "Y"}
+    known = plain | {"H": "h", "MIN": "min"} | {letter: letter for letter in "DWMQY"}
+    # After QS or YS pandas names the first month, not the last.
+    if base in known and not (dash and base.endswith("S")):
+        try:
+            return str(pd.Period("2000", freq=known[base] + dash + anchor).freqstr)
+        except ValueError:
+            pass
+    raise SpecificationError(
+        "freq must be 'min', 'h', 'D', 'W', 'M', 'Q' or 'Y', or end the week or year elsewhere, "
+        f"as in 'W-FRI' or 'Y-MAR'; got {freq!r}."
+    )

@@ -1,0 +1,302 @@
+"""Read the time cells, and place them on a regular index."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gnaredge._data.dates import UnreadableDateError, is_moment, parse_moments
+from gnaredge._data.spacing import (
+    SpacingError,
+    count_gaps,
+    lay_out,
+    ordinals,
+    refuse_outlier,
+    show,
+)
+from gnaredge._data.timeline import regularize
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.types import Bools, Ints
+from gnaredge.errors import DataError, ReadError
+from gnaredge.io._cells import Coded, counted, text_array, to_text, unflagged
+from gnaredge.io._column_names import roles_of
+from gnaredge.io._options import Options
+
+if TYPE_CHECKING:
+    from gnaredge.io._layout import Layout
+    from gnaredge.io._tables import Body
+
+_ISO = r"^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?Z?)?$"
+_CLOCK = r" (?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d))?$"
+_MANY_TIMES = 2_000
+_WHOLE = re.compile(r"-?\d{1,18}", re.ASCII)
+_SPLIT_YEAR = re.compile(r"(?:FY ?)?(\d{4})[-/–](?:\d\d)?(\d\d)", re.ASCII)
+_UNIT = pd.date_range("2000", periods=1).unit
+# Whole numbers that are dates when their column says so: range, origin, unit and description.
+_COUNTS = (
+    (20_000, 70_000, "1899-12-30", "D", "Excel day numbers"),
+    (10**8, 5 * 10**9, "1970-01-01", "s", "seconds since 1970"),
+    (10**11, 5 * 10**12, "1970-01-01", "ms", "milliseconds since 1970"),
+)
+
+Where = Callable[[int], str]
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """The index of the result, and the position in it of each label of the time column.
+
+    `moments` numbers the distinct times, which differ from positions only under `freq`.
+    `parts` is how many months or quarters make each period, where such are being added up.
+    """
+
+    index: pd.Index
+    positions: Ints
+    moments: Ints
+    parts: int | None = None
+
+
+def joined_time(layout: "Layout", body: "Body") -> Coded:
+    """Return the time of each row, joining a year to its month, quarter or week."""
+    columns = {column: body.keys[column] for column in layout.time}
+    if len(columns) == 1 and layout.year is None:
+        return next(iter(columns.values()))
+    codes: Any = 0
+    texts = [layout.year or ""]
+    for column, coded in columns.items():
+        pieces = [_piece(text, layout.time[column]) for text in coded.texts()]
+        codes, pairs = pd.factorize(codes * np.int64(len(pieces)) + coded.codes)
+        texts = [texts[pair // len(pieces)] + pieces[pair % len(pieces)] for pair in pairs.tolist()]
+    return Coded(codes.astype(np.int32), text_array([text.strip() for text in texts]))
+
+
+def _piece(text: str, part: str) -> str:
+    if part == "date":
+        return f" {text}"
+    text = unflagged(text).removesuffix(".0")
+    if part == "year":
+        return text
+    letter = {"quarter": "Q", "week": "W"}.get(part, "")
+    return f"-{letter}{text}" if text.isdecimal() else f"-{text}"
+
+
+def _bare(text: str) -> str:
+    text = unflagged(to_text(text)).removeprefix("'")
+    return text.removesuffix(".0") if text[:-2].isdecimal() else text
+
+
+def undated_rows(time: Coded) -> Bools:
+    """Mark the rows whose time cell is no date, period or whole number."""
+    if not time.is_text:
+        return time.spread(np.asarray(time.labels.isna()))
+    undated = ~pc.match_substring_regex(time.labels, _ISO).to_numpy(zero_copy_only=False)
+    others = _days_of(time.labels.filter(pa.array(undated)))
+    texts, codes = list(map(_bare, others.dictionary.to_pylist())), others.indices.to_numpy()
+    dated = np.array([is_moment(t) or bool(_SPLIT_YEAR.fullmatch(t)) for t in texts], bool)
+    whole = np.array([bool(_WHOLE.fullmatch(text)) for text in texts], bool)
+    # Among dates, a bare number is a footnote or a year's heading.
+    is_dated = 2 * (len(undated) - len(codes) + dated[codes].sum()) > len(undated)
+    undated[undated] = ~(dated if is_dated else dated | whole)[codes]
+    return time.spread(undated)
+
+
+def _days_of(labels: Any) -> Any:
+    """Drop the time of day, which leaves few distinct texts for Python to read."""
+    return pc.replace_substring_regex(labels, _CLOCK, "").dictionary_encode()
+
+
+def read_periods(
+    time: Coded, name: str, where: Where, options: Options, notes: list[str]
+) -> Periods:
+    """Return the periods of a time column called `name`."""
+    try:
+        labels = _parse(time, name, options.dayfirst, notes)
+    except UnreadableDateError as error:
+        raise ReadError(
+            f"In {where(time.first_row(error.position))}, {error} Write every period in one way."
+        ) from None
+    except DataError as error:
+        raise ReadError(str(error)) from None
+    moments, distinct = pd.factorize(labels, sort=True)
+    try:
+        if options.freq is None:
+            timeline, held = regularize(distinct, warn_gaps=False)
+            index, parts = timeline.index, None
+            held = np.arange(len(index)) if held is None else held
+        else:
+            index, held, parts = _aggregated(distinct, options.freq, notes)
+    except SpacingError as error:
+        raise _misplaced(error, labels, time, where, options) from None
+    if empty := len(index) - len(pd.unique(held)):
+        notes.append(
+            f"The table skips {counted(empty, 'period')}, read as {options.absent}: "
+            f"{first_five(map(show, index.delete(pd.unique(held))), empty)}."
+        )
+    return Periods(_in_usual_unit(index).rename("period"), held[moments], moments, parts)
+
+
+def _misplaced(
+    error: SpacingError, labels: pd.Index, time: Coded, where: Where, options: Options
+) -> ReadError:
+    if options.freq is not None:
+        labels = _local(labels).to_period(options.freq)
+    place = where(time.first_row(np.asarray(labels == error.label)))
+    cure = "Correct it if it is mistyped, or delete the row."
+    if not error.is_outlier and isinstance(labels, pd.DatetimeIndex):
+        cure = "Correct a mistyped date, or add the records up by period, as in freq='M'."
+    return ReadError(f"{error.finding} See {place}. {cure}")
+
+
+def _parse(time: Coded, name: str, dayfirst: bool | None, notes: list[str]) -> pd.Index:
+    if not time.is_text:
+        return time.labels
+    if pc.all(pc.match_substring_regex(time.labels, _ISO)).as_py():
+        for zone in (None, "UTC"):
+            try:
+                return pd.DatetimeIndex(time.labels.cast(pa.timestamp("us", zone)).to_pandas())
+            except pa.ArrowInvalid:
+                continue
+    if len(time.labels) > _MANY_TIMES:
+        clock = pc.extract_regex(time.labels, _CLOCK)
+        if not clock.null_count:
+            return _days_and_clock(time.labels, clock, dayfirst, notes)
+    texts = _spelled_out([_bare(text) for text in time.labels.to_pylist()], name, notes)
+    if all(map(_WHOLE.fullmatch, texts)) and 2 * sum(map(is_moment, texts)) <= len(texts):
+        return _from_numbers(pd.Index([int(text) for text in texts]), name, notes)
+    split = [_SPLIT_YEAR.fullmatch(text) for text in texts]
+    if len(set(texts)) > 1 and all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in split):
+        notes.append(f"Read years such as {texts[0]!r} as the year in which they start.")
+        return pd.Index([int(match[1]) for match in split if match])
+    return _dates(texts, dayfirst, notes)
+
+
+def _dates(texts: list[str], dayfirst: bool | None, notes: list[str]) -> pd.DatetimeIndex:
+    index = parse_moments(texts, dayfirst, "Give dayfirst=True or dayfirst=False.")
+    index = _starts(index) if isinstance(index, pd.PeriodIndex) else index
+    if dayfirst is None and all(re.fullmatch(r"\d\d-\d\d-\d\d", text) for text in texts):
+        other = pd.to_datetime(texts, format="%y-%m-%d", errors="coerce")
+        if not other.hasnans and count_gaps(other) is not None:
+            raise DataError(
+                f"In the date {texts[0]!r} the year may be first or last. If it is last, give "
+                "dayfirst=True or dayfirst=False; if it is first, write it with four digits."
+            )
+    if not re.search(r"\d{4}", texts[0]):
+        notes.append(f"The years have two digits: read {texts[0]!r} as {show(index[0])}.")
+    return index
+
+
+def _days_and_clock(labels: Any, clock: Any, dayfirst: bool | None, notes: list[str]) -> pd.Index:
+    days = _days_of(labels)
+    codes = days.indices.to_numpy()
+    try:
+        dates = _dates(list(map(_bare, days.dictionary.to_pylist())), dayfirst, notes)
+    except UnreadableDateError as error:
+        error.position = int((codes == error.position).argmax())
+        raise
+    parts = (pc.utf8_lpad(clock.field(i), 1, "0").cast(pa.int64()).to_numpy() for i in range(3))
+    seconds = np.array([3600, 60, 1]) @ np.array(list(parts))
+    return dates[codes] + seconds.astype("timedelta64[s]")
+
+
+def _spelled_out(texts: list[str], name: str, notes: list[str]) -> list[str]:
+    """Mark quarters such as 20221 and weeks such as 202253, which would pass for numbers."""
+    for letter, digits, what in (("Q", "[1-4]", "quarters"), ("W", "[0-4]\\d|5[0-3]", "weeks")):
+        if all(re.fullmatch(rf"(?:19|20)\d\d(?:{digits})", text) for text in texts):
+            past_december = 2 * sum(map(is_moment, texts)) <= len(texts)
+            if past_december or "week" in roles_of(name):
+                notes.append(f"Read the periods, such as {texts[0]}, as {what}.")
+                return [text[:4] + letter + text[4:] for text in texts]
+    return texts
+
+
+def _from_numbers(numbers: pd.Index, name: str, notes: list[str]) -> pd.Index:
+    says_date = re.search("date|datum|stamp|month", name.lower())
+    for low, high, origin, unit, what in _COUNTS:
+        within = low <= numbers.min() and numbers.max() < high
+        if within and (says_date or (unit == "D" and count_gaps(numbers) is None)):
+            notes.append(f"Read the periods, such as {numbers[0]}, as {what}.")
+            dates = np.datetime64(origin) + numbers.to_numpy().astype(f"timedelta64[{unit}]")
+            return pd.DatetimeIndex(dates.astype("datetime64[us]"))
+    return numbers
+
+
+def _starts(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
+    """Like `to_timestamp`, but for any year on every pandas."""
+    seconds = ordinals(periods.asfreq("s", "start"))
+    return pd.DatetimeIndex(seconds.astype("datetime64[s]").astype("datetime64[us]"))
+
+
+def _local(index: pd.Index) -> pd.DatetimeIndex:
+    return _starts(index) if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
+
+
+def _in_usual_unit(index: pd.Index) -> pd.Index:
+    if not isinstance(index, pd.DatetimeIndex) or index.unit == _UNIT:
+        return index
+    try:
+        return pd.DatetimeIndex(index.as_unit(_UNIT, round_ok=False), freq=index.freq)
+    except (OverflowError, ValueError):
+        return index
+
+
+def _aggregated(
+    distinct: pd.Index, freq: str, notes: list[str]
+) -> tuple[pd.Index, Ints, int | None]:
+    """Return the starts of the periods that span sorted times, and the period of each time."""
+    if not isinstance(distinct, pd.DatetimeIndex | pd.PeriodIndex):
+        raise ReadError(f"freq= needs dates, but the periods are numbers such as {distinct[0]}.")
+    zone = getattr(distinct, "tz", None) if freq in ("h", "min") else None
+    # An hour is repeated when the clocks go back, so hours are counted in UTC.
+    times = _local(distinct.tz_convert("UTC") if zone else distinct)
+    periods = times.to_period(freq)
+    held = ordinals(periods) - ordinals(periods).min()
+    occupied = np.unique(held, return_index=True)
+    if not zone:
+        refuse_outlier(periods[occupied[1]], occupied[0])
+    grid = lay_out(periods, 1, periods.min(), int(held.max()) + 1)
+    starts = _starts(grid)
+    index = regularize(starts)[0].index if len(grid) > 1 else starts
+    if zone:
+        index = pd.date_range(index[0], periods=len(index), freq=freq, tz="UTC").tz_convert(zone)
+    parts = _parts(times, freq)
+    if parts is None:
+        _note_partial_ends(times, starts[0], _starts(grid[-1:] + 1)[0], index, notes)
+    return index, held, parts
+
+
+def _parts(times: pd.DatetimeIndex, freq: str) -> int | None:
+    months = ordinals(times.to_period("M"))
+    one_day = times.day.nunique() == 1 or times.is_month_end.all()
+    if len(times) < 3 or not one_day or not np.diff(months).all():
+        return None
+    step = int(np.gcd.reduce(np.diff(months)))
+    parts, rest = divmod({"M": 1, "Q": 3, "Y": 12}.get(freq[0], 0), step)
+    if rest or not parts:
+        raise ReadError(
+            f"The periods are {counted(step, 'month')} long, so they do not add up to "
+            f"freq={freq!r}. Choose a longer period, or leave freq out."
+        )
+    return parts
+
+
+def _note_partial_ends(
+    times: pd.DatetimeIndex,
+    start: pd.Timestamp,
+    end: pd.Timestamp,
+    index: pd.Index,
+    notes: list[str],
+) -> None:
+    if len(times) <= len(index):
+        return
+    longest = (times[1:] - times[:-1]).max()
+    for gap, side, at in ((times[0] - start, "start", 0), (end - times[-1], "end", -1)):
+        if gap > longest or (gap == longest and not at):
+            notes.append(
+                f"The records {side} at {show(times[at])}, so the period from {show(index[at])} "
+                "may be incomplete."
+            )

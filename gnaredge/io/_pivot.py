@@ -1,0 +1,200 @@
+"""Arrange records as periods by edges: repeats, absent rows, sums over time and direction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.spacing import show
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge.errors import ReadError
+from gnaredge.io._cells import Codes, counted, to_text
+from gnaredge.io._nodes import EdgeKeys
+from gnaredge.io._options import Options
+from gnaredge.io._periods import Periods
+
+
+@dataclass(frozen=True, eq=False)
+class Flows:
+    """Record i is ``values[i]``, for edge ``edge[i]`` at time label ``time[i]``."""
+
+    edges: EdgeKeys
+    edge: Ints
+    periods: Periods
+    time: Codes
+    values: Floats
+    where: Callable[[int], str]
+
+    def describe(self, record: int) -> str:
+        """Name the edge and the period of a record."""
+        period = self.periods.index[self.periods.positions[self.time[record]]]
+        return f"{self.edges.name(int(self.edge[record]))} at {show(period)}"
+
+
+def assemble(flows: Flows, options: Options, notes: list[str]) -> pd.DataFrame:
+    """Return the panel. Its memory is edge-major, as the model wants it."""
+    edges, index = flows.edges, flows.periods.index
+    require_memory(
+        8 * len(edges) * len(index),
+        f"A panel of {len(index):,} periods ({show(index[0])} to {show(index[-1])}) by "
+        f"{len(edges):,} edges",
+        "Check the dates and the node columns, or aggregate with freq=. Long Parquet can stay "
+        "on disk, with lazy=True.",
+    )
+    edges, panel = arrange(flows, options, notes)
+    return pd.DataFrame(panel.T, index=index, columns=edges.columns(), copy=False)
+
+
+def arrange(flows: Flows, options: Options, notes: list[str]) -> tuple[EdgeKeys, Floats]:
+    """Return the edges, and their values as (edges, periods)."""
+    edges = flows.edges
+    panel, seen = _fill(flows, options, notes)
+    panel, seen = panel.reshape(len(edges), -1), seen.reshape(len(edges), -1)
+    if not options.directed:
+        edges, panel, seen = _merge_directions(edges, panel, seen, options, notes)
+    if options.absent == "zero":
+        panel[~seen] = 0
+    elif absent := seen.size - int(np.count_nonzero(seen)):
+        note_absent(f"{absent:,}", seen.size, notes)
+    return edges, panel
+
+
+def note_absent(count: str, n_cells: int, notes: list[str]) -> None:
+    """Say that cells without a row are missing."""
+    notes.append(
+        f"No row gives {count} of the {n_cells:,} cells: read as missing. If an absent "
+        "row means no flow, give absent='zero'."
+    )
+
+
+def _fill(flows: Flows, options: Options, notes: list[str]) -> tuple[Floats, Bools]:
+    """Return the flat panel, and which of its cells a record gave."""
+    periods, values = flows.periods, flows.values
+    size = len(flows.edges) * len(periods.index)
+    cell = flows.edge * len(periods.index)
+    cell += periods.positions[flows.time]
+    seen = np.zeros(size, bool)
+    seen[cell] = True
+    shared = len(cell) - int(np.count_nonzero(seen))
+    if shared and options.repeats == "error":
+        keep = _without_duplicates(flows, notes)
+        cell, values = cell[keep], values[keep]
+    if shared and (options.repeats == "sum" or options.freq):
+        panel = _add_up(cell, values, seen, notes)
+    else:
+        panel = np.full(size, np.nan)
+        panel[cell] = values
+    if periods.parts is not None and periods.parts > 1:
+        _blank_incomplete(panel, seen, flows, options, notes)
+    return panel, seen
+
+
+def _moment_keys(flows: Flows) -> Ints:
+    moments = flows.periods.moments
+    keys: Ints = flows.edge * (int(moments.max()) + 1) + moments[flows.time]
+    return keys
+
+
+def _without_duplicates(flows: Flows, notes: list[str]) -> Bools:
+    """Mark the first record of each edge and time; refuse a later one that differs."""
+    keys, values = _moment_keys(flows), flows.values
+    bound = int(keys.max()) + 1
+    if bound > 4 * len(keys):
+        keys, distinct = pd.factorize(keys)
+        bound = len(distinct)
+    order = np.arange(len(keys))
+    first = np.full(bound, len(keys))
+    np.minimum.at(first, keys, order)
+    keep: Bools = first[keys] == order
+    later = np.flatnonzero(~keep)
+    earlier = first[keys[later]]
+    one, other = values[earlier], values[later]
+    differs = (one != other) & ~(np.isnan(one) & np.isnan(other))
+    if differs.any():
+        at = int(differs.argmax())
+        given = " and ".join(
+            f"{to_text(values[i]) or 'missing'} in {flows.where(int(i))}"
+            for i in (earlier[at], later[at])
+        )
+        count = int(differs.sum())
+        raise ReadError(
+            f"The edge {flows.describe(int(later[at]))} is given twice: {given}"
+            + f" (the first of {count:,} such repeats)" * (count > 1)
+            + ". Keep one, or add them up with repeats='sum'."
+        )
+    if len(later):
+        notes.append(
+            f"Dropped {counted(len(later), 'duplicate')} of an edge, time and value, such as "
+            f"{flows.describe(int(later[0]))}. repeats='sum' would add them instead."
+        )
+    return keep
+
+
+def _add_up(cell: Ints, values: Floats, seen: Bools, notes: list[str]) -> Floats:
+    panel = np.asarray(np.bincount(cell, values, len(seen)), float)
+    if (missing := np.isnan(values)).any():
+        partly = np.zeros(len(seen), bool)
+        partly[cell[~missing]] = True
+        if count := int(np.count_nonzero(partly & np.isnan(panel))):
+            notes.append(f"Read {counted(count, 'sum')} as missing, since one part is missing.")
+    panel[~seen] = np.nan
+    return panel
+
+
+def _blank_incomplete(
+    panel: Floats, seen: Bools, flows: Flows, options: Options, notes: list[str]
+) -> None:
+    """Two months do not make a quarter."""
+    periods = flows.periods
+    count = len(periods.index)
+    if options.absent == "zero":  # then only the ends, where the table stops, fall short
+        first = np.unique(periods.moments, return_index=True)[1]
+        short = np.bincount(periods.positions[first], minlength=count) < (periods.parts or 0)
+        short[1:-1] = False
+        incomplete = np.tile(short, len(flows.edges))
+    else:
+        first = np.flatnonzero(~pd.Index(_moment_keys(flows)).duplicated())
+        cell = flows.edge[first] * count + periods.positions[flows.time[first]]
+        incomplete = seen & (np.bincount(cell, minlength=len(seen)) < (periods.parts or 0))
+    if incomplete.any():
+        panel[incomplete], seen[incomplete] = np.nan, True
+        notes.append(
+            f"Read {counted(int(incomplete.sum()), 'sum')} as missing, for want of one of the "
+            f"{periods.parts} periods that make each."
+        )
+
+
+def merged_edges(edges: EdgeKeys) -> tuple[EdgeKeys, Ints, Ints]:
+    """Return the undirected edges, the first directed edge of each, and where each one goes."""
+    ends = np.divmod(edges.keys, len(edges.nodes))
+    keys = np.minimum(*ends) * len(edges.nodes) + np.maximum(*ends)
+    merged, first, into = np.unique(keys, return_index=True, return_inverse=True)
+    return EdgeKeys(edges.nodes, merged), first, into
+
+
+def _merge_directions(
+    edges: EdgeKeys, panel: Floats, seen: Bools, options: Options, notes: list[str]
+) -> tuple[EdgeKeys, Floats, Bools]:
+    """Add (b, a) to (a, b), where a sorts first."""
+    merged, first, into = merged_edges(edges)
+    second = np.setdiff1d(np.arange(len(edges)), first)
+    rows = into[second]
+    out, held = panel[first], seen[first]
+    one, other, has_one, has_other = out[rows], panel[second], held[rows], seen[second]
+    total = np.where(has_one, one, 0) + np.where(has_other, other, 0)
+    both, either = has_one & has_other, has_one | has_other
+    total[~either] = np.nan
+    # An edge that never has both directions at once is only written either way round.
+    halves = either & ~both & both.any(axis=1, keepdims=True)
+    if options.absent == "missing" and halves.any():
+        total[halves] = np.nan
+        notes.append(
+            f"Read {counted(int(halves.sum()), 'cell')} as missing, since one direction has no "
+            "row. If an absent row means no flow, give absent='zero'."
+        )
+    if both.any() and np.array_equal(one[both], other[both], equal_nan=True):
+        notes.append("Both directions of every edge are equal, so their sums count each twice.")
+    out[rows], held[rows] = total, either
+    return merged, out, held

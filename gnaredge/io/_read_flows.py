@@ -1,0 +1,230 @@
+"""`read_flows`."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import IO, Any, Literal
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from gnaredge._tools.checks import flag, warn
+from gnaredge._tools.limits import require_memory
+from gnaredge.errors import ReadWarning, UnsupportedError
+from gnaredge.io._cells import counted
+from gnaredge.io._layout import Layout, find_layouts
+from gnaredge.io._nodes import number_edges
+from gnaredge.io._numbers import read_amounts
+from gnaredge.io._options import Options, check_options
+from gnaredge.io._periods import read_periods
+from gnaredge.io._pivot import Flows, assemble
+from gnaredge.io._records import Records, no_numbers, no_records, read_records
+from gnaredge.io._sources import damage_reported, local_path, open_parquet, open_tables
+from gnaredge.io._tables import Columnar
+from gnaredge.io._zarr import is_zarr, read_zarr
+from gnaredge.lazy import LazyPanel, extra
+
+_QUIET_SECONDS = 1.0
+_RECORD_BYTES = 20  # Three codes and a value.
+
+
+def read_flows(
+    data: str | os.PathLike[str] | IO[Any] | pd.DataFrame,
+    *,
+    time: str | int | Sequence[str | int] | None = None,
+    source: str | int | None = None,
+    target: str | int | None = None,
+    value: str | int | None = None,
+    sheet: str | int | Sequence[str | int] | None = None,
+    header: int | Literal[False] | None = None,
+    sep: str | None = None,
+    arrow: str | None = None,
+    encoding: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+    na_values: str | float | Sequence[str | float] | None = None,
+    zero_values: str | float | Sequence[str | float] | None = None,
+    absent: Literal["missing", "zero"] = "missing",
+    repeats: Literal["error", "sum"] = "error",
+    directed: bool = True,
+    freq: str | None = None,
+    lazy: bool = False,
+    progress: bool | None = None,
+) -> Any:
+    """Read a table of flows as one row per period and one column per edge.
+
+    The table may be long (a row per edge and period), wide (a column per edge), or have its
+    periods across the columns. What is not given is detected; what cannot be is an error that
+    names the option to give.
+
+    Parameters
+    ----------
+    data : path, file object or DataFrame
+        A local CSV or other delimited text file (compressed or not), a workbook, Parquet or Zarr.
+    time : str, int or list, optional
+        The column of periods, by name or by position from 0, or the columns that make a date,
+        such as ``["year", "month"]``.
+    source, target, value : str or int, optional
+        The columns of the two nodes and of the values.
+    sheet : str, int or list, optional
+        The sheets to read. By default, every visible sheet that holds flows.
+    header : int or False, optional
+        The row of the column names, counting from 0, or False if there is none.
+    sep : str, optional
+        The character between the cells of a text file.
+    arrow : str, optional
+        What lies between the nodes in the name of an edge, such as ``"_"`` for ``A_B``.
+    encoding : str, optional
+        The encoding of a text file.
+    dayfirst : bool, optional
+        Whether 01/02/2022 is 1 February. By default the other dates must settle it.
+    decimal : {".", ","}, optional
+        The decimal mark. By default the values must settle it.
+    na_values, zero_values : str, number or list, optional
+        Value cells to read as missing, besides the usual marks, and cells to read as zero.
+        With ``""`` in `na_values`, rows with an empty node are skipped.
+    absent : {"missing", "zero"}, default "missing"
+        The value of an edge in a period for which it has no row.
+    repeats : {"error", "sum"}, default "error"
+        What to do with several rows for one edge and time. "error" drops a row that repeats the
+        value and refuses one that differs; "sum" adds every row.
+    directed : bool, default True
+        If False, (b, a) is added to (a, b).
+    freq : str, optional
+        Add the records up by "min", "h", "D", "W", "M", "Q" or "Y". Periods are labelled by their
+        start.
+    lazy : bool, default False
+        Leave long Parquet or Zarr on disk, for `GNAREdge` to read in blocks of periods on Dask.
+    progress : bool, optional
+        Show progress on standard error. By default, only on a terminal and for long work.
+
+    Returns
+    -------
+    DataFrame
+        Float values, with a regular index and sorted (source, target) columns. ``attrs["notes"]``
+        lists what was skipped, assumed or read as missing, if anything was; ``attrs["directed"]``
+        is False if directions were merged. With `lazy`, a panel with the same `index`, `columns`,
+        `shape` and `attrs`, whose `values` are a Dask array and whose `compute()` gives the frame.
+
+    Raises
+    ------
+    ReadError
+        If the table is unreadable or ambiguous.
+    LimitError
+        If the file or the panel would pass the memory budget.
+
+    Warns
+    -----
+    ReadWarning
+        Once, with all the notes.
+
+    Examples
+    --------
+    >>> import io
+    >>> import gnaredge
+    >>> text = '''Month;Payer;Payee;Value
+    ... Jan 2024;A;B;1.200,5
+    ... Jan 2024;B;A;310
+    ... Feb 2024;A;B;1.340,0
+    ... Feb 2024;B;A;295'''
+    >>> gnaredge.read_flows(io.StringIO(text))
+    source           A      B
+    target           B      A
+    period
+    2024-01-01  1200.5  310.0
+    2024-02-01  1340.0  295.0
+    """
+    options = check_options(**locals())
+    notes: list[str] = []
+    if flag("lazy", lazy):
+        extra("dask.array", "lazy=True")
+    path = local_path(data) if isinstance(data, str | os.PathLike) else None
+    frame: Any
+    with _steps(progress) as steps:
+        if path is not None and is_zarr(path):
+            frame = read_zarr(path, options, notes, lazy)
+        elif lazy:
+            frame = _read_lazily(path, options, notes, steps)
+        else:
+            frame = assemble(_read(data, options, notes, steps), options, notes)
+            steps.update()
+    if not options.directed:
+        frame.attrs["directed"] = False
+    if notes:
+        frame.attrs["notes"] = notes
+        warn(notes[0] if len(notes) == 1 else "\n- ".join(["While reading:", *notes]), ReadWarning)
+    return frame
+
+
+def _steps(progress: bool | None) -> Any:
+    shown = sys.stderr is not None and sys.stderr.isatty()
+    if progress is not None:
+        shown = flag("progress", progress)
+    delay = 0 if progress else _QUIET_SECONDS
+    return tqdm(total=5, desc="Reading", unit="step", disable=not shown, delay=delay, leave=False)
+
+
+def _read_lazily(path: Path | None, options: Options, notes: list[str], steps: Any) -> LazyPanel:
+    from gnaredge.io._parquet_blocks import lazy_parquet
+
+    tables = None if path is None else open_parquet(path, options)
+    if tables is None:
+        raise UnsupportedError(
+            "lazy=True needs the path of Parquet or Zarr, from which Dask can read a few periods "
+            "at a time. Convert the data to one of them, or leave lazy out."
+        )
+    return lazy_parquet(find_layouts(tables, options, notes)[0], options, notes, steps)
+
+
+def _require_room(layout: Layout) -> None:
+    """Parquet says how many rows it has, so too many are refused before any is read."""
+    assert isinstance(layout.table, Columnar)
+    count = layout.table.dataset.count_rows() * len(layout.values)
+    long = not (layout.edges or layout.periods)
+    require_memory(
+        _RECORD_BYTES * count,
+        f"Reading {count:,} values",
+        f"{'Give' if long else 'Store them as Zarr or long Parquet, and give'} lazy=True, which "
+        "reads Parquet in blocks.",
+    )
+
+
+def _read(data: object, options: Options, notes: list[str], steps: Any) -> Flows:
+    layouts = find_layouts(open_tables(data, options, notes), options, notes)
+    first = layouts[0]
+    steps.update()
+    with damage_reported("Parquet file") if isinstance(first.table, Columnar) else nullcontext():
+        if isinstance(first.table, Columnar):
+            _require_room(first)
+        records = read_records(layouts, options, notes)
+    if not len(records.values):
+        raise no_records(notes)
+    steps.update()
+    periods = read_periods(records.time, first.time_name(), records.where, options, notes)
+    values = _read_values(records, first, options, notes)
+    steps.update()
+    edges, edge = number_edges(records.source, records.target, notes)
+    steps.update()
+    return Flows(edges, edge, periods, records.time.codes, values, records.where)
+
+
+def _read_values(records: Records, layout: Layout, options: Options, notes: list[str]) -> Any:
+    cells, table = records.values, layout.table
+    # Text in a frame or in Parquet is written by programs, which use a decimal point.
+    sep = "," if table.has_names else table.sep
+    values = read_amounts(cells, sep, records.where, options, notes)
+    missing = np.isnan(values)
+    if missing.all():
+        raise no_numbers(records.where(0))
+    if table.sheet is not None and cells.numbers is not None:
+        # calamine shows #DIV/0! and its like as empty, so that no mark would report them.
+        empty = missing & np.isnan(cells.numbers) & (cells.text.to_numpy() == "")
+        if count := int(empty.sum()):
+            notes.append(
+                f"Read {counted(count, 'empty or error cell')} as missing, from "
+                f"{records.where(int(empty.argmax()))}."
+            )
+    return values

@@ -1,0 +1,300 @@
+"""Set aside the rows that are not data, and melt every layout into records."""
+
+import bisect
+import itertools
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.types import Bools
+from gnaredge.errors import ReadError
+from gnaredge.io._cells import (
+    Cells,
+    Coded,
+    code_objects,
+    counted,
+    is_suppressed,
+    is_total,
+    join_cells,
+    join_coded,
+    kind_of,
+    quoted,
+    text_array,
+)
+from gnaredge.io._column_names import split_edge
+from gnaredge.io._layout import Layout
+from gnaredge.io._options import Options
+from gnaredge.io._periods import joined_time, undated_rows
+from gnaredge.io._tables import Body
+
+_REMARK = re.compile(r"#|//|(?:source|note|notes)\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """One value for a period and an edge in each position. `where` places one in the input."""
+
+    time: Coded
+    source: Coded
+    target: Coded
+    values: Cells
+    where: Callable[[int], str]
+
+
+def read_records(layouts: list[Layout], options: Options, notes: list[str]) -> Records:
+    """Return the records of all the tables, end to end."""
+    parts = [_read(layout, options, notes) for layout in layouts]
+    starts = list(itertools.accumulate((len(part.values) for part in parts), initial=0))
+    places = [part.where for part in parts]
+
+    def where(position: int) -> str:
+        part = bisect.bisect_right(starts, position) - 1
+        return places[part](position - starts[part])
+
+    return Records(
+        join_coded([part.time for part in parts]),
+        join_coded([part.source for part in parts]),
+        join_coded([part.target for part in parts]),
+        join_cells([part.values for part in parts]),
+        where,
+    )
+
+
+def no_records(notes: list[str]) -> ReadError:
+    """Return the error for a table in which every row was set aside."""
+    return ReadError(
+        "No row has a period, a source and a target. Check time=, source= and target=. "
+        + " ".join(notes)
+    )
+
+
+def no_numbers(place: str) -> ReadError:
+    """Return the error for records that are all missing."""
+    return ReadError(
+        f"There is no number among the values, from {place} on. Check value=; if "
+        "the cells are formulas, open the workbook and save it, which stores their results."
+    )
+
+
+def _read(layout: Layout, options: Options, notes: list[str]) -> Records:
+    header, table = layout.header, layout.table
+    body = table.body(header.row, header.start, [*layout.time, *layout.nodes], layout.values)
+    time = joined_time(layout, body) if layout.time else None
+    nodes = [body.keys[column] for column in layout.nodes]
+    if len(nodes) == 1:
+        nodes = _split(nodes[0], options.arrow)
+    keep = _Screen(layout, body, time, nodes, options, notes).rows_to_keep()
+    values, count = body.values, int(np.count_nonzero(keep))
+    if count < len(keep):
+        time = None if time is None else time.keep(keep)
+        nodes = [column.keep(keep) for column in nodes]
+        values = values.keep(np.tile(keep, len(layout.values)))
+    row_name = body.row_name
+
+    def where(position: int) -> str:
+        column, row = divmod(position, count)
+        place = row_name(int(np.flatnonzero(keep)[row]))
+        if len(layout.values) > 1:
+            place += f", column {header.label(layout.values[column])}"
+        return place + table.of_sheet()
+
+    def down(column: Coded) -> Coded:
+        wide = len(layout.values) > 1
+        return Coded(np.tile(column.codes, len(layout.values)), column.labels) if wide else column
+
+    def across(names: list[str]) -> Coded:
+        column = code_objects(names)
+        return Coded(np.repeat(column.codes, count), column.labels)
+
+    source, target = (
+        map(down, nodes) if nodes else (across([e[end] for e in layout.edges]) for end in (0, 1))
+    )
+    periods = across(layout.periods) if time is None else down(time)
+    return Records(periods, source, target, values, where)
+
+
+def _split(edges: Coded, arrow: str | None) -> list[Coded]:
+    pairs = [split_edge(text, arrow) or (text, "") for text in edges.texts()]
+    return [Coded(edges.codes, text_array([pair[end] for pair in pairs])) for end in (0, 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Screen:
+    """Sorts rows into data, rows to skip, and rows that might be damaged data."""
+
+    layout: Layout
+    body: Body
+    time: Coded | None
+    nodes: list[Coded]
+    options: Options
+    notes: list[str]
+
+    @property
+    def _count(self) -> int:
+        return len(self.body.values) // len(self.layout.values)
+
+    def rows_to_keep(self) -> Bools:
+        undated = np.zeros(self._count, bool) if self.time is None else undated_rows(self.time)
+        doubtful, hidden = undated.copy(), np.zeros(self._count, bool)
+        for column in self.nodes:
+            blank = column.rows_where(lambda text: not text)
+            doubtful |= blank
+            hidden |= column.rows_where(is_suppressed)
+            if "" in self.options.na_values:
+                hidden |= blank
+        if self.layout.periods:
+            doubtful |= self._repeated_headers()
+        hidden &= ~(undated | self._blank_keys(hidden))
+        if self.body.short is not None and self.layout.periods:
+            doubtful |= self.body.short & ~self._has_number(self.body.short)
+        self._skip(doubtful & ~hidden, undated)
+        if count := int(np.count_nonzero(hidden)):
+            self.notes.append(
+                f"Skipped {counted(count, 'row')}{self.layout.table.of_sheet()} whose source or "
+                "target is suppressed or empty, "
+                f"such as {quoted(self._line(int(hidden.argmax())))}."
+            )
+        keep = ~(doubtful | hidden)
+        self._check_lengths(keep)
+        return keep
+
+    def _blank_keys(self, rows: Bools) -> Bools:
+        blank = rows.copy()
+        for column in self.body.keys.values() if rows.any() else []:
+            if column.is_text:
+                blank &= column.spread(np.array([not t for t in column.texts()], bool))
+        return blank
+
+    def _repeated_headers(self) -> Bools:
+        repeated = np.ones(self._count, bool)
+        for column in self.layout.nodes:
+            name = self.layout.header.names[column]
+            repeated &= self.body.keys[column].rows_where(name.__eq__)
+        for row in np.flatnonzero(repeated).tolist():
+            names = [self.layout.header.names[column] for column in self.layout.values]
+            if any(self._keys(row)) and self._values(row) != names:
+                raise ReadError(
+                    f"A second header in {self._place(row)} has other periods than the first. "
+                    "Put each table in a sheet or a file of its own."
+                )
+        return repeated
+
+    def _keys(self, row: int) -> list[str]:
+        columns = sorted([*self.layout.time, *self.layout.nodes])
+        return [self.body.keys[column].text(row) for column in columns]
+
+    def _values(self, row: int) -> list[str]:
+        values = self.body.values
+        return [values.show(position) for position in range(row, len(values), self._count)]
+
+    def _line(self, row: int) -> str:
+        return ", ".join(filter(None, self._keys(row) + self._values(row)[:5]))
+
+    def _place(self, row: int) -> str:
+        return self.body.row_name(int(row)) + self.layout.table.of_sheet()
+
+    def _has_number(self, rows: Bools) -> Bools:
+        found = np.zeros(len(rows), bool)
+        for row in np.flatnonzero(rows).tolist():
+            found[row] = any(kind_of(cell) == "number" for cell in self._values(row))
+        return found
+
+    def _skip(self, rows: Bools, undated: Bools) -> None:
+        """Note the rows that lack a period or a node, or refuse one that holds data."""
+        if not rows.any():
+            return
+        empty = self._blank_keys(rows) & ~self._filled(rows)
+        lines = []
+        for row in np.flatnonzero(rows & ~empty).tolist():
+            if line := self._line(row):
+                self._refuse_data(row, undated[row])
+                lines.append(line)
+        if lines:
+            self.notes.append(
+                f"Skipped {counted(len(lines), 'row')}{self.layout.table.of_sheet()} of notes, "
+                f"headings or totals: {first_five(map(quoted, lines), len(lines))}."
+            )
+
+    def _filled(self, rows: Bools) -> Bools:
+        """Mark those of `rows` with any value cell, in bulk: sheets can end in many empty rows."""
+        filled, width = np.zeros(len(rows), bool), len(self.layout.values)
+        if rows.any():
+            cells = self.body.values.keep(np.tile(rows, width))
+            held = np.zeros(len(cells), bool)
+            if cells.text is not None:
+                held |= cells.text.to_numpy() != ""
+            if cells.numbers is not None:
+                held |= ~np.isnan(cells.numbers)
+            filled[rows] = held.reshape(width, -1).any(axis=0)
+        return filled
+
+    def _refuse_data(self, row: int, undated: bool) -> None:
+        keys, values = self._keys(row), self._values(row)
+        if self._is_header(row, keys, values):
+            return
+        if not any(kind_of(cell) == "number" for cell in values):
+            return
+        if any(is_total(key) for key in keys) or _REMARK.match(next(filter(None, keys), "")):
+            return
+        ends = [column.text(row) for column in self.nodes]
+        if undated and self.time is not None:
+            if ends and not any(ends):
+                return
+            found = self.time.text(row)
+            raise ReadError(
+                f"In {self._place(row)}, "
+                + (f"{quoted(found)} is not a date or period" if found else "the period is empty")
+                + ". Correct it or delete the row; dates such as 2022-01-31, January 2022 and "
+                "2022 Q1 are understood."
+            )
+        raise ReadError(
+            f"In {self._place(row)} ({quoted(self._line(row))}), the "
+            f"{'target' if ends and ends[0] else 'source'} is empty. Fill it in, or skip such rows "
+            "with na_values=['']. If a node is called NA, pandas may have emptied it: pass the "
+            "file itself."
+        )
+
+    def _is_header(self, row: int, keys: list[str], values: list[str]) -> bool:
+        """Tell whether a row repeats the header; refuse one that changes the columns."""
+        header = self.layout.header
+        columns = sorted([*self.layout.time, *self.layout.nodes]) + self.layout.values
+        cells = [cell.lower() for cell in keys + values]
+        for line in filter(None, (header.names, header.first_line)):
+            if cells == [line[c].lower() if 0 <= c < len(line) else "" for c in columns]:
+                return True
+        known = {name.lower() for name in header.names + header.first_line if name}
+        edges = self.layout.edges and all(split_edge(cell, self.options.arrow) for cell in values)
+        if edges or sum(cell in known for cell in cells) >= 3:
+            raise ReadError(
+                f"A second header in {self._place(row)} has other columns than the first. "
+                "Put each table in a sheet or a file of its own."
+            )
+        return False
+
+    def _check_lengths(self, keep: Bools) -> None:
+        short, overfull = self.body.short, self.body.overfull
+        if overfull is not None and (wrong := overfull & keep).any():
+            raise ReadError(
+                f"There are more cells in {self._place(int(wrong.argmax()))} than in the header. "
+                f"Put quotes around a number or a name that holds {self.layout.table.sep!r}."
+            )
+        if short is None or not (short := short & keep).any():
+            return
+        # A line may leave out its empty last cells. If it lost another, its edge is a stranger.
+        wrong = short
+        if self.time is not None and self.nodes:
+            edge = self.nodes[0].codes * np.int64(len(self.nodes[1].labels)) + self.nodes[1].codes
+            wrong = short & ~pd.Index(edge).isin(pd.unique(edge[keep & ~short]))
+        if wrong.any():
+            raise ReadError(
+                f"There are fewer cells in {self._place(int(wrong.argmax()))} than in the header. "
+                "Restore the lost cell, or the separators of the empty ones."
+            )
+        self.notes.append(
+            f"Read the last cells of {counted(int(short.sum()), 'short row')} as empty, such as "
+            f"{quoted(self._line(int(short.argmax())))}."
+        )

@@ -1,0 +1,241 @@
+"""Read Zarr: an array of periods × edges, alone or in a group with its labels."""
+
+import base64
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.spacing import show
+from gnaredge._tools.checks import first_five, nearest
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Floats, Ints
+from gnaredge.errors import ReadError, SpecificationError
+from gnaredge.io._blocks import lazy_panel, note_rereads, refuse_options
+from gnaredge.io._cells import Coded, code_objects, quoted
+from gnaredge.io._column_names import TIME_ROLES, roles_of
+from gnaredge.io._nodes import number_edges
+from gnaredge.io._numbers import numbers_in
+from gnaredge.io._options import Key, Options
+from gnaredge.io._periods import read_periods, undated_rows
+from gnaredge.io._sources import damage_reported
+from gnaredge.lazy import LazyPanel, block_cells, extra, runs
+
+_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_UNUSED = ("sheet", "header", "headless", "sep", "arrow", "encoding", "decimal")
+_SINCE = re.compile(r"(day|hour|minute|(?:milli|micro|nano)?second)s? since (.+)")
+_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+
+
+def is_zarr(path: Path) -> bool:
+    """Tell whether a path is the folder of a Zarr group or array."""
+    return any(os.path.isfile(path / marker) for marker in _MARKERS)
+
+
+@dataclass(frozen=True, eq=False)
+class _ZarrBlocks:
+    """A `BlockReader`. Period t is stored at ``rows[t]``, or −1, and edge e at ``order[e]``."""
+
+    array: Any
+    transposed: bool
+    rows: Ints
+    order: Ints | None
+    options: Options
+
+    def read(self, start: int, stop: int) -> Floats:
+        rows = self.rows[start:stop]
+        stored = rows[rows >= 0]
+        first = int(stored[0]) if len(stored) else 0
+        in_order = (np.diff(stored) == 1).all()
+        chosen = slice(first, first + len(stored)) if in_order else stored
+        with damage_reported("Zarr store"):
+            raw = self.array.oindex[:, chosen].T if self.transposed else self.array.oindex[chosen]
+        values = _unpacked(raw if self.order is None else raw.take(self.order, axis=1), self.array)
+        for marks, meaning in ((self.options.na_values, np.nan), (self.options.zero_values, 0.0)):
+            for number in numbers_in(marks):
+                values[values == number] = meaning
+        if len(stored) == len(rows):
+            return values
+        absent = 0.0 if self.options.absent == "zero" else np.nan
+        spread = np.full((len(rows), values.shape[1]), absent)
+        spread[rows >= 0] = values
+        return spread
+
+
+def read_zarr(
+    path: Path, options: Options, notes: list[str], lazy: bool
+) -> pd.DataFrame | LazyPanel:
+    """Return the panel in a store, as a frame or to be read in blocks."""
+    zarr = extra("zarr", "Reading Zarr")
+    refuse_options(options, _UNUSED, "does not apply to Zarr. Leave it out.")
+    reason = "adds up rows of a table, and Zarr is read as it is stored. Add them up first."
+    refuse_options(options, ("repeats", "directed", "freq"), reason)
+    with damage_reported("Zarr store"):
+        root = zarr.open(str(path.resolve()), mode="r")
+        arrays = dict(sorted(root.arrays())) if isinstance(root, zarr.Group) else {"values": root}
+        array, time, ends = _members(arrays, options)
+        transposed = _is_transposed(array, time, ends)
+        n_periods, n_edges = array.shape[::-1] if transposed else array.shape
+        index, rows = _periods(time, n_periods, options, notes)
+        columns, order = _edges(ends, n_edges, notes)
+    reader = _ZarrBlocks(array, transposed, rows, order, options)
+    if not lazy:
+        require_memory(
+            16 * len(index) * n_edges,
+            f"Reading {len(index):,} periods by {n_edges:,} edges",
+            "Give lazy=True to read it in blocks.",
+        )
+        return pd.DataFrame(reader.read(0, len(index)), index, columns, copy=False)
+    height = min(array.chunks[transposed], n_periods)
+    size = max(1, block_cells() // n_edges)
+    # Whole stored chunks are read once. Those up to twice the usual block are still kept whole.
+    size = max(height, size - size % height) if height <= 2 * size else size
+    note_rereads(height / size, f"Store it in chunks of {size:,} periods or fewer.", notes)
+    return lazy_panel(reader, runs([1] * len(index), size), index, columns)
+
+
+def _members(arrays: dict[str, Any], options: Options) -> tuple[Any, Any, list[Any]]:
+    """Return the arrays of values, of times (or None), and of sources and targets (or neither)."""
+    if len(options.time) > 1:
+        raise SpecificationError("For Zarr, time names one array.")
+    lists = [name for name, array in arrays.items() if array.ndim == 1]
+    tables = [name for name, array in arrays.items() if array.ndim == 2]
+
+    def member(option: str, key: Key | None, names: list[str], roles: Any) -> Any:
+        if key is not None and key not in names:
+            raise ReadError(
+                f"{option}={key!r} names no {1 + (names is tables)}-D array of the store."
+                f"{nearest(key, names)} It holds {_listed(arrays)}."
+            )
+        found = [n for n in names if roles is None or roles_of(n) & roles] if key is None else [key]
+        if len(found) > 1:
+            listed = first_five(map(repr, found), len(found))
+            raise ReadError(
+                f"Several arrays could be the {option}: {listed}. "
+                f"Choose one, as in {option}={found[0]!r}."
+            )
+        return arrays[str(found[0])] if found else None
+
+    values = member("value", options.value, tables, None)
+    if values is None or np.dtype(values.dtype).kind not in "fiub" or not all(values.shape):
+        raise ReadError(
+            f"The store needs a 2-D array of numbers, periods × edges; it holds {_listed(arrays)}."
+        )
+    time = member("time", next(iter(options.time), None), lists, TIME_ROLES)
+    source = member("source", options.source, lists, {"source"})
+    target = member("target", options.target, lists, {"target"})
+    if (source is None) != (target is None):
+        raise ReadError(
+            f"The store names only one end of each edge; it holds {_listed(arrays)}. "
+            "Give source= and target=."
+        )
+    return values, time, [] if source is None else [source, target]
+
+
+def _listed(arrays: dict[str, Any]) -> str:
+    described = (f"{name!r} {array.shape} of {array.dtype}" for name, array in arrays.items())
+    return first_five(described, len(arrays)) or "no array"
+
+
+def _dimensions(array: Any) -> list[Any]:
+    stated = getattr(array.metadata, "dimension_names", None)
+    return list(stated or array.attrs.get("_ARRAY_DIMENSIONS") or [None] * array.ndim)
+
+
+def _is_transposed(array: Any, time: Any, ends: list[Any]) -> bool:
+    """Tell edges × periods from periods × edges: by the names of dimensions, else by length."""
+    labels = [(0, time)] * (time is not None) + [(1, end) for end in ends]
+    names = _dimensions(array)
+    fitting = [
+        flip
+        for flip in (False, True)
+        if all(label.shape[0] == array.shape[axis ^ flip] for axis, label in labels)
+    ]
+    if not fitting:
+        lengths = ", ".join(f"{label.basename!r} has {label.shape[0]:,}" for _, label in labels)
+        raise ReadError(
+            f"The values have shape {array.shape}, but {lengths}. They need a time for each row, "
+            "and a source and a target for each column."
+        )
+    flipped = bool(names[1] and roles_of(names[1]) & TIME_ROLES) or any(
+        names[1 - axis] and _dimensions(label) == [names[1 - axis]] for axis, label in labels
+    )
+    return flipped if len(fitting) == 2 else fitting[0]
+
+
+def _periods(time: Any, count: int, options: Options, notes: list[str]) -> tuple[pd.Index, Ints]:
+    if time is None:
+        return pd.RangeIndex(count, name="period"), np.arange(count)
+
+    def where(row: int) -> str:
+        return f"position {row} of {time.basename!r}"
+
+    coded = _times(time)
+    if (undated := undated_rows(coded)).any():
+        row = int(undated.argmax())
+        raise ReadError(f"In {where(row)}, {quoted(coded.text(row))} is not a date or period.")
+    periods = read_periods(coded, time.basename, where, options, notes)
+    positions = periods.positions[coded.codes]
+    if (repeated := pd.Index(positions).duplicated()).any():
+        row = int(repeated.argmax())
+        period = show(periods.index[positions[row]])
+        raise ReadError(f"The period {period} is given again in {where(row)}. Keep one.")
+    rows = np.full(len(periods.index), -1)
+    rows[positions] = np.arange(count)
+    return periods.index, rows
+
+
+def _times(time: Any) -> Coded:
+    """Read dates, text, numbers, or xarray's counts such as "days since 2020-01-01"."""
+    cells = time[:]
+    if since := _SINCE.fullmatch(str(time.attrs.get("units", "")).strip()):
+        if (calendar := time.attrs.get("calendar", "standard")) not in _CALENDARS:
+            raise ReadError(f"The times follow the calendar {calendar!r}. Store ordinary dates.")
+        cells = pd.Timestamp(since[2]) + pd.to_timedelta(cells, unit=since[1])
+    elif cells.dtype.kind != "M":
+        return code_objects(cells.tolist())
+    return Coded(np.arange(len(cells), dtype=np.int32), pd.DatetimeIndex(cells))
+
+
+def _edges(ends: list[Any], count: int, notes: list[str]) -> tuple[pd.Index, Ints | None]:
+    """Return the sorted edges, and where each is stored unless they are stored so."""
+    if not ends:
+        return pd.RangeIndex(count), None
+    columns = []
+    for end in ends:
+        cells = end[:]
+        cells = cells if cells.dtype.kind in "iuf" else cells.astype(object)
+        codes, labels = pd.factorize(cells, use_na_sentinel=False)
+        text = code_objects(labels.tolist())
+        columns.append(Coded(text.codes[codes], text.labels))
+        if (blank := columns[-1].rows_where(lambda cell: not cell)).any():
+            raise ReadError(f"Position {blank.argmax()} of {end.basename!r} is empty. Name it.")
+    edges, edge = number_edges(columns[0], columns[1], notes)
+    if len(edges) < count:
+        at = int(pd.Index(edge).duplicated().argmax())
+        raise ReadError(
+            f"The edge {edges.name(int(edge[at]))} is given again in position {at}. Keep one."
+        )
+    return edges.columns(), None if (np.diff(edge) == 1).all() else np.argsort(edge)
+
+
+def _unpacked(raw: Any, array: Any) -> Floats:
+    """Return stored numbers as floats, undoing xarray's mask, scale and offset."""
+    attrs = array.attrs
+    masks = [attrs.get("_FillValue"), attrs.get("missing_value")]
+    if "_ARRAY_DIMENSIONS" in attrs and array.metadata.zarr_format == 2:
+        masks.append(array.metadata.fill_value)
+    values: Floats = np.require(raw, np.float64, "W")
+    for mask in masks:
+        # In format 3, xarray writes a float's mask as the base64 of a double.
+        mask = np.frombuffer(base64.b64decode(mask), "<f8") if isinstance(mask, str) else mask
+        if mask is not None and not np.isnan(mask).all():
+            values[np.isin(raw, np.asarray(mask).astype(raw.dtype))] = np.nan
+    if "scale_factor" in attrs or "add_offset" in attrs:
+        values *= attrs.get("scale_factor", 1.0)
+        values += attrs.get("add_offset", 0.0)
+    return values

@@ -1,0 +1,354 @@
+"""The GNAR-edge model."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.tsa.base.tsa_model import TimeSeriesModel
+
+from gnaredge._data.panel import read_panel
+from gnaredge._data.values import as_frame
+from gnaredge._design.dask.model_data import prepare_lazily
+from gnaredge._design.dask.stream import read_stream
+from gnaredge._design.deterministic import list_regressors, trend_names
+from gnaredge._design.fit_options import fit_options
+from gnaredge._design.formula.build import formula_model_data
+from gnaredge._design.formula.long_table import Keys
+from gnaredge._design.groups import read_groups, within_group
+from gnaredge._design.likelihood import coefficients_from, log_likelihood
+from gnaredge._design.model_data import ModelData, prepare
+from gnaredge._design.specification import (
+    check_options,
+    covariate_terms,
+    order_terms,
+    reusable,
+    season_option,
+    specify,
+)
+from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._state import FitState, fit_model
+from gnaredge._tools.checks import flag, integer
+from gnaredge.errors import UnsupportedError
+from gnaredge.forecast._point import predict
+from gnaredge.lazy import is_lazy
+from gnaredge.results import GNAREdgeResults
+
+__all__ = ["GNAREdge"]
+
+
+class GNAREdge(TimeSeriesModel):
+    """A network autoregression for time series on the edges of a graph.
+
+    Each edge depends on its own past and on the mean past of its neighbouring edges::
+
+        x[e, t] = Σ_l (α[l] x[e, t−l] + Σ_r β[l, r] mean(x[f, t−l] for f in stage r of e)) + u[e, t]
+
+    Edge f is in stage r of e when their nearest endpoints are r − 1 hops apart, directions
+    ignored. Stage 1 is every other edge that touches an end of e.
+
+    Parameters
+    ----------
+    endog_df : DataFrame, ndarray, Dask array or lazy panel
+        One row per period and one column per edge. Columns are (source, target) pairs or
+        ``"A->B"`` strings or, with a graph, its edge ids. It is copied, never changed.
+        A Dask array, or what ``read_flows(path, lazy=True)`` returns, is read in blocks instead.
+    graph : igraph.Graph, networkx graph, list of pairs or None
+        The network, matched to the columns by label. None is the graph that the columns spell.
+    lags : int or list of int
+        The number of lags, or the lags to include.
+    stages : int or list of int
+        The deepest stage of neighbours, for every lag or for each. 0 means none.
+    alpha : {"global", "edge", "shrunk"}
+        One α per lag, one per edge and lag, or edge α pulled toward their common mean.
+    directed : bool, optional
+        By default as the graph is, and true without one.
+    weights : Series, {"correlation", "leadlag"}, or K × K array, sparse matrix or frame, optional
+        Edge sizes for a weighted mean, weights to learn from the sample, or weights to use as
+        given, row e for e's neighbours. By default, the plain mean.
+    groups : Series, optional
+        A label for each edge, such as `find_groups` returns. Each group has its own β, and its own
+        α if ``alpha="global"``.
+    neighbors : {"all", "group"}
+        Whether an edge's neighbours are all those of its stage, or only those in its own group.
+    trend : {"n", "c", "t", "ct", "ctt"}
+        No deterministic term, a constant, a time trend, both, or both and the trend's square.
+    seasonal : bool
+        Whether to add a dummy for each season, counted from the first period.
+    workdays : bool or list of dates
+        Whether to add each period's number of weekdays, less the holidays if a list is given.
+        It is differenced as the response is, so that it acts on the level.
+    edge_effects : bool
+        Whether each edge has its own intercept, which then replaces the constant.
+    exog : DataFrame, Series, array or dict, optional
+        Covariates by period, one per column. A dict maps names to covariates of any kind: a Series
+        by period or by edge, a frame of periods × edges, or an `Exog`, which also states lags and
+        values by node. They enter the equation of the transformed response as given.
+    transform : str or sequence of str, optional
+        Steps from "log", "log1p", "asinh", "diff", "seasonal_diff", "center" and "scale". They
+        are applied in order, learnt from this sample alone, and undone in forecasts.
+    period : int, optional
+        The length of the season, if the index does not imply it.
+    hold_back : int, optional
+        How many first periods of the transformed series are not responses. By default, the
+        longest lag, a covariate's included. Set it to compare orders on one sample.
+    missing : {"drop", "raise"}
+        "drop" leaves out an observation whose response, own lag or covariate is missing, and
+        averages over the neighbours that are observed.
+
+    Examples
+    --------
+    >>> from gnaredge import GNAREdge, datasets
+    >>> res = GNAREdge(datasets.load_flights(), lags=2, transform=("center", "scale")).fit()
+    >>> list(res.params.index)
+    ['alpha.L1', 'beta.L1.S1', 'alpha.L2', 'beta.L2.S1']
+    >>> res.forecast(3).shape
+    (3, 2084)
+    """
+
+    def __init__(
+        self,
+        endog_df: Any,
+        graph: Any = None,
+        lags: int | Sequence[int] = 1,
+        stages: int | Sequence[int] = 1,
+        *,
+        alpha: Literal["global", "edge", "shrunk"] = "global",
+        directed: bool | None = None,
+        weights: Any = None,
+        groups: Any = None,
+        neighbors: Literal["all", "group"] = "all",
+        trend: Literal["n", "c", "t", "ct", "ctt"] = "n",
+        seasonal: bool = False,
+        workdays: bool | Sequence[Any] = False,
+        edge_effects: bool = False,
+        exog: Any = None,
+        transform: str | Sequence[str] | None = None,
+        period: int | None = None,
+        hold_back: int | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> None:
+        lags, stages, transform = map(reusable, (lags, stages, transform))
+        # First what needs no data, since reading a large panel takes a while.
+        check_options(
+            {
+                "alpha": alpha,
+                "weights": weights,
+                "groups": groups,
+                "neighbors": neighbors,
+                "edge_effects": edge_effects,
+                "transform": transform,
+                "period": period,
+                "hold_back": hold_back,
+                "missing": missing,
+            }
+        )
+        specify(order_terms(lags, stages), transform, period, hold_back, missing)
+        trend_names(trend)
+        flag("seasonal", seasonal)
+        stream = read_stream(endog_df, graph, directed) if is_lazy(endog_df) else None
+        panel = read_panel(endog_df, graph, directed) if stream is None else stream.outline
+        grouping = read_groups(groups, panel.edges)
+        terms = order_terms(lags, stages, alpha, grouping, within_group(neighbors, grouping))
+        names, regressors = list_regressors(
+            panel,
+            as_frame(endog_df).index if stream is None else stream.timeline.index,
+            trend=trend,
+            seasonal=seasonal,
+            period=season_option(period),
+            workdays=workdays,
+            exog=exog,
+            edge_effects=bool(edge_effects),
+        )
+        terms += covariate_terms(names, bool(edge_effects))
+        reach = 0 if regressors is None else regressors.longest_lag
+        spec = specify(terms, transform, period, hold_back, missing, reach)
+        if stream is None:
+            self._hold(prepare(panel, spec, weights, regressors, grouping))
+        else:
+            self._hold(prepare_lazily(stream, spec, weights, regressors, grouping))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        time: Hashable,
+        source: Hashable,
+        target: Hashable,
+        graph: Any = None,
+        eval_env: int | Mapping[str, Any] = 0,
+        **model_arguments: Any,
+    ) -> Self:
+        """Build a model from a formula and a long table.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, with its default intercept, and with these terms too:
+
+            - ``own(1, 2, 12)``: the edge's own past at those lags.
+            - ``nbr(1, 2, stage=1, role=None)``: its neighbours' mean past. The roles are
+              "reverse", "out_source", "in_source", "out_target" and "in_target".
+            - ``trend``, ``season()``, ``workdays(holidays)`` and ``edge_effects()``.
+            - ``lag(fuel, 2)``: a covariate, or an expression of covariates, at a lag.
+
+            The response may stand inside `np.log`, `np.log1p`, `np.arcsinh`, `diff` and
+            `seasonal_diff`. Forecasts undo them.
+        data : DataFrame
+            One row per edge and period. An absent row is a missing value.
+        time, source, target : str
+            The columns, or index levels, that identify a row.
+        graph : optional
+            As in `GNAREdge`.
+        eval_env : int or dict
+            Where names that are not columns are found: that many frames above the caller, or here.
+        **model_arguments
+            `alpha`, `directed`, `weights`, `groups` (which may name a column), `neighbors`,
+            `edge_effects`, `transform`, `period`, `hold_back` and `missing`, as in `GNAREdge`.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> table = datasets.load_flights().iloc[:, :50].rename_axis("day").unstack()
+        >>> model = GNAREdge.from_formula(
+        ...     "delay ~ own(1, 7) + nbr(1)",
+        ...     table.rename("delay").reset_index(),
+        ...     time="day", source="source", target="target",
+        ... )
+        >>> list(model.fit().params.index)
+        ['alpha.L1', 'beta.L1.S1', 'alpha.L7', 'const']
+        """
+        if isinstance(eval_env, Mapping):
+            namespace = eval_env
+        elif isinstance(eval_env, patsy.EvalEnvironment):
+            namespace = eval_env.namespace
+        else:
+            depth = integer("eval_env", eval_env)
+            namespace = patsy.EvalEnvironment.capture(depth, reference=1).namespace
+        keys = Keys(time, source, target)
+        return cls._of(formula_model_data(formula, data, keys, graph, namespace, model_arguments))
+
+    @classmethod
+    def _of(cls, model_data: ModelData) -> Self:
+        model = cls.__new__(cls)
+        model._hold(model_data)
+        return model
+
+    def _hold(self, model_data: ModelData) -> None:
+        self._model_data = model_data
+        # The base class mangles labels and squeezes shapes, so it is shown none of them.
+        super().__init__(np.zeros(2))
+        self.endog = None if model_data.held is None else model_data.held.panel.values.T
+        if self.endog is not None:
+            self.endog.flags.writeable = False
+        self.data.endog = self.data.orig_endog = self.endog
+        self.data.ynames = "y"
+        self.data.xnames = model_data.parameter_names()
+        index = model_data.timeline.index
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            self.data.dates, self.data.freq = index.copy(), index.freqstr
+        self.k_constant = int(model_data.has_constant)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self)._of, (self._model_data,)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was built from one."""
+        return None if self._model_data.formula is None else self._model_data.formula.text
+
+    @property
+    def lags(self) -> list[int]:
+        """The lags in the model."""
+        return self._model_data.spec.lags
+
+    @property
+    def stages(self) -> list[int]:
+        """The deepest stage at each lag."""
+        return self._model_data.spec.stages
+
+    @property
+    def hold_back(self) -> int:
+        """How many first periods of the transformed series are not responses."""
+        return self._model_data.spec.hold_back
+
+    @property
+    def transform(self) -> tuple[str, ...]:
+        """The steps of the transform."""
+        return self._model_data.spec.transform
+
+    @property
+    def graph(self) -> Any:
+        """A new `igraph.Graph` whose edge e is column e, with the nodes' labels as names."""
+        return self._model_data.edges.to_igraph()
+
+    def fit(
+        self,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = True,
+        *,
+        loss: Literal["squared", "huber"] = "squared",
+    ) -> GNAREdgeResults:
+        """Estimate the coefficients and their covariance.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC1", "cluster", "jackknife", "driscoll-kraay"}
+            The default assumes independent innovations, as the paper does. "jackknife" leaves out
+            one period at a time, and holds when edges share shocks.
+        cov_kwds : dict, optional
+            ``{"groups": "time"}`` (default) or ``{"groups": "edge"}`` for "cluster", and
+            ``{"maxlags": m}`` for "driscoll-kraay" (by default, Newey and West's rule).
+        use_t : bool
+            Whether tests and intervals use Student's t rather than the normal.
+        loss : {"squared", "huber"}
+            Least squares, or Huber's loss, which gives outliers less weight.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights()).fit(cov_type="jackknife")
+        >>> res.df_resid_inference
+        179
+        """
+        model_data = self._model_data
+        n_periods = len(model_data.timeline) - model_data.first_response
+        options = fit_options(cov_type, cov_kwds, use_t, loss, n_periods)
+        return GNAREdgeResults(self, fit_model(model_data, options))
+
+    def loglike(self, params: Any) -> float:
+        """Return the Gaussian log-likelihood at `params`, with the variance profiled out."""
+        totals = SumsOfSquares.of(
+            self._model_data.design(), coefficients_from(self._model_data, params)
+        )
+        return log_likelihood(totals.rss, totals.nobs)
+
+    def predict(
+        self,
+        params: Any,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        exog: Any = None,
+    ) -> pd.DataFrame:
+        """Predict with any `params`. The other arguments are those of the results' `predict`."""
+        coefficients = coefficients_from(self._model_data, params)
+        return predict(self._model_data, coefficients, start, end, dynamic, exog)
+
+    def score(self, params: Any) -> NoReturn:
+        """Not available: the model is not fitted by numerical optimisation."""
+        raise UnsupportedError(
+            "GNAREdge is fitted in closed form, so it has no score, hessian or information. "
+            "Use fit().cov_params(), or differentiate loglike numerically."
+        )
+
+    hessian = information = score
+
+
+def results_of(fit: FitState) -> GNAREdgeResults:
+    """Wrap a fit, such as one from a saved file, in a model and its results."""
+    return GNAREdgeResults(GNAREdge._of(fit.model_data), fit)

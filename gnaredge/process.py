@@ -1,0 +1,309 @@
+"""A GNAR-edge process with known coefficients."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import chain, islice, repeat
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.edges import Edges, edges_of
+from gnaredge._data.panel import to_frame
+from gnaredge._data.weights import resolve_weights
+from gnaredge._design.process_arguments import (
+    edge_positions,
+    edge_title,
+    number,
+    read_coefficients,
+    read_innovations,
+    read_shock,
+    read_sigma,
+)
+from gnaredge._estimation.innovations import draw_innovations
+from gnaredge._estimation.recursion import Dynamics, Recursion
+from gnaredge._estimation.spectrum import lag_matrices, spectral_radius
+from gnaredge._estimation.stability import STABLE_BELOW, paper_bound, proven_stability
+from gnaredge._estimation.terms import neighborhoods
+from gnaredge._operators.neighbors import Neighbors
+from gnaredge._operators.weights import LEARNT_KINDS
+from gnaredge._tools.checks import flag, generator, integer, warn
+from gnaredge._tools.limits import MAX_PERIODS, require_memory
+from gnaredge._tools.types import Floats, Seed
+from gnaredge.errors import DataError, EstimationWarning, SpecificationError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["GNAREdgeProcess"]
+
+
+class GNAREdgeProcess:
+    """A GNAR-edge process with known coefficients.
+
+    Parameters
+    ----------
+    graph : igraph.Graph, networkx graph, list of pairs or DataFrame
+        The network. A frame stands for the graph that its columns spell.
+    alpha : float, sequence or 2-D array
+        A number for one lag, one per lag, or lags × edges. The results' `alpha` table also serves.
+    beta : float or sequence of sequences
+        For each lag, the coefficients by stage, as in ``[(0.3, 0.4), (), ()]``. A number in place
+        of a list is stage 1. The results' `beta` table also serves.
+    sigma : float, or one per edge
+        The standard deviation of the innovations.
+    directed : bool, optional
+        By default as the graph is.
+    weights : Series, or K × K array, sparse matrix or frame, optional
+        As in `GNAREdge`.
+
+    Examples
+    --------
+    >>> from gnaredge import GNAREdge, GNAREdgeProcess, graphs
+    >>> process = GNAREdgeProcess(graphs.erdos_renyi(20, 150, seed=0), 0.2, 0.3)
+    >>> flows = process.simulate(500, seed=0)
+    >>> GNAREdge(flows).fit().params.round(1).tolist()
+    [0.2, 0.3]
+    """
+
+    def __init__(
+        self,
+        graph: Any,
+        alpha: Any,
+        beta: Any,
+        sigma: Any = 1,
+        *,
+        directed: bool | None = None,
+        weights: Any = None,
+    ) -> None:
+        edges = edges_of(graph, None, directed)
+        if isinstance(weights, str) and weights in LEARNT_KINDS:
+            raise SpecificationError(
+                f"weights={weights!r} is learnt from data, and a process has none. "
+                "Give the weights as numbers, or use the process of a fit."
+            )
+        coefficients = read_coefficients(alpha, beta, edges)
+        no_sample = np.empty((len(edges), 0))
+        neighbors = Neighbors(edges.network, resolve_weights(weights, edges, no_sample))
+        for hood in neighborhoods(coefficients.terms):
+            neighbors.prepare(hood)
+        self._hold(edges, Dynamics(coefficients, neighbors), read_sigma(sigma, edges))
+
+    @classmethod
+    def _of(cls, edges: Edges, dynamics: Dynamics, sigma: Floats) -> Self:
+        process = cls.__new__(cls)
+        process._hold(edges, dynamics, sigma)
+        return process
+
+    def _hold(self, edges: Edges, dynamics: Dynamics, sigma: Floats) -> None:
+        self._edges, self._dynamics, self._sigma = edges, dynamics, sigma
+
+    def __repr__(self) -> str:
+        lags = sorted({term.lag for term, _ in self._dynamics.lagged})
+        return f"<{type(self).__name__}: {len(self._edges):,} edges, lags {lags}>"
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        """The largest modulus among the eigenvalues of the companion matrix.
+
+        In the long run, the effect of a shock is multiplied by at most this much per period.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdgeProcess
+        >>> process = GNAREdgeProcess([("A", "B"), ("B", "C"), ("C", "A")], 0.6, -0.5)
+        >>> round(process.spectral_radius, 2), round(process.stability_bound, 2)
+        (0.85, 1.1)
+        """
+        return spectral_radius(self._dynamics)
+
+    @property
+    def stability_bound(self) -> float:
+        """The paper's Σ|α| + Σ|β|, at its largest over the edges.
+
+        Under 1 it proves stability; at 1 or more it proves nothing. With a matrix of weights,
+        each |β| is multiplied by the sum of the edge's absolute weights.
+        """
+        return paper_bound(self._dynamics)
+
+    def is_stable(self) -> bool:
+        """Return whether the spectral radius is under 1, so that every shock dies out."""
+        proven = proven_stability(self._dynamics)
+        return self.spectral_radius < STABLE_BELOW if proven is None else proven
+
+    def irf(
+        self, edge: Any = None, steps: int = 10, *, node: Any = None, cumulative: bool = False
+    ) -> pd.DataFrame:
+        """Return the response of every edge to a shock of 1.
+
+        Parameters
+        ----------
+        edge : pair or str
+            The edge to shock, as (source, target) or ``"A->B"``. A label that names no edge is
+            taken for a node.
+        steps : int
+            The last period after the shock.
+        node : optional
+            In place of `edge`: every edge that touches this node gets a shock of 1.
+        cumulative : bool
+            Whether to add up the responses over time. For a model of differences, that is the
+            effect on the level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each step from 0, the shock itself, and a column per edge.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdgeProcess
+        >>> process = GNAREdgeProcess([("A", "B"), ("B", "C")], alpha=0.5, beta=0.25)
+        >>> process.irf("A->B", 2)["B", "C"].tolist()
+        [0.0, 0.25, 0.25]
+        """
+        length = integer("steps", steps, 0, MAX_PERIODS) + 1
+        shock, _ = read_shock(edge, node, self._edges)
+        values = self._run(chain([shock[:, None].astype(np.float64)], repeat(0.0)), 0, length)
+        if flag("cumulative", cumulative):
+            with np.errstate(over="ignore", invalid="ignore"):
+                np.cumsum(values, axis=1, out=values)
+        return to_frame(values, pd.RangeIndex(length, name="step"), self._edges)
+
+    def plot_irf(
+        self,
+        edge: Any = None,
+        steps: int = 10,
+        *,
+        node: Any = None,
+        cumulative: bool = False,
+        responses: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw `irf`: the summed response of the shocked edges, and that of all the others.
+
+        `responses` lists edges to draw instead, one line each.
+        """
+        from gnaredge._plots.impulse import plot_responses
+
+        table = self.irf(edge, steps, node=node, cumulative=cumulative)
+        shocked, name = read_shock(edge, node, self._edges)
+        values, count = table.to_numpy(), int(shocked.sum())
+        if responses is None:
+            own = "Shocked edge" if count == 1 else f"The {count:,} shocked edges, summed"
+            lines = {own: values @ shocked, "All other edges, summed": values @ ~shocked}
+        else:
+            chosen = edge_positions(responses, self._edges.locate)
+            lines = {edge_title(self._edges, e): values[:, e] for e in chosen}
+        label = "Cumulative response" if cumulative else "Response"
+        return plot_responses(pd.DataFrame(lines), f"A shock of 1 to {name}", label, ax)
+
+    def to_var(self) -> Any:
+        """Return the same process as statsmodels' `VARProcess`, with a K × K matrix per lag."""
+        from statsmodels.tsa.vector_ar.var_model import VARProcess
+
+        n_edges = len(self._edges)
+        require_memory(
+            8 * n_edges**2 * (self._dynamics.order + 6),
+            f"A VAR of {n_edges:,} series",
+            "Use simulate, irf and spectral_radius, which need no such matrices.",
+        )
+        covariance = np.eye(n_edges) * self._sigma**2
+        names = list(self._edges.names)
+        var = VARProcess(
+            lag_matrices(self._dynamics), np.zeros((n_edges, 1)), covariance, names=names
+        )
+        # VARProcess.forecast needs an intercept, and these, which only a fitted VAR sets.
+        var.exog, var.trend, var.n_totobs = None, "c", 0
+        return var
+
+    def simulate(
+        self,
+        nobs: int,
+        *,
+        seed: Seed = None,
+        burn: int | None = None,
+        df: float | None = None,
+        time_correlation: float = 0.0,
+        innovations: Any = None,
+    ) -> pd.DataFrame:
+        """Simulate the process, starting from zero.
+
+        Parameters
+        ----------
+        nobs : int
+            The number of periods to return.
+        seed : int or numpy.random.Generator, optional
+            Source of the draws.
+        burn : int, optional
+            How many first periods to discard. By default 100, or 25 for each lag if that is more.
+            With `innovations`, the rows beyond `nobs`.
+        df : float, optional
+            Draw from Student's t with these degrees of freedom, times `sigma`. The variance is
+            then ``sigma**2 * df / (df - 2)``.
+        time_correlation : float
+            The correlation between the innovations of one edge in any two periods, however far
+            apart, as in the paper.
+        innovations : DataFrame or ndarray, optional
+            Your own innovations, (burn + nobs) × edges. They are not multiplied by `sigma`.
+
+        Returns
+        -------
+        DataFrame
+            Periods × edges.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdgeProcess
+        >>> process = GNAREdgeProcess([("A", "B"), ("B", "C")], alpha=0.5, beta=0.25)
+        >>> process.simulate(2, innovations=[[1, 0], [0, 0]]).to_numpy().tolist()
+        [[1.0, 0.0], [0.5, 0.25]]
+        """
+        nobs = integer("nobs", nobs, 1, MAX_PERIODS)
+        burn = None if burn is None else integer("burn", burn, 0, MAX_PERIODS)
+        if innovations is None:
+            shocks = self._drawn(seed, df, time_correlation)
+            burn = max(100, 25 * self._dynamics.order) if burn is None else burn
+        elif df is not None or time_correlation:
+            raise SpecificationError(
+                "df and time_correlation shape random innovations, and you gave your own. "
+                "Leave out one or the other."
+            )
+        else:
+            given = read_innovations(innovations, self._edges)
+            burn = max(len(given) - nobs, 0) if burn is None else burn
+            if len(given) != burn + nobs:
+                raise DataError(
+                    f"innovations has {len(given):,} rows. Give burn + nobs = {burn + nobs:,}."
+                )
+            shocks = iter(given[:, :, None])
+        return to_frame(self._run(shocks, burn, nobs), pd.RangeIndex(nobs), self._edges)
+
+    def _drawn(self, seed: Seed, df: object, time_correlation: object) -> Iterator[Floats]:
+        degrees = None if df is None else number("df", df)
+        if degrees is not None and degrees <= 0:
+            raise SpecificationError(f"df must be positive; got {degrees:g}.")
+        share = number("time_correlation", time_correlation)
+        if not 0 <= share <= 1:
+            raise SpecificationError(f"time_correlation must lie from 0 to 1; got {share:g}.")
+        draws = draw_innovations(generator(seed), len(self._edges), degrees, share)
+        return (self._sigma * draw for draw in draws)
+
+    def _run(self, shocks: Iterator[Floats | float], burn: int, length: int) -> Floats:
+        """Return the `length` periods that follow the first `burn`, as (edges, periods)."""
+        n_edges = len(self._edges)
+        require_memory(
+            8 * n_edges * length, f"{length:,} periods of {n_edges:,} edges", "Ask for fewer."
+        )
+        out = np.empty((length, n_edges))
+        periods = islice(map(Recursion(self._dynamics).step, shocks), burn, burn + length)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for row, values in enumerate(periods):
+                out[row] = values[:, 0]
+        if not np.isfinite(out[-1]).all():
+            warn(
+                "The values overflow, because the process is explosive. "
+                "Use smaller coefficients or fewer periods.",
+                EstimationWarning,
+            )
+        return out.T

@@ -1,0 +1,792 @@
+"""The results of a fit. Each member hands its `FitState` to the module that does the job."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+import gnaredge
+from gnaredge import _coefficient_tables, _inference, _new_data, _storage
+from gnaredge._state import FitState
+from gnaredge._summary import summarize
+from gnaredge._tools.checks import flag, significance
+from gnaredge._tools.types import Floats, Seed
+from gnaredge.diagnostics import DependenceTest, _figures, _series_tests, _worst_fits
+from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_if_known
+from gnaredge.diagnostics._residuals import residual_series_of
+from gnaredge.diagnostics._summary import diagnostic_summary
+from gnaredge.errors import StorageError, UnsupportedError
+from gnaredge.forecast import Prediction, _iterated
+from gnaredge.forecast._span import future_span, prediction_span
+from gnaredge.process import GNAREdgeProcess
+from gnaredge.tables import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
+
+__all__ = ["GNAREdgeResults"]
+
+
+class GNAREdgeResults(LikelihoodModelResults):
+    """A fitted GNAR-edge model, as `GNAREdge.fit` returns it.
+
+    Estimates and residuals are on the transformed scale, and predictions in the input's units.
+    Tests and intervals follow `cov_type`. Each access returns a copy, which is yours to change.
+
+    Examples
+    --------
+    >>> from gnaredge import GNAREdge, datasets
+    >>> res = GNAREdge(datasets.load_flights(), lags=2, transform=("center", "scale")).fit()
+    >>> res.nobs, res.beta.shape
+    (373036, (2, 1))
+    """
+
+    def __init__(self, model: Any, fit: FitState) -> None:
+        # The base class would store params and a dense covariance, which are properties here.
+        self.model = model
+        self.k_constant = model.k_constant
+        self._fit = fit
+
+    def __repr__(self) -> str:
+        model_data = self._fit.model_data
+        return (
+            f"<{type(self).__name__}: {len(model_data.edges):,} edges, "
+            f"{len(model_data.timeline):,} periods, lags {model_data.spec.lags}, "
+            f"stages {model_data.spec.stages}>"
+        )
+
+    # Estimates
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the summary, with 1 − `alpha` intervals.
+
+        It prints as text, shows as HTML in a notebook, and has `as_latex` and `as_csv`.
+        """
+        return summarize(self._fit, alpha)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients by lag, α before β, then deterministic terms and covariates."""
+        return self._series(self._fit.params)
+
+    @property
+    def alpha(self) -> pd.DataFrame:
+        """α with a row per lag, and one column, or one per edge or group."""
+        return _coefficient_tables.alpha_table(self._fit.model_data, self._fit.coefficients)
+
+    @property
+    def beta(self) -> pd.DataFrame:
+        """β with a row per lag and a column per stage, 0 where the model has no such term."""
+        return _coefficient_tables.beta_table(self._fit.model_data, self._fit.coefficients)
+
+    @property
+    def shrinkage(self) -> pd.DataFrame:
+        """For ``alpha="shrunk"``: by lag, the common α, its error, and the spread around it."""
+        return _coefficient_tables.shrinkage_table(self._fit.estimates)
+
+    @property
+    def edge_effects(self) -> pd.Series:
+        """Each edge's intercept on the transformed scale, for ``edge_effects=True``."""
+        return _coefficient_tables.edge_effects(self._fit.model_data, self._fit.coefficients)
+
+    @cached_property
+    def process(self) -> GNAREdgeProcess:
+        """The fitted dynamics, with innovations of variance `sigma2`.
+
+        It is on the transformed scale, and describes deviations from the part that constants,
+        trends and covariates determine.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform=("center", "scale")).fit()
+        >>> res.process.is_stable()
+        True
+        """
+        sigma = np.full((1, 1), np.sqrt(self.sigma2))
+        return GNAREdgeProcess._of(self._fit.model_data.edges, self._fit.dynamics, sigma)
+
+    # Measures of fit
+
+    @property
+    def nobs(self) -> int:
+        """The number of (edge, period) observations used."""
+        return self._fit.nobs
+
+    @property
+    def df_model(self) -> float:
+        """The number of coefficients, edge effects included. A shrunk α counts as a fraction."""
+        return self._fit.df_model
+
+    @property
+    def df_resid(self) -> float:
+        """``nobs - df_model``, or `nobs` if the coefficients came from a longer sample."""
+        return self._fit.df_resid
+
+    @property
+    def ssr(self) -> float:
+        """The sum of squared residuals."""
+        return self._fit.sums.rss
+
+    @property
+    def sigma2(self) -> float:
+        """The variance of the innovations: ``ssr / df_resid``."""
+        return self._fit.sigma2
+
+    scale = sigma2
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, given the first periods, on the transformed scale."""
+        return self._fit.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. As in `AutoReg`, the variance counts as a parameter."""
+        return self._fit.criteria["aic"]
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with `nobs` as the sample size."""
+        return self._fit.criteria["bic"]
+
+    @property
+    def hqic(self) -> float:
+        """Hannan and Quinn's criterion."""
+        return self._fit.criteria["hqic"]
+
+    @property
+    def rsquared(self) -> float:
+        """R² on the transformed scale. As in `OLS`, it is centred only if there is a constant."""
+        return self._fit.rsquared
+
+    @property
+    def rsquared_adj(self) -> float:
+        """R² adjusted for the number of coefficients."""
+        return self._fit.rsquared_adj
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The residuals on the transformed scale, NaN where an observation was dropped."""
+        return self._fit.frame(self._fit.residuals.copy())
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The fitted values on the transformed scale, NaN where an observation was dropped."""
+        return self._fit.frame(self._fit.responses - self._fit.residuals)
+
+    @property
+    def mean_resid(self) -> pd.Series:
+        """Each period's residual averaged over its observed edges."""
+        return pd.Series(
+            self._fit.mean_resid, self._fit.model_data.response_index, name="mean_resid"
+        )
+
+    # Inference
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self._fit.options.cov_type
+
+    @property
+    def cov_kwds(self) -> dict[str, object]:
+        """The options of the covariance, defaults filled in."""
+        return self._fit.options.cov_kwds
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t rather than the normal. It can be set."""
+        return self._fit.options.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = replace(self._fit, options=replace(self._fit.options, use_t=bool(value)))
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of tests: clusters − 1 if there are clusters."""
+        return self._fit.df_resid_inference
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._series(self._fit.std_errors)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self._series(self._fit.tvalues)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for each coefficient being zero."""
+        return self._series(self._fit.pvalues)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return 1 − `alpha` intervals, with the bounds in columns 0 and 1."""
+        return pd.DataFrame(self._fit.conf_int(significance(alpha)), self._fit.names)
+
+    @property
+    def cov_params_default(self) -> Floats:
+        """The covariance of all the parameters, as an array."""
+        return _inference.covariance(self._fit, np.arange(len(self._fit.names)))
+
+    @property
+    def normalized_cov_params(self) -> Floats:
+        """The covariance divided by `scale`."""
+        return self.cov_params_default / self.scale
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the parameters, of some, or of linear combinations of them.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Return ``r_matrix @ cov @ other.T`` as an array. `other` defaults to `r_matrix`.
+        column : int, str or list of them, optional
+            Return only these parameters' part.
+        scale : float, optional
+            Use this in place of `sigma2`.
+        cov_p : array_like, optional
+            Use this in place of the fit's covariance.
+        """
+        return _inference.cov_params(self._fit, r_matrix, column, scale, cov_p, other)
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one by one. They are strings of names, or a matrix.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), lags=2).fit(cov_type="jackknife")
+        >>> bool(res.t_test("beta.L1.S1 + beta.L2.S1 = 0").pvalue < 0.05)
+        True
+        """
+        return _inference.t_test(self._fit, r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly, by F if `use_t` and else by chi-squared."""
+        return _inference.wald_test(
+            self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+        )
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+        """Test linear hypotheses jointly by F."""
+        return self.wald_test(r_matrix, cov_p=cov_p, invcov=invcov, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each shared coefficient, and jointly all whose name holds one of `combine_terms`.
+
+        ``combine_terms=["beta"]`` tests for any network effect.
+        """
+        return _inference.wald_test_terms(
+            self._fit, skip_single, extra_constraints, combine_terms, scalar
+        )
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> "GNAREdgeResults":
+        """Return the same fit with another covariance, whose options are given as keywords."""
+        if self._fit.reused:
+            raise UnsupportedError(
+                "These coefficients were estimated on another sample. Choose the covariance "
+                "before append or apply, or pass refit=True there."
+            )
+        use_t = self.use_t if use_t is None else use_t
+        results: GNAREdgeResults = self.model.fit(
+            cov_type, cov_kwds, use_t, loss=self._fit.options.method.loss
+        )
+        return results
+
+    # Forecasts
+
+    def forecast(self, steps: Any = 1, exog: Any = None) -> pd.DataFrame:
+        """Forecast the periods after the sample.
+
+        A gap in the last periods is filled by the model's own prediction. After a log or asinh
+        transform, the forecast is a median rather than a mean.
+
+        Parameters
+        ----------
+        steps : int or date
+            How many periods, or the last one.
+        exog : optional
+            The covariates in those periods, in the form that the model was given.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform="center").fit()
+        >>> res.forecast(2).index.strftime("%d %B").tolist()
+        ['01 July', '02 July']
+        """
+        return _iterated.point_frame(self._fit, future_span(self._fit.model_data, steps), exog)
+
+    def predict(
+        self, start: Any = None, end: Any = None, dynamic: Any = False, exog: Any = None
+    ) -> pd.DataFrame:
+        """Predict within the sample, after it, or both.
+
+        Parameters
+        ----------
+        start, end : int or date, optional
+            The first and last period, as labels or positions. By default, those of the fit.
+        dynamic : bool, int or date
+            Within the sample, each period is predicted from the true ones before it, and is NaN
+            if one of its own lags is missing. From `dynamic` on (True for `start`, or an offset
+            from it), predictions feed on earlier predictions, as they do after the sample.
+        exog : optional
+            The covariates in the periods after the sample.
+        """
+        span = prediction_span(self._fit.model_data, start, end, dynamic)
+        return _iterated.point_frame(self._fit, span, exog)
+
+    def get_forecast(
+        self,
+        steps: Any = 1,
+        exog: Any = None,
+        *,
+        method: Literal["empirical", "gaussian"] = "empirical",
+    ) -> Prediction:
+        """Forecast the periods after the sample, with intervals.
+
+        Parameters
+        ----------
+        steps, exog
+            As in `forecast`.
+        method : {"empirical", "gaussian"}
+            "empirical" passes the past residuals through the model, and so allows for edges of
+            unequal variance, fat tails and common shocks. "gaussian" takes the innovations to be
+            independent and normal, with variance `sigma2`. Either gives the same result each time.
+            The residuals are those of the last 36 periods, or up to 200 on a small network, in
+            memory and on Dask alike.
+
+        Returns
+        -------
+        Prediction
+            With `predicted_mean`, `se_mean`, `conf_int`, `summary_frame`, `total` and `plot`.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform=("center", "scale")).fit()
+        >>> res.get_forecast(2).summary_frame().columns.tolist()
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+        """
+        return _iterated.prediction(
+            self._fit, future_span(self._fit.model_data, steps), exog, method
+        )
+
+    def get_prediction(
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        exog: Any = None,
+        *,
+        method: Literal["empirical", "gaussian"] = "empirical",
+    ) -> Prediction:
+        """Predict as `predict` does, with intervals as in `get_forecast`.
+
+        Within the sample, the intervals are as wide as those of a forecast of the same horizon.
+        """
+        span = prediction_span(self._fit.model_data, start, end, dynamic)
+        return _iterated.prediction(self._fit, span, exog, method)
+
+    # Diagnostics
+
+    def test_normality(self, method: str = "shapiro-wilk", *, edge: Any = None) -> Any:
+        """Test whether residuals are normal.
+
+        Parameters
+        ----------
+        method : {"shapiro-wilk", "jarque-bera"}
+            Jarque-Bera's p-value is asymptotic, and rough in short samples.
+        edge : optional
+            One edge, as a label, a pair or "A->B"; or "all". By default, the mean residual.
+
+        Returns
+        -------
+        test or DataFrame
+            An object with `statistic` and `pvalue`. For "all", a row per edge that can be tested.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform=("center", "scale")).fit()
+        >>> res.test_normality(edge="SFO->LAX").pvalue < 0.01
+        True
+        """
+        return _series_tests.normality(residual_series_of(self._fit, edge), method)
+
+    def test_serial_correlation(self, lags: int | None = None, *, edge: Any = None) -> Any:
+        """Test residuals for autocorrelation, by Ljung-Box with `lags` degrees of freedom.
+
+        Parameters
+        ----------
+        lags : int, optional
+            The last lag. By default a fifth of the periods, and at most 10.
+        edge : optional
+            One edge, as a label, a pair or "A->B"; or "all". By default, the mean residual.
+
+        Returns
+        -------
+        test or DataFrame
+            An object with `statistic` and `pvalue`. For "all", a row per edge that can be tested.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform=("center", "scale")).fit()
+        >>> res.test_serial_correlation(7).df
+        7
+        >>> res.test_serial_correlation(7, edge="all").columns.tolist()
+        ['statistic', 'pvalue', 'nobs', 'df']
+        """
+        return _series_tests.ljung_box(residual_series_of(self._fit, edge), lags)
+
+    def acf(self, nlags: int | None = None, *, edge: Any = None) -> pd.Series | pd.DataFrame:
+        """Return the autocorrelations of residuals at lags 0 to `nlags`.
+
+        The arguments are those of `test_serial_correlation`. For "all" there is a column per edge.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> GNAREdge(datasets.load_flights()).fit().acf(3).index.tolist()
+        [0, 1, 2, 3]
+        """
+        return _series_tests.autocorrelations(residual_series_of(self._fit, edge), nlags)
+
+    def test_cross_dependence(self) -> DependenceTest:
+        """Test whether the residuals of different edges move together.
+
+        Returns
+        -------
+        test
+            `statistic` and `pvalue` are those of Pesaran's CD, over all pairs of edges.
+            `shared_nodes` is a second test, over the pairs that share a node, and `joint_pvalue`
+            covers the two together.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> test = GNAREdge(datasets.load_flights()).fit().test_cross_dependence()
+        >>> test.pvalue < 0.01, test.shared_nodes.pvalue < 0.01
+        (True, True)
+        """
+        return cross_dependence(self._fit)
+
+    def worst_edges(self, n: int | None = 10) -> pd.DataFrame:
+        """Return the `n` edges with the largest RMSE, worst first; or all, for None.
+
+        The columns are `rmse`, `mean_resid`, `ssr_share` (of the whole fit's squared residuals),
+        `nobs`, `largest_resid` (in size) and the `period` in which that falls.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> GNAREdge(datasets.load_flights()).fit().worst_edges(3).shape
+        (3, 6)
+        """
+        return _worst_fits.worst_edges(self._fit, n)
+
+    def worst_periods(self, n: int | None = 10) -> pd.DataFrame:
+        """Return the `n` periods with the largest RMSE, as `worst_edges` does for edges.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> GNAREdge(datasets.load_flights()).fit().worst_periods(3).columns[-1]
+        'edge'
+        """
+        return _worst_fits.worst_periods(self._fit, n)
+
+    def diagnostic_summary(self, lags: int | None = None) -> Summary:
+        """Return every test of the residuals, and the worst-fitted edges and periods.
+
+        `lags` is for Ljung-Box. A test that cannot be run is listed with the reason.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> "Pesaran" in str(GNAREdge(datasets.load_flights()).fit().diagnostic_summary())
+        True
+        """
+        return diagnostic_summary(self._fit, lags)
+
+    # Figures. Each is drawn on the `ax` or `fig` given, or on a new one, and is returned.
+
+    def plot_diagnostics(
+        self,
+        lags: int | None = None,
+        fig: "FigureBase | None" = None,
+        figsize: tuple[float, float] | None = None,
+        *,
+        edge: Any = None,
+    ) -> "Figure":
+        """Draw the mean residual over time, its histogram, its normal Q-Q plot and its ACF.
+
+        Parameters
+        ----------
+        lags : int, optional
+            The last lag of the ACF. By default a fifth of the periods, and at most 10.
+        fig : Figure, optional
+            An empty figure to draw on.
+        figsize : (float, float), optional
+            The size of a new figure, in inches.
+        edge : optional
+            Draw this edge's residuals instead.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights()).fit()
+        >>> [ax.get_title() for ax in res.plot_diagnostics(fig=Figure()).axes]
+        ['Mean residual', 'Histogram', 'Normal Q-Q', 'Autocorrelation']
+        """
+        return _figures.plot_diagnostics(self._fit, lags, fig, figsize, edge)
+
+    def plot_fit(self, edge: Any = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw actual against fitted values: for one `edge` over time, or else all as a cloud.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights()).fit()
+        >>> figure = res.plot_fit("SFO->LAX", ax=Figure().subplots())
+        """
+        return _figures.plot_fit(self._fit, edge, ax)
+
+    def plot_resid_by_period(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw a box for each period's residuals, with whiskers at the 5th and 95th percentiles.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights()).fit()
+        >>> figure = res.plot_resid_by_period(ax=Figure().subplots())
+        """
+        return _figures.plot_resid_by_period(self._fit, ax)
+
+    def plot_resid_vs_fitted(self, *, fig: "FigureBase | None" = None, seed: Seed = 0) -> "Figure":
+        """Draw residuals against fitted values, coloured by year, with marginal histograms.
+
+        A sample within one year is coloured by month. Of many observations, `seed` picks those
+        that are drawn as points; the histograms use all.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from gnaredge import GNAREdge, datasets
+        >>> figure = GNAREdge(datasets.load_flights()).fit().plot_resid_vs_fitted(fig=Figure())
+        """
+        return _figures.plot_resid_vs_fitted(self._fit, fig, seed)
+
+    def plot_coefficients(
+        self, names: Any = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw coefficients with their 1 − `alpha` intervals, which follow `cov_type`.
+
+        `names` lists the parameters. By default they are those that the edges share, and if there
+        are none, this is `plot_edge_alpha`.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), lags=2).fit(cov_type="jackknife")
+        >>> figure = res.plot_coefficients(["beta.L1.S1", "beta.L2.S1"], ax=Figure().subplots())
+        """
+        return _figures.plot_coefficients(self._fit, names, alpha, ax)
+
+    def plot_edge_alpha(
+        self, lag: int | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw every edge's α at `lag` (by default the first), sorted, with 1 − `alpha` intervals.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights().iloc[:, :100], alpha="shrunk").fit()
+        >>> figure = res.plot_edge_alpha(ax=Figure().subplots())
+        """
+        return _figures.plot_edge_alpha(self._fit, lag, alpha, ax)
+
+    def plot_network(
+        self,
+        values: Any = "rmse",
+        *,
+        kind: str = "auto",
+        positions: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the network with each edge coloured by a value.
+
+        Parameters
+        ----------
+        values : str or Series
+            "rmse", "mean_resid", a per-edge coefficient such as "alpha.L1", or your own number
+            for each edge, matched by label. An edge whose value is NaN is grey.
+        kind : {"auto", "graph", "matrix"}
+            Nodes and lines, or a source × target grid. "auto" takes the grid for a dense network.
+        positions : dict or DataFrame, optional
+            (x, y) for each node of a graph, such as its longitude and latitude.
+        ax : Axes, optional
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from gnaredge import GNAREdge, datasets
+        >>> routes = datasets.load_flights().iloc[:, :100]
+        >>> figure = GNAREdge(routes).fit().plot_network(routes.mean(), ax=Figure().subplots())
+        """
+        return _figures.plot_network(self._fit, values, kind, positions, ax)
+
+    # Other data, and saving
+
+    def append(self, new_rows: Any, refit: bool = False, *, exog: Any = None) -> Self:
+        """Return results for the sample with later periods added.
+
+        Parameters
+        ----------
+        new_rows : DataFrame, or Series named by its period
+            The periods after the sample. Columns are matched by label. A formula model also takes
+            a long table, which holds the covariates too.
+        refit : bool
+            Whether to learn the transform, weights and coefficients again.
+        exog : optional
+            The covariates in the new periods.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> flights = datasets.load_flights()
+        >>> res = GNAREdge(flights[:"2001-05"], transform="center").fit()
+        >>> res.append(flights["2001-06":]).params.equals(res.params)
+        True
+        """
+        return self._wrap(_new_data.append(self._fit, new_rows, refit, exog))
+
+    def apply(
+        self, other_df: Any, refit: bool = False, *, graph: Any = None, exog: Any = None
+    ) -> Self:
+        """Return results for the same coefficients on another sample.
+
+        For the same edges, in any order, the learnt transform and weights are kept too. Global
+        coefficients also apply to another network, whose transform is learnt from `other_df`.
+
+        Parameters
+        ----------
+        other_df : DataFrame
+            Periods × edges or, for a formula model, a long table with the covariates.
+        refit : bool
+            Whether to learn the transform, weights and coefficients again.
+        graph : optional
+            The network of `other_df`, if its columns do not spell it.
+        exog : optional
+            The covariates of that sample.
+        """
+        return self._wrap(_new_data.apply(self._fit, other_df, refit, graph, exog))
+
+    def remove_data(self) -> None:
+        """Free the sample and the residuals. The estimates and forecasts stay available."""
+        _iterated.keep_for_forecasts(self._fit)
+        dependence_if_known(self._fit)
+        self._fit = self._fit.without_data()
+        self.model = self.model._of(self._fit.model_data)
+
+    def save(self, path: Any, remove_data: bool = False) -> None:
+        """Save the fit and its sample in a versioned file, without pickle.
+
+        `gnaredge.load` opens it, in this release and every later one.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            Where to write. An existing file is replaced only once the new one is complete.
+        remove_data : bool
+            Must be false: the file always holds the sample.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import gnaredge
+        >>> res = gnaredge.GNAREdge(gnaredge.datasets.load_flights()).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.save(f"{folder}/flights.gnar")
+        ...     gnaredge.load(f"{folder}/flights.gnar").params.equals(res.params)
+        True
+        """
+        if flag("remove_data", remove_data):
+            raise UnsupportedError(
+                "A saved fit always holds its sample. For a smaller file, call remove_data() and "
+                "pickle the results."
+            )
+        _storage.write_fits(path, _storage.FIT, [self._fit])
+
+    @classmethod
+    def load(cls, path: Any) -> "GNAREdgeResults":
+        """Open a fit that `save` wrote, as `gnaredge.load` does."""
+        results = gnaredge.load(path)
+        if not isinstance(results, cls):
+            raise StorageError(
+                f"The file holds {type(results).__name__} results, not a single fit. "
+                "Open it with gnaredge.load."
+            )
+        return results
+
+    # Inherited members that do not apply
+
+    def initialize(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: results keep the coefficients that they were fitted with."""
+        raise UnsupportedError(
+            "Results cannot be given other coefficients or another model. Use "
+            "model.predict(params) for other coefficients, or apply() for other data."
+        )
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: use `t_test` with the names of the two coefficients."""
+        raise UnsupportedError(
+            "t_test_pairwise is not available. Compare two coefficients with t_test('a = b')."
+        )
+
+    def _series(self, values: Floats) -> pd.Series:
+        return pd.Series(values, index=self._fit.names, copy=True)
+
+    def _wrap(self, fit: FitState) -> Self:
+        return type(self)(self.model._of(fit.model_data), fit)

@@ -1,0 +1,234 @@
+import html.parser
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import gnaredge
+from gnaredge._cli import main
+from gnaredge._cli.parser import as_flags
+from tests import dense
+
+MESSY = Path(__file__).parents[1] / "io" / "messy"
+CLEAN = MESSY / "clean.csv"
+MODEL = ["--lags", "2", "--stages", "1,0", "--transform", "log,diff,scale"]
+AWKWARD = ["<script>alert(1)</script>", "=1+1", "$a$", r"$\frac{$", "Zürich"]
+
+
+@pytest.fixture
+def run(capsys):
+    def call(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture(scope="module")
+def expected():
+    flows = gnaredge.read_flows(CLEAN)
+    return gnaredge.GNAREdge(flows, None, 2, [1, 0], transform=("log", "diff", "scale")).fit()
+
+
+@pytest.fixture
+def awkward(tmp_path):
+    pairs = [(a, b) for a in AWKWARD for b in AWKWARD if a != b][:15]
+    values = dense.random_frame(edges=15)
+    long = dense.frame(values, pairs, values.index.rename("date")).melt(ignore_index=False)
+    long.to_csv(tmp_path / "<b>.csv")
+    return tmp_path / "<b>.csv"
+
+
+def test_the_demo_summarises_forecasts_and_compares(run):
+    status, out, err = run("demo")
+    assert (status, err) == (0, "")
+    assert out.index("beta.L7.S1") < out.index("2001-07-03") < out.index("no-neighbors")
+
+
+def test_fit_prints_the_summary(run, expected):
+    assert run("fit", CLEAN, *MODEL) == (0, f"{expected.summary()}\n", "")
+
+
+def test_fit_writes_latex(run, expected, tmp_path):
+    assert run("fit", CLEAN, *MODEL, "-o", tmp_path / "fit.tex") == (0, "", "")
+    assert (tmp_path / "fit.tex").read_text() == expected.summary().as_latex() + "\n"
+
+
+@pytest.mark.parametrize("extension", ["csv", "tsv", "xlsx", "parquet"])
+def test_forecast_writes_a_long_table_with_intervals(run, expected, tmp_path, extension):
+    path = tmp_path / f"out.{extension}"
+    assert run("forecast", CLEAN, *MODEL, "--steps", 3, "--level", 0.8, "--output", path)[0] == 0
+    prediction = expected.get_forecast(3)
+    frames = prediction.predicted_mean, *prediction.conf_int(0.2)
+    for column, frame in zip(["forecast", "lower", "upper"], frames, strict=True):
+        written = gnaredge.read_flows(path, value=column)
+        assert_allclose(written, frame, rtol=1e-12)
+        assert written.columns.tolist() == frame.columns.tolist()
+        assert written.index.tolist() == frame.index.tolist()
+
+
+def test_forecast_starts_from_a_saved_fit(run, tmp_path):
+    run("fit", CLEAN, *MODEL, "--output", tmp_path / "fit.gnar")
+    direct = run("forecast", CLEAN, *MODEL, "--steps", 2)
+    assert run("forecast", tmp_path / "fit.gnar", "--steps", 2) == direct
+    assert len(direct[1].splitlines()) == 1 + 2 * 17
+    assert "Leave out --lags" in run("forecast", tmp_path / "fit.gnar", "--lags", 2)[2]
+    (tmp_path / "cut.gnar").write_bytes((tmp_path / "fit.gnar").read_bytes()[:900])
+    status, _, err = run("forecast", tmp_path / "cut.gnar")
+    assert (status, "truncated" in err) == (2, True)
+
+
+def test_forecast_without_an_order_is_automatic(run):
+    (_, out, err), chosen = run("forecast", CLEAN), gnaredge.auto(gnaredge.read_flows(CLEAN))
+    assert_allclose(pd.read_csv(io.StringIO(out))["forecast"], chosen.forecast().iloc[0])
+    assert chosen.code in err
+
+
+def test_forecast_warns_of_an_unstable_model(run, tmp_path):
+    growing = dense.random_frame().add(1.3 ** np.arange(40), axis=0)
+    growing.rename_axis("date").melt(ignore_index=False).to_csv(tmp_path / "growing.csv")
+    assert "stable" in run("forecast", tmp_path / "growing.csv", "--stages", 0)[2]
+
+
+def test_the_order_is_chosen_by_a_criterion(run):
+    flows = gnaredge.read_flows(CLEAN)
+    chosen = gnaredge.select_order(flows, None, 5, 1, "aic", transform="diff").model.fit()
+    found = run("fit", CLEAN, "--lags", 5, "--ic", "aic", "--transform", "diff")[1]
+    assert found == f"{chosen.summary()}\n"
+
+
+def test_edges_are_chosen_before_the_fit(run):
+    table = pd.read_csv(io.StringIO(run("forecast", CLEAN, *MODEL, "--edges", 9)[1]))
+    kept = gnaredge.sparsify(gnaredge.read_flows(CLEAN), edges=9, transform=MODEL[-1].split(","))
+    res = gnaredge.GNAREdge(kept, None, 2, [1, 0], transform=MODEL[-1].split(",")).fit()
+    assert_allclose(table["forecast"], res.forecast().iloc[0])
+
+
+def test_compare_writes_the_table(run, tmp_path):
+    flags = ["--origins", 3, "--steps", 2, "--models", "ar,naive", "--lags", 2]
+    assert run("compare", CLEAN, *flags, "-o", tmp_path / "table.csv")[0] == 0
+    options = {"origins": 3, "horizon": 2, "models": ["ar", "naive"], "lags": 2}
+    table = gnaredge.compare(gnaredge.read_flows(CLEAN), **options).table
+    assert_allclose(pd.read_csv(tmp_path / "table.csv")["rmse"], table["rmse"])
+    assert f"{table.loc['ar', 'rmse']:.3f}"[:4] in run("compare", CLEAN, *flags)[1]
+
+
+def test_names_stay_text_in_spreadsheets(run, awkward, tmp_path):
+    assert run("forecast", awkward, "--lags", 1, "-o", tmp_path / "out.xlsx") == (0, "", "")
+    cells = [cell for row in openpyxl.load_workbook(tmp_path / "out.xlsx").active for cell in row]
+    assert {cell.data_type for cell in cells if cell.value == "=1+1"} == {"s"}
+    _, out, err = run("forecast", awkward, "--lags", 1)
+    assert ",'=1+1," in out
+    assert ",=1+1" not in out
+    assert "leading apostrophe" in err
+
+
+def test_the_report_is_self_contained_and_keeps_names_as_text(run, awkward):
+    status, page, _ = run("report", awkward, "--alpha", "edge", "--steps", 2)
+    tags, text = [], []
+    reader = html.parser.HTMLParser()
+    reader.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    reader.handle_data = text.append
+    reader.feed(page)
+    assert status == 0
+    assert not {tag for tag, _ in tags} & {"script", "link", "iframe", "b"}
+    links = [value for _, found in tags for key, value in found.items() if key in ("src", "href")]
+    assert all(link.startswith(("data:image/png", "#")) for link in links)
+    assert sum(tag == "img" for tag, _ in tags) == 6
+    for wanted in [*AWKWARD, "15 directed edges", "Shapiro-Wilk", "2023-06-01"]:
+        assert wanted in "".join(text)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["fit", "absent.csv"], "no file"),
+        (["fit", MESSY / "refuse_typo.csv"], "12O4.50"),
+        (["fit", MESSY / "refuse_two_values.csv"], "--value"),
+        (["fit", MESSY / "refuse_repeated_row.csv"], "--repeats sum"),
+        (["fit", CLEAN, "--lags", "two"], "1,2,12"),
+        (["fit", CLEAN, "--lags", 30], "24 periods"),
+        (["fit", CLEAN, "--transform", "dif"], "Did you mean 'diff'"),
+        (["fit", CLEAN, "--lag", 1], "did you mean --lags?). See gnaredge fit --help"),
+        (["fit", CLEAN, "--lags", "1,2", "--ic", "bic"], "limits"),
+        (["fit", CLEAN, "-o", "fit.pdf"], "saved fit"),
+        (["fit", CLEAN, "-o", "fit.xlsx"], "saved fit"),
+        (["forecast", CLEAN, "-o", "out.pdf"], ".parquet"),
+        (["forecast", CLEAN, "-o", "nowhere/out.csv"], "folder that exists"),
+        (["forecast", CLEAN, "-o", CLEAN], "overwrite the input"),
+        (["forecast", CLEAN, "--lags", 1, "--steps", 0], "positive integer"),
+        (["forecast", CLEAN, "--level", 95], "coverage"),
+        (["compare", CLEAN, "--models", "arima"], "arima"),
+        (["compare", CLEAN, "--origins", 99], "origins"),
+        (["compare", CLEAN, "--max-zeros", 1], "held-out"),
+        ([], "COMMAND"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message(run, words, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    status, out, err = run(*words)
+    assert (status, out, len(err.splitlines())) == (2, "", 1)
+    assert message in err
+    assert not list(tmp_path.iterdir())
+
+
+def test_warnings_go_to_standard_error(run):
+    status, out, err = run("fit", MESSY / "missing_marks.csv")
+    assert (status, err.split(":")[:2]) == (0, ["gnaredge", " warning"])
+    assert "warning" not in out
+
+
+@pytest.mark.parametrize(
+    ("python", "shell"),
+    [
+        ("Choose with value=.", "Choose with --value."),
+        ("give dayfirst=True or dayfirst=False.", "give --dayfirst or --no-dayfirst."),
+        ("use na_values='n. a.' or directed=False", "use --na-values 'n. a.' or --undirected"),
+        ("give zero_values=['No flights'].", "give --zero-values 'No flights'."),
+        ("try transform=('diff', 'scale')", "try --transform diff,scale"),
+        ('Use fit(cov_type="jackknife").', "Use --cov-type jackknife."),
+        ("pass time=[0, 1]", "pass time=[0, 1]"),
+        ("the cell 'value=3' in x=1", "the cell 'value=3' in x=1"),
+    ],
+)
+def test_messages_recommend_flags(python, shell):
+    assert as_flags(python) == shell
+
+
+def test_help_loads_no_numerical_library():
+    code = "import sys, gnaredge._cli as c; c.build_parser().format_help(); print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert "argparse" in loaded.stdout.split()
+    assert not {"numpy", "pandas", "statsmodels", "matplotlib", "dask"} & set(loaded.stdout.split())
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "edges"),
+    [
+        ("uk_payments.csv.gz", ["--value", "Value_GBP"], 6034),
+        ("au_domestic_routes.csv", ["--source", "origin_airport", "--value", "n_passengers"], 50),
+        ("au_international_routes.csv", ["--value", "n_passengers_in"], 100),
+        (
+            "au_top_routes.xlsx",
+            ["--value", "Revenue Passengers", "--zero-values", "COVID19 No flights"],
+            50,
+        ),
+    ],
+)
+def test_public_files_go_from_file_to_forecast(run, shared, name, flags, edges):
+    status, out, _ = run("forecast", shared / "data" / name, *flags)
+    table = pd.read_csv(io.StringIO(out))
+    assert status == 0
+    assert len(table) >= edges
+    assert np.isfinite(table[["forecast", "lower", "upper"]]).all(axis=None)
