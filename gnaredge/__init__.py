@@ -6,6 +6,7 @@ The public interface is the names in the ``__all__`` of this package and of its 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from gnaredge._version import __version__ as __version__
 from gnaredge.errors import (
     AbsentError,
     DataError,
@@ -54,7 +55,6 @@ if TYPE_CHECKING:
     from gnaredge.process import GNAREdgeProcess
     from gnaredge.results import GNAREdgeResults
 
-__version__ = "0.1.0"
 __all__ = [
     "AbsentError",
     "DataError",

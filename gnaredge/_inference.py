@@ -88,12 +88,12 @@ def wald_test_terms(
     scalar: bool = True,
 ) -> WaldTestResults:
     """Run a Wald test for each term, and for each set of terms."""
-    shared = [term.name for term in fit.model_data.spec.terms if term.scope == "global"]
+    shared = [term.name for term in fit.spec.terms if term.scope == "global"]
     groups = [] if skip_single else [(name, [name]) for name in shared]
     for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
         # An edge's name is no part of its term's, so that "beta" cannot match a node.
         names = [name for name in shared if str(part) in name]
-        for term in fit.model_data.spec.terms:
+        for term in fit.spec.terms:
             if term.scope in ("edge", "shrunk") and str(part) in term.name:
                 names += [f"{term.name}[{edge}]" for edge in fit.model_data.edges.names]
         groups.append((part, names or [part]))
@@ -106,16 +106,16 @@ def wald_test_terms(
     rows = {}
     for label, constraint in [*tests, *(extra_constraints or [])]:
         test = wald_test(fit, constraint, scalar=scalar)
-        dfs = (int(test.df_num), test.df_denom) if fit.options.use_t else (int(test.df_denom),)
+        dfs = (int(test.df_num), test.df_denom) if fit.spec.use_t else (int(test.df_denom),)
         rows[label] = (test.statistic, float(test.pvalue), *dfs)
-    columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + fit.options.use_t]
+    columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + fit.spec.use_t]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-    return WaldTestResults(None, "F" if fit.options.use_t else "chi2", None, table=table)
+    return WaldTestResults(None, "F" if fit.spec.use_t else "chi2", None, table=table)
 
 
 def _testable(fit: FitState) -> float:
     """Return the most restrictions that the covariance can test jointly."""
-    clustered = fit.options.method.kind not in (None, "HC1")
+    clustered = fit.estimates.cov_type.independent not in (None, "observation")
     return fit.df_resid_inference if clustered else np.inf
 
 
@@ -164,7 +164,7 @@ def _restricted(fit: FitState, hypotheses: Any, cov_p: Any) -> tuple[Any, Floats
     model = SimpleNamespace(data=SimpleNamespace(cov_names=list(fit.names[used])))
     params = fit.coefficients.vector()[used]
     plain = LikelihoodModelResults(model, params, covariance(fit, used, cov_p))
-    plain.df_resid, plain.use_t = fit.df_resid_inference, fit.options.use_t
+    plain.df_resid, plain.use_t = fit.df_resid_inference, fit.spec.use_t
     return plain, parsed.coefs[:, used], parsed.constants
 
 

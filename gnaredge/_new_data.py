@@ -8,7 +8,6 @@ import pandas as pd
 from gnaredge._data.edges import resolve_edges
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.values import as_frame
-from gnaredge._design.fit_options import fit_options
 from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.terms import per_edge_terms
@@ -40,7 +39,7 @@ def _other_panel(fit: FitState, data: Any, graph: Any, refit: bool) -> Panel:
     try:
         order = edges.align(labels, "other_df")
     except DataError as error:
-        if per_edge_terms(fit.model_data.spec.terms) and not refit:
+        if per_edge_terms(fit.spec.terms) and not refit:
             raise DataError(
                 f"{error} This model has coefficients for each edge, so it applies to other "
                 "edges only with refit=True."
@@ -53,17 +52,12 @@ def _other_panel(fit: FitState, data: Any, graph: Any, refit: bool) -> Panel:
 
 
 def _on(fit: FitState, model_data: ModelData, refit: bool) -> FitState:
-    options = fit.options
+    spec = fit.spec
     if refit:
-        keywords = None if options.by_rule else options.cov_kwds
-        n_periods = len(model_data.response_index)
-        options = fit_options(
-            options.cov_type, keywords, options.use_t, options.method.loss, n_periods
-        )
-        return fit_model(model_data, options)
+        return fit_model(model_data, spec)
     sums = SumsOfSquares.of(model_data.design(), fit.coefficients)
     if not sums.nobs:
         raise DataError(
             "No observation in these data has a response and all its own lags. Fill some gaps."
         )
-    return FitState(model_data, fit.estimates, sums, options, reused=True)
+    return FitState(model_data, fit.estimates, sums, spec, reused=True)

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import stats
 
 from gnaredge._data.panel import to_frame
-from gnaredge._design.fit_options import FitOptions
 from gnaredge._design.likelihood import information_criteria, log_likelihood
 from gnaredge._design.model_data import ModelData
+from gnaredge._design.specification import Specification
+from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.recursion import Dynamics
@@ -26,8 +27,9 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True, eq=False)
 class FitState:
-    """A model's data, the estimates, and the options that gave them.
+    """A model's data, the estimates, and the specification that gave them.
 
+    `spec` is that of `model_data`, with the arguments of `fit` filled in.
     `reused` marks estimates that came from another sample than `model_data`'s. `cache` holds what
     `cached` functions returned. Arrays are computed once and must not be changed.
     """
@@ -35,7 +37,7 @@ class FitState:
     model_data: ModelData
     estimates: Estimates
     sums: SumsOfSquares
-    options: FitOptions
+    spec: Specification
     reused: bool = False
     cache: dict[str, Any] = field(default_factory=dict)
 
@@ -70,7 +72,7 @@ class FitState:
     @property
     def distribution(self) -> Any:
         """The null distribution of a coefficient over its standard error."""
-        return stats.t(self.df_resid_inference) if self.options.use_t else stats.norm()
+        return stats.t(self.df_resid_inference) if self.spec.use_t else stats.norm()
 
     @property
     def tvalues(self) -> Floats:
@@ -129,7 +131,7 @@ class FitState:
     @property
     def responses(self) -> Floats:
         """What the model explains, on the transformed scale, as (edges, response periods)."""
-        return self.model_data.sample.values[:, self.model_data.spec.hold_back :]
+        return self.model_data.sample.values[:, self.spec.presample :]
 
     @cached_property
     def residuals(self) -> Floats:
@@ -165,15 +167,16 @@ class FitState:
         return f"The parameters are {first_five(self.names, len(self.names))}."
 
 
-def fit_model(model_data: ModelData, options: FitOptions) -> FitState:
+def fit_model(model_data: ModelData, spec: Specification) -> FitState:
     """Estimate the coefficients and their covariance."""
-    if options.method.kind == "edge" and model_data.spec.alpha == "edge":
+    cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, len(model_data.response_index))
+    if cov_type.independent == "edge" and spec.alpha == "edge":
         warn(
             "Each edge's alpha rests on one cluster, so clustering by edge makes its standard "
             "error far too small. Use cov_type='jackknife' or 'HC1' for alpha.",
             InferenceWarning,
         )
-    return FitState(model_data, *model_data.estimate(options.method), options)
+    return FitState(model_data, *model_data.estimate(spec.loss, cov_type), spec)
 
 
 def cached(compute: Callable[[FitState], _T]) -> Callable[[FitState], _T]:

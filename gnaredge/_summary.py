@@ -32,18 +32,18 @@ def summarize(fit: FitState, alpha: float) -> Summary:
 
 
 def _overview(fit: FitState) -> Table:
-    model_data, options = fit.model_data, fit.options
-    spec, network, index = model_data.spec, model_data.edges.network, model_data.response_index
+    model_data, cov_kwds = fit.model_data, fit.estimates.cov_type.cov_kwds
+    spec, network, index = fit.spec, model_data.edges.network, model_data.response_index
     left = [
         ("Model:", "GNAR-edge"),
         ("Lags:", _runs(spec.lags)),
         ("Stages:", _stages(spec.stages)),
         ("Alpha:", spec.alpha),
         ("Transform:", ", ".join(spec.transform) or "none"),
-        ("Method:", "Huber" if options.method.loss == "huber" else "Least squares"),
+        ("Method:", "Huber" if spec.loss == "huber" else "Least squares"),
         (
             "Covariance Type:",
-            " ".join([options.cov_type, *(f"({v})" for v in options.cov_kwds.values())]),
+            " ".join([spec.cov_type, *(f"({v})" for v in cov_kwds.values())]),
         ),
         ("Sample:", show(index[0])),
         ("", f"- {show(index[-1])}"),
@@ -70,7 +70,7 @@ def _overview(fit: FitState) -> Table:
 
 
 def _coefficients(fit: FitState, alpha: float, names: list[str] | None) -> Table:
-    letter = "t" if fit.options.use_t else "z"
+    letter = "t" if fit.spec.use_t else "z"
     bounds = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     chosen = np.arange(len(fit.names)) if names is None else fit.positions(names)
     figures = np.column_stack(
@@ -97,9 +97,9 @@ def _distribution(fit: FitState) -> Table:
 
 
 def _notes(fit: FitState, listed: bool) -> list[str]:
-    options, weights = fit.options, fit.model_data.neighbors.weights
-    notes = [options.description]
-    if fit.options.use_t and fit.df_resid_inference != fit.df_resid and not fit.reused:
+    weights = fit.model_data.neighbors.weights
+    notes = [fit.estimates.cov_type.note]
+    if fit.spec.use_t and fit.df_resid_inference != fit.df_resid and not fit.reused:
         notes[0] += f" Tests have {fit.df_resid_inference:,} degrees of freedom."
     notes += _term_notes(fit.model_data) + fit.model_data.notes
     if weights is not None:

@@ -12,24 +12,16 @@ from gnaredge._data.panel import read_panel
 from gnaredge._data.values import as_frame
 from gnaredge._design.dask.model_data import prepare_lazily
 from gnaredge._design.dask.stream import read_stream
-from gnaredge._design.deterministic import list_regressors, trend_names
-from gnaredge._design.fit_options import fit_options
-from gnaredge._design.formula.build import formula_model_data
+from gnaredge._design.deterministic import list_regressors
 from gnaredge._design.formula.long_table import Keys
-from gnaredge._design.groups import read_groups, within_group
+from gnaredge._design.from_formula import formula_model_data
+from gnaredge._design.groups import read_groups
 from gnaredge._design.likelihood import coefficients_from, log_likelihood
 from gnaredge._design.model_data import ModelData, prepare
-from gnaredge._design.specification import (
-    check_options,
-    covariate_terms,
-    order_terms,
-    reusable,
-    season_option,
-    specify,
-)
+from gnaredge._design.specification import covariate_terms, specify
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._state import FitState, fit_model
-from gnaredge._tools.checks import flag, integer
+from gnaredge._tools.checks import integer
 from gnaredge.errors import UnsupportedError
 from gnaredge.forecast._point import predict
 from gnaredge.lazy import is_lazy
@@ -129,41 +121,38 @@ class GNAREdge(TimeSeriesModel):
         hold_back: int | None = None,
         missing: Literal["drop", "raise"] = "drop",
     ) -> None:
-        lags, stages, transform = map(reusable, (lags, stages, transform))
-        # First what needs no data, since reading a large panel takes a while.
-        check_options(
-            {
-                "alpha": alpha,
-                "weights": weights,
-                "groups": groups,
-                "neighbors": neighbors,
-                "edge_effects": edge_effects,
-                "transform": transform,
-                "period": period,
-                "hold_back": hold_back,
-                "missing": missing,
-            }
+        spec = specify(
+            lags,
+            stages,
+            alpha=alpha,
+            weights=weights,
+            groups=groups,
+            neighbors=neighbors,
+            trend=trend,
+            seasonal=seasonal,
+            workdays=workdays,
+            edge_effects=edge_effects,
+            transform=transform,
+            period=period,
+            hold_back=hold_back,
+            missing=missing,
         )
-        specify(order_terms(lags, stages), transform, period, hold_back, missing)
-        trend_names(trend)
-        flag("seasonal", seasonal)
         stream = read_stream(endog_df, graph, directed) if is_lazy(endog_df) else None
         panel = read_panel(endog_df, graph, directed) if stream is None else stream.outline
         grouping = read_groups(groups, panel.edges)
-        terms = order_terms(lags, stages, alpha, grouping, within_group(neighbors, grouping))
         names, regressors = list_regressors(
             panel,
             as_frame(endog_df).index if stream is None else stream.timeline.index,
-            trend=trend,
-            seasonal=seasonal,
-            period=season_option(period),
-            workdays=workdays,
+            trend=spec.trend,
+            seasonal=spec.seasonal,
+            period=spec.period,
+            workdays=spec.workdays,
             exog=exog,
-            edge_effects=bool(edge_effects),
+            edge_effects=spec.edge_effects,
         )
-        terms += covariate_terms(names, bool(edge_effects))
+        terms = spec.network_terms(grouping) + covariate_terms(names, spec.edge_effects)
         reach = 0 if regressors is None else regressors.longest_lag
-        spec = specify(terms, transform, period, hold_back, missing, reach)
+        spec = spec.with_terms(terms, reach)
         if stream is None:
             self._hold(prepare(panel, spec, weights, regressors, grouping))
         else:
@@ -263,17 +252,17 @@ class GNAREdge(TimeSeriesModel):
     @property
     def lags(self) -> list[int]:
         """The lags in the model."""
-        return self._model_data.spec.lags
+        return list(self._model_data.spec.lags)
 
     @property
     def stages(self) -> list[int]:
         """The deepest stage at each lag."""
-        return self._model_data.spec.stages
+        return list(self._model_data.spec.stages)
 
     @property
     def hold_back(self) -> int:
         """How many first periods of the transformed series are not responses."""
-        return self._model_data.spec.hold_back
+        return self._model_data.spec.presample
 
     @property
     def transform(self) -> tuple[str, ...]:
@@ -316,9 +305,8 @@ class GNAREdge(TimeSeriesModel):
         179
         """
         model_data = self._model_data
-        n_periods = len(model_data.timeline) - model_data.first_response
-        options = fit_options(cov_type, cov_kwds, use_t, loss, n_periods)
-        return GNAREdgeResults(self, fit_model(model_data, options))
+        spec = model_data.spec.updated(cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t, loss=loss)
+        return GNAREdgeResults(self, fit_model(model_data, spec))
 
     def loglike(self, params: Any) -> float:
         """Return the Gaussian log-likelihood at `params`, with the variance profiled out."""

@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 import gnaredge
 from gnaredge import _coefficient_tables, _inference, _new_data, _storage
-from gnaredge._state import FitState
+from gnaredge._state import FitState, fit_model
 from gnaredge._summary import summarize
 from gnaredge._tools.checks import flag, significance
 from gnaredge._tools.types import Floats, Seed
@@ -57,8 +57,8 @@ class GNAREdgeResults(LikelihoodModelResults):
         model_data = self._fit.model_data
         return (
             f"<{type(self).__name__}: {len(model_data.edges):,} edges, "
-            f"{len(model_data.timeline):,} periods, lags {model_data.spec.lags}, "
-            f"stages {model_data.spec.stages}>"
+            f"{len(model_data.timeline):,} periods, lags {self.model.lags}, "
+            f"stages {self.model.stages}>"
         )
 
     # Estimates
@@ -193,21 +193,21 @@ class GNAREdgeResults(LikelihoodModelResults):
     @property
     def cov_type(self) -> str:
         """The kind of covariance."""
-        return self._fit.options.cov_type
+        return self._fit.spec.cov_type
 
     @property
     def cov_kwds(self) -> dict[str, object]:
         """The options of the covariance, defaults filled in."""
-        return self._fit.options.cov_kwds
+        return self._fit.estimates.cov_type.cov_kwds
 
     @property
     def use_t(self) -> bool:
         """Whether tests and intervals use Student's t rather than the normal. It can be set."""
-        return self._fit.options.use_t
+        return self._fit.spec.use_t
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        self._fit = replace(self._fit, options=replace(self._fit.options, use_t=bool(value)))
+        self._fit = replace(self._fit, spec=replace(self._fit.spec, use_t=bool(value)))
 
     @property
     def df_resid_inference(self) -> float:
@@ -323,10 +323,8 @@ class GNAREdgeResults(LikelihoodModelResults):
                 "before append or apply, or pass refit=True there."
             )
         use_t = self.use_t if use_t is None else use_t
-        results: GNAREdgeResults = self.model.fit(
-            cov_type, cov_kwds, use_t, loss=self._fit.options.method.loss
-        )
-        return results
+        spec = self._fit.spec.updated(cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
+        return type(self)(self.model, fit_model(self._fit.model_data, spec))
 
     # Forecasts
 

@@ -5,7 +5,7 @@ import difflib
 import re
 from typing import Any, NoReturn
 
-from gnaredge import __version__
+from gnaredge._version import __version__
 
 
 def _column(text: str) -> str | int:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gnaredge import __version__
 from gnaredge._data.spacing import show
+from gnaredge._version import __version__
 from gnaredge.errors import GNAREdgeError
 from gnaredge.network._describe import network_summary
 from gnaredge.results import GNAREdgeResults
@@ -85,7 +85,7 @@ def _model(results: GNAREdgeResults, level: float) -> list[str]:
         _figure(
             lambda fig: results.plot_coefficients(alpha=1 - level, ax=fig.subplots()),
             f"Coefficients with {100 * level:g}% intervals.",
-            height=min(1.5 + 0.22 * len(results._fit.model_data.spec.terms), 9),
+            height=min(1.5 + 0.22 * len(results._fit.spec.terms), 9),
         ),
     ]
 

@@ -3,21 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from gnaredge._data.panel import Panel
-from gnaredge._design.calendar import Grid, read_holidays, season_length, season_name
+from gnaredge._design.calendar import Grid, season_length, season_name
 from gnaredge._design.exog import Wanted, by_name, read_variable
 from gnaredge._design.regressors import Regressors, observed
 from gnaredge._design.variable import Variable
 from gnaredge._estimation.covariate import UNIT, Covariate
-from gnaredge._tools.checks import flag, one_of
 from gnaredge.errors import SpecificationError
 from gnaredge.exog import Exog
 
 POWERS = {"const": 0, "trend": 1, "trend_squared": 2}
-_TRENDS = {
+TRENDS = {
     "n": (),
     "c": ("const",),
     "t": ("trend",),
@@ -79,29 +77,21 @@ def lagged_name(name: str, lag: int) -> str:
     return f"{name}.L{lag}" if lag else name
 
 
-def trend_names(trend: object) -> tuple[str, ...]:
-    """Check the `trend` argument, and return the names of its terms."""
-    return _TRENDS[one_of("trend", trend, tuple(_TRENDS))]
-
-
 def list_regressors(
     panel: Panel,
     rows: pd.Index,
     *,
-    trend: object,
-    seasonal: object,
+    trend: str,
+    seasonal: bool,
     period: int | None,
-    workdays: object,
+    workdays: bool | tuple[str, ...],
     exog: object,
     edge_effects: bool,
 ) -> tuple[list[str], Regressors | None]:
     """Read the constructor's arguments, and return the names of their terms with the values."""
-    trends = trend_names(trend)
-    length = season_length(period, panel.timeline) if flag("seasonal", seasonal) else 0
-    if workdays is None or isinstance(workdays, bool | np.bool_):
-        holidays: tuple[str, ...] | None = () if workdays else None
-    else:
-        holidays = read_holidays(workdays)
+    trends = TRENDS[trend]
+    length = season_length(period, panel.timeline) if seasonal else 0
+    holidays = workdays if isinstance(workdays, tuple) else () if workdays else None
     variables, lags = {}, {}
     for name, given in by_name(exog).items():
         variables[name] = read_variable(name, given, observed(panel, rows))

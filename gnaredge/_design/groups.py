@@ -14,6 +14,8 @@ from gnaredge._tools.checks import first_five, one_of
 from gnaredge._tools.types import Ints
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
+NEIGHBORS = ("all", "group")
+
 
 @dataclass(frozen=True, eq=False)
 class Groups:
@@ -66,7 +68,7 @@ def factorize(labels: pd.Series) -> tuple[Ints, tuple[Any, ...]]:
 
 def within_group(neighbors: object, groups: object) -> bool:
     """Check the `neighbors` argument."""
-    within = one_of("neighbors", neighbors, ("all", "group")) == "group"
+    within = one_of("neighbors", neighbors, NEIGHBORS) == "group"
     if within and groups is None:
         raise SpecificationError("neighbors='group' needs groups=, a label for each edge.")
     return within

@@ -19,10 +19,11 @@ from gnaredge._design.formula.design_info import Formula
 from gnaredge._design.groups import Groups
 from gnaredge._design.regressors import Regressors, refuse_exog
 from gnaredge._design.specification import Specification
+from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.covariate import Covariate
 from gnaredge._estimation.cross_products import CrossProducts, period_products
 from gnaredge._estimation.design_matrix import DesignMatrix
-from gnaredge._estimation.estimate import Estimates, Method, estimate
+from gnaredge._estimation.estimate import Estimates, Loss, estimate
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, neighborhoods
@@ -79,7 +80,7 @@ class ModelData:
 
     @property
     def first_response(self) -> int:
-        return self.transform.lost + self.spec.hold_back
+        return self.transform.lost + self.spec.presample
 
     @property
     def response_index(self) -> pd.Index:
@@ -124,7 +125,7 @@ class ModelData:
             self.spec.terms,
             sample.values,
             sample.panel.has_missing,
-            self.spec.hold_back,
+            self.spec.presample,
             self.neighbors,
             covariates,
         )
@@ -151,8 +152,8 @@ class ModelData:
     def without_data(self) -> "ModelData":
         return replace(self, held=None)
 
-    def estimate(self, method: Method) -> tuple[Estimates, SumsOfSquares]:
-        return estimate(self.design(), method, self.edges.name)
+    def estimate(self, loss: Loss, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
+        return estimate(self.design(), loss, cov_type, self.edges.name)
 
     def parameter_names(self) -> list[str]:
         names: list[str] = []
@@ -245,13 +246,13 @@ def prepare(
 
 def check_length(n_periods: int, spec: Specification, lost: int) -> None:
     """Refuse a sample that leaves no period to explain."""
-    if n_periods <= lost + spec.hold_back:
+    if n_periods <= lost + spec.presample:
         reach = max(spec.lags, default=0)
-        cause = f"lag {reach}" if spec.hold_back == reach else f"hold_back={spec.hold_back}"
+        cause = f"lag {reach}" if spec.presample == reach else f"hold_back={spec.presample}"
         raise DataError(
             f"The data have {n_periods:,} periods, but {cause}"
             f"{' after differencing' if lost else ''} needs at least "
-            f"{lost + spec.hold_back + 1:,}. Use fewer lags or more periods."
+            f"{lost + spec.presample + 1:,}. Use fewer lags or more periods."
         )
 
 

@@ -10,10 +10,9 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import ARROW, is_pair
-from gnaredge._design.specification import is_sequence
 from gnaredge._estimation.terms import Coefficients, Term, neighbor_term, own_term
 from gnaredge._operators.neighbors import ROLES, Neighborhood
-from gnaredge._tools.checks import integer
+from gnaredge._tools.checks import integer, is_sequence
 from gnaredge._tools.limits import MAX_LAG
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import DataError, InputTypeError, LimitError, SpecificationError

@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.huber import Huber, huber
@@ -15,7 +16,7 @@ from gnaredge._estimation.least_squares import (
     common_part,
     least_squares,
 )
-from gnaredge._estimation.sandwich import Influence, Kind, classical, robust
+from gnaredge._estimation.sandwich import Influence
 from gnaredge._estimation.shrinkage import Shrinkage, learn_shrinkage
 from gnaredge._estimation.solve import Solution
 from gnaredge._estimation.terms import Coefficients, per_edge_terms
@@ -23,15 +24,7 @@ from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, UnsupportedError
 
 Loss: TypeAlias = Literal["squared", "huber"]
-
-
-@dataclass(frozen=True)
-class Method:
-    """A loss, and a kind of covariance (None for the classical one)."""
-
-    loss: Loss = "squared"
-    kind: Kind | None = None
-    maxlags: int = 0
+LOSSES: tuple[Loss, ...] = ("squared", "huber")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,87 +33,84 @@ class Estimates:
 
     coefficients: Coefficients
     covariance: Covariance
+    cov_type: CovType
     df_model: float
     between_variance: Floats | None = None
 
 
 def estimate(
-    design: DesignMatrix, method: Method, edge_name: Callable[[int], str] = str
+    design: DesignMatrix, loss: Loss, cov_type: CovType, edge_name: Callable[[int], str] = str
 ) -> tuple[Estimates, SumsOfSquares]:
     """Fit a design, and return the estimates with the sums that measure the fit."""
-    if method.loss == "huber":
-        return _huber(design, method, edge_name)
+    if loss == "huber":
+        return _huber(design, cov_type, edge_name)
     if any(term.scope == "shrunk" for term in design.terms):
-        return _shrunk(design, method, edge_name)
+        return _shrunk(design, cov_type, edge_name)
     fit = least_squares(design, edge_name)
-    return with_covariance(fit, method, lambda: design, edge_name), fit.totals
+    return with_covariance(fit, cov_type, lambda: design, edge_name), fit.totals
 
 
 def with_covariance(
     fit: LeastSquaresFit,
-    method: Method,
+    cov_type: CovType,
     design: Callable[[], DesignMatrix],
     edge_name: Callable[[int], str] = str,
 ) -> Estimates:
     """Finish a least-squares fit. If global, only HC1 and edge clusters call `design`."""
     influence = Influence(fit, fit.solution.root, design, edge_name=edge_name)
-    if method.kind is not None and fit.elimination is None:
+    if cov_type.robust and fit.elimination is None:
         periods = fit.solution.whitened(fit.solution.root, fit.solution.coefficients)
         influence = replace(influence, periods=periods)
-    return Estimates(fit.coefficients, _covariance(influence, method), fit.df_model)
-
-
-def _covariance(influence: Influence, method: Method) -> Covariance:
-    if method.kind is None:
-        return classical(influence, influence.fit.totals.rss / influence.fit.df_resid)
-    return robust(influence, method.kind, method.maxlags)
+    return Estimates(fit.coefficients, cov_type.compute(influence), cov_type, fit.df_model)
 
 
 def _shrunk(
-    design: DesignMatrix, method: Method, edge_name: Callable[[int], str]
+    design: DesignMatrix, cov_type: CovType, edge_name: Callable[[int], str]
 ) -> tuple[Estimates, SumsOfSquares]:
     """Give each edge its posterior variance, and the pooled terms the requested covariance."""
     shrinkage = learn_shrinkage(design, edge_name)
     fit = least_squares(design, edge_name, shrinkage.penalty)
     assert fit.elimination is not None
     influence = Influence(fit, fit.solution.root, lambda: design, pooled_only=True)
-    covariance = _pooled_covariance(influence, method, shrinkage)
+    covariance = _pooled_covariance(influence, cov_type, shrinkage)
     posterior = shrinkage.noise[:, None, None] * fit.elimination.inverse
     covariance = replace(covariance, blocks=posterior)
-    return Estimates(fit.coefficients, covariance, fit.df_model, shrinkage.spread), fit.totals
+    return Estimates(
+        fit.coefficients, covariance, cov_type, fit.df_model, shrinkage.spread
+    ), fit.totals
 
 
-def _pooled_covariance(influence: Influence, method: Method, shrinkage: Shrinkage) -> Covariance:
+def _pooled_covariance(influence: Influence, cov_type: CovType, shrinkage: Shrinkage) -> Covariance:
     """Count the scatter of the edges' alphas too, which the residuals no longer show.
 
     The classical covariance has it already, through the penalty.
     """
-    if method.kind is None:
-        return _covariance(influence, method)
+    if not cov_type.robust:
+        return cov_type.compute(influence)
     elimination, coefficients = influence.fit.elimination, influence.fit.coefficients
     assert elimination is not None
     # How each deviation moves the whitened scores, as (edges, local terms, pooled terms).
     pull = shrinkage.penalty[..., None] * (elimination.projection[..., :-1] @ influence.root)
-    if method.kind == "edge":
+    if cov_type.independent == "edge":
         deviations = coefficients.per_edge - common_part(coefficients.terms) @ coefficients.pooled
         scores = np.einsum("ei,eij->ej", deviations, pull)
-        return _covariance(replace(influence, edge_scores=scores), method)
+        return cov_type.compute(replace(influence, edge_scores=scores))
     shrunk = [term.scope == "shrunk" for term in per_edge_terms(coefficients.terms)]
     scatter = (pull[:, shrunk] * np.sqrt(shrinkage.spread)[:, None]).reshape(-1, pull.shape[2])
-    within, loadings = _covariance(influence, method), influence.loadings()
+    within, loadings = cov_type.compute(influence), influence.loadings()
     left = np.hstack([within.left, loadings @ (scatter.T @ scatter)])
     return replace(within, left=left, right=np.hstack([within.right, loadings]))
 
 
 def _huber(
-    design: DesignMatrix, method: Method, edge_name: Callable[[int], str]
+    design: DesignMatrix, cov_type: CovType, edge_name: Callable[[int], str]
 ) -> tuple[Estimates, SumsOfSquares]:
     if any(term.scope == "shrunk" for term in design.terms):
         raise UnsupportedError(
             "loss='huber' does not combine with alpha='shrunk', whose strength is estimated from "
             "squared errors. Use one of the two."
         )
-    if method.kind is not None and per_edge_terms(design.terms):
+    if cov_type.robust and per_edge_terms(design.terms):
         raise UnsupportedError(
             "With loss='huber', robust covariances need global coefficients: an edge may have too "
             "few unclipped residuals to give its own a variance. Use cov_type='nonrobust', or "
@@ -129,16 +119,17 @@ def _huber(
     result = huber(design, edge_name)
     coefficients = result.final.coefficients
     fit = replace(result.start, coefficients=coefficients)
-    if method.kind is None:
-        influence = Influence(fit, fit.solution.root, lambda: design)
-        covariance = classical(influence, result.variance())
+    if not cov_type.robust:
+        influence = Influence(fit, fit.solution.root, lambda: design, variance=result.variance())
     else:
         slope = _huber_slope(design, result)
         periods = slope.whitened(slope.root, coefficients.pooled)
         periods[..., -1] = result.final.solution.whitened(slope.root, coefficients.pooled)[..., -1]
         influence = Influence(fit, slope.root, lambda: design, periods, result.bound)
-        covariance = robust(influence, method.kind, method.maxlags)
-    return Estimates(coefficients, covariance, fit.df_model), SumsOfSquares.of(design, coefficients)
+    covariance = cov_type.compute(influence)
+    return Estimates(coefficients, covariance, cov_type, fit.df_model), SumsOfSquares.of(
+        design, coefficients
+    )
 
 
 def _huber_slope(design: DesignMatrix, result: Huber) -> Solution:

@@ -1,13 +1,14 @@
-"""Robust covariances, from the influence of observations, edges or periods on the estimates.
+"""Sandwich covariances, from the influence of observations, edges or periods on the estimates.
 
 Pooled regressors are whitened, so that their X'X is the identity. An observation with residual u
 then moves the pooled coefficients by its score x·u. It moves its own edge's coefficients by
 (Z'Z)⁻¹z·u, and every edge's in response to the pooled ones.
+
+The small-sample factors are those of R's sandwich package.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -22,8 +23,6 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, InferenceWarning
 
-Kind: TypeAlias = Literal["HC1", "time", "edge", "jackknife", "driscoll-kraay"]
-
 _FULL_LEVERAGE = 1 - 1e-9
 
 
@@ -35,7 +34,7 @@ class Influence:
     derivative, with its score in the last column; it spares a pass over `design`, which is only
     called when needed. Residuals are clipped at `bound`. With `pooled_only`, the edges' own
     deviations are left out. `edge_scores`, as (edges, pooled terms), is what a penalty adds to
-    each edge's total score.
+    each edge's total score. `variance` is that of the innovations, if not RSS / df.
     """
 
     fit: LeastSquaresFit
@@ -43,6 +42,7 @@ class Influence:
     design: Callable[[], DesignMatrix]
     periods: Floats | None = None
     bound: float = np.inf
+    variance: float | None = None
     pooled_only: bool = False
     edge_scores: Floats | None = None
     edge_name: Callable[[int], str] = str
@@ -79,34 +79,49 @@ class Influence:
         return self.root.T @ rest[:, :-1], solved, leverage, clipped
 
 
-def classical(influence: Influence, variance: float) -> Covariance:
-    """Return `variance` times the inverse of X'X."""
+def classical(influence: Influence) -> Covariance:
+    """Return σ² (X′X)⁻¹."""
     fit = influence.fit
+    variance = fit.totals.rss / fit.df_resid if influence.variance is None else influence.variance
     blocks = _no_blocks() if fit.elimination is None else variance * fit.elimination.inverse
     factor = np.sqrt(variance) * influence.loadings()
     return Covariance(factor, factor, blocks, fit.df_resid)
 
 
-def robust(influence: Influence, kind: Kind, maxlags: int = 0) -> Covariance:
-    """Return a robust covariance, with the small-sample factors of R's sandwich package."""
-    if kind in ("HC1", "edge"):
-        return _within_edges(influence, by_edge=kind == "edge")
-    fit = influence.fit
-    n_periods = int(np.count_nonzero(fit.totals.counts))
-    _check_clusters(n_periods, "periods")
-    require_memory(
-        8 * influence.n_local * len(fit.totals.counts),
-        f"The effect of each period on {influence.n_local:,} per-edge coefficients",
-        "Use cov_type='HC1' or alpha='global'.",
-    )
-    effects = _period_effects(influence, leave_out=kind == "jackknife")
-    if kind == "driscoll-kraay":
-        bartlett = 1 - np.abs(np.arange(-maxlags, maxlags + 1)) / (maxlags + 1)
-        smoothed = convolve1d(effects, bartlett, axis=1, mode="constant")
-        return Covariance(effects, smoothed, _no_blocks(), n_periods - 1)
-    factor = (n_periods - 1) / n_periods if kind == "jackknife" else _cluster_factor(fit, n_periods)
-    effects *= np.sqrt(factor)
+def hc1(influence: Influence) -> Covariance:
+    """Return White's covariance, times n / (n − k)."""
+    return _within_edges(influence, by_edge=False)
+
+
+def cluster_by_edge(influence: Influence) -> Covariance:
+    """Return the sandwich whose meat is Σ s s′ over the edges' total scores s."""
+    return _within_edges(influence, by_edge=True)
+
+
+def cluster_by_period(influence: Influence) -> Covariance:
+    """Return the sandwich whose meat is Σ s s′ over the periods' total scores s."""
+    effects, n_periods = _period_effects(influence, leave_out=False), _count_periods(influence)
+    effects *= np.sqrt(_cluster_factor(influence.fit, n_periods))
     return Covariance(effects, effects, _no_blocks(), n_periods - 1)
+
+
+def jackknife(influence: Influence) -> Covariance:
+    """Return (G − 1) / G · Σ d d′, where d is the change when one of G periods is left out."""
+    effects, n_periods = _period_effects(influence, leave_out=True), _count_periods(influence)
+    effects *= np.sqrt((n_periods - 1) / n_periods)
+    return Covariance(effects, effects, _no_blocks(), n_periods - 1)
+
+
+def driscoll_kraay(influence: Influence, maxlags: int) -> Covariance:
+    """Return Newey and West's estimator on the periods' total scores, with a Bartlett kernel."""
+    effects = _period_effects(influence, leave_out=False)
+    bartlett = 1 - np.abs(np.arange(-maxlags, maxlags + 1)) / (maxlags + 1)
+    smoothed = convolve1d(effects, bartlett, axis=1, mode="constant")
+    return Covariance(effects, smoothed, _no_blocks(), _count_periods(influence) - 1)
+
+
+def _count_periods(influence: Influence) -> int:
+    return int(np.count_nonzero(influence.fit.totals.counts))
 
 
 def _no_blocks() -> Floats:
@@ -163,6 +178,12 @@ def _within_edges(influence: Influence, by_edge: bool) -> Covariance:
 
 def _period_effects(influence: Influence, leave_out: bool) -> Floats:
     """Return each period's effect on each coefficient: to first order, or exactly if left out."""
+    _check_clusters(_count_periods(influence), "periods")
+    require_memory(
+        8 * influence.n_local * len(influence.fit.totals.counts),
+        f"The effect of each period on {influence.n_local:,} per-edge coefficients",
+        "Use cov_type='HC1' or alpha='global'.",
+    )
     periods = influence.periods
     if periods is None:
         periods = _period_equations(influence, leave_out)

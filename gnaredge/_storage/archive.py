@@ -14,10 +14,10 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from gnaredge import __version__
 from gnaredge._tools.files import atomic_write
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
+from gnaredge._version import __version__
 from gnaredge.errors import InputTypeError, LimitError, StorageError
 
 FORMAT = "gnaredge"

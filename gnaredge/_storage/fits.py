@@ -1,11 +1,10 @@
 """A fit as a record of the manifest."""
 
-from dataclasses import replace
 from typing import Any
 
 from gnaredge._design.dask.model_data import DaskModelData
-from gnaredge._design.fit_options import fit_options
 from gnaredge._design.model_data import ModelData
+from gnaredge._estimation.cov_types import CovType, find_cov_type
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
@@ -28,14 +27,15 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
             "A saved fit holds its sample, which remove_data() dropped. Save before calling it, "
             "or pickle these results."
         )
-    options, totals = fit.options, fit.sums
+    spec, totals, cov_kwds = fit.spec, fit.sums, fit.estimates.cov_type.cov_kwds
+    by_rule = "maxlags" in cov_kwds and "maxlags" not in spec.cov_kwds
     return {
         "model": describe_model_data(fit.model_data, arrays),
-        "cov_type": options.cov_type,
-        "cov_kwds": options.cov_kwds,
-        **({"maxlags_by_rule": True} if options.by_rule else {}),
-        "use_t": bool(fit.options.use_t),
-        "loss": options.method.loss,
+        "cov_type": spec.cov_type,
+        "cov_kwds": cov_kwds,
+        **({"maxlags_by_rule": True} if by_rule else {}),
+        "use_t": spec.use_t,
+        "loss": spec.loss,
         "reused": fit.reused,
         "estimates": _describe_estimates(fit.estimates, arrays),
         "totals": {
@@ -49,18 +49,19 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
 
 def rebuild_fit(record: Record) -> FitState:
     model_data = rebuild_model_data(record.record("model"))
-    # A fit applied to a shorter sample keeps its maxlags, so this sample does not bound it.
-    options = fit_options(
-        record.get("cov_type", str),
-        record.get("cov_kwds", dict),
-        record.get("use_t", bool),
-        record.get("loss", str),
-        MAX_PERIODS,
+    spec = model_data.spec.updated(
+        cov_type=record.get("cov_type", str),
+        cov_kwds=record.get("cov_kwds", dict),
+        use_t=record.get("use_t", bool),
+        loss=record.get("loss", str),
     )
-    options = replace(options, by_rule=record.marked("maxlags_by_rule"))
-    estimates = _rebuild_estimates(record.record("estimates"), model_data)
+    # A fit applied to a shorter sample keeps its maxlags, so this sample does not bound it.
+    cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, MAX_PERIODS)
+    if record.marked("maxlags_by_rule"):
+        spec = spec.updated(cov_kwds=None)
+    estimates = _rebuild_estimates(record.record("estimates"), model_data, cov_type)
     totals = _rebuild_totals(record.record("totals"), model_data)
-    return FitState(model_data, estimates, totals, options, record.get("reused", bool))
+    return FitState(model_data, estimates, totals, spec, record.get("reused", bool))
 
 
 def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
@@ -79,7 +80,7 @@ def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
     }
 
 
-def _rebuild_estimates(record: Record, model_data: ModelData) -> Estimates:
+def _rebuild_estimates(record: Record, model_data: ModelData, cov_type: CovType) -> Estimates:
     terms, n_edges = model_data.spec.terms, len(model_data.edges)
     n_local = len(per_edge_terms(terms))
     # Global coefficients may have been fitted on another number of edges.
@@ -93,7 +94,7 @@ def _rebuild_estimates(record: Record, model_data: ModelData) -> Estimates:
     covariance = Covariance(left, record.floats("right", *left.shape), blocks, df)
     n_shrunk = sum(term.scope == "shrunk" for term in terms)
     spread = record.floats("spread", n_shrunk) if n_shrunk else None
-    return Estimates(coefficients, covariance, record.number("df_model"), spread)
+    return Estimates(coefficients, covariance, cov_type, record.number("df_model"), spread)
 
 
 def _rebuild_totals(record: Record, model_data: ModelData) -> SumsOfSquares:

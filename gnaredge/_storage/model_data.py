@@ -9,7 +9,7 @@ from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
 from gnaredge._data.transforms import NAMES, Step, Transform
 from gnaredge._design.model_data import ModelData, Sample, check_length
-from gnaredge._design.specification import specify
+from gnaredge._design.specification import DEFAULTS
 from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
@@ -54,13 +54,12 @@ def rebuild_model_data(record: Record) -> ModelData:
         labels = rebuild_labels(record.record("groups").get("labels", list))
         codes = record.record("groups").positions("members", len(edges), len(labels))
     transform = Transform(tuple(_rebuild_step(s, len(edges)) for s in record.records("transform")))
-    spec = specify(
-        [_rebuild_term(term, len(labels)) for term in record.records("terms")],
-        transform.names,
-        record.raw("period"),
-        record.count("hold_back"),
-        record.raw("missing"),
-    )
+    spec = DEFAULTS.updated(
+        transform=transform.names,
+        period=record.raw("period"),
+        hold_back=record.count("hold_back"),
+        missing=record.raw("missing"),
+    ).with_terms(_rebuild_term(term, len(labels)) for term in record.records("terms"))
     require(bool(spec.lags), "the model has no lag")
     check_length(n_periods, spec, transform.lost)
     weights = regressors = None

@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Iterable, Sequence
 from inspect import currentframe
-from typing import TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -90,6 +90,11 @@ def significance(alpha: object) -> float:
             InferenceWarning,
         )
     return level
+
+
+def is_sequence(value: object) -> TypeGuard[Iterable[Any]]:
+    """Tell a list of values from a single one."""
+    return isinstance(value, Iterable) and not isinstance(value, str) and np.iterable(value)
 
 
 def generator(seed: Seed) -> np.random.Generator:

@@ -19,7 +19,6 @@ from gnaredge.errors import EstimationError, GNAREdgeError
 
 # CD is skewed in short samples, so a nominal 5% would raise false alarms more often than that.
 NOTE_LEVEL = 0.01
-ALLOWING = ("time", "jackknife", "driscoll-kraay")
 _LEAST_PERIODS = 5
 
 
@@ -147,17 +146,17 @@ def _too_little(series: ResidualSeries, n_edges: int, n_periods: int) -> str:
 
 def dependence_notes(fit: FitState) -> list[str]:
     """Return the warning that the summary needs, if any, with the call that answers it."""
-    method = fit.options.method
-    test = None if method.kind in ALLOWING else dependence_if_known(fit)
+    allowed = fit.estimates.cov_type.independent == "period"
+    test = None if allowed else dependence_if_known(fit)
     if test is None or test.joint_pvalue >= NOTE_LEVEL:
         return []
     evidence = f"Pesaran's CD = {test.statistic:.1f}, {p_equals(test.pvalue)}"
     if test.shared_nodes is not None:
         evidence += f"; shared nodes, {p_equals(test.shared_nodes.pvalue)}"
     cure = 'Use fit(cov_type="jackknife").'
-    if method.loss == "huber" and not per_edge_terms(fit.model_data.spec.terms):
+    if fit.spec.loss == "huber" and not per_edge_terms(fit.spec.terms):
         cure = 'Use fit(cov_type="jackknife", loss="huber").'
-    elif method.loss == "huber":
+    elif fit.spec.loss == "huber":
         cure = 'Use fit(cov_type="jackknife"), which with per-edge terms needs least squares.'
     return [
         f"The residuals are dependent across edges ({evidence}). These standard errors do not "

@@ -72,7 +72,7 @@ def plot_coefficients(fit: FitState, names: Any, alpha: float, ax: "Axes | None"
     if names is None and not shared:
         return plot_edge_alpha(fit, None, alpha, ax)
     table, interval = _intervals(fit, shared if names is None else names, alpha)
-    return forest(table, ax, f"{interval} ({fit.options.cov_type})", "Coefficients")
+    return forest(table, ax, f"{interval} ({fit.spec.cov_type})", "Coefficients")
 
 
 def plot_edge_alpha(fit: FitState, lag: int | None, alpha: float, ax: "Axes | None") -> "Figure":
@@ -106,7 +106,7 @@ def plot_network(
 
 def _unit(fit: FitState) -> str:
     """Return what an axis label must add if the values are not in the input's units."""
-    return " (transformed)" if fit.model_data.spec.transform else ""
+    return " (transformed)" if fit.spec.transform else ""
 
 
 def _residual_series(fit: FitState, edge: object) -> pd.Series:
@@ -142,14 +142,14 @@ def _intervals(fit: FitState, names: Any, alpha: float) -> tuple[pd.DataFrame, s
 
 def _terms_of(fit: FitState, *scopes: str) -> list[str]:
     """Return the names of the terms of these scopes."""
-    return [term.name for term in fit.model_data.spec.terms if term.scope in scopes]
+    return [term.name for term in fit.spec.terms if term.scope in scopes]
 
 
 def _edge_alpha_name(fit: FitState, lag: object) -> str:
     """Return the name of the per-edge α at `lag`, or at the first lag."""
     own = {
         term.lag: term.name
-        for term in fit.model_data.spec.terms
+        for term in fit.spec.terms
         if term.series is None and term.scope != "global"
     }
     if not own:

@@ -28,46 +28,45 @@ from gnaredge.errors import (
 )
 from gnaredge.evaluation import _hlag as hlag
 from gnaredge.evaluation._autoregression import fit_ar, fit_ar_bic
-from gnaredge.evaluation._training import Training
+from gnaredge.evaluation._training import TrainingSample
 from gnaredge.evaluation._var import fit_restricted_var, fit_var, forecast_var
 from gnaredge.evaluation.autoselect import auto as choose
 
 # From a training set and a horizon to forecasts in the input's units, as (edges, horizon).
-Forecaster: TypeAlias = Callable[[Training, int], Floats]
+Forecaster: TypeAlias = Callable[[TrainingSample, int], Floats]
 
 REFERENCE = "gnar-edge"
 FULL = "gnar-edge-full"
 
 
-def gnar_edge(training: Training, horizon: int) -> Floats:
-    return _edge_major(training.model().fit(loss=training.loss).forecast(horizon))
+def gnar_edge(training: TrainingSample, horizon: int) -> Floats:
+    return _edge_major(training.model().fit(**training.spec.fit_arguments()).forecast(horizon))
 
 
-def gnar_edge_full(training: Training, horizon: int) -> Floats:
+def gnar_edge_full(training: TrainingSample, horizon: int) -> Floats:
     """Fit every edge, and return the forecasts of those that sparsification kept."""
     assert training.whole is not None
-    whole = replace(training.whole, lags=training.lags, stages=training.stages)
+    whole = replace(training.whole, spec=training.spec)
     return gnar_edge(whole, horizon)[training.kept]
 
 
-def no_neighbors(training: Training, horizon: int) -> Floats:
+def no_neighbors(training: TrainingSample, horizon: int) -> Floats:
     arguments = {name: value for name, value in training.arguments.items() if name != "weights"}
-    return gnar_edge(
-        replace(training, stages=[0] * len(training.lags), arguments=arguments), horizon
-    )
+    alone = training.with_order(training.spec.lags, [0] * len(training.spec.lags))
+    return gnar_edge(replace(alone, arguments=arguments), horizon)
 
 
-def auto(training: Training, horizon: int) -> Floats:
-    chosen = choose(training.frame(), training.panel.edges, period=training.period)
+def auto(training: TrainingSample, horizon: int) -> Floats:
+    chosen = choose(training.frame(), training.panel.edges, period=training.spec.period)
     return _edge_major(chosen.forecast(horizon))
 
 
-def naive(training: Training, horizon: int) -> Floats:
+def naive(training: TrainingSample, horizon: int) -> Floats:
     """Repeat each edge's last observed value."""
     return np.repeat(_last_observed(training.panel.values)[:, None], horizon, axis=1)
 
 
-def seasonal_naive(training: Training, horizon: int) -> Floats:
+def seasonal_naive(training: TrainingSample, horizon: int) -> Floats:
     """Repeat the last value observed in the same season, or else the last of all."""
     values, season = training.panel.values, training.season
     if season is None:
@@ -79,10 +78,10 @@ def seasonal_naive(training: Training, horizon: int) -> Floats:
     return np.where(np.isnan(same), naive(training, horizon), same)
 
 
-def ar(training: Training, horizon: int, by_bic: bool = False) -> Floats:
+def ar(training: TrainingSample, horizon: int, by_bic: bool = False) -> Floats:
     """Fit each edge on its own. Gaps are dropped and filled as in GNAR-edge."""
-    panel, reach = training.panel, max(training.lags)
-    lags = list(range(1, reach + 1)) if by_bic else training.lags
+    panel, reach = training.panel, max(training.spec.lags)
+    lags = list(range(1, reach + 1)) if by_bic else list(training.spec.lags)
     transform, values = training.transformed()
     rows = values.shape[1] - reach
     if rows <= len(lags):
@@ -107,20 +106,22 @@ def ar(training: Training, horizon: int, by_bic: bool = False) -> Floats:
 def _vector_model(
     check_size: Callable[[int, int, int], None],
     fit: Callable[[Floats, int], tuple[Floats, Floats]],
-    training: Training,
+    training: TrainingSample,
     horizon: int,
 ) -> Floats:
     """Forecast with a VAR of the edges that vary. The others stay as they are."""
     transform, values = training.transformed()
     varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
-    check_size(int(varies.sum()), values.shape[1] - max(training.lags), max(training.lags))
+    check_size(
+        int(varies.sum()), values.shape[1] - max(training.spec.lags), max(training.spec.lags)
+    )
     if training.panel.has_missing:
         warn("Its training data had gaps, which were interpolated.", EstimationWarning)
         training = replace(training, panel=_interpolated(training.panel))
         return _vector_model(check_size, fit, training, horizon)
     future = np.repeat(values[:, -1:], horizon, axis=1)
     if varies.any():
-        slopes, intercept = fit(values[varies], max(training.lags))
+        slopes, intercept = fit(values[varies], max(training.spec.lags))
         future[varies] = forecast_var(values[varies], slopes, intercept, horizon)
     lags = [step.lag for step in transform.steps if step.lag]
     inputs, _ = transform.difference_inputs(training.panel.values)
@@ -226,7 +227,7 @@ def _labelled(models: Any) -> Iterable[tuple[str, Any]]:
 
 
 def _users(
-    function: Callable[[pd.DataFrame, int], Any], training: Training, horizon: int
+    function: Callable[[pd.DataFrame, int], Any], training: TrainingSample, horizon: int
 ) -> Floats:
     """Call a user's forecaster. Its columns are matched by label, and its rows taken in order."""
     edges = training.panel.edges

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 from warnings import catch_warnings
@@ -11,12 +10,12 @@ import numpy as np
 
 from gnaredge._data.panel import read_panel
 from gnaredge._data.transforms import difference_lag
-from gnaredge._design.specification import order_terms, specify
+from gnaredge._design.specification import DATA_ARGUMENTS, specify
 from gnaredge._tools.checks import flag, integer, one_of
 from gnaredge.errors import DataError, GNAREdgeWarning, InputTypeError, SpecificationError
 from gnaredge.evaluation._baselines import forecasters
 from gnaredge.evaluation._rolling_origin import roll
-from gnaredge.evaluation._training import Training, check_arguments, count_origins
+from gnaredge.evaluation._training import TrainingSample, check_arguments, count_origins
 from gnaredge.evaluation.comparison import Comparison
 from gnaredge.evaluation.order import CRITERIA, PER_EDGE, select_order
 from gnaredge.network import _sparsify as sparsifying
@@ -98,16 +97,14 @@ def compare(
     not fitted: Each equation has 600 coefficients and only 175 observations. ...
     """
     check_arguments(compare, model_arguments, _REFUSED)
-    spec = specify(order_terms(lags, stages), transform, period, None, "drop")
+    spec = specify(lags, stages, transform=transform, period=period, loss=loss, **model_arguments)
     horizon = integer("horizon", horizon, 1)
     scaled = one_of("units", units, ("scaled", "raw")) == "scaled"
-    loss = one_of("loss", loss, ("squared", "huber"))
-    _check_selection(ic, spec.lags, spec.stages)
+    _check_selection(ic, list(spec.lags), list(spec.stages))
     _check_sparsify(sparsify)
     panel = read_panel(df, graph, directed)
-    data = Training(
-        panel, spec.lags, spec.stages, spec.transform, spec.period, loss, model_arguments
-    )
+    given = {name: value for name, value in model_arguments.items() if name in DATA_ARGUMENTS}
+    data = TrainingSample(panel, spec, given)
     chosen = forecasters(models, data.season is not None, sparsify is not None)
     starts = _origins(data, origins, horizon)
     _check_model(data.head(starts[-1]), selecting=ic is not None)
@@ -143,11 +140,11 @@ def _check_sparsify(options: object) -> None:
         one_of("Each key of sparsify", key, ("edges", "density", "transform"))
 
 
-def _origins(data: Training, origins: object, horizon: int) -> range:
+def _origins(data: TrainingSample, origins: object, horizon: int) -> range:
     """Return the length of each training set."""
     n_periods = len(data.panel.timeline)
-    lost = sum(difference_lag(name, data.season) for name in data.transform)
-    shortest, last = lost + max(data.lags) + 1, n_periods - horizon
+    lost = sum(difference_lag(name, data.season) for name in data.spec.transform)
+    shortest, last = lost + max(data.spec.lags) + 1, n_periods - horizon
     most = last - shortest + 1
     count = count_origins(origins, most)
     if count > most:
@@ -160,35 +157,35 @@ def _origins(data: Training, origins: object, horizon: int) -> range:
     return range(last - count + 1, last + 1)
 
 
-def _check_model(training: Training, selecting: bool) -> None:
+def _check_model(training: TrainingSample, selecting: bool) -> None:
     """Raise what is wrong with the options or the data now, rather than list it as failures."""
     if selecting:
-        training = replace(training, stages=[0] * len(training.lags))
+        training = training.with_order(training.spec.lags, [0] * len(training.spec.lags))
     with catch_warnings(action="ignore", category=GNAREdgeWarning):
         training.model()
 
 
-def _adapt(sparsify: Mapping[str, Any] | None, ic: Any, training: Training) -> Training:
+def _adapt(sparsify: Mapping[str, Any] | None, ic: Any, training: TrainingSample) -> TrainingSample:
     """Choose the edges, then the order, from the training periods alone."""
     if sparsify is not None:
         frame, edges = training.frame(), training.panel.edges
         kept = sparsifying.sparsify(frame, edges, period=training.season, **sparsify)
         training = training.take(np.flatnonzero(frame.columns.isin(kept.columns)))
     if ic is not None:
-        arguments = {key: value for key, value in training.arguments.items() if key not in PER_EDGE}
+        options: dict[str, Any] = training.spec.model_arguments() | {"period": training.season}
+        arguments = {k: v for k, v in options.items() if k not in ("lags", "stages", *PER_EDGE)}
         # The fits that follow give the same warnings, and those are kept for the summary.
         with catch_warnings(action="ignore", category=GNAREdgeWarning):
             order = select_order(
                 training.frame(),
                 training.panel.edges,
-                max(training.lags),
-                max(training.stages),
+                max(training.spec.lags),
+                max(training.spec.stages),
                 ic,
-                transform=training.transform,
-                period=training.season,
                 **arguments,
+                **training.arguments,
             )
-        training = replace(training, lags=order.model.lags, stages=order.stages)
+        training = training.with_order(order.model.lags, order.stages)
     return training
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from gnaredge._design.groups import Groups
 from gnaredge._design.model_data import ModelData
-from gnaredge._design.specification import order_terms
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.checks import integer
 from gnaredge._tools.limits import MAX_LAG, MAX_STAGE
@@ -25,5 +24,5 @@ def largest_model_data(
         deepest += 1
     groups = None if neighbors.groups is None else Groups(neighbors.groups, model_data.group_labels)
     covariates = [term for term in model_data.spec.terms if term.is_covariate]
-    terms = (*order_terms(maxlag, deepest, "global", groups, own_group), *covariates)
-    return replace(model_data, spec=replace(model_data.spec, terms=terms))
+    spec = replace(model_data.spec, stages=(deepest,) * maxlag)
+    return replace(model_data, spec=spec.with_terms([*spec.network_terms(groups), *covariates]))

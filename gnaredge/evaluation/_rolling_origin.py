@@ -15,7 +15,7 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, GNAREdgeError
 from gnaredge.evaluation._baselines import Forecaster
-from gnaredge.evaluation._training import Training
+from gnaredge.evaluation._training import TrainingSample
 
 DIFFERENCES = ("diff", "seasonal_diff")
 
@@ -38,7 +38,7 @@ class Run:
     counts those by reason. `scales` is (origins, 1, edges).
     """
 
-    data: Training
+    data: TrainingSample
     origins: range
     actual: Floats
     scales: Floats
@@ -53,12 +53,12 @@ class Run:
 
 
 def roll(
-    data: Training,
+    data: TrainingSample,
     origins: range,
     horizon: int,
     models: Mapping[str, Forecaster],
     scaled: bool,
-    adapt: Callable[[Training], Training],
+    adapt: Callable[[TrainingSample], TrainingSample],
     advance: Callable[[], object],
 ) -> Run:
     """Forecast from each origin. `adapt` chooses edges and orders from a training set."""
@@ -73,7 +73,7 @@ def roll(
     for position, origin in enumerate(origins):
         training = adapt(data.head(origin))
         edges = slice(None) if training.kept is None else training.kept
-        run.orders.append((training.lags, training.stages))
+        run.orders.append((list(training.spec.lags), list(training.spec.stages)))
         needed = _choose_cells(run, position, training, scaled)
         for name, forecaster in models.items():
             with _recorded(records[name], position):
@@ -84,7 +84,7 @@ def roll(
     return run
 
 
-def _choose_cells(run: Run, position: int, training: Training, scaled: bool) -> Bools:
+def _choose_cells(run: Run, position: int, training: TrainingSample, scaled: bool) -> Bools:
     """Fill in an origin's actual values and scales, and return which cells are scored."""
     origin, horizon = run.origins[position], run.actual.shape[1]
     edges = slice(None) if training.kept is None else training.kept
@@ -94,8 +94,8 @@ def _choose_cells(run: Run, position: int, training: Training, scaled: bool) -> 
         "on edges with no training value": np.isnan(training.panel.values).all(1, keepdims=True),
     }
     if scaled:
-        steps = [name for name in training.transform if name in DIFFERENCES]
-        scale = learn(training.panel, [*steps, "scale"], training.period)[0].steps[-1].scale
+        steps = [name for name in training.spec.transform if name in DIFFERENCES]
+        scale = learn(training.panel, [*steps, "scale"], training.spec.period)[0].steps[-1].scale
         assert scale is not None
         reasons["on edges with no training variation to scale by"] = scale == 0
         run.scales[position][:, edges] = np.where(scale > 0, scale, 1.0).T
@@ -109,7 +109,7 @@ def _choose_cells(run: Run, position: int, training: Training, scaled: bool) -> 
     return scored
 
 
-def _check_finite(forecasts: Floats, needed: Bools, training: Training) -> None:
+def _check_finite(forecasts: Floats, needed: Bools, training: TrainingSample) -> None:
     bad = np.flatnonzero((needed & ~np.isfinite(forecasts)).any(axis=1))
     if len(bad):
         names = first_five(map(training.panel.edges.name, bad), len(bad))

@@ -1,7 +1,7 @@
-"""What a forecaster is shown at one origin: the periods before it, and the user's options."""
+"""The training sample at one forecast origin: the periods before it, and the model to fit."""
 
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from gnaredge._data.panel import Panel, to_frame
 from gnaredge._data.transforms import Transform, learn
 from gnaredge._data.weights import resolve_weights
 from gnaredge._design.groups import read_groups
+from gnaredge._design.specification import Specification
 from gnaredge._tools.checks import integer, nearest
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import InputTypeError, UnsupportedError
@@ -21,43 +22,41 @@ _DEFAULT_ORIGINS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
+class TrainingSample:
     """`panel` ends at the origin, so nothing built from it can see a held-out period.
 
-    `arguments` are further keywords for `GNAREdge`. If `panel` was sparsified, `whole` is the
+    `arguments` holds the weights and groups. If `panel` was sparsified, `whole` is the
     training set that it came from and `kept` the positions of its edges there.
     """
 
     panel: Panel
-    lags: list[int]
-    stages: list[int]
-    transform: tuple[str, ...]
-    period: int | None
-    loss: Any
+    spec: Specification
     arguments: Mapping[str, Any]
-    whole: "Training | None" = None
+    whole: "TrainingSample | None" = None
     kept: Ints | None = None
 
     @property
     def season(self) -> int | None:
-        return self.panel.timeline.season if self.period is None else self.period
+        return self.panel.timeline.season if self.spec.period is None else self.spec.period
 
     def frame(self) -> pd.DataFrame:
         """Return a copy of the periods, labelled as the user's were."""
         return to_frame(self.panel.values.copy(), self.panel.timeline.index, self.panel.edges)
 
     def transformed(self) -> tuple[Transform, Floats]:
-        return learn(self.panel, self.transform, self.period)
+        return learn(self.panel, self.spec.transform, self.spec.period)
 
     def model(self) -> GNAREdge:
-        options: dict[str, Any] = {"transform": self.transform, "period": self.season}
-        edges = self.panel.edges
-        return GNAREdge(self.frame(), edges, self.lags, self.stages, **options, **self.arguments)
+        options: dict[str, Any] = self.spec.model_arguments() | {"period": self.season}
+        return GNAREdge(self.frame(), self.panel.edges, **options, **self.arguments)
 
-    def head(self, n_periods: int) -> "Training":
+    def with_order(self, lags: Sequence[int], stages: Sequence[int]) -> "TrainingSample":
+        return replace(self, spec=replace(self.spec, lags=tuple(lags), stages=tuple(stages)))
+
+    def head(self, n_periods: int) -> "TrainingSample":
         return replace(self, panel=self.panel.head(n_periods))
 
-    def take(self, kept: Ints) -> "Training":
+    def take(self, kept: Ints) -> "TrainingSample":
         """Return the training set of some of the edges."""
         panel, arguments = self.panel, dict(self.arguments)
         weights = arguments.get("weights")

@@ -178,14 +178,22 @@ class Comparison:
 
     def _settings(self) -> Table:
         data = self._run.data
-        lags = str(len(data.lags)) if len(data.lags) == max(data.lags) else str(data.lags)
-        stages = str(data.stages[0]) if len(set(data.stages)) == 1 else str(data.stages)
+        lags = (
+            str(len(data.spec.lags))
+            if len(data.spec.lags) == max(data.spec.lags)
+            else str(list(data.spec.lags))
+        )
+        stages = (
+            str(data.spec.stages[0])
+            if len(set(data.spec.stages)) == 1
+            else str(list(data.spec.stages))
+        )
         chosen = f"up to {{}}, by {self._ic}" if self._ic else "{}"
         left = [
             ("Edges:", f"{len(self._edges):,}"),
             ("Lags:", chosen.format(lags)),
             ("Stages:", chosen.format(stages)),
-            ("Transform:", ", ".join(data.transform) or "none"),
+            ("Transform:", ", ".join(data.spec.transform) or "none"),
         ]
         right = [
             ("Origins:", f"{len(self._origins):,}"),
@@ -197,7 +205,7 @@ class Comparison:
 
     def _notes(self) -> list[str]:
         run, data = self._run, self._run.data
-        of = " of differences" if set(DIFFERENCES) & set(data.transform) else ""
+        of = " of differences" if set(DIFFERENCES) & set(data.spec.transform) else ""
         scale = f", divided by each edge's training standard deviation{of}" if self._scaled else ""
         notes = [
             f"Errors are in the input's units{scale}.",
@@ -207,7 +215,9 @@ class Comparison:
             + " It needs more origins than steps."
             * (len(self._origins) <= len(self._steps)),
         ]
-        if options := _options(data.arguments, data.loss):
+        shown = ("lags", "stages", "transform", "period")
+        others = {k: v for k, v in data.spec.model_arguments().items() if k not in shown}
+        if options := _options(others | dict(data.arguments), data.spec.loss):
             notes.append(f"Only the {REFERENCE} models and no-neighbors use {options}.")
         if FULL in run.records:
             notes.append(

@@ -190,8 +190,8 @@ class OrderSelection:
         """The unfitted model of the chosen order, on all the periods that it can use."""
         spec, depths = self._model_data.spec, [0, *self._best]
         terms = tuple(t for t in spec.terms if t.lag <= self.lags and stage_of(t) <= depths[t.lag])
-        hold_back = self.lags if self._hold_back is None else spec.hold_back
-        spec = replace(spec, terms=terms, hold_back=hold_back)
+        hold_back = self.lags if self._hold_back is None else spec.presample
+        spec = replace(spec, hold_back=hold_back).with_terms(terms)
         return GNAREdge._of(replace(self._model_data, spec=spec))
 
     @property

@@ -9,9 +9,8 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._design.process_arguments import edge_positions, edge_title
-from gnaredge._design.specification import is_sequence
 from gnaredge._operators.sums import Sparse
-from gnaredge._tools.checks import first_five, integer, nearest, significance, warn
+from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, significance, warn
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, DataWarning, UnsupportedError
 from gnaredge.forecast._totals import summation
@@ -168,7 +167,7 @@ class Prediction:
             return pd.DataFrame(values[chosen].T, index, titles)
 
         bands = {}
-        for level in map(significance, alpha if is_sequence(alpha) else [alpha]):  # type: ignore[arg-type]
+        for level in map(significance, alpha if is_sequence(alpha) else [alpha]):
             lower, upper = self._bounds(level)
             bands[1 - level] = frame(lower), frame(upper)
         count, past, observed = integer("history", history), self._history, None

@@ -188,7 +188,7 @@ def test_several_fits_share_one_copy_of_their_sample(tmp_path):
     )
     saved = storage.read_fits(tmp_path / "all")
     assert (saved.kind, saved.metadata) == ("blend", {"shares": [0.5, 0.3, 0.2]})
-    assert [fit.model.lags[-1] for fit in saved.fits] == [1, 2, 3]
+    assert [fit.spec.lags[-1] for fit in saved.fits] == [1, 2, 3]
     assert (tmp_path / "all").stat().st_size < 2 * frame.to_numpy().nbytes
     with pytest.raises(StorageError, match="3 fits of the kind 'blend'"):
         GNAREdgeResults.load(tmp_path / "all")

@@ -25,10 +25,11 @@ from gnaredge._design.model_data import (
 )
 from gnaredge._design.regressors import Regressors
 from gnaredge._design.specification import Specification
+from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.covariate import Covariate
 from gnaredge._estimation.cross_products import CrossProducts, period_products, require_products
 from gnaredge._estimation.design_matrix import DesignMatrix
-from gnaredge._estimation.estimate import Estimates, Method, with_covariance
+from gnaredge._estimation.estimate import Estimates, Loss, with_covariance
 from gnaredge._estimation.least_squares import SumsOfSquares, pooled_fit
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, Term, max_lag, neighborhoods, per_edge_terms
@@ -77,16 +78,16 @@ class DaskModelData(ModelData):
     ) -> ModelData:
         return self.without_data().applied(panel, exog, relearn, rows)
 
-    def estimate(self, method: Method) -> tuple[Estimates, SumsOfSquares]:
-        if method.loss == "huber":
+    def estimate(self, loss: Loss, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
+        if loss == "huber":
             _refuse("loss='huber' reweights every cell many times", "Use least squares")
-        if method.kind in ("HC1", "edge"):
+        if cov_type.robust and cov_type.independent != "period":
             _refuse(
                 "This covariance is not a sum over periods",
                 "Use cov_type='jackknife', 'driscoll-kraay' or 'cluster' by time",
             )
         fit = pooled_fit(self.spec.terms, len(self.edges), self.products)
-        return with_covariance(fit, method, self.design), fit.totals
+        return with_covariance(fit, cov_type, self.design), fit.totals
 
     def products(self, basis: Floats | None = None) -> CrossProducts:
         require_products(len(self.response_index), len(self.spec.terms))

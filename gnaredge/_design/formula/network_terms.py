@@ -9,11 +9,11 @@ import numpy as np
 from gnaredge._design.formula.expression import called
 from gnaredge._design.formula.names import Resolver, Scope, UnknownWordError
 from gnaredge._design.groups import Groups, by_group, within_group
-from gnaredge._design.specification import is_sequence, lag_list
+from gnaredge._design.specification import lag_list
 from gnaredge._estimation.terms import Scope as TermScope
 from gnaredge._estimation.terms import Term, neighbor_term, own_term
 from gnaredge._operators.neighbors import ROLES, Neighborhood
-from gnaredge._tools.checks import flag, integer, nearest, one_of
+from gnaredge._tools.checks import flag, integer, is_sequence, nearest, one_of
 from gnaredge._tools.limits import MAX_STAGE
 from gnaredge.errors import SpecificationError
 

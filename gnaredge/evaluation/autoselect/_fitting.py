@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gnaredge._data.panel import Panel, to_frame
+from gnaredge._design.specification import Specification
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import (
@@ -16,22 +17,26 @@ from gnaredge.errors import (
     GNAREdgeWarning,
     SpecificationError,
 )
-from gnaredge.evaluation.autoselect._candidate import Candidate
+from gnaredge.evaluation.autoselect._menu import candidate_of
 from gnaredge.evaluation.autoselect._search import best_average
 from gnaredge.model import GNAREdge
 from gnaredge.results import GNAREdgeResults
 
 _MOST_GROWTH = 5.0  # Times the largest value that the edge has had.
 _FEWEST_STEPS, _MOST_STEPS = 6, 12
-_LAST_RESORTS = (Candidate(("diff", "scale")), Candidate(("center", "scale")), Candidate(()))
+_LAST_RESORTS = (
+    candidate_of(("diff", "scale")),
+    candidate_of(("center", "scale")),
+    candidate_of(()),
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Team:
     """The weights and fits of the chosen candidates, and how many others had to be given up."""
 
-    weights: dict[Candidate, float]
-    fits: dict[Candidate, GNAREdgeResults]
+    weights: dict[Specification, float]
+    fits: dict[Specification, GNAREdgeResults]
     rejected: int
 
 
@@ -43,9 +48,9 @@ class _Fit:
     runaways: Ints
 
 
-def fit_team(panel: Panel, errors: Mapping[Candidate, Floats]) -> Team:
+def fit_team(panel: Panel, errors: Mapping[Specification, Floats]) -> Team:
     """Fit the best average of those candidates that can be fitted and do not run away."""
-    remaining, fits = dict(errors), dict[Candidate, GNAREdgeResults]()
+    remaining, fits = dict(errors), dict[Specification, GNAREdgeResults]()
     while remaining:
         weights = best_average(remaining, panel.values.size)
         waiting = [candidate for candidate in weights if candidate not in fits]
@@ -60,7 +65,7 @@ def fit_team(panel: Panel, errors: Mapping[Candidate, Floats]) -> Team:
     return Team({candidate: 1.0}, {candidate: results}, len(errors))
 
 
-def _last_resort(panel: Panel) -> tuple[Candidate, GNAREdgeResults]:
+def _last_resort(panel: Panel) -> tuple[Specification, GNAREdgeResults]:
     """Return the first of the simplest models that fits, and stays near the data if any does."""
     doubtful = []
     for candidate in _LAST_RESORTS:
@@ -85,7 +90,7 @@ def _last_resort(panel: Panel) -> tuple[Candidate, GNAREdgeResults]:
     return candidate, results
 
 
-def _fit(panel: Panel, candidate: Candidate) -> _Fit | None:
+def _fit(panel: Panel, candidate: Specification) -> _Fit | None:
     """Return None if the model is refused, does not converge, or overflows."""
     frame = to_frame(panel.values, panel.timeline.index, panel.edges)
     steps = min(max(len(frame) // 4, _FEWEST_STEPS), _MOST_STEPS)
@@ -93,7 +98,9 @@ def _fit(panel: Panel, candidate: Candidate) -> _Fit | None:
     with warnings.catch_warnings(action="ignore", category=GNAREdgeWarning):
         warnings.simplefilter("error", EstimationWarning)
         try:
-            results = GNAREdge(frame, panel.edges, **candidate.arguments()).fit(loss=candidate.loss)
+            results = GNAREdge(frame, panel.edges, **candidate.model_arguments()).fit(
+                loss=candidate.loss
+            )
             reached = np.abs(results.forecast(steps).to_numpy()).max(axis=0)
         except (DataError, EstimationError, EstimationWarning, SpecificationError):
             return None

@@ -1,11 +1,12 @@
 """The transforms, lags and calendar terms that are worth trying on a sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gnaredge._data.transforms import learn
 from gnaredge._design.calendar import Grid
+from gnaredge._design.specification import Specification
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError
 from gnaredge.evaluation.autoselect._sample import Sample
@@ -126,3 +127,20 @@ def _affordable(sample: Sample, lag_sets: list[Lags]) -> list[Lags]:
 
 def _union(*sets: Lags) -> Lags:
     return tuple(sorted(set().union(*sets)))
+
+
+def candidate_of(
+    transform: tuple[str, ...], lags: tuple[int, ...] = (1,), neighbors: tuple[int, ...] = ()
+) -> Specification:
+    """Return the model with these own lags, and a stage 1 term at those in `neighbors`."""
+    return with_lags(Specification(transform=transform), lags, neighbors)
+
+
+def with_lags(
+    candidate: Specification, lags: tuple[int, ...], neighbors: tuple[int, ...]
+) -> Specification:
+    return replace(candidate, lags=lags, stages=tuple(int(lag in neighbors) for lag in lags))
+
+
+def neighbor_lags(candidate: Specification) -> tuple[int, ...]:
+    return tuple(lag for lag, stage in zip(candidate.lags, candidate.stages, strict=True) if stage)

@@ -5,10 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from gnaredge._data.transforms import Step, Transform, learn
+from gnaredge._design.specification import Specification
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.evaluation.autoselect._candidate import Candidate
-from gnaredge.evaluation.autoselect._menu import Menu, workday_counts
+from gnaredge.evaluation.autoselect._menu import (
+    Menu,
+    neighbor_lags,
+    workday_counts,
+)
 from gnaredge.evaluation.autoselect._sample import Sample
 
 _Key = tuple[str, int]
@@ -48,12 +52,12 @@ class Regression:
         self._scales = self._past_scales(values) if "scale" in menu.transform else None
         self._kinds = np.array([{"own": 0, "neighbors": 1}.get(kind, 2) for kind, _ in keys])
 
-    def columns(self, candidate: Candidate) -> Ints:
+    def columns(self, candidate: Specification) -> Ints:
         """Return the positions of a candidate's own lags, its other terms, and the response."""
         keys = [
             *(("own", lag) for lag in candidate.lags),
-            *(("neighbors", lag) for lag in candidate.neighbor_lags),
-            *_calendar(candidate.constant, candidate.workdays, candidate.dummies),
+            *(("neighbors", lag) for lag in neighbor_lags(candidate)),
+            *_calendar(candidate.trend == "c", bool(candidate.workdays), candidate.period or 0),
             _RESPONSE,
         ]
         return np.array([self.positions[key] for key in keys])

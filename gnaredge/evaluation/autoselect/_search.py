@@ -6,9 +6,16 @@ from itertools import chain, combinations_with_replacement
 
 import numpy as np
 
+from gnaredge._design.specification import Specification
 from gnaredge._tools.types import Floats
-from gnaredge.evaluation.autoselect._candidate import Candidate
-from gnaredge.evaluation.autoselect._menu import Menu, far_seasons, menus
+from gnaredge.evaluation.autoselect._menu import (
+    Menu,
+    candidate_of,
+    far_seasons,
+    menus,
+    neighbor_lags,
+    with_lags,
+)
 from gnaredge.evaluation.autoselect._sample import Sample
 from gnaredge.evaluation.autoselect._trial import Trial
 
@@ -32,7 +39,7 @@ class Validation:
     """The scaled errors of a few candidates on a sample, each as (edges, periods)."""
 
     sample: Sample
-    errors: dict[Candidate, Floats]
+    errors: dict[Specification, Floats]
 
 
 def validate(sample: Sample, season: int | None, cells: int) -> Validation:
@@ -40,7 +47,7 @@ def validate(sample: Sample, season: int | None, cells: int) -> Validation:
     if not sample.cells.any():
         return Validation(sample, {})
     trials = {menu.transform: Trial(sample, menu) for menu in menus(sample, season)}
-    found = {key: _search(t) for key, t in trials.items() if t.allows(Candidate(key))}
+    found = {key: _search(t) for key, t in trials.items() if t.allows(candidate_of(key))}
     errors = _errors(trials, chain.from_iterable(found.values()))
     if not errors:
         return Validation(sample, {})
@@ -54,7 +61,7 @@ def validate(sample: Sample, season: int | None, cells: int) -> Validation:
     return _reach_further(validation, season, [trials[key].menu for key in leaders], cells)
 
 
-def best_average(errors: Mapping[Candidate, Floats], cells: int) -> dict[Candidate, float]:
+def best_average(errors: Mapping[Specification, Floats], cells: int) -> dict[Specification, float]:
     """Share out three equal weights. Finer weights would mostly fit the validation's noise."""
     candidates, stacked = list(errors), np.array([e.ravel() for e in errors.values()])
     products = stacked @ stacked.T
@@ -67,24 +74,23 @@ def best_average(errors: Mapping[Candidate, Floats], cells: int) -> dict[Candida
     return {candidates[chosen[i]]: int(shares[i]) / _SHARES for i in order}
 
 
-def blend(errors: Mapping[Candidate, Floats], weights: Mapping[Candidate, float]) -> Floats:
+def blend(errors: Mapping[Specification, Floats], weights: Mapping[Specification, float]) -> Floats:
     """Return the errors of a weighted average."""
     return sum((weight * errors[key] for key, weight in weights.items()), np.zeros(1))
 
 
 def _errors(
-    trials: Mapping[tuple[str, ...], Trial], candidates: Iterable[Candidate]
-) -> dict[Candidate, Floats]:
+    trials: Mapping[tuple[str, ...], Trial], candidates: Iterable[Specification]
+) -> dict[Specification, Floats]:
     errors = {key: trials[key.transform].errors(key) for key in dict.fromkeys(candidates)}
     return {key: values for key, values in errors.items() if np.abs(values).max() < _ABSURD}
 
 
-def _slow_variants(trial: Trial, best: Candidate) -> Iterator[Candidate]:
+def _slow_variants(trial: Trial, best: Specification) -> Iterator[Specification]:
     yield replace(best, loss="huber")
     # Edges whose α differ make a pooled model look longer than any one of them is.
     for lags in ((1,), (1, 2), best.lags):
-        neighbor_lags = tuple(lag for lag in best.neighbor_lags if lag in lags)
-        shrunk = replace(best, lags=lags, neighbor_lags=neighbor_lags, alpha="shrunk")
+        shrunk = replace(with_lags(best, lags, neighbor_lags(best)), alpha="shrunk")
         if trial.sample.first - lags[-1] >= max(_SHRUNK_PERIODS, 2 * len(lags)) and trial.allows(
             shrunk
         ):
@@ -103,7 +109,7 @@ def _reach_further(first: Validation, season: int, leaders: list[Menu], cells: i
         return first
     lags = far_seasons(sample, season)
     trials = {menu.transform: Trial(sample, replace(menu, lags=lags)) for menu in leaders}
-    usable = (trial for key, trial in trials.items() if trial.allows(Candidate(key)))
+    usable = (trial for key, trial in trials.items() if trial.allows(candidate_of(key)))
     far = _errors(trials, (_search(trial)[-1] for trial in usable))
     late = {key: values[:, -length:] for key, values in first.errors.items()}
     losses = (blend(late, best_average(first.errors, cells)) ** 2).sum(axis=0)
@@ -114,38 +120,46 @@ def _reach_further(first: Validation, season: int, leaders: list[Menu], cells: i
     return first
 
 
-def _price(candidate: Candidate, cells: int) -> float:
+def _price(candidate: Specification, cells: int) -> float:
     if candidate.loss == "squared" and candidate.alpha == "global":
         return _PRICE
     return _SLOW_PRICE if cells * len(candidate.lags) <= _LARGE_WORK else _SLOW_AND_LARGE_PRICE
 
 
-def _search(trial: Trial) -> tuple[Candidate, Candidate]:
+def _search(trial: Trial) -> tuple[Specification, Specification]:
     """Return the best candidate with own lags alone, and the best of all."""
     menu = trial.menu
-    plain = _pick(trial, (Candidate(menu.transform, lags) for lags in menu.lags))
-    usual = "center" not in menu.transform
-    calendars = [replace(plain, constant=usual), replace(plain, constant=not usual)]
+    plain = _pick(trial, (candidate_of(menu.transform, lags) for lags in menu.lags))
+    calendars = [
+        replace(plain, trend=trend) for trend in ("nc" if "center" in menu.transform else "cn")
+    ]
     if menu.workdays:
-        calendars.append(replace(plain, constant=True, workdays=True))
+        calendars.append(replace(plain, trend="c", workdays=True))
     # Dummies may do the work of the seasonal lags, and need the periods that those use up.
     for lags in (plain.lags, (1,)) if menu.dummies else ():
-        calendars.append(replace(plain, lags=lags, dummies=menu.dummies))
+        calendars.append(replace(with_lags(plain, lags, ()), seasonal=True, period=menu.dummies))
         # In a week of days, the dummies already say which are weekdays.
         if menu.workdays and menu.dummies in (4, 12):
             calendars.append(replace(calendars[-1], workdays=True))
     best = _pick(trial, calendars, _CAUTION)
-    best = _pick(trial, (replace(best, neighbor_lags=n) for n in menu.neighbor_lags), _CAUTION)
+    best = _pick(
+        trial,
+        (with_lags(best, best.lags, n) for n in menu.neighbor_lags if {*n} <= {*best.lags}),
+        _CAUTION,
+    )
     if best != plain:
-        best = _pick(trial, (replace(best, lags=lags) for lags in menu.lags))
+        near = neighbor_lags(best)
+        best = _pick(
+            trial, (with_lags(best, lags, near) for lags in menu.lags if {*near} <= {*lags})
+        )
     return plain, best
 
 
-def _pick(trial: Trial, candidates: Iterable[Candidate], caution: float = 0.0) -> Candidate:
+def _pick(trial: Trial, candidates: Iterable[Specification], caution: float = 0.0) -> Specification:
     """Return the candidate that gains most on the first, less `caution` standard errors."""
     allowed = list(filter(trial.allows, candidates))
     losses = np.array([trial.losses(candidate) for candidate in allowed])
-    sizes = np.array([[len(c.lags) + len(c.neighbor_lags)] for c in allowed])
+    sizes = np.array([[len(c.lags) + sum(c.stages)] for c in allowed])
     losses *= 1 + _LAG_PRICE * sizes / trial.sample.cells.sum()
     gains = losses[0] - losses
     doubt = caution * gains.std(axis=1) / np.sqrt(max(gains.shape[1] - 1, 1))

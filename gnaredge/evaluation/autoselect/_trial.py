@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gnaredge._design.specification import Specification
 from gnaredge._operators.sums import slices
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.evaluation.autoselect._candidate import Candidate
-from gnaredge.evaluation.autoselect._menu import Menu
+from gnaredge.evaluation.autoselect._menu import Menu, neighbor_lags
 from gnaredge.evaluation.autoselect._regression import Regression
 from gnaredge.evaluation.autoselect._sample import Sample
 
@@ -39,20 +39,19 @@ class Trial:
         )
         self._held = np.add.reduceat(self._products(regression.held_out, length), self._starts)
 
-    def allows(self, candidate: Candidate) -> bool:
+    def allows(self, candidate: Specification) -> bool:
         """Tell whether there are periods and observations enough to estimate a candidate."""
         regression, reach = self._regression, candidate.lags[-1]
-        calendar = candidate.constant + candidate.workdays + candidate.dummies
-        common = calendar + len(candidate.neighbor_lags)
+        calendar = (candidate.trend == "c") + bool(candidate.workdays) + (candidate.period or 0)
+        common = calendar + len(neighbor_lags(candidate))
         return (
             reach <= regression.first
             and all(("own", lag) in regression.positions for lag in candidate.lags)
-            and set(candidate.neighbor_lags) <= set(candidate.lags)
-            and regression.n_periods - reach >= 2 * max(common, 1, *candidate.neighbor_lags)
+            and regression.n_periods - reach >= 2 * max(common, 1, *neighbor_lags(candidate))
             and regression.usable[reach:].sum() >= 4 * (common + len(candidate.lags))
         )
 
-    def losses(self, candidate: Candidate) -> Floats:
+    def losses(self, candidate: Specification) -> Floats:
         """Return each fold's sum of squared errors on the transformed scale."""
         columns, coefficients = self._regression.columns(candidate), self._coefficients(candidate)
         weights = np.column_stack([coefficients, -np.ones(len(coefficients))])
@@ -60,7 +59,7 @@ class Trial:
         losses: Floats = (weights[:, None] @ held @ weights[:, :, None]).ravel()
         return losses
 
-    def errors(self, candidate: Candidate) -> Floats:
+    def errors(self, candidate: Specification) -> Floats:
         """Return the scaled errors in the input's units as (edges, periods), 0 where not scored."""
         regression, sample = self._regression, self.sample
         held = regression.held_out(regression.columns(candidate), _ALL)
@@ -85,7 +84,7 @@ class Trial:
         folds = np.add.reduceat(grams[-self._length :], self._starts)
         return grams[::-1].cumsum(axis=0)[::-1], folds
 
-    def _coefficients(self, candidate: Candidate) -> Floats:
+    def _coefficients(self, candidate: Specification) -> Floats:
         """Return the coefficients for each fold, estimated without it."""
         columns, reach = self._regression.columns(candidate), candidate.lags[-1]
         total = self._onward[reach, columns[:, None], columns]
@@ -101,7 +100,7 @@ class Trial:
         return _solve(total - folds)
 
     def _edge_part(
-        self, candidate: Candidate, coefficients: Floats, held: Floats, errors: Floats
+        self, candidate: Specification, coefficients: Floats, held: Floats, errors: Floats
     ) -> Floats:
         """Return what a ridge regression of each edge's past residuals on its own lags adds."""
         regression, order, reach = self._regression, len(candidate.lags), candidate.lags[-1]

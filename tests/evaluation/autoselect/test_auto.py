@@ -19,8 +19,8 @@ from gnaredge.errors import (
     SpecificationError,
 )
 from gnaredge.evaluation.autoselect import _sample as sample
-from gnaredge.evaluation.autoselect._candidate import Candidate
 from gnaredge.evaluation.autoselect._fitting import fit_team
+from gnaredge.evaluation.autoselect._menu import candidate_of
 from tests.dense import random_frame
 
 MONTHS = pd.period_range("2000-01", periods=400, freq="M")
@@ -201,7 +201,11 @@ def test_a_bad_period_is_refused():
 def test_a_candidate_that_runs_away_or_cannot_be_fitted_gives_way_to_the_next():
     values = 10 + noise(12, 16)
     values[:, 0] = np.r_[np.zeros(11), 1e-3]
-    runs_away, too_long, sound = Candidate((), constant=True), Candidate((), (20,)), Candidate(())
+    runs_away, too_long, sound = (
+        candidate_of(()).updated(trend="c"),
+        candidate_of((), (20,)),
+        candidate_of(()),
+    )
     errors = {runs_away: np.full(3, 0.1), too_long: np.full(3, 0.2), sound: np.ones(3)}
     team = fit_team(read_panel(monthly(values)), errors)
     assert (team.weights, team.rejected) == ({sound: 1.0}, 2)

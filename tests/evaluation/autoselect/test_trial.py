@@ -5,8 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from gnaredge._data.panel import read_panel
-from gnaredge.evaluation.autoselect._candidate import Candidate
-from gnaredge.evaluation.autoselect._menu import Menu
+from gnaredge.evaluation.autoselect._menu import Menu, candidate_of
 from gnaredge.evaluation.autoselect._sample import draw
 from gnaredge.evaluation.autoselect._search import best_average
 from gnaredge.evaluation.autoselect._trial import Trial
@@ -20,7 +19,7 @@ MEAN = TOUCH / TOUCH.sum(axis=1, keepdims=True)
 
 def errors_of(transform, **options):
     trial = Trial(SAMPLE, Menu(transform, ((1, 2, 3),), ((1, 2),), workdays=True, dummies=4))
-    errors = trial.errors(Candidate(transform, (1, 3), (1,), **options))
+    errors = trial.errors(candidate_of(transform, (1, 3), (1,)).updated(**options))
     return errors[np.argsort(SAMPLE.scored)].T * DF.diff().std().to_numpy()
 
 
@@ -59,7 +58,7 @@ def test_each_period_is_predicted_by_a_fit_that_leaves_it_out():
         return DF.to_numpy()[17:-1] * np.exp(changes * scale) - DF.to_numpy()[18:]
 
     squared, huber = (
-        errors_of(("log", "diff", "scale"), workdays=True, dummies=4, loss=loss)
+        errors_of(("log", "diff", "scale"), workdays=True, seasonal=True, period=4, loss=loss)
         for loss in ("squared", "huber")
     )
     assert_allclose(squared, expected(False), atol=1e-6)
@@ -77,11 +76,11 @@ def test_a_period_is_centered_on_the_mean_of_those_before_it():
         expected.append(
             mean + scale * (held_out((x - mean) / scale, t, lambda _: [1.0]) @ params) - x[t]
         )
-    assert_allclose(errors_of(("center", "scale"), constant=True), expected, atol=1e-6)
+    assert_allclose(errors_of(("center", "scale"), trend="c"), expected, atol=1e-6)
 
 
 def test_models_are_averaged_only_when_that_helps():
-    first, second = Candidate(()), Candidate(("diff",))
+    first, second = candidate_of(()), candidate_of(("diff",))
     errors = np.random.default_rng(0).normal(size=(2, 5000))
     assert best_average({first: errors[0], second: 1.2 * errors[1]}, 1) == {
         first: 2 / 3,

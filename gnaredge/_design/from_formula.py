@@ -1,14 +1,14 @@
-"""From a formula and a long table to the problem that a model holds."""
+"""From a formula and a long table to a model's data."""
 
 import ast
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import patsy
 
 from gnaredge._data.panel import Panel, read_panel
-from gnaredge._data.transforms import difference_lag, step_names
+from gnaredge._data.transforms import difference_lag
 from gnaredge._design.calendar import Grid, season_length
 from gnaredge._design.formula.coding import Learnt, learn_factor, plan_columns
 from gnaredge._design.formula.design_info import Column, Formula
@@ -20,11 +20,10 @@ from gnaredge._design.groups import Groups, read_groups
 from gnaredge._design.model_data import ModelData, prepare
 from gnaredge._design.regressors import Regressors
 from gnaredge._design.specification import (
-    alpha_scope,
-    check_options,
+    DATA_ARGUMENTS,
+    MODEL_OPTIONS,
+    Specification,
     covariate_terms,
-    reusable,
-    season_option,
     specify,
 )
 from gnaredge._design.variable import Variable
@@ -32,18 +31,6 @@ from gnaredge._estimation.terms import Term
 from gnaredge._tools.checks import nearest
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
-_DEFAULTS = {
-    "alpha": "global",
-    "directed": None,
-    "weights": None,
-    "groups": None,
-    "neighbors": "all",
-    "edge_effects": False,
-    "transform": None,
-    "period": None,
-    "hold_back": None,
-    "missing": "drop",
-}
 _IN_THE_FORMULA = {
     "lags": "own(1, 2) + nbr(1, 2)",
     "stages": "nbr(1, stage=2)",
@@ -72,19 +59,19 @@ def formula_model_data(
     arguments: Mapping[str, Any],
 ) -> ModelData:
     """Do the work of `GNAREdge.from_formula`."""
-    options = _options(arguments)
+    spec = _specification(arguments)
     text, left, right = _parse(formula)
     table = LongTable(data, keys)
     scope = Scope(table.frame, keys, namespace)
     with blaming(left):
         response, steps = read_response(_tree(left), scope)
-    panel = read_panel(table.wide(response), graph, options["directed"])
-    groups = _groups(options["groups"], table, panel)
-    sides = _sorted(right, scope, groups, options)
+    panel = read_panel(table.wide(response), graph, arguments.get("directed"))
+    groups = _groups(arguments.get("groups"), table, panel)
+    sides = _sorted(right, scope, groups, spec)
     if not sides.network:
         raise pointing("The formula needs own() or nbr(), as in own(1).", text, 0, len(text))
 
-    transform, period = (*steps, *step_names(options["transform"])), options["period"]
+    transform, period = (*steps, *spec.transform), spec.period
     lags = (difference_lag(step, period or panel.timeline.season) for step in transform)
     grid = Grid(panel.edges, panel.timeline, tuple(filter(None, lags)))
     learner = _Learner(table, scope, response, grid, period)
@@ -92,15 +79,10 @@ def formula_model_data(
     recipe = Formula(text, keys, response, tuple(one.factor for one in learner.learnt), plan)
     regressors = Regressors(recipe, learner.variables)
     covariates = covariate_terms([column.name for column in plan], sides.edge_effects)
-    spec = specify(
-        [*in_order(sides.network), *covariates],
-        transform,
-        period,
-        options["hold_back"],
-        options["missing"],
-        regressors.longest_lag,
+    spec = replace(spec, transform=transform).with_terms(
+        [*in_order(sides.network), *covariates], regressors.longest_lag
     )
-    return prepare(panel, spec, options["weights"], regressors, groups)
+    return prepare(panel, spec, arguments.get("weights"), regressors, groups)
 
 
 @dataclass
@@ -160,20 +142,18 @@ class _Learner:
         return Expression(ast.unparse(tree), expression.objects)
 
 
-def _options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def _specification(arguments: Mapping[str, Any]) -> Specification:
+    known = [name for name in (*MODEL_OPTIONS, *DATA_ARGUMENTS) if name not in _IN_THE_FORMULA]
     for name in arguments:
         if name in _IN_THE_FORMULA:
             raise SpecificationError(
                 f"from_formula takes no {name}=. Write it in the formula, "
                 f"as {_IN_THE_FORMULA[name]}."
             )
-        if name not in _DEFAULTS:
-            hint = nearest(name, _DEFAULTS) or f" It takes {', '.join(_DEFAULTS)}."
+        if name not in known:
+            hint = nearest(name, known) or f" It takes {', '.join(known)}."
             raise InputTypeError(f"from_formula has no argument {name!r}.{hint}")
-    options: dict[str, Any] = {**_DEFAULTS, **arguments}
-    options["transform"] = reusable(options["transform"])
-    check_options(options)
-    return options | {"period": season_option(options["period"])}
+    return specify(**arguments)
 
 
 def _parse(formula: object) -> tuple[str, Any, list[Any]]:
@@ -217,10 +197,9 @@ def _groups(groups: object, table: LongTable, panel: Panel) -> Groups | None:
 
 
 def _sorted(
-    terms: Sequence[Any], scope: Scope, groups: Groups | None, options: Mapping[str, Any]
+    terms: Sequence[Any], scope: Scope, groups: Groups | None, spec: Specification
 ) -> _Sides:
-    sides = _Sides(edge_effects=bool(options["edge_effects"]))
-    alpha = alpha_scope(options["alpha"])
+    sides = _Sides(edge_effects=spec.edge_effects)
     for term in terms:
         whole = False
         for factor in term.factors:
@@ -237,7 +216,7 @@ def _sorted(
                         raise SpecificationError("edge_effects() takes no argument.")
                     sides.edge_effects = True
                 elif whole:
-                    sides.network += network_terms(call, scope, alpha, groups, options["neighbors"])
+                    sides.network += network_terms(call, scope, spec.alpha, groups, spec.neighbors)
         if not whole:
             sides.others.append(term)
     return sides
