@@ -236,10 +236,12 @@ def _local(index: pd.Index) -> pd.DatetimeIndex:
 
 
 def _in_usual_unit(index: pd.Index) -> pd.Index:
+    """Return dates in pandas' default unit, unless that would round them or overflow."""
     if not isinstance(index, pd.DatetimeIndex) or index.unit == _UNIT:
         return index
     try:
-        return pd.DatetimeIndex(index.as_unit(_UNIT, round_ok=False), freq=index.freq)
+        converted = index.as_unit(_UNIT)
+        return pd.DatetimeIndex(converted, freq=index.freq) if (converted == index).all() else index
     except (OverflowError, ValueError):
         return index
 

@@ -280,3 +280,28 @@ def test_zarr_refuses_options_it_would_ignore_and_sizes_past_the_budget(tmp_path
     monkeypatch.setenv("GNAREDGE_MEMORY_GB", "5e-7")
     with pytest.raises(LimitError, match="lazy=True"):
         read_flows(store)
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+@pytest.mark.parametrize("zone", [None, "Europe/London"])
+def test_the_unit_of_the_dates_does_not_change_the_panel(unit, zone, tmp_path):
+    times = MONTHS.tz_localize(zone)
+    table = long_table(times).assign(date=lambda t: t.date.dt.as_unit(unit))
+    path, expected = written(table, tmp_path), read_flows(long_table(times))
+    assert expected.index.tolist() == times.tolist()
+    wide = expected.set_axis(expected.index.as_unit(unit))
+    for frame in (*map(read_flows, [table, wide, path]), read_flows(path, lazy=True).compute()):
+        assert_frame_equal(frame, expected)
+    assert_frame_equal(read_flows(table, freq="Q"), read_flows(long_table(times), freq="Q"))
+
+
+@pytest.mark.parametrize("unit", ["D", "s", "ms", "us", "ns"])
+def test_zarr_dates_may_be_in_any_unit(unit, tmp_path):
+    members = zarr_members() | {"time": MONTHS.to_numpy().astype(f"datetime64[{unit}]")}
+    lazy = assert_same_both_ways(stored(tmp_path, version=2, **members))
+    assert_frame_equal(lazy.compute(), read_flows(long_table()))
+
+
+def test_nanoseconds_are_not_rounded_away():
+    times = pd.date_range("2020-01-01 00:00:00.000000001", periods=4, freq="s", unit="ns")
+    assert read_flows(long_table(times)).index.tolist() == times.tolist()
