@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import ARROW, is_pair
 from gnaredge._estimation.terms import Coefficients, Term, neighbor_term, own_term
 from gnaredge._operators.neighbors import ROLES, Neighborhood
+from gnaredge._plots.selection import edge_positions as edge_positions
+from gnaredge._plots.selection import edge_title as edge_title
 from gnaredge._tools.checks import integer, is_sequence
 from gnaredge._tools.limits import MAX_LAG
 from gnaredge._tools.types import Bools, Floats
-from gnaredge.errors import DataError, InputTypeError, LimitError, SpecificationError
+from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
-_MOST_DRAWN = 24
 _ROLE_COLUMN = re.compile(rf"S1\.({'|'.join(ROLES)})")
 _BETA_FORM = "a list with one entry per lag, each a list by stage, such as [(0.3, 0.1), ()]"
 
@@ -87,28 +88,6 @@ def read_shock(edge: object, node: object, edges: Edges) -> tuple[Bools, str]:
     if not touching.any():
         raise DataError(f"Node {node!r} has no edge to shock. Choose another.")
     return touching, f"every edge of {edges.nodes[at]}"
-
-
-def edge_positions(wanted: Any, locate: Callable[[object], int]) -> list[int]:
-    """Return the positions of one label, or of a list of labels, to draw."""
-    single = not is_sequence(wanted) or (
-        isinstance(wanted, tuple)
-        and is_pair(wanted)
-        and not all(is_pair(end) or ARROW in str(end) for end in wanted)
-    )
-    labels = [wanted] if single else list(wanted)
-    if not labels:
-        raise SpecificationError("There is nothing to plot. Name one series or more.")
-    if len(labels) > _MOST_DRAWN:
-        raise LimitError(f"That is {len(labels):,} series; a plot takes {_MOST_DRAWN}. Name fewer.")
-    return list(dict.fromkeys(map(locate, labels)))
-
-
-def edge_title(edges: Edges, position: int) -> str:
-    """Return an edge's name as a figure shows it."""
-    network = edges.network
-    source, target = edges.nodes[network.source[position]], edges.nodes[network.target[position]]
-    return f"{source} {'→' if network.directed else '–'} {target}"
 
 
 def finite(name: str, values: Any) -> Floats:
