@@ -124,7 +124,7 @@ def block_cells() -> int:
 
 
 def runs(sizes: list[int], most: float) -> list[tuple[int, int]]:
-    """Split items into consecutive runs whose sizes add up to `most` or less, or of one item."""
+    """Split items into (start, stop) ranges whose sizes sum to at most `most`, or of one item."""
     starts, total = [0], 0
     for position, size in enumerate(sizes):
         if total and total + size > most:

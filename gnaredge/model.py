@@ -12,12 +12,12 @@ from gnaredge._data.panel import read_panel
 from gnaredge._data.values import as_frame
 from gnaredge._design.dask.model_data import prepare_lazily
 from gnaredge._design.dask.stream import read_stream
-from gnaredge._design.deterministic import list_regressors
 from gnaredge._design.formula.long_table import Keys
 from gnaredge._design.from_formula import formula_model_data
 from gnaredge._design.groups import read_groups
 from gnaredge._design.likelihood import coefficients_from, log_likelihood
 from gnaredge._design.model_data import ModelData, prepare
+from gnaredge._design.regressors import read_regressors
 from gnaredge._design.specification import covariate_terms, specify
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._state import FitState, fit_model
@@ -140,23 +140,14 @@ class GNAREdge(TimeSeriesModel):
         stream = read_stream(endog_df, graph, directed) if is_lazy(endog_df) else None
         panel = read_panel(endog_df, graph, directed) if stream is None else stream.outline
         grouping = read_groups(groups, panel.edges)
-        names, regressors = list_regressors(
-            panel,
-            as_frame(endog_df).index if stream is None else stream.timeline.index,
-            trend=spec.trend,
-            seasonal=spec.seasonal,
-            period=spec.period,
-            workdays=spec.workdays,
-            exog=exog,
-            edge_effects=spec.edge_effects,
-        )
+        rows = as_frame(endog_df).index if stream is None else stream.timeline.index
+        names, regressors = read_regressors(panel, rows, spec, exog)
         terms = spec.network_terms(grouping) + covariate_terms(names, spec.edge_effects)
-        reach = 0 if regressors is None else regressors.longest_lag
-        spec = spec.with_terms(terms, reach)
+        spec = spec.with_terms(terms, regressors.longest_lag if regressors else 0)
         if stream is None:
-            self._hold(prepare(panel, spec, weights, regressors, grouping))
+            self._attach(prepare(panel, spec, weights, regressors, grouping))
         else:
-            self._hold(prepare_lazily(stream, spec, weights, regressors, grouping))
+            self._attach(prepare_lazily(stream, spec, weights, regressors, grouping))
 
     @classmethod
     def from_formula(
@@ -223,10 +214,10 @@ class GNAREdge(TimeSeriesModel):
     @classmethod
     def _of(cls, model_data: ModelData) -> Self:
         model = cls.__new__(cls)
-        model._hold(model_data)
+        model._attach(model_data)
         return model
 
-    def _hold(self, model_data: ModelData) -> None:
+    def _attach(self, model_data: ModelData) -> None:
         self._model_data = model_data
         # The base class mangles labels and squeezes shapes, so it is shown none of them.
         super().__init__(np.zeros(2))

@@ -1,7 +1,7 @@
 """Tie the columns of a frame to the edges of a graph, by label."""
 
 import os
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from gnaredge._data.pairs import (
     ARROW,
     NodeLookup,
     Pairs,
+    edge_text,
     is_ids,
     is_pair,
     label_index,
@@ -76,8 +77,7 @@ class Edges:
                 f"There is no edge {edge!r}. Give a column label, a (source, target) pair or a "
                 f"string such as {self.name(0)!r}."
             )
-        text = edge if isinstance(edge, str) else ARROW.join(map(str, edge))  # type: ignore[call-overload]
-        raise DataError(f"There is no edge {edge!r}.{self._suggest(text)}")
+        raise DataError(f"There is no edge {edge!r}.{self._suggest(edge_text(edge))}")
 
     def locate_node(self, node: object) -> int:
         """Return the number of the node with this label."""
@@ -214,7 +214,7 @@ class Edges:
         extra, absent = np.flatnonzero(found < 0), np.flatnonzero(counts == 0)
         message = f"The edges of {theirs} differ from those of {ours}."
         if len(extra):
-            shown = map(_spelled, labels[extra[:5]].tolist())
+            shown = map(edge_text, labels[extra[:5]].tolist())
             message += f" Only in {theirs}: {first_five(shown, len(extra))}."
         if len(absent):
             message += f" Only in {ours}: {first_five(map(self.name, absent), len(absent))}."
@@ -226,11 +226,11 @@ class Edges:
                 return f"{message} They are reversed; if direction means nothing, directed=False."
         return f"{message} Give both the same edges; an edge without data can be a column of NaN."
 
-    def _repeats(self, repeated: Iterable[int], what: str) -> str:
-        names = list(repeated)
+    def _repeats(self, repeated: Ints, what: str) -> str:
         note = "" if self.network.directed else " Undirected, (a, b) and (b, a) are one edge."
         return (
-            f"An edge is repeated in {what}: {first_five(map(self.name, names), len(names))}."
+            f"An edge is repeated in {what}: "
+            f"{first_five(map(self.name, repeated), len(repeated))}."
             f"{note} Keep one of each, or add them together."
         )
 
@@ -349,7 +349,3 @@ def _same_labels(first: pd.Index, second: pd.Index) -> bool:
         and all(map(np.array_equal, first.codes, second.codes))
         and all(map(_same_labels, first.levels, second.levels))
     )
-
-
-def _spelled(label: Any) -> str:
-    return ARROW.join(map(str, label)) if is_pair(label) else str(label)

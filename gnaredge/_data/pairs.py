@@ -93,6 +93,16 @@ def is_pair(label: object) -> bool:
     return isinstance(label, tuple | list) and len(label) == 2
 
 
+def is_edge_label(label: object) -> bool:
+    """Say whether `label` is a pair or an "A->B" string."""
+    return is_pair(label) or (isinstance(label, str) and ARROW in label)
+
+
+def edge_text(label: Any) -> str:
+    """Write a column label for a message, a pair as "A->B"."""
+    return ARROW.join(map(str, label)) if isinstance(label, tuple) or is_pair(label) else str(label)
+
+
 def is_ids(labels: pd.Index) -> bool:
     """Say whether `labels` are edge ids."""
     return bool(labels.nlevels == 1 and labels.inferred_type == "integer")

@@ -1,4 +1,4 @@
-"""A user's frame, checked and turned into an array with its labels."""
+"""The panel: a checked (edges, periods) array with its labels."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.edges import Edges, resolve_edges
+from gnaredge._data.edges import Edges, edges_of
 from gnaredge._data.spacing import show
 from gnaredge._data.timeline import Timeline, regularize
 from gnaredge._data.values import as_frame, edge_major
@@ -49,7 +49,7 @@ class Panel:
         timeline, positions = self.timeline.extended(
             frame.index if labelled else self.timeline.future(len(frame))
         )
-        longer = _spread(values, positions, len(timeline))
+        longer = _reindexed(values, positions, len(timeline))
         longer[:, : len(self.timeline)] = self.values
         return Panel(longer, bool(np.isnan(longer).any()), self.edges, timeline)
 
@@ -60,7 +60,7 @@ def read_panel(data: object, graph: object = None, directed: bool | None = None)
     edges, timeline, positions = read_labels(frame, graph, directed)
     values, has_missing = edge_major(frame)
     if positions is not None:
-        values = _spread(values, positions, len(timeline))
+        values = _reindexed(values, positions, len(timeline))
         has_missing = has_missing or len(timeline) > len(positions)
     return Panel(values, has_missing, edges, timeline)
 
@@ -68,10 +68,8 @@ def read_panel(data: object, graph: object = None, directed: bool | None = None)
 def read_labels(
     frame: Any, graph: object, directed: bool | None
 ) -> tuple[Edges, Timeline, Ints | None]:
-    """Return the edges of a frame or a lazy panel, and what `regularize` makes of its index."""
-    if directed is None and graph is None and frame.attrs.get("directed") is False:
-        directed = False
-    return resolve_edges(frame.columns, graph, directed), *regularize(frame.index)
+    """Return the edges of a frame or a lazy panel, its timeline, and each row's position."""
+    return edges_of(frame, graph, directed), *regularize(frame.index)
 
 
 def name_cells(
@@ -87,12 +85,12 @@ def to_frame(values: Floats, index: pd.Index, edges: Edges) -> pd.DataFrame:
     return pd.DataFrame(values.T, index=index.copy(), columns=edges.columns.copy(), copy=False)
 
 
-def _spread(values: Floats, positions: Ints, n_periods: int) -> Floats:
+def _reindexed(values: Floats, positions: Ints, n_periods: int) -> Floats:
     require_memory(
         8 * len(values) * n_periods,
         f"{len(values):,} edges over {n_periods:,} periods, gaps included,",
         "Check the first and last dates.",
     )
-    spread = np.full((len(values), n_periods), np.nan)
-    spread[:, positions] = values
-    return spread
+    reindexed = np.full((len(values), n_periods), np.nan)
+    reindexed[:, positions] = values
+    return reindexed

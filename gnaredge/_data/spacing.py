@@ -55,9 +55,7 @@ def lay_out(like: pd.Index, spacing: Spacing, first: Any, count: int) -> pd.Inde
         return pd.PeriodIndex.from_ordinals(numbers, freq=like.freq, name=like.name)
     if not isinstance(like, pd.DatetimeIndex):
         span = pd.RangeIndex(int(first), int(first) + spacing * count, spacing, name=like.name)
-        return (
-            span if isinstance(like, pd.RangeIndex) else pd.Index(span.to_numpy(), name=like.name)
-        )
+        return span if isinstance(like, pd.RangeIndex) else pd.Index(span.values, name=like.name)
     try:
         return _dates(like, spacing, first, count)
     except (OverflowError, ValueError, NotImplementedError) as error:
@@ -172,7 +170,7 @@ def _odd_one_out(index: pd.DatetimeIndex, otherwise: int) -> int:
     return otherwise
 
 
-def _stepped(numbers: Ints) -> tuple[int, Ints]:
+def _common_step(numbers: Ints) -> tuple[int, Ints]:
     step = int(np.gcd.reduce(np.diff(numbers))) if len(numbers) > 1 else 1
     return step, (numbers - numbers[0]) // step
 
@@ -185,7 +183,7 @@ def _candidates(index: pd.Index) -> Iterator[tuple[Spacing, Ints]]:
     if not isinstance(index, pd.DatetimeIndex):
         if int(ordinals(index)[-1]) - int(ordinals(index)[0]) >= 2**63:
             raise SpacingError(f"{index[0]} and {index[-1]} are too far apart.", "", index[-1])
-        yield _stepped(ordinals(index))
+        yield _common_step(ordinals(index))
         return
     wall = index.tz_localize(None)
     days = wall.to_numpy().astype("datetime64[D]")
@@ -193,14 +191,14 @@ def _candidates(index: pd.Index) -> Iterator[tuple[Spacing, Ints]]:
     # Where the clocks skip midnight, that day starts an hour late.
     late = (index - pd.Timedelta(1, "s").as_unit("s")).day != index.day
     if (np.diff(days) > np.timedelta64(0, "D")).all() and ((clock == clock[0]).all() or late.all()):
-        yield from _monthly(wall, named=True)
+        yield from _monthly(wall, by_day=True)
         yield from _daily(wall, days)
-        yield from _monthly(wall, named=False)
+        yield from _monthly(wall, by_day=False)
         return
-    step, positions = _stepped(ordinals(index))
+    step, positions = _common_step(ordinals(index))
     yield pd.tseries.frequencies.to_offset(pd.Timedelta(step, index.unit)), positions
     if index.tz is not None and wall.is_unique and wall.is_monotonic_increasing:
-        step, positions = _stepped(ordinals(wall))
+        step, positions = _common_step(ordinals(wall))
         seconds, rest = divmod(pd.Timedelta(step, index.unit), pd.Timedelta(1, "s"))
         if not rest:
             yield pd.DateOffset(seconds=seconds), positions
@@ -216,32 +214,24 @@ def _office_hours(wall: pd.DatetimeIndex, days: Any) -> Iterator[tuple[Spacing, 
             yield offsets.BusinessHour(start=f"{opens}:00", end=f"{closes % 24}:00"), positions
 
 
-def _monthly(wall: pd.DatetimeIndex, named: bool) -> Iterator[tuple[Spacing, Ints]]:
+def _monthly(wall: pd.DatetimeIndex, by_day: bool) -> Iterator[tuple[Spacing, Ints]]:
+    """Yield grids on one day of the month if `by_day`, else by weekday or twice a month."""
     months = np.asarray(wall.year, np.intp) * 12 + np.asarray(wall.month, np.intp)
     day, length = np.asarray(wall.day), np.asarray(wall.days_in_month)
     weekday = np.asarray(wall.day_of_week)
     if not np.diff(months).all():
-        for middle, other, twice in (
-            (15, 1, offsets.SemiMonthBegin),
-            (15, length, offsets.SemiMonthEnd),
-        ):
-            if not named and ((day == middle) | (day == other)).all():
-                later = day > 1 if twice is offsets.SemiMonthBegin else day > middle
-                step, positions = _stepped(2 * months + later)
+        for other, twice in (1, offsets.SemiMonthBegin), (length, offsets.SemiMonthEnd):
+            if not by_day and ((day == 15) | (day == other)).all():
+                later = day > 1 if twice is offsets.SemiMonthBegin else day > 15
+                step, positions = _common_step(2 * months + later)
                 yield twice(step), positions
         return
-    step, positions = _stepped(months)
-    if not named:
-        if (
-            (weekday == weekday[0]).all()
-            and ((day - 1) // 7 == (day[0] - 1) // 7).all()
-            and day[0] < 29
-        ):
-            yield (
-                offsets.WeekOfMonth(step, week=int(day[0] - 1) // 7, weekday=int(weekday[0])),
-                positions,
-            )
-        if (weekday == weekday[0]).all() and (length - day < 7).all():
+    step, positions = _common_step(months)
+    if not by_day:
+        week, same_weekday = (day - 1) // 7, (weekday == weekday[0]).all()
+        if same_weekday and (week == week[0]).all() and day[0] < 29:
+            yield offsets.WeekOfMonth(step, week=int(week[0]), weekday=int(weekday[0])), positions
+        if same_weekday and (length - day < 7).all():
             yield offsets.LastWeekOfMonth(step, weekday=int(weekday[0])), positions
         return
     month = int(wall[0].month)
@@ -257,17 +247,17 @@ def _monthly(wall: pd.DatetimeIndex, named: bool) -> Iterator[tuple[Spacing, Int
         yield _anchored("Begin", "B", step, month), positions
 
 
-def _anchored(edge: str, business: str, step: int, month: int) -> Spacing:
+def _anchored(side: str, business: str, step: int, month: int) -> Spacing:
     if step % 12 == 0:
-        return getattr(offsets, f"{business}Year{edge}")(step // 12, month=month)
+        return getattr(offsets, f"{business}Year{side}")(step // 12, month=month)
     if step % 3 == 0:
-        anchor = (month - 1) % 3 + (1 if edge == "Begin" else 10)
-        return getattr(offsets, f"{business}Quarter{edge}")(step // 3, startingMonth=anchor)
-    return getattr(offsets, f"{business}Month{edge}")(step)
+        anchor = (month - 1) % 3 + (1 if side == "Begin" else 10)
+        return getattr(offsets, f"{business}Quarter{side}")(step // 3, startingMonth=anchor)
+    return getattr(offsets, f"{business}Month{side}")(step)
 
 
 def _daily(wall: pd.DatetimeIndex, days: Any) -> Iterator[tuple[Spacing, Ints]]:
-    step, positions = _stepped(days.astype(np.intp))
+    step, positions = _common_step(days.astype(np.intp))
     if step % 7 == 0:
         yield offsets.Week(step // 7, weekday=int(wall[0].day_of_week)), positions
         return

@@ -11,12 +11,7 @@ from numpy.typing import NDArray
 from pandas import offsets
 
 from gnaredge._data import timeline_store
-from gnaredge._data.dates import (
-    UnreadableDateError,
-    datetime_index,
-    parse_moment,
-    parse_moments,
-)
+from gnaredge._data.dates import UnreadableDateError, datetime_index, parse_moment, parse_moments
 from gnaredge._data.spacing import (
     Spacing,
     find_spacing,
@@ -34,6 +29,8 @@ from gnaredge.errors import DataError, DataWarning, InputTypeError, LimitError, 
 
 Days = NDArray[np.datetime64]
 
+_DAY = np.timedelta64(1, "D")
+_FIXED_UNITS = {"weeks", "days", "hours", "minutes", "seconds"}
 _CONVERT = "Convert the index with pd.to_datetime(df.index, format=...)."
 _OR_NUMBER = "Index the rows by dates, periods or integers, as in df.reset_index(drop=True)."
 
@@ -64,7 +61,8 @@ class Timeline:
     def future(self, steps: int) -> pd.Index:
         """Return the next `steps` periods."""
         if isinstance(self.index, pd.DatetimeIndex) and self.index.tz is not None:
-            return self._grown(len(self) + steps)[len(self) :]  # the last label may be shifted
+            # A change of the clocks may have shifted the last label.
+            return self._first_periods(len(self) + steps)[len(self) :]
         return lay_out(self.index, self.spacing, self.index[-1], steps + 1)[1:]
 
     def head(self, n: int) -> "Timeline":
@@ -100,11 +98,11 @@ class Timeline:
             low, high = (int(getattr(end, "ordinal", end)) - origin for end in (first, last))
             start, stop = max(0, -(-low // self.spacing)), high // self.spacing + 1
         else:
-            grid = self._reaching(last)
+            grid = self._continued_to(last)
             start, stop = int((grid < first).sum()), int((grid <= last).sum())
         if stop - start == 1:
             return start
-        grid = self._grown(start + 1)
+        grid = self._first_periods(start + 1)
         if stop == start:
             raise DataError(
                 f"{show(key)} is not a period of these data: it falls between "
@@ -152,17 +150,17 @@ class Timeline:
                 f"The new rows must come after {show(self.index[-1])}, the last period; "
                 f"found {show(labels.min())}. Pass only the new periods."
             )
-        grid = self._reaching(labels.max())
+        grid = self._continued_to(labels.max())
         positions = np.asarray(grid.get_indexer(labels), np.intp)
         if (positions < 0).any():
             raise DataError(
                 f"The new period {show(labels[int(positions.argmin())])} does not continue the "
                 f"data, whose next periods are {first_five(map(show, self.future(3)), 3)}."
             )
-        held = np.concatenate([np.arange(len(self)), np.sort(positions)])
-        refuse_outlier(grid[held], held)
-        longer = grid[: held[-1] + 1]
-        _warn_of_gaps(longer, held)
+        present = np.concatenate([np.arange(len(self)), np.sort(positions)])
+        refuse_outlier(grid[present], present)
+        longer = grid[: present[-1] + 1]
+        _warn_of_gaps(longer, present)
         return Timeline(longer, self.spacing), positions
 
     def to_dict(self) -> dict[str, Any]:
@@ -182,25 +180,25 @@ class Timeline:
             return self.index.freq.base * self.spacing
         return self.spacing if isinstance(self.index, pd.DatetimeIndex) else None
 
-    def _grown(self, length: int) -> pd.Index:
+    def _first_periods(self, length: int) -> pd.Index:
         return lay_out(self.index, self.spacing, self.index[0], length)
 
-    def _reaching(self, label: Any) -> pd.Index:
+    def _continued_to(self, label: Any) -> pd.Index:
         """Return the index continued at least to `label`."""
         if not isinstance(self.index, pd.DatetimeIndex):
             origin = int(ordinals(self.index[:1])[0])
             steps = -((origin - int(getattr(label, "ordinal", label))) // self.spacing)
-            return self._grown(max(len(self), steps + 1))
+            return self._first_periods(max(len(self), steps + 1))
         grid = self.index
         while grid[-1] < label:
-            start, end, goal = (_seconds(moment) for moment in (grid[0], grid[-1], label))
+            start, end, goal = (moment.timestamp() for moment in (grid[0], grid[-1], label))
             more = (goal - end) / (end - start) * (len(grid) - 1) if len(grid) > 4 else 4
             if more > MAX_PERIODS:
                 raise LimitError(
                     f"{show(label)} is over {MAX_PERIODS:,} periods past the last, "
                     f"{show(self.index[-1])}. Check the date."
                 )
-            grid = self._grown(len(grid) + int(more) + 1)
+            grid = self._first_periods(len(grid) + int(more) + 1)
         return grid
 
     def _bounds(self, key: object) -> tuple[Any, Any]:
@@ -251,9 +249,6 @@ class Timeline:
         )
 
 
-_DAY = np.timedelta64(1, "D")
-
-
 def regularize(index: pd.Index, *, warn_gaps: bool = True) -> tuple[Timeline, Ints | None]:
     """Return the timeline of `index` and each row's position in it, or None if they agree.
 
@@ -263,7 +258,7 @@ def regularize(index: pd.Index, *, warn_gaps: bool = True) -> tuple[Timeline, In
         return Timeline(index, index.step), None
     stated = index.freq if len(index) and isinstance(index, pd.DatetimeIndex) else None
     if stated is not None and stated.n > 0 and index.is_monotonic_increasing:
-        return Timeline(index, _undrifting(index)), None
+        return Timeline(index, _stated_spacing(index)), None
     if isinstance(index, pd.PeriodIndex) and len(index):
         step, numbers = index.freq.n, index.array.asi8
         if (numbers[1:] - numbers[:-1] == step).all() and index[0] is not pd.NaT:
@@ -272,20 +267,20 @@ def regularize(index: pd.Index, *, warn_gaps: bool = True) -> tuple[Timeline, In
     _refuse_repeats(labels)
     order = labels.argsort()
     ordered = labels[order]
-    spacing, held = (
+    spacing, present = (
         (-stated, np.arange(len(index))) if stated and stated.n < 0 else find_spacing(ordered)
     )
-    timeline = Timeline(lay_out(ordered, spacing, ordered[0], int(held[-1]) + 1), spacing)
+    timeline = Timeline(lay_out(ordered, spacing, ordered[0], int(present[-1]) + 1), spacing)
     if warn_gaps:
-        _warn_of_gaps(timeline.index, held)
+        _warn_of_gaps(timeline.index, present)
     if len(timeline) == len(labels) and labels.is_monotonic_increasing:
         return timeline, None
     positions = np.empty(len(labels), np.intp)
-    positions[order] = held
+    positions[order] = present
     return timeline, positions
 
 
-def _undrifting(index: pd.DatetimeIndex) -> Spacing:
+def _stated_spacing(index: pd.DatetimeIndex) -> Spacing:
     # pandas 2 calls 24 hours a day; over a change of the clocks only one of them is meant.
     if index.tz is not None and isinstance(index.freq, offsets.Day) and len(set(index.time)) > 1:
         return find_spacing(index)[0]
@@ -357,11 +352,11 @@ def _refuse_repeats(labels: pd.Index) -> None:
         )
 
 
-def _warn_of_gaps(index: pd.Index, held: Ints) -> None:
-    if count := len(index) - len(held):
+def _warn_of_gaps(index: pd.Index, present: Ints) -> None:
+    if count := len(index) - len(present):
         warn(
             f"The time index skips {count:,} period{'s' * (count > 1)}, treated as missing: "
-            f"{first_five(map(show, index.delete(held)), count)}.",
+            f"{first_five(map(show, index.delete(present)), count)}.",
             DataWarning,
         )
 
@@ -391,20 +386,10 @@ def _days_in(step: Spacing) -> float | None:
         return float(step.n * (7 if isinstance(step, offsets.Week) else 1))
     if is_clock(step):
         return float(step.nanos / 86_400e9)
-    if type(step) is pd.DateOffset and set(step.kwds) <= {
-        "weeks",
-        "days",
-        "hours",
-        "minutes",
-        "seconds",
-    }:
+    if type(step) is pd.DateOffset and set(step.kwds) <= _FIXED_UNITS:
         return float(step.n * (dt.timedelta(**step.kwds) / dt.timedelta(1) or 1))
     return None
 
 
 def _days(periods: pd.PeriodIndex) -> Days:
     return ordinals(periods).astype("datetime64[D]")
-
-
-def _seconds(moment: pd.Timestamp) -> float:
-    return float(moment.timestamp())

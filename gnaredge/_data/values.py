@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gnaredge._data.pairs import ARROW
+from gnaredge._data.pairs import edge_text
 from gnaredge._operators.sums import slices
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import MAX_EDGES, MAX_PERIODS, require_memory
@@ -155,7 +155,7 @@ def _converted(frame: pd.DataFrame) -> Floats:
     for dtype, positions in by_type.items():
         part = frame if len(by_type) == 1 else frame.iloc[:, positions]
         if dtype.kind in "cmM":
-            labels = map(_edge_label, part.columns[:5].tolist())
+            labels = map(edge_text, part.columns[:5].tolist())
             cure = "Give real numbers." if dtype.kind == "c" else "Periods belong in the index."
             raise DataError(
                 f"Columns of type {dtype} cannot be modelled: "
@@ -207,13 +207,9 @@ def _cells(frame: pd.DataFrame, bad: Bools) -> str:
         edge, period = divmod(cell, bad.shape[1])
         value = frame.iloc[period, edge]
         shown = repr(str(value)) if isinstance(value, str) else str(value)
-        label = _edge_label(frame.columns[edge : edge + 1].tolist()[0])
+        label = edge_text(frame.columns[edge : edge + 1].tolist()[0])
         when = str(frame.index[period]).removesuffix(" 00:00:00")
         return f"{shown[:60]} in column {label} at {when}"
 
     cells = np.flatnonzero(bad)
     return first_five(map(describe, cells[:5].tolist()), len(cells))
-
-
-def _edge_label(label: object) -> str:
-    return ARROW.join(map(str, label)) if isinstance(label, tuple) else str(label)

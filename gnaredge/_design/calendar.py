@@ -1,4 +1,4 @@
-"""Terms that follow from the periods alone, and so continue by themselves."""
+"""Deterministic terms: time trends, seasonal dummies and working-day counts."""
 
 import datetime as dt
 from collections.abc import Iterable
@@ -10,14 +10,23 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.timeline import Timeline
-from gnaredge._design.variable import shifted
+from gnaredge._design.exog import shifted
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, GNAREdgeError, InputTypeError, SpecificationError
+
+POWERS = {"const": 0, "trend": 1, "trend_squared": 2}
+TRENDS = {
+    "n": (),
+    "c": ("const",),
+    "t": ("trend",),
+    "ct": ("const", "trend"),
+    "ctt": ("const", "trend", "trend_squared"),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The edges and periods over which covariates are wanted: a timeline and `steps` more.
+    """The edges and periods on which regressors are evaluated: a timeline and `steps` more.
 
     `offset` is how many periods the timeline starts after the one that the model was fitted on,
     and `differences` holds the lag of each differencing step of the response.
@@ -38,7 +47,7 @@ class Grid:
         return index.append(self.timeline.future(self.steps)) if self.steps else index
 
     def trend(self) -> Floats:
-        """Count the periods from 1, as statsmodels' `TimeTrend` does."""
+        """Return t = 1, 2, ... as (1, periods), as statsmodels' `TimeTrend` does."""
         return np.arange(1.0, len(self) + 1)[None] + self.offset
 
     def season(self, period: int) -> Floats:

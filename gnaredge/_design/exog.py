@@ -1,19 +1,19 @@
-"""Read the `exog` argument, in the sample and after it, matching everything by label."""
+"""Exogenous variables: read `exog`, in the sample and after it, matching everything by label."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
-from gnaredge._data.pairs import ARROW, NodeLookup, is_pair
+from gnaredge._data.pairs import NodeLookup, is_edge_label
 from gnaredge._data.spacing import show
 from gnaredge._data.timeline import typed_labels
 from gnaredge._data.values import edge_major
-from gnaredge._design.variable import Variable
 from gnaredge._tools.checks import first_five
+from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, By, Floats, Ints
 from gnaredge.errors import DataError, GNAREdgeError, InputTypeError
 from gnaredge.exog import Exog
@@ -21,10 +21,85 @@ from gnaredge.lazy import is_lazy, refuse_lazy
 
 _UNLABELLED = "(rows of an array)"
 
+ValueType: TypeAlias = Literal["floats", "integers", "labels", "categories"]
+VALUE_TYPES: tuple[ValueType, ...] = ("floats", "integers", "labels", "categories")
+
 
 @dataclass(frozen=True, eq=False)
-class Wanted:
-    """The periods to read, those that must have a row, and the labels of unlabelled rows."""
+class Variable:
+    """An exogenous variable, before any lag or formula is applied. NaN is missing.
+
+    `values` is (1, edges or nodes, as `by` says) × (periods if `timed`, else 1). Labels and
+    categories, which only formulas read, are stored as positions in `levels`.
+    """
+
+    values: Floats
+    by: By
+    timed: bool
+    holds: ValueType = "floats"
+    levels: tuple[Any, ...] = ()
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.holds in ("floats", "integers")
+
+    def owner(self, edges: Edges) -> Ints | None:
+        """Return the row that each edge reads, if the rows are nodes."""
+        return {"source": edges.network.source, "target": edges.network.target}.get(self.by)
+
+    def lagged(self, lag: int) -> Floats:
+        """Return the values `lag` periods earlier, missing before the first."""
+        return shifted(self.values, lag) if self.timed else self.values
+
+
+def shifted(values: Floats, lag: int) -> Floats:
+    """Apply the lag operator: column t becomes column t − `lag`, or NaN."""
+    if not lag:
+        return values
+    moved = np.full(values.shape, np.nan)
+    moved[:, lag:] = values[:, :-lag]
+    return moved
+
+
+def concatenated(old: Variable, n_old: int, new: Variable, n_new: int, edges: Edges) -> Variable:
+    """Return `old` followed by `new`, expanded only as far as the two together vary."""
+    new = _recoded(new, old)
+    same_rows = old.by == new.by
+    if same_rows and not (old.timed or new.timed):
+        known = ~np.isnan(new.values)
+        if np.array_equal(old.values[known], new.values[known]):
+            return old
+    n_rows = len(old.values) if same_rows else len(edges)
+    require_memory(
+        8 * n_rows * (n_old + n_new),
+        f"A covariate with {n_rows:,} values in each of {n_old + n_new:,} periods",
+        "Ask for fewer periods.",
+    )
+    values = np.empty((n_rows, n_old + n_new))
+    for part, out in (old, values[:, :n_old]), (new, values[:, n_old:]):
+        owner = None if same_rows else part.owner(edges)
+        out[...] = part.values if owner is None else part.values[owner]
+    holds = "floats" if new.holds == "floats" else old.holds
+    return Variable(values, old.by if same_rows else "edge", True, holds, new.levels)
+
+
+def _recoded(new: Variable, old: Variable) -> Variable:
+    """Number the labels of `new` as those of `old` are, with any others after them."""
+    if old.is_numeric:
+        return new
+    levels = tuple(dict.fromkeys([*old.levels, *new.levels]))
+    position = {level: i for i, level in enumerate(levels)}
+    codes = np.array([*(position[level] for level in new.levels), np.nan])
+    values = codes[np.nan_to_num(new.values, nan=-1).astype(np.intp)]
+    return replace(new, values=values, holds=old.holds, levels=levels)
+
+
+@dataclass(frozen=True, eq=False)
+class ExogAxes:
+    """The edges and periods that `exog` is aligned to.
+
+    `required` marks the periods that must have a row. `rows` labels rows that come without labels.
+    """
 
     edges: Edges
     periods: pd.Index
@@ -32,7 +107,7 @@ class Wanted:
     rows: pd.Index
 
 
-def by_name(exog: Any, expected: Sequence[str] = ()) -> dict[str, Any]:
+def split_exog(exog: Any, expected: Sequence[str] = ()) -> dict[str, Any]:
     """Split `exog` into covariates. Unnamed ones take the `expected` names, or x1, x2, ..."""
     if exog is None:
         return {}
@@ -62,14 +137,14 @@ def by_name(exog: Any, expected: Sequence[str] = ()) -> dict[str, Any]:
     return dict(zip(texts, parts, strict=True))
 
 
-def read_variable(name: str, given: Any, wanted: Wanted, like: Variable | None = None) -> Variable:
-    """Read one covariate. Later values of `like` need not state their kind again."""
+def read_variable(name: str, given: Any, axes: ExogAxes, like: Variable | None = None) -> Variable:
+    """Read one covariate. Later values of the variable `like` take its kind by default."""
     if isinstance(given, Variable):
         return given
     what = f"exog {name!r}"
     values, by = (given.values, given.by) if isinstance(given, Exog) else (given, None)
     if not isinstance(values, pd.Series | pd.DataFrame):
-        values = _labelled(_array(values, what), by or (like.by if like else None), wanted, what)
+        values = _labelled(_array(values, what), by or (like.by if like else None), axes, what)
     by = by or _kind(values, like)
     if by == "period" and values.ndim == 2:
         if values.shape[1] != 1:
@@ -88,14 +163,14 @@ def read_variable(name: str, given: Any, wanted: Wanted, like: Variable | None =
         codes, levels = pd.factorize(frame.to_numpy(dtype=object).T.ravel())
         cells = np.where(codes < 0, np.nan, codes).reshape(frame.shape[::-1])
         read = Variable(cells, by, timed, like.holds, tuple(levels))
-    cells = _taken(read.values, _periods(frame.index, wanted, what)) if timed else read.values.T
+    cells = _taken(read.values, _row_positions(frame.index, axes, what)) if timed else read.values.T
     if by != "period":
         labels = frame.columns if timed else frame.index
-        cells = _taken(cells.T, _members(labels, by, wanted.edges, what)).T
+        cells = _taken(cells.T, _edge_or_node_positions(labels, by, axes.edges, what)).T
     return replace(read, values=np.ascontiguousarray(cells))
 
 
-def name_cells(variable: Variable, chosen: Bools, edges: Edges, periods: pd.Index) -> str:
+def name_values(variable: Variable, chosen: Bools, edges: Edges, periods: pd.Index) -> str:
     """Name the first five chosen values of a variable."""
 
     def describe(row: int, column: int) -> str:
@@ -109,7 +184,7 @@ def name_cells(variable: Variable, chosen: Bools, edges: Edges, periods: pd.Inde
     return first_five(map(describe, *np.nonzero(chosen)), int(chosen.sum()))
 
 
-def gaps(variable: Variable, edges: Edges) -> Bools:
+def missing_mask(variable: Variable, edges: Edges) -> Bools:
     """Mark the missing values that some edge reads."""
     missing, owner = np.isnan(variable.values), variable.owner(edges)
     if owner is not None:
@@ -143,14 +218,14 @@ def _array(values: object, what: str) -> Any:
     return array
 
 
-def _labelled(array: Any, by: By | None, wanted: Wanted, what: str) -> Any:
+def _labelled(array: Any, by: By | None, axes: ExogAxes, what: str) -> Any:
     """Label an array, whose edges follow the data's columns. Its periods are labelled later."""
     if by in ("source", "target"):
         raise InputTypeError(f"{what} varies by node, so it needs labels. Give a Series or frame.")
     rows = pd.RangeIndex(len(array), name=_UNLABELLED)
     if by == "period" or (by is None and array.ndim == 1):
         return pd.Series(array, rows) if array.ndim == 1 else pd.DataFrame(array, rows)
-    columns = wanted.edges.columns
+    columns = axes.edges.columns
     if array.shape[-1] != len(columns):
         raise DataError(
             f"{what} has shape {array.shape}, but the data have {len(columns):,} edges. "
@@ -160,7 +235,7 @@ def _labelled(array: Any, by: By | None, wanted: Wanted, what: str) -> Any:
 
 
 def _are_edges(labels: pd.Index) -> bool:
-    return any(is_pair(one) or (isinstance(one, str) and ARROW in one) for one in labels[:1])
+    return any(map(is_edge_label, labels[:1]))
 
 
 def _kind(values: Any, like: Variable | None) -> By:
@@ -191,7 +266,7 @@ def _taken(values: Floats, columns: Ints) -> Floats:
     return taken
 
 
-def _members(labels: pd.Index, by: By, edges: Edges, what: str) -> Ints:
+def _edge_or_node_positions(labels: pd.Index, by: By, edges: Edges, what: str) -> Ints:
     """Return the position in `labels` of each edge or node."""
     if by == "edge":
         try:
@@ -232,18 +307,18 @@ def period_positions(labels: pd.Index, periods: pd.Index, what: str) -> Ints:
     return np.asarray(labels.get_indexer(periods), dtype=np.intp)
 
 
-def _periods(labels: pd.Index, wanted: Wanted, what: str) -> Ints:
-    if _is_numbering(labels, wanted):
+def _row_positions(labels: pd.Index, axes: ExogAxes, what: str) -> Ints:
+    if _is_numbering(labels, axes):
         # A lagged covariate is not needed in the last periods, so they may be left out.
-        for rows in wanted.rows, wanted.periods[wanted.required]:
+        for rows in axes.rows, axes.periods[axes.required]:
             if len(labels) == len(rows):
-                return period_positions(rows, wanted.periods, what)
+                return period_positions(rows, axes.periods, what)
         raise DataError(
-            f"{what} has {len(labels):,} unlabelled rows for {len(wanted.rows):,} periods, from "
-            f"{show(wanted.periods[0])}. Give one row for each, or index them by period."
+            f"{what} has {len(labels):,} unlabelled rows for {len(axes.rows):,} periods, from "
+            f"{show(axes.periods[0])}. Give one row for each, or index them by period."
         )
-    found = period_positions(labels, wanted.periods, what)
-    absent = wanted.periods[wanted.required & (found < 0)]
+    found = period_positions(labels, axes.periods, what)
+    absent = axes.periods[axes.required & (found < 0)]
     if len(absent):
         has = f"{show(labels[0])} to {show(labels[-1])}" if len(labels) else "none"
         raise DataError(
@@ -253,10 +328,10 @@ def _periods(labels: pd.Index, wanted: Wanted, what: str) -> Ints:
     return found
 
 
-def _is_numbering(labels: pd.Index, wanted: Wanted) -> bool:
+def _is_numbering(labels: pd.Index, axes: ExogAxes) -> bool:
     """Tell rows that are merely numbered from 0 from rows labelled with integer periods."""
     if labels.name == _UNLABELLED:
         return True
     if not (isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))):
         return False
-    return not (wanted.periods.dtype.kind == "i" and wanted.periods[0] in labels)
+    return not (axes.periods.dtype.kind == "i" and axes.periods[0] in labels)

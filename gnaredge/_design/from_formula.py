@@ -1,22 +1,30 @@
-"""From a formula and a long table to a model's data."""
+"""Build a model's data from a formula and a long table: response, own(), nbr() and the rest."""
 
 import ast
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import patsy
 
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.transforms import difference_lag
-from gnaredge._design.calendar import Grid, season_length
-from gnaredge._design.formula.coding import Learnt, learn_factor, plan_columns
-from gnaredge._design.formula.design_info import Column, Formula
-from gnaredge._design.formula.expression import Expression, called
+from gnaredge._design.calendar import Grid
+from gnaredge._design.formula.coding import DesignBuilder
+from gnaredge._design.formula.design_info import Formula
+from gnaredge._design.formula.expression import called
 from gnaredge._design.formula.long_table import Keys, LongTable
-from gnaredge._design.formula.names import WHOLE_TERMS, Resolver, Scope, blaming, pointing
-from gnaredge._design.formula.network_terms import in_order, network_terms, read_response
-from gnaredge._design.groups import Groups, read_groups
+from gnaredge._design.formula.names import (
+    WHOLE_TERMS,
+    Environment,
+    Resolver,
+    UnknownWordError,
+    errors_at,
+    formula_error,
+    syntax_tree,
+)
+from gnaredge._design.groups import Groups, by_group, read_groups, within_group
 from gnaredge._design.model_data import ModelData, prepare
 from gnaredge._design.regressors import Regressors
 from gnaredge._design.specification import (
@@ -24,13 +32,17 @@ from gnaredge._design.specification import (
     MODEL_OPTIONS,
     Specification,
     covariate_terms,
+    lag_list,
     specify,
 )
-from gnaredge._design.variable import Variable
-from gnaredge._estimation.terms import Term
-from gnaredge._tools.checks import nearest
+from gnaredge._estimation.terms import Term, neighbor_term, own_term
+from gnaredge._operators.neighbors import ROLES, Neighborhood
+from gnaredge._tools.checks import flag, integer, is_sequence, nearest, one_of
+from gnaredge._tools.limits import MAX_STAGE
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
+_STEPS = {"log": "log", "log1p": "log1p", "arcsinh": "asinh"}
+_DIFFERENCES = ("diff", "seasonal_diff")
 _IN_THE_FORMULA = {
     "lags": "own(1, 2) + nbr(1, 2)",
     "stages": "nbr(1, stage=2)",
@@ -39,15 +51,6 @@ _IN_THE_FORMULA = {
     "workdays": "workdays()",
     "exog": "the names of columns",
 }
-
-
-@dataclass
-class _Sides:
-    """The right-hand side, sorted into own() and nbr(), edge effects, and patsy's other terms."""
-
-    network: list[Term] = field(default_factory=list)
-    others: list[Any] = field(default_factory=list)
-    edge_effects: bool = False
 
 
 def formula_model_data(
@@ -62,84 +65,27 @@ def formula_model_data(
     spec = _specification(arguments)
     text, left, right = _parse(formula)
     table = LongTable(data, keys)
-    scope = Scope(table.frame, keys, namespace)
-    with blaming(left):
-        response, steps = read_response(_tree(left), scope)
+    env = Environment(table.frame, keys, namespace)
+    with errors_at(left):
+        response, steps = _read_response(syntax_tree(left), env)
     panel = read_panel(table.wide(response), graph, arguments.get("directed"))
     groups = _groups(arguments.get("groups"), table, panel)
-    sides = _sorted(right, scope, groups, spec)
-    if not sides.network:
-        raise pointing("The formula needs own() or nbr(), as in own(1).", text, 0, len(text))
+    network, others, edge_effects = _split_terms(right, env, groups, spec)
+    if not network:
+        raise formula_error("The formula needs own() or nbr(), as in own(1).", text, 0, len(text))
 
     transform, period = (*steps, *spec.transform), spec.period
     lags = (difference_lag(step, period or panel.timeline.season) for step in transform)
-    grid = Grid(panel.edges, panel.timeline, tuple(filter(None, lags)))
-    learner = _Learner(table, scope, response, grid, period)
-    plan = learner.plan(text, sides)
-    recipe = Formula(text, keys, response, tuple(one.factor for one in learner.learnt), plan)
-    regressors = Regressors(recipe, learner.variables)
-    covariates = covariate_terms([column.name for column in plan], sides.edge_effects)
+    domain = Grid(panel.edges, panel.timeline, tuple(filter(None, lags)))
+    builder = DesignBuilder(table, env, response, domain, period)
+    plan = builder.plan(text, others, edge_effects)
+    recipe = Formula(text, keys, response, tuple(one.factor for one in builder.infos), plan)
+    regressors = Regressors(recipe, builder.variables)
+    covariates = covariate_terms([column.name for column in plan], edge_effects)
     spec = replace(spec, transform=transform).with_terms(
-        [*in_order(sides.network), *covariates], regressors.longest_lag
+        [*_in_order(network), *covariates], regressors.longest_lag
     )
     return prepare(panel, spec, arguments.get("weights"), regressors, groups)
-
-
-@dataclass
-class _Learner:
-    """Reads each factor's variables from the table, and learns the factor once."""
-
-    table: LongTable
-    scope: Scope
-    response: str
-    grid: Grid
-    period: int | None
-    variables: dict[str, Variable] = field(default_factory=dict)
-    learnt: list[Learnt] = field(default_factory=list)
-
-    def plan(self, text: str, sides: _Sides) -> tuple[Column, ...]:
-        factors = dict.fromkeys(factor for term in sides.others for factor in term.factors)
-        numbers = {factor: self._number(factor) for factor in factors}
-        terms = [tuple(dict.fromkeys(numbers[f] for f in term.factors)) for term in sides.others]
-        # Edge effects span the constant, so categories are coded as if it were there.
-        terms = [()] * sides.edge_effects + terms
-        distinct = list({frozenset(term): term for term in terms}.values())
-        try:
-            plan = plan_columns(distinct, self.learnt)
-        except (patsy.PatsyError, TypeError, AttributeError, IndexError, AssertionError) as error:
-            message = f"The categories cannot be coded: {getattr(error, 'message', error)}."
-            raise pointing(message, text, 0, len(text)) from error
-        return tuple(column for column in plan if column.parts or not sides.edge_effects)
-
-    def _number(self, factor: Any) -> int:
-        with blaming(factor):
-            expression = self._expression(factor)
-            for leaf in expression.leaves:
-                if leaf.kind == "Q" and leaf.argument not in self.variables:
-                    edges, periods = self.grid.edges, self.grid.index
-                    read = self.table.variable(leaf.argument, edges, periods, None, self.response)
-                    self.variables[leaf.argument] = read
-            new = learn_factor(factor.code, expression, self.variables, self.grid)
-            for number, old in enumerate(self.learnt):
-                if old.factor.name == new.factor.name:
-                    if old.factor.expression.code != expression.code:
-                        raise SpecificationError(
-                            f"Two terms are named {new.factor.name}. Keep one."
-                        )
-                    return number
-        self.learnt.append(new)
-        return len(self.learnt) - 1
-
-    def _expression(self, factor: Any) -> Expression:
-        """Resolve a factor's names, and write out the length of each season()."""
-        expression = Resolver(self.scope, self.response).expression(_tree(factor))
-        tree = ast.parse(expression.code, mode="eval")
-        node: Any
-        for node in ast.walk(tree):
-            if called(node) == "season":
-                stated = node.args[0].value if node.args else self.period
-                node.args = [ast.Constant(season_length(stated, self.grid.timeline))]
-        return Expression(ast.unparse(tree), expression.objects)
 
 
 def _specification(arguments: Mapping[str, Any]) -> Specification:
@@ -170,22 +116,12 @@ def _parse(formula: object) -> tuple[str, Any, list[Any]]:
         origin = getattr(error, "origin", None)
         start, end = (0, len(text)) if origin is None else (origin.start, origin.end)
         reason = getattr(error, "message", None) or "check its brackets and quotes"
-        raise pointing(f"The formula cannot be read: {reason}.", text, start, end) from None
+        raise formula_error(f"The formula cannot be read: {reason}.", text, start, end) from None
     left = [factor for term in parsed.lhs_termlist for factor in term.factors]
     if len(left) != 1:
         message = "The formula needs one response before the ~, as in 'value ~ own(1) + nbr(1)'."
-        raise pointing(message, text, 0, max(text.find("~"), 1))
+        raise formula_error(message, text, 0, max(text.find("~"), 1))
     return text, left[0], parsed.rhs_termlist
-
-
-def _tree(factor: Any) -> ast.expr:
-    try:
-        return ast.parse(str(factor.code).strip(), mode="eval").body
-    except SyntaxError:
-        raise SpecificationError(
-            f"{factor.code} is not a term. Join terms with +, and write a column whose name has "
-            'spaces or signs as Q("its name").'
-        ) from None
 
 
 def _groups(groups: object, table: LongTable, panel: Panel) -> Groups | None:
@@ -196,15 +132,16 @@ def _groups(groups: object, table: LongTable, panel: Panel) -> Groups | None:
     return read_groups(groups, panel.edges)
 
 
-def _sorted(
-    terms: Sequence[Any], scope: Scope, groups: Groups | None, spec: Specification
-) -> _Sides:
-    sides = _Sides(edge_effects=spec.edge_effects)
+def _split_terms(
+    terms: Sequence[Any], env: Environment, groups: Groups | None, spec: Specification
+) -> tuple[list[Term], list[Any], bool]:
+    """Split the right-hand side: own() and nbr(), patsy's other terms, and any edge effects."""
+    network, others, edge_effects = [], [], spec.edge_effects
     for term in terms:
         whole = False
         for factor in term.factors:
-            with blaming(factor):
-                call = _tree(factor)
+            with errors_at(factor):
+                call = syntax_tree(factor)
                 whole = called(call) in WHOLE_TERMS
                 if whole and len(term.factors) > 1:
                     raise SpecificationError(
@@ -212,11 +149,89 @@ def _sorted(
                         "by group, pass groups=."
                     )
                 if called(call) == "edge_effects":
-                    if scope.arguments(call)[0]:
+                    if env.arguments(call)[0]:
                         raise SpecificationError("edge_effects() takes no argument.")
-                    sides.edge_effects = True
+                    edge_effects = True
                 elif whole:
-                    sides.network += network_terms(call, scope, spec.alpha, groups, spec.neighbors)
+                    network += _network_terms(call, env, groups, spec)
         if not whole:
-            sides.others.append(term)
-    return sides
+            others.append(term)
+    return network, others, edge_effects
+
+
+def _network_terms(
+    call: Any, env: Environment, groups: Groups | None, spec: Specification
+) -> list[Term]:
+    """Return the terms of one call of own() or nbr()."""
+    name, alpha = call.func.id, spec.alpha
+    extra = ("stage", "role", "neighbors") if name == "nbr" else ()
+    args, options = env.arguments(call, "by_group", *extra)
+    if not args:
+        raise SpecificationError(f"{name}() needs its lags, as in {name}(1, 2).")
+    lags = lag_list([lag for given in args for lag in _as_list(given)])
+    grouped = flag("by_group", options.get("by_group", groups is not None))
+    if grouped and groups is None:
+        raise SpecificationError("by_group=True needs groups=, a label for each edge.")
+    if name == "own":
+        if options.get("by_group") and alpha != "global":
+            raise SpecificationError(f"With alpha={alpha!r}, alpha is by edge, not by group.")
+        terms = [own_term(lag, alpha) for lag in lags]
+    else:
+        within = within_group(options.get("neighbors", spec.neighbors), groups)
+        hoods = [
+            Neighborhood(integer("stage", stage, 1, MAX_STAGE), _role(role), within)
+            for stage in _as_list(options.get("stage", 1))
+            for role in _as_list(options.get("role"))
+        ]
+        if not hoods:
+            raise SpecificationError("stage and role cannot be empty lists.")
+        terms = [neighbor_term(lag, hood) for lag in lags for hood in hoods]
+    return [part for term in terms for part in by_group(term, groups if grouped else None)]
+
+
+def _in_order(terms: Iterable[Term]) -> list[Term]:
+    """Order terms as the constructor does, each once: by lag, α first, then β by stage."""
+
+    def place(term: Term) -> tuple[int, ...]:
+        hood = term.series
+        if not isinstance(hood, Neighborhood):
+            return term.lag, 0
+        return term.lag, hood.stage, (None, *ROLES).index(hood.role), hood.own_group
+
+    return sorted(dict.fromkeys(terms), key=place)
+
+
+def _read_response(node: Any, env: Environment) -> tuple[str, tuple[str, ...]]:
+    """Return the column on the left-hand side, and the steps of the transform around it."""
+    steps: list[str] = []
+    while isinstance(node, ast.Call) and len(node.args) == 1 and called(node) != "Q":
+        if node.keywords:
+            break
+        if called(node) in _DIFFERENCES:
+            steps.append(str(called(node)))
+        else:
+            function = env.constant(node.func)
+            known = [step for name, step in _STEPS.items() if function is getattr(np, name)]
+            if not known:
+                break
+            steps += known
+        node = node.args[0]
+    if isinstance(node, ast.Name) or called(node) == "Q":
+        leaves = Resolver(env, "").expression(node).leaves
+        if [leaf.kind for leaf in leaves] == ["Q"]:
+            return leaves[0].argument, tuple(steps[::-1])
+    raise SpecificationError(
+        "The left-hand side must be a column of values, or np.log, np.log1p, np.arcsinh, diff or "
+        "seasonal_diff of one, which forecasts undo. Compute anything else as a column first."
+    )
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if is_sequence(value) else [value]
+
+
+def _role(role: object) -> str | None:
+    if isinstance(role, str) and role not in ROLES:
+        hint = nearest(role, ROLES) or f" The roles are {', '.join(ROLES)}."
+        raise UnknownWordError(f"There is no role {role!r}.{hint}", role)
+    return None if role is None else one_of("role", role, ROLES)

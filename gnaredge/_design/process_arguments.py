@@ -1,4 +1,4 @@
-"""Read the coefficients, innovations and shocks that a user writes by hand."""
+"""Read the arguments of `GNAREdgeProcess`: coefficients, sigma, innovations and shocks."""
 
 import numbers
 import re
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
-from gnaredge._data.pairs import ARROW, is_pair
+from gnaredge._data.pairs import is_edge_label
 from gnaredge._estimation.terms import Coefficients, Term, neighbor_term, own_term
 from gnaredge._operators.neighbors import ROLES, Neighborhood
 from gnaredge._plots.selection import edge_positions as edge_positions
@@ -77,8 +77,7 @@ def read_shock(edge: object, node: object, edges: Edges) -> tuple[Bools, str]:
         try:
             position = edges.locate(edge)
         except DataError:
-            spelt = is_pair(edge) or (isinstance(edge, str) and ARROW in edge)
-            if spelt and edge not in edges.nodes.tolist():
+            if is_edge_label(edge) and edge not in edges.nodes.tolist():
                 raise
             node = edge
         else:

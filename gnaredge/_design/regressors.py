@@ -1,4 +1,4 @@
-"""A model's covariates: the values given, and the recipe that makes regressors of them."""
+"""The regressors besides α and β: exogenous variables, and the design built from them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,17 +9,33 @@ import pandas as pd
 
 from gnaredge._data.panel import Panel
 from gnaredge._data.spacing import show
-from gnaredge._design.calendar import Grid, periods_between
-from gnaredge._design.exog import Wanted, by_name, gaps, name_cells, read_variable
-from gnaredge._design.variable import Variable, joined
-from gnaredge._estimation.covariate import Covariate
+from gnaredge._design.calendar import (
+    POWERS,
+    TRENDS,
+    Grid,
+    periods_between,
+    season_length,
+    season_name,
+)
+from gnaredge._design.exog import (
+    ExogAxes,
+    Variable,
+    concatenated,
+    missing_mask,
+    name_values,
+    read_variable,
+    split_exog,
+)
+from gnaredge._design.specification import Specification
+from gnaredge._estimation.covariate import UNIT, Covariate
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, SpecificationError
+from gnaredge.exog import Exog
 
 
-class Recipe(Protocol):
-    """How the constructor's arguments, or a formula, turn variables into regressors."""
+class DesignInfo(Protocol):
+    """The rule that turns variables into design columns, like patsy's class of this name."""
 
     @property
     def lags(self) -> Mapping[str, tuple[int, ...]]:
@@ -29,18 +45,78 @@ class Recipe(Protocol):
     def counts_periods(self) -> bool:
         """Whether a trend or season depends on where the sample starts."""
 
-    def columns(self, variables: Mapping[str, Variable], grid: Grid) -> dict[str, Covariate]:
-        """Return each regressor over the grid, by the name of its term."""
+    def columns(self, variables: Mapping[str, Variable], domain: Grid) -> dict[str, Covariate]:
+        """Return each regressor, by the name of its term."""
 
-    def split(self, exog: object, expected: Mapping[str, Variable], wanted: Wanted) -> object:
-        """Return `exog` in a form that `by_name` reads."""
+    def read_long_table(
+        self, exog: object, expected: Mapping[str, Variable], axes: ExogAxes
+    ) -> object:
+        """Return `exog` in a form that `split_exog` reads."""
+
+
+@dataclass(frozen=True, eq=False)
+class KeywordDesign:
+    """The design that the keywords `trend`, `seasonal`, `workdays` and `exog` specify.
+
+    The seasonal dummies run from `first_season` to `period`, which is 0 without any. `holidays` is
+    None without the working-day count.
+    """
+
+    trends: tuple[str, ...]
+    period: int
+    first_season: int
+    holidays: tuple[str, ...] | None
+    lags: Mapping[str, tuple[int, ...]]
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            *self.trends,
+            *(season_name(season, self.period) for season in self._seasons),
+            *["workdays"] * (self.holidays is not None),
+            *(lagged_name(name, lag) for name, lags in self.lags.items() for lag in lags),
+        ]
+
+    @property
+    def counts_periods(self) -> bool:
+        return bool(self.period) or "trend" in self.trends
+
+    @property
+    def _seasons(self) -> range:
+        return range(self.first_season, self.period + 1)
+
+    def columns(self, variables: Mapping[str, Variable], domain: Grid) -> dict[str, Covariate]:
+        columns = [
+            Covariate(domain.trend() ** POWERS[name]) if POWERS[name] else UNIT
+            for name in self.trends
+        ]
+        if self.period:
+            seasons = domain.season(self.period)
+            columns += [Covariate((seasons == season) * 1.0) for season in self._seasons]
+        if self.holidays is not None:
+            columns.append(Covariate(domain.workdays(self.holidays)))
+        for name, lags in self.lags.items():
+            variable = variables[name]
+            columns += [
+                Covariate(variable.lagged(lag), variable.owner(domain.edges)) for lag in lags
+            ]
+        return dict(zip(self.names, columns, strict=True))
+
+    def read_long_table(
+        self, exog: object, expected: Mapping[str, Variable], axes: ExogAxes
+    ) -> object:
+        return exog
+
+
+def lagged_name(name: str, lag: int) -> str:
+    return f"{name}.L{lag}" if lag else name
 
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    """`variables` span the model's timeline. `offset` is that of `Grid`."""
+    """A design with its variables over the model's timeline. `offset` is that of `Grid`."""
 
-    recipe: Recipe
+    recipe: DesignInfo
     variables: Mapping[str, Variable] = field(default_factory=dict)
     offset: int = 0
 
@@ -49,35 +125,35 @@ class Regressors:
         timed = (name for name, variable in self.variables.items() if variable.timed)
         return max((max(self.recipe.lags[name]) for name in timed), default=0)
 
-    def columns(self, grid: Grid, exog: object = None) -> dict[str, Covariate]:
-        """Return the regressors over a grid, with the values after the sample from `exog`."""
+    def columns(self, domain: Grid, exog: object = None) -> dict[str, Covariate]:
+        """Return the regressors, with the values after the sample from `exog`."""
         variables = self.variables
-        if grid.steps and variables:
-            future = grid.index[len(grid.timeline) :]
-            wanted = Wanted(grid.edges, future, np.ones(grid.steps, dtype=bool), future)
-            variables = self._continued(exog, wanted, len(grid.timeline), forecasting=True)
+        if domain.steps and variables:
+            future = domain.index[len(domain.timeline) :]
+            axes = ExogAxes(domain.edges, future, np.ones(domain.steps, dtype=bool), future)
+            variables = self._continued(exog, axes, len(domain.timeline), forecasting=True)
         elif not variables:
             refuse_exog(exog)
-        return self.recipe.columns(variables, replace(grid, offset=self.offset))
+        return self.recipe.columns(variables, replace(domain, offset=self.offset))
 
     def appended(
         self, panel: Panel, n_old: int, rows: pd.Index | None, exog: object
     ) -> "Regressors":
-        """Return the covariates of `panel`, whose first `n_old` periods are the present ones."""
-        wanted = observed(panel, rows, n_old)
-        return replace(self, variables=self._continued(exog, wanted, n_old, forecasting=False))
+        """Return the covariates of `panel`, whose first `n_old` periods are the current sample."""
+        axes = _sample_axes(panel, rows, n_old)
+        return replace(self, variables=self._continued(exog, axes, n_old, forecasting=False))
 
     def applied(
         self, old: Grid, panel: Panel, rows: pd.Index | None, exog: object, restart: bool
     ) -> "Regressors":
         """Return the covariates of another sample. Trend and seasons keep their calendar."""
-        wanted = observed(panel, rows)
-        given, variables = self._given(exog, wanted), {}
+        axes = _sample_axes(panel, rows)
+        given, variables = self._given(exog, axes), {}
         for name, like in self.variables.items():
             if name in given:
-                variables[name] = read_variable(name, given[name], wanted, like)
+                variables[name] = read_variable(name, given[name], axes, like)
             elif like.timed or panel.edges is not old.edges:
-                raise DataError(_lacking(name, given, wanted.periods))
+                raise DataError(_lacking(name, given, axes.periods))
             else:
                 variables[name] = like
         moved = self.recipe.counts_periods and not restart
@@ -87,50 +163,70 @@ class Regressors:
     def refuse_gaps(self, panel: Panel) -> None:
         """Refuse a missing value, for ``missing="raise"``."""
         for name, variable in self.variables.items():
-            missing = gaps(variable, panel.edges)
+            missing = missing_mask(variable, panel.edges)
             if missing.any():
-                cells = name_cells(variable, missing, panel.edges, panel.timeline.index)
+                cells = name_values(variable, missing, panel.edges, panel.timeline.index)
                 raise DataError(
                     f"missing='raise', and {name!r} is missing for {cells}. "
                     "Fill it, or use missing='drop'."
                 )
 
-    def _given(self, exog: object, wanted: Wanted) -> dict[str, object]:
+    def _given(self, exog: object, axes: ExogAxes) -> dict[str, object]:
         if not self.variables:
             refuse_exog(exog)
         timed = [name for name, variable in self.variables.items() if variable.timed]
-        return by_name(self.recipe.split(exog, self.variables, wanted), timed)
+        return split_exog(self.recipe.read_long_table(exog, self.variables, axes), timed)
 
     def _continued(
-        self, exog: object, wanted: Wanted, n_old: int, forecasting: bool
+        self, exog: object, axes: ExogAxes, n_old: int, forecasting: bool
     ) -> dict[str, Variable]:
-        given, n_new = self._given(exog, wanted), len(wanted.periods)
+        given, n_new = self._given(exog, axes), len(axes.periods)
         variables = dict(self.variables)
         for name, old in self.variables.items():
             # A forecast reads a lagged covariate only up to its shortest lag before the end.
             unread = min(self.recipe.lags[name]) if forecasting else 0
-            required = wanted.required & (np.arange(n_new) < n_new - unread)
+            required = axes.required & (np.arange(n_new) < n_new - unread)
             if name in given:
-                new = read_variable(name, given[name], replace(wanted, required=required), old)
+                new = read_variable(name, given[name], replace(axes, required=required), old)
                 if forecasting and (old.timed or new.timed):
-                    _refuse_future_gaps(name, new, required, wanted)
+                    _refuse_future_gaps(name, new, required, axes)
             elif not old.timed:
                 continue
             elif required.any():
-                raise DataError(_lacking(name, given, wanted.periods[required]))
+                raise DataError(_lacking(name, given, axes.periods[required]))
             else:
                 new = replace(old, values=np.full((len(old.values), n_new), np.nan))
-            variables[name] = joined(old, n_old, new, n_new, wanted.edges)
+            variables[name] = concatenated(old, n_old, new, n_new, axes.edges)
         return variables
 
 
-def observed(panel: Panel, rows: pd.Index | None, first: int = 0) -> Wanted:
-    """Ask for the periods from `first` on. One in which no edge is observed needs no row."""
+def read_regressors(
+    panel: Panel, rows: pd.Index, spec: Specification, exog: object
+) -> tuple[list[str], Regressors | None]:
+    """Return the names and values of the constructor's deterministic terms and covariates."""
+    trends = TRENDS[spec.trend]
+    period = season_length(spec.period, panel.timeline) if spec.seasonal else 0
+    holidays = spec.workdays if isinstance(spec.workdays, tuple) else () if spec.workdays else None
+    variables, lags = {}, {}
+    for name, given in split_exog(exog).items():
+        variables[name] = read_variable(name, given, _sample_axes(panel, rows))
+        lags[name] = given.lags if isinstance(given, Exog) else (0,)
+        if not variables[name].timed and lags[name] != (0,):
+            raise SpecificationError(f"exog {name!r} does not vary by period, so it has no lags.")
+    # Edge effects span the constant, and either of them takes the place of the first dummy.
+    kept = tuple(name for name in trends if POWERS[name] or not spec.edge_effects)
+    first_season = 2 if spec.edge_effects or "const" in trends else 1
+    recipe = KeywordDesign(kept, period, first_season, holidays, lags)
+    return recipe.names, Regressors(recipe, variables) if recipe.names else None
+
+
+def _sample_axes(panel: Panel, rows: pd.Index | None, first: int = 0) -> ExogAxes:
+    """Return the axes from period `first` on. A period with no observed edge needs no row."""
     periods = panel.timeline.index[first:]
     required = np.ones(len(periods), dtype=bool)
     if panel.has_missing:
         required = ~np.isnan(np.fmax.reduce(panel.values[:, first:], axis=0))
-    return Wanted(panel.edges, periods, required, periods if rows is None else rows)
+    return ExogAxes(panel.edges, periods, required, periods if rows is None else rows)
 
 
 def refuse_exog(exog: object) -> None:
@@ -151,10 +247,10 @@ def _lacking(name: str, given: Mapping[str, object], periods: pd.Index) -> str:
     )
 
 
-def _refuse_future_gaps(name: str, new: Variable, required: Bools, wanted: Wanted) -> None:
-    missing = gaps(new, wanted.edges) & required
+def _refuse_future_gaps(name: str, new: Variable, required: Bools, axes: ExogAxes) -> None:
+    missing = missing_mask(new, axes.edges) & required
     if missing.any():
         raise DataError(
             f"The forecast needs {name!r}, which exog leaves missing for "
-            f"{name_cells(new, missing, wanted.edges, wanted.periods)}. Fill those values."
+            f"{name_values(new, missing, axes.edges, axes.periods)}. Fill those values."
         )

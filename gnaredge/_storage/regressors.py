@@ -1,17 +1,16 @@
-"""A model's covariates, listed or from a formula, as a record of the manifest."""
+"""A model's covariates, from keywords or a formula, as a record of the manifest."""
 
 from typing import Any
 
 import numpy as np
 
 from gnaredge._data.edges import Edges
-from gnaredge._design.calendar import read_holidays
-from gnaredge._design.deterministic import POWERS, Listed
+from gnaredge._design.calendar import POWERS, read_holidays
+from gnaredge._design.exog import VALUE_TYPES, Variable
 from gnaredge._design.formula.design_info import Column, Factor, Formula
 from gnaredge._design.formula.expression import Expression
 from gnaredge._design.formula.long_table import Keys
-from gnaredge._design.regressors import Recipe, Regressors
-from gnaredge._design.variable import HOLDS, Variable
+from gnaredge._design.regressors import DesignInfo, KeywordDesign, Regressors
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.labels import describe_labels, rebuild_labels
 from gnaredge._tools.limits import MAX_LAG
@@ -35,7 +34,7 @@ def describe_regressors(regressors: Regressors, arrays: Arrays) -> dict[str, Any
     return {
         "offset": int(regressors.offset),
         "variables": variables,
-        "listed": _describe_listed(recipe) if isinstance(recipe, Listed) else None,
+        "listed": _describe_keywords(recipe) if isinstance(recipe, KeywordDesign) else None,
         "formula": _describe_formula(recipe, arrays) if isinstance(recipe, Formula) else None,
     }
 
@@ -45,11 +44,11 @@ def rebuild_regressors(record: Record, edges: Edges, n_periods: int) -> Regresso
         part.get("name", str): _rebuild_variable(part, edges, n_periods)
         for part in record.records("variables")
     }
-    recipe: Recipe
+    recipe: DesignInfo
     if record.has("formula"):
         recipe = _rebuild_formula(record.record("formula"))
     else:
-        recipe = _rebuild_listed(record.record("listed"), n_periods)
+        recipe = _rebuild_keywords(record.record("listed"), n_periods)
     require(set(recipe.lags) == set(variables), "the covariates are not those of the terms")
     return Regressors(recipe, variables, record.count("offset", -(2**40), 2**40))
 
@@ -59,14 +58,14 @@ def _rebuild_variable(record: Record, edges: Edges, n_periods: int) -> Variable:
     n_rows = {"period": 1, "edge": len(edges)}.get(by, len(edges.nodes))
     values = record.floats("values", n_rows, n_periods if timed else 1, gaps=True)
     levels = rebuild_labels(record.get("levels", list))
-    variable = Variable(values, by, timed, record.choice("holds", HOLDS), levels)
+    variable = Variable(values, by, timed, record.choice("holds", VALUE_TYPES), levels)
     if not variable.is_numeric:
         coded = np.isnan(values) | np.isin(values, np.arange(len(levels)))
         require(bool(coded.all()), "a category has no label")
     return variable
 
 
-def _describe_listed(recipe: Listed) -> dict[str, Any]:
+def _describe_keywords(recipe: KeywordDesign) -> dict[str, Any]:
     return {
         "trends": recipe.trends,
         "period": recipe.period,
@@ -76,12 +75,12 @@ def _describe_listed(recipe: Listed) -> dict[str, Any]:
     }
 
 
-def _rebuild_listed(record: Record, n_periods: int) -> Listed:
+def _rebuild_keywords(record: Record, n_periods: int) -> KeywordDesign:
     trends = record.each("trends", str)
     lags = {part.get("name", str): part.each("lags", int) for part in record.records("exog")}
     require(set(trends) <= set(POWERS), "a trend is unknown")
     require(all(min(x) >= 0 and max(x) <= MAX_LAG for x in lags.values()), "a lag is out of range")
-    return Listed(
+    return KeywordDesign(
         trends,
         # A fit applied to another sample may have a season longer than that sample.
         record.count("period", 0, max(n_periods, 10 * MAX_LAG)),
@@ -120,7 +119,7 @@ def _rebuild_formula(record: Record) -> Formula:
 
 def _describe_factor(factor: Factor, arrays: Arrays) -> dict[str, Any]:
     expression = factor.expression
-    if fault := expression.fault():
+    if fault := expression.unsavable():
         raise StorageError(
             f"The term {factor.name} uses {fault}, and a saved fit cannot hold code. Compute the "
             "term as a column of the table and fit again, or pickle the results."
@@ -139,7 +138,7 @@ def _rebuild_factor(record: Record) -> Factor:
         for sample in record.records("learnt")
     )
     expression = Expression(record.get("expression", str), {}, learnt)
-    fault = expression.fault()
+    fault = expression.unsavable()
     require(fault is None, f"a term uses {fault}, which a saved fit may not")
     levels = rebuild_labels(record.get("levels", list)) if record.has("levels") else None
     return Factor(record.get("name", str), expression, levels)

@@ -76,6 +76,7 @@ LABELLED = st.lists(st.tuples(LABELS, LABELS), min_size=1, max_size=25, unique=T
 
 
 @given(LABELLED, st.randoms())
+@pytest.mark.slow
 def test_awkward_labels_are_kept_and_found_again(pairs, random):
     edges = resolve_edges(flat(pairs))
     assert repr(pairs_of(edges)) == repr(pairs)
@@ -227,6 +228,7 @@ def test_a_subset_and_a_pickle_keep_their_labels():
     assert pickle.loads(pickle.dumps(edges)).locate("b->a") == 1
 
 
+@pytest.mark.slow
 def test_reading_pairs_imports_no_graph_library():
     script = (
         "import sys; from gnaredge._data.edges import edges_of_graph; edges_of_graph([(1, 2)]);"

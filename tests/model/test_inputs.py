@@ -1,5 +1,7 @@
 """Every accepted form of the data gives the same fit."""
 
+import inspect
+
 import igraph
 import networkx
 import numpy as np
@@ -12,6 +14,13 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tsa.base.tsa_model import TimeSeriesModel
 
 from gnaredge import GNAREdge
+from gnaredge._design.specification import (
+    DATA_ARGUMENTS,
+    FIT_OPTIONS,
+    MODEL_OPTIONS,
+    Specification,
+    specify,
+)
 from gnaredge.errors import DataWarning
 from tests import dense
 
@@ -106,3 +115,14 @@ def test_the_input_and_the_results_do_not_alias_each_other():
     assert_allclose(res.params, PARAMS)
     assert_frame_equal(res.resid, before)
     assert res.bse.max() < 1
+
+
+def test_the_signatures_have_the_defaults_of_the_specification():
+    defaults = {
+        name: parameter.default
+        for function in (GNAREdge, GNAREdge.fit)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name not in ("self", "endog_df", "graph", *DATA_ARGUMENTS)
+    }
+    assert set(defaults) == {"lags", "stages", *MODEL_OPTIONS, *FIT_OPTIONS}
+    assert specify(**defaults) == Specification()

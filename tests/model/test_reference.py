@@ -69,6 +69,7 @@ def payments(shared):
     return table.pivot(index="Date", columns=["Payer_SIC", "Payee_SIC"], values="Value_GBP")
 
 
+@pytest.mark.slow
 def test_raw_payments_match_a_qr_solve(payments):
     values = payments.to_numpy(dtype=float)
     source, target = (payments.columns.get_level_values(i).to_numpy() for i in (0, 1))

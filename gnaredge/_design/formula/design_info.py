@@ -1,4 +1,4 @@
-"""The covariates of a formula: its factors, and the columns that are products of them."""
+"""A formula's design: its factors, and the design columns that are products of them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,46 +11,47 @@ import pandas as pd
 from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import label_index, objects
 from gnaredge._design.calendar import Grid
-from gnaredge._design.exog import Wanted, name_cells
+from gnaredge._design.exog import ExogAxes, Variable, name_values
 from gnaredge._design.formula.expression import Categorical, Expression, Leaf
 from gnaredge._design.formula.long_table import Keys, LongTable
 from gnaredge._design.groups import factorize
-from gnaredge._design.variable import Variable
 from gnaredge._estimation.covariate import UNIT, Covariate
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
-from gnaredge._tools.types import Bools, Floats
+from gnaredge._tools.types import Bools, By, Floats
 from gnaredge.errors import DataError, GNAREdgeError
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
-    """The leaves of an expression, on the `complete` cells of a variable shaped like `shape`."""
+class FactorData:
+    """A factor's input: a Series per leaf, over the cells of `shape` that are `complete`."""
 
     shape: Variable
     complete: Bools
     data: dict[Leaf, pd.Series]
 
     @classmethod
-    def of(cls, leaves: Sequence[Leaf], variables: Mapping[str, Variable], grid: Grid) -> "Inputs":
-        read = [_read(leaf, variables, grid) for leaf in leaves]
+    def of(
+        cls, leaves: Sequence[Leaf], variables: Mapping[str, Variable], domain: Grid
+    ) -> "FactorData":
+        read = [_read(leaf, variables, domain) for leaf in leaves]
         lagged = [
             replace(v, values=v.lagged(leaf.lag)) for v, leaf in zip(read, leaves, strict=True)
         ]
-        shape, arrays = _broadcast(lagged, grid.edges)
+        shape, arrays = _broadcast(lagged, domain.edges)
         complete = ~np.any([np.isnan(array) for array in arrays], axis=0)
         series = (_series(v, array[complete]) for v, array in zip(read, arrays, strict=True))
         return cls(shape, complete, dict(zip(leaves, series, strict=True)))
 
-    def spread(self, values: Floats) -> Variable:
+    def to_variable(self, values: Floats) -> Variable:
+        """Put one value in each complete cell, and NaN in the others."""
         cells = np.full(self.complete.shape, np.nan)
         cells[self.complete] = values
         return replace(self.shape, values=cells)
 
-    def where(self, chosen: Bools, grid: Grid) -> str:
-        return name_cells(
-            self.shape, self.spread(chosen.astype(np.float64)).values == 1, grid.edges, grid.index
-        )
+    def where(self, chosen: Bools, domain: Grid) -> str:
+        cells = self.to_variable(chosen.astype(np.float64)).values == 1
+        return name_values(self.shape, cells, domain.edges, domain.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,26 +62,26 @@ class Factor:
     expression: Expression
     levels: tuple[Any, ...] | None = None
 
-    def columns(self, inputs: Inputs, grid: Grid) -> list[Variable]:
+    def columns(self, inputs: FactorData, domain: Grid) -> list[Variable]:
         """Return each column of numbers, or the position of each value in `levels`."""
         try:
-            values = self.coded(self.expression.evaluate(inputs.data)[0], inputs, grid)
+            values = self.coded(self.expression.evaluate(inputs.data)[0], inputs, domain)
         except GNAREdgeError:
             raise
         except Exception as error:  # A factor may call any function, which may raise anything.
             raise DataError(
                 f"{self.name} cannot be evaluated on these data ({type(error).__name__}: {error})"
             ) from error
-        return [inputs.spread(column) for column in values.T]
+        return [inputs.to_variable(column) for column in values.T]
 
-    def coded(self, value: Any, inputs: Inputs, grid: Grid) -> Floats:
+    def coded(self, value: Any, inputs: FactorData, domain: Grid) -> Floats:
         """Check what the expression gave, and return it with a row for each complete cell."""
         if self.levels is None:
             numbers = np.asarray(value, dtype=np.float64).reshape(int(inputs.complete.sum()), -1)
             bad = np.asarray(~np.isfinite(numbers).all(axis=1))
             if bad.any():
                 raise DataError(
-                    f"{self.name} is not a finite number for {inputs.where(bad, grid)}. "
+                    f"{self.name} is not a finite number for {inputs.where(bad, domain)}. "
                     "Change the term, or set those values to NaN."
                 )
             return numbers
@@ -90,7 +91,7 @@ class Factor:
         if unseen:
             raise DataError(
                 f"{self.name} is {first_five((repr(found[i]) for i in unseen), len(unseen))} for "
-                f"{inputs.where(np.isin(codes, unseen), grid)}, which has no coefficient. Its "
+                f"{inputs.where(np.isin(codes, unseen), domain)}, which has no coefficient. Its "
                 f"categories are {first_five(map(repr, self.levels), len(self.levels))}."
             )
         return np.array([*(position[level] for level in found), np.nan])[codes, None]
@@ -98,7 +99,7 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A product of parts. Each is a factor's number, with its column or a value for each level."""
+    """A design column: a product of (factor number, its column or a contrast over its levels)."""
 
     name: str
     parts: tuple[tuple[int, int | tuple[float, ...]], ...]
@@ -106,7 +107,7 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A `Recipe`. `response` is the column that the left-hand side reads."""
+    """The design of a formula. `response` is the column that the left-hand side reads."""
 
     text: str
     keys: Keys
@@ -130,24 +131,26 @@ class Formula:
     def _leaves(self) -> list[Leaf]:
         return [leaf for factor in self.factors for leaf in factor.expression.leaves]
 
-    def columns(self, variables: Mapping[str, Variable], grid: Grid) -> dict[str, Covariate]:
+    def columns(self, variables: Mapping[str, Variable], domain: Grid) -> dict[str, Covariate]:
         evaluated = [
-            factor.columns(Inputs.of(factor.expression.leaves, variables, grid), grid)
+            factor.columns(FactorData.of(factor.expression.leaves, variables, domain), domain)
             for factor in self.factors
         ]
         columns, cells = {}, 0
         for column in self.plan:
             parts = [_part(evaluated[factor], choice) for factor, choice in column.parts]
-            columns[column.name] = _product(parts, grid.edges)
+            columns[column.name] = _product(parts, domain.edges)
             cells += columns[column.name].values.size
             require_memory(8 * cells, "The formula's covariates", "Use fewer interactions.")
         return columns
 
-    def split(self, exog: Any, expected: Mapping[str, Variable], wanted: Wanted) -> object:
-        if self.keys.fit(exog):
+    def read_long_table(
+        self, exog: Any, expected: Mapping[str, Variable], axes: ExogAxes
+    ) -> object:
+        if self.keys.are_in(exog):
             table = LongTable(exog, self.keys)
             return {
-                name: table.variable(name, wanted.edges, wanted.periods, like, self.response)
+                name: table.variable(name, axes.edges, axes.periods, like, self.response)
                 for name, like in expected.items()
                 if name in table.frame
             }
@@ -157,7 +160,7 @@ class Formula:
 
     def unstacked(self, data: Any, exog: Any, edges: Edges | None = None) -> tuple[Any, Any]:
         """Return new data as periods × edges, and their covariates. A long table holds both."""
-        if not self.keys.fit(data):
+        if not self.keys.are_in(data):
             return data, exog
         table = LongTable(data, self.keys)
         if self.response not in table.frame:
@@ -167,25 +170,24 @@ class Formula:
 
 def labels_of(value: Any) -> pd.Series:
     """Return the values of a categorical factor."""
-    data = value.data if isinstance(value, Categorical) else value
-    return pd.Series(data)
+    return pd.Series(value.data if isinstance(value, Categorical) else value)
 
 
-def _read(leaf: Leaf, variables: Mapping[str, Variable], grid: Grid) -> Variable:
+def _read(leaf: Leaf, variables: Mapping[str, Variable], domain: Grid) -> Variable:
     if leaf.kind == "Q":
         return variables[leaf.argument]
     if leaf.kind == "trend":
-        return Variable(grid.trend(), "period", True)
+        return Variable(domain.trend(), "period", True)
     if leaf.kind == "workdays":
-        return Variable(grid.workdays(leaf.argument), "period", True)
+        return Variable(domain.workdays(leaf.argument), "period", True)
     if leaf.kind == "season":
-        return Variable(grid.season(leaf.argument), "period", True, "integers")
+        return Variable(domain.season(leaf.argument), "period", True, "integers")
     if leaf.kind == "time":
-        periods = np.arange(float(len(grid)))[None]
-        return Variable(periods, "period", True, "labels", tuple(grid.index))
-    ends = grid.edges.network.source if leaf.kind == "source" else grid.edges.network.target
+        periods = np.arange(float(len(domain)))[None]
+        return Variable(periods, "period", True, "labels", tuple(domain.index))
+    ends = domain.edges.network.source if leaf.kind == "source" else domain.edges.network.target
     return Variable(
-        ends[:, None].astype(np.float64), "edge", False, "labels", tuple(grid.edges.nodes)
+        ends[:, None].astype(np.float64), "edge", False, "labels", tuple(domain.edges.nodes)
     )
 
 
@@ -206,10 +208,7 @@ def _broadcast(variables: Sequence[Variable], edges: Edges) -> tuple[Variable, l
     for variable in variables:
         owner = variable.owner(edges) if len(kinds) > 1 else None
         arrays.append(variable.values if owner is None else variable.values[owner])
-    own = (variable for variable in variables if variable.by != "period")
-    by = next(own, variables[0]).by
-    if len(kinds) > 1:
-        by = "edge"
+    by: By = "edge" if len(kinds) > 1 else next(iter(kinds), "period")
     views = list(np.broadcast_arrays(*arrays))
     return Variable(views[0], by, any(variable.timed for variable in variables)), views
 

@@ -2,7 +2,7 @@
 
 In standard form every name is resolved: data are read by the calls in `LEAVES`, the functions in
 `FUNCTIONS` go by those keys, and constants are written out. Whatever else the caller's namespace
-supplied is in `objects`. An expression without such objects, built from the syntax that `fault`
+supplied is in `objects`. An expression without such objects, built from the syntax that `unsavable`
 allows, can be saved, and is evaluated without running any code but that of `FUNCTIONS`.
 """
 
@@ -87,7 +87,7 @@ _MOST_KNOTS = 1_000
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """`learnt` holds, for each stateful transform in turn, the sample that it learnt from."""
+    """A factor's code. `learnt` holds the training sample of each stateful transform in turn."""
 
     code: str
     objects: Mapping[str, Any] = field(default_factory=dict)
@@ -104,7 +104,7 @@ class Expression:
     def __reduce__(self) -> tuple[Any, ...]:
         return Expression, (self.code, self.objects, self.learnt)
 
-    def fault(self) -> str | None:
+    def unsavable(self) -> str | None:
         """Return what keeps the expression from being saved, if anything does."""
         for thing in self.objects.values():
             return f"{getattr(thing, '__name__', type(thing).__name__)!r} from your namespace"
@@ -121,13 +121,13 @@ class Expression:
 
     def evaluate(self, data: Mapping[Leaf, pd.Series]) -> tuple[Any, "Expression"]:
         """Return the value, and the expression with whatever it learnt for the first time."""
-        run = _Run(self, data)
+        run = _Interpreter(self, data)
         with np.errstate(all="ignore"):
             value = run.value(self.tree, 0)
         return value, Expression(self.code, self.objects, tuple(run.learnt))
 
 
-class _Run:
+class _Interpreter:
     def __init__(self, expression: Expression, data: Mapping[Leaf, pd.Series]) -> None:
         self._names = {**FUNCTIONS, **expression.objects}
         self._data = data
@@ -187,7 +187,7 @@ class _Run:
         return state.transform(*args, **options)
 
     def _python(self, node: ast.expr, lag: int) -> Any:
-        """Leave other syntax to Python. `fault` keeps it out of saved files."""
+        """Leave other syntax to Python. `unsavable` keeps it out of saved files."""
 
         def reader(kind: str) -> Callable[..., pd.Series]:
             return lambda argument=None: self._data[Leaf(kind, argument, lag)].copy()

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
-from gnaredge._data.pairs import ARROW, NodeLookup, label_index
+from gnaredge._data.pairs import NodeLookup, edge_text, label_index
 from gnaredge._data.spacing import show
-from gnaredge._design.exog import period_positions
+from gnaredge._design.exog import ValueType, Variable, period_positions
 from gnaredge._design.groups import factorize
-from gnaredge._design.variable import Holds, Variable
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, By, Floats, Ints
@@ -29,7 +28,7 @@ class Keys:
     source: Hashable
     target: Hashable
 
-    def fit(self, data: object) -> bool:
+    def are_in(self, data: object) -> bool:
         """Tell whether `data` is a long table with these columns or index levels."""
         if not isinstance(data, pd.DataFrame) or data.columns.nlevels > 1:
             return False
@@ -88,10 +87,10 @@ class LongTable:
         position = np.full(len(self.times), -1)
         position[found[found >= 0]] = np.flatnonzero(found >= 0)
         edge, period = self._edges(edges)[self.pair], position[self.period]
-        telling: Bools = ~np.isnan(values)
+        informative: Bools = ~np.isnan(values)
         if response is not None and response in self.frame:
-            telling |= self.frame[response].notna().to_numpy()
-        used = telling & (edge >= 0) & (period >= 0)
+            informative |= self.frame[response].notna().to_numpy()
+        used = informative & (edge >= 0) & (period >= 0)
         edge, period, values = edge[used], period[used], values[used]
         for by, timed, row, n_rows in _shapes(edges, edge, like):
             cells = np.full((n_rows, len(periods) if timed else 1), np.nan)
@@ -108,7 +107,7 @@ class LongTable:
         column = self.frame[name].reset_index(drop=True).groupby(self.pair)
         varying = np.flatnonzero(column.nunique() > 1)
         if len(varying):
-            names = (ARROW.join(map(str, self.pairs[pair])) for pair in varying)
+            names = (edge_text(self.pairs[pair]) for pair in varying)
             raise DataError(
                 f"The column {name!r} changes over time for {first_five(names, len(varying))}. "
                 "Give each edge one group."
@@ -136,7 +135,7 @@ class LongTable:
             labels = label_index(labels.tolist()).infer_objects()
         return codes.astype(np.intp), labels.rename(key)
 
-    def _coded(self, name: str, like: Variable | None) -> tuple[Floats, Holds, tuple[Any, ...]]:
+    def _coded(self, name: str, like: Variable | None) -> tuple[Floats, ValueType, tuple[Any, ...]]:
         column = self.frame[name]
         kind = pd.api.types.infer_dtype(column, skipna=True)
         if kind in _NUMBERS if like is None else like.is_numeric:
@@ -145,7 +144,7 @@ class LongTable:
             codes, levels = factorize(column)
         except TypeError:
             raise InputTypeError(f"The column {name!r} must hold numbers or labels.") from None
-        holds: Holds = "categories" if kind == "categorical" else "labels"
+        holds: ValueType = "categories" if kind == "categorical" else "labels"
         return np.where(codes < 0, np.nan, codes), holds, levels
 
     def _numbers(self, name: str, column: pd.Series) -> Floats:
@@ -164,7 +163,7 @@ class LongTable:
 
     def _rows(self, rows: Ints) -> str:
         def describe(row: int) -> str:
-            edge = ARROW.join(map(str, self.pairs[self.pair[row]]))
+            edge = edge_text(self.pairs[self.pair[row]])
             return f"{edge} at {show(self.times[self.period[row]])}"
 
         return first_five(map(describe, rows), len(rows))

@@ -37,13 +37,13 @@ class UnknownWordError(ValueError):
         self.word = word
 
 
-def pointing(message: str, text: str, start: int, end: int) -> FormulaError:
+def formula_error(message: str, text: str, start: int, end: int) -> FormulaError:
     """Return an error that underlines a part of the formula."""
     return FormulaError(f"{message}\n    {text}\n    {' ' * start}{'^' * max(end - start, 1)}")
 
 
 @contextmanager
-def blaming(factor: Any) -> Iterator[None]:
+def errors_at(factor: Any) -> Iterator[None]:
     """Turn whatever goes wrong with one of patsy's factors into an error that points at it."""
     try:
         yield
@@ -57,12 +57,26 @@ def blaming(factor: Any) -> Iterator[None]:
             start, end = (start + found.start(), start + found.end()) if found else (start, end)
         elif not type(error).__module__.startswith("gnaredge"):
             message = f"{factor.code} cannot be evaluated ({type(error).__name__}: {message})."
-        raise pointing(message, text, start, end) from error
+        raise formula_error(message, text, start, end) from error
+
+
+def syntax_tree(factor: Any) -> ast.expr:
+    """Parse the code of one of patsy's factors."""
+    try:
+        return ast.parse(str(factor.code).strip(), mode="eval").body
+    except SyntaxError:
+        raise SpecificationError(
+            f"{factor.code} is not a term. Join terms with +, and write a column whose name has "
+            'spaces or signs as Q("its name").'
+        ) from None
 
 
 @dataclass(frozen=True, eq=False)
-class Scope:
-    """What a formula can name. An array as long as `frame` is added to it as a column."""
+class Environment:
+    """The evaluation environment: the table's columns, then the caller's namespace.
+
+    An array from the namespace that is as long as `frame` is added to it as a column.
+    """
 
     frame: pd.DataFrame
     keys: Keys
@@ -96,9 +110,9 @@ class Scope:
 class Resolver(ast.NodeTransformer):
     """Rewrites a factor in standard form. Without a `response`, it does not see the table."""
 
-    def __init__(self, scope: Scope, response: str | None) -> None:
-        self._scope, self._response = scope, response
-        self._columns = [] if response is None else list(scope.frame.columns)
+    def __init__(self, env: Environment, response: str | None) -> None:
+        self._scope, self._response = env, response
+        self._columns = [] if response is None else list(env.frame.columns)
         self._objects: dict[str, Any] = {}
         self._bound: set[str] = set()
 

@@ -133,6 +133,7 @@ SOUP = st.lists(st.sampled_from(WORDS + CALLS + OPTIONS + SIGNS), max_size=8).ma
 
 @settings(max_examples=200)
 @given(st.sampled_from(["", "value ~ ", *["value ~ own(1) + "] * 4]), TERMS | SOUP, st.booleans())
+@pytest.mark.slow
 def test_any_text_gives_a_model_or_one_of_our_errors(start, rest, on_the_left):
     try:
         res = model(f"{rest} ~ own(1)" if on_the_left and not start else start + rest).fit()
