@@ -30,18 +30,18 @@ class Variable:
     """An exogenous variable, before any lag or formula is applied. NaN is missing.
 
     `values` is (1, edges or nodes, as `by` says) × (periods if `timed`, else 1). Labels and
-    categories, which only formulas read, are stored as positions in `levels`.
+    categories, the two `dtype`s that only formulas read, are stored as positions in `levels`.
     """
 
     values: Floats
     by: By
     timed: bool
-    holds: ValueType = "floats"
+    dtype: ValueType = "floats"
     levels: tuple[Any, ...] = ()
 
     @property
     def is_numeric(self) -> bool:
-        return self.holds in ("floats", "integers")
+        return self.dtype in ("floats", "integers")
 
     def owner(self, edges: Edges) -> Ints | None:
         """Return the row that each edge reads, if the rows are nodes."""
@@ -59,6 +59,10 @@ def shifted(values: Floats, lag: int) -> Floats:
     moved = np.full(values.shape, np.nan)
     moved[:, lag:] = values[:, :-lag]
     return moved
+
+
+def lagged_name(name: str, lag: int) -> str:
+    return f"{name}.L{lag}" if lag else name
 
 
 def concatenated(old: Variable, n_old: int, new: Variable, n_new: int, edges: Edges) -> Variable:
@@ -79,8 +83,8 @@ def concatenated(old: Variable, n_old: int, new: Variable, n_new: int, edges: Ed
     for part, out in (old, values[:, :n_old]), (new, values[:, n_old:]):
         owner = None if same_rows else part.owner(edges)
         out[...] = part.values if owner is None else part.values[owner]
-    holds = "floats" if new.holds == "floats" else old.holds
-    return Variable(values, old.by if same_rows else "edge", True, holds, new.levels)
+    dtype = "floats" if new.dtype == "floats" else old.dtype
+    return Variable(values, old.by if same_rows else "edge", True, dtype, new.levels)
 
 
 def _recoded(new: Variable, old: Variable) -> Variable:
@@ -91,7 +95,7 @@ def _recoded(new: Variable, old: Variable) -> Variable:
     position = {level: i for i, level in enumerate(levels)}
     codes = np.array([*(position[level] for level in new.levels), np.nan])
     values = codes[np.nan_to_num(new.values, nan=-1).astype(np.intp)]
-    return replace(new, values=values, holds=old.holds, levels=levels)
+    return replace(new, values=values, dtype=old.dtype, levels=levels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,12 +161,12 @@ def read_variable(name: str, given: Any, axes: ExogAxes, like: Variable | None =
     frame = values if values.ndim == 2 else values.to_frame(name)
     if like is None or like.is_numeric:
         numbers = _numbers(frame, what)
-        whole = like is not None and like.holds == "integers" and not (numbers % 1 > 0).any()
+        whole = like is not None and like.dtype == "integers" and not (numbers % 1 > 0).any()
         read = Variable(numbers, by, timed, "integers" if whole else "floats")
     else:
         codes, levels = pd.factorize(frame.to_numpy(dtype=object).T.ravel())
         cells = np.where(codes < 0, np.nan, codes).reshape(frame.shape[::-1])
-        read = Variable(cells, by, timed, like.holds, tuple(levels))
+        read = Variable(cells, by, timed, like.dtype, tuple(levels))
     cells = _taken(read.values, _row_positions(frame.index, axes, what)) if timed else read.values.T
     if by != "period":
         labels = frame.columns if timed else frame.index

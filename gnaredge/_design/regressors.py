@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -21,37 +21,19 @@ from gnaredge._design.exog import (
     ExogAxes,
     Variable,
     concatenated,
+    lagged_name,
     missing_mask,
     name_values,
     read_variable,
     split_exog,
 )
+from gnaredge._design.formula.design_info import Formula
 from gnaredge._design.specification import Specification
 from gnaredge._estimation.covariate import UNIT, Covariate
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, SpecificationError
 from gnaredge.exog import Exog
-
-
-class DesignInfo(Protocol):
-    """The rule that turns variables into design columns, like patsy's class of this name."""
-
-    @property
-    def lags(self) -> Mapping[str, tuple[int, ...]]:
-        """The lags at which each variable is read."""
-
-    @property
-    def counts_periods(self) -> bool:
-        """Whether a trend or season depends on where the sample starts."""
-
-    def columns(self, variables: Mapping[str, Variable], domain: Grid) -> dict[str, Covariate]:
-        """Return each regressor, by the name of its term."""
-
-    def read_long_table(
-        self, exog: object, expected: Mapping[str, Variable], axes: ExogAxes
-    ) -> object:
-        """Return `exog` in a form that `split_exog` reads."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,21 +84,16 @@ class KeywordDesign:
             ]
         return dict(zip(self.names, columns, strict=True))
 
-    def read_long_table(
-        self, exog: object, expected: Mapping[str, Variable], axes: ExogAxes
-    ) -> object:
-        return exog
-
-
-def lagged_name(name: str, lag: int) -> str:
-    return f"{name}.L{lag}" if lag else name
-
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    """A design with its variables over the model's timeline. `offset` is that of `Grid`."""
+    """Variables over the model's timeline, and the design that turns them into regressors.
 
-    recipe: DesignInfo
+    A design gives its `columns` by name, the `lags` at which it reads each variable, and whether
+    it `counts_periods` for a trend or season. `offset` is that of `Grid`.
+    """
+
+    recipe: KeywordDesign | Formula
     variables: Mapping[str, Variable] = field(default_factory=dict)
     offset: int = 0
 
@@ -136,16 +113,14 @@ class Regressors:
             refuse_exog(exog)
         return self.recipe.columns(variables, replace(domain, offset=self.offset))
 
-    def appended(
-        self, panel: Panel, n_old: int, rows: pd.Index | None, exog: object
-    ) -> "Regressors":
+    def appended(self, panel: Panel, n_old: int, rows: pd.Index | None, exog: object) -> Self:
         """Return the covariates of `panel`, whose first `n_old` periods are the current sample."""
         axes = _sample_axes(panel, rows, n_old)
         return replace(self, variables=self._continued(exog, axes, n_old, forecasting=False))
 
     def applied(
         self, old: Grid, panel: Panel, rows: pd.Index | None, exog: object, restart: bool
-    ) -> "Regressors":
+    ) -> Self:
         """Return the covariates of another sample. Trend and seasons keep their calendar."""
         axes = _sample_axes(panel, rows)
         given, variables = self._given(exog, axes), {}
@@ -158,7 +133,7 @@ class Regressors:
                 variables[name] = like
         moved = self.recipe.counts_periods and not restart
         offset = self.offset + periods_between(old.timeline, panel.timeline) if moved else 0
-        return Regressors(self.recipe, variables, offset)
+        return replace(self, variables=variables, offset=offset)
 
     def refuse_gaps(self, panel: Panel) -> None:
         """Refuse a missing value, for ``missing="raise"``."""
@@ -175,7 +150,9 @@ class Regressors:
         if not self.variables:
             refuse_exog(exog)
         timed = [name for name, variable in self.variables.items() if variable.timed]
-        return split_exog(self.recipe.read_long_table(exog, self.variables, axes), timed)
+        if isinstance(self.recipe, Formula):
+            exog = self.recipe.read_long_table(exog, self.variables, axes)
+        return split_exog(exog, timed)
 
     def _continued(
         self, exog: object, axes: ExogAxes, n_old: int, forecasting: bool

@@ -10,7 +10,7 @@ from gnaredge._design.exog import VALUE_TYPES, Variable
 from gnaredge._design.formula.design_info import Column, Factor, Formula
 from gnaredge._design.formula.expression import Expression
 from gnaredge._design.formula.long_table import Keys
-from gnaredge._design.regressors import DesignInfo, KeywordDesign, Regressors
+from gnaredge._design.regressors import KeywordDesign, Regressors
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.labels import describe_labels, rebuild_labels
 from gnaredge._tools.limits import MAX_LAG
@@ -25,7 +25,7 @@ def describe_regressors(regressors: Regressors, arrays: Arrays) -> dict[str, Any
             "name": name,
             "by": variable.by,
             "timed": variable.timed,
-            "holds": variable.holds,
+            "holds": variable.dtype,
             "levels": describe_labels(variable.levels),
             "values": arrays.add(variable.values),
         }
@@ -44,7 +44,7 @@ def rebuild_regressors(record: Record, edges: Edges, n_periods: int) -> Regresso
         part.get("name", str): _rebuild_variable(part, edges, n_periods)
         for part in record.records("variables")
     }
-    recipe: DesignInfo
+    recipe: KeywordDesign | Formula
     if record.has("formula"):
         recipe = _rebuild_formula(record.record("formula"))
     else:

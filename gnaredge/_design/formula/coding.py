@@ -12,7 +12,7 @@ import pandas as pd
 import patsy
 
 from gnaredge._design.calendar import Grid, season_length, season_name
-from gnaredge._design.exog import Variable
+from gnaredge._design.exog import Variable, lagged_name
 from gnaredge._design.formula.design_info import Column, Factor, FactorData, labels_of
 from gnaredge._design.formula.expression import Categorical, Expression, called
 from gnaredge._design.formula.long_table import LongTable
@@ -24,7 +24,6 @@ from gnaredge._design.formula.names import (
     syntax_tree,
 )
 from gnaredge._design.groups import factorize
-from gnaredge._design.regressors import lagged_name
 from gnaredge.errors import LimitError, SpecificationError
 
 _MOST_COLUMNS = 2_000

@@ -147,6 +147,7 @@ class Formula:
     def read_long_table(
         self, exog: Any, expected: Mapping[str, Variable], axes: ExogAxes
     ) -> object:
+        """Return `exog` in a form that `split_exog` reads."""
         if self.keys.are_in(exog):
             table = LongTable(exog, self.keys)
             return {
@@ -193,10 +194,10 @@ def _read(leaf: Leaf, variables: Mapping[str, Variable], domain: Grid) -> Variab
 
 def _series(variable: Variable, values: Floats) -> pd.Series:
     if variable.is_numeric:
-        whole = variable.holds == "integers" and (np.abs(values) < 2**53).all()
+        whole = variable.dtype == "integers" and (np.abs(values) < 2**53).all()
         return pd.Series(values.astype(np.int64) if whole else values)
     codes = values.astype(np.intp)
-    if variable.holds == "categories":
+    if variable.dtype == "categories":
         return pd.Series(pd.Categorical.from_codes(codes, label_index(variable.levels)))
     return pd.Series(objects(variable.levels)).infer_objects().take(codes).reset_index(drop=True)
 

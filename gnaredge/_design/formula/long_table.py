@@ -82,7 +82,7 @@ class LongTable:
 
         Where the `response` is missing, a missing value says nothing about the shape.
         """
-        values, holds, levels = self._coded(name, like)
+        values, dtype, levels = self._coded(name, like)
         found = period_positions(self.times, periods, "The table")
         position = np.full(len(self.times), -1)
         position[found[found >= 0]] = np.flatnonzero(found >= 0)
@@ -96,7 +96,7 @@ class LongTable:
             cells = np.full((n_rows, len(periods) if timed else 1), np.nan)
             cells[row, period * timed] = values
             if np.array_equal(cells[row, period * timed], values, equal_nan=True):
-                return Variable(cells, by, timed, holds, levels)
+                return Variable(cells, by, timed, dtype, levels)
         raise DataError(
             f"The table gives {name!r} two values for one edge and period. Undirected, (a, b) and "
             "(b, a) are one edge: keep one of them."
@@ -144,8 +144,8 @@ class LongTable:
             codes, levels = factorize(column)
         except TypeError:
             raise InputTypeError(f"The column {name!r} must hold numbers or labels.") from None
-        holds: ValueType = "categories" if kind == "categorical" else "labels"
-        return np.where(codes < 0, np.nan, codes), holds, levels
+        dtype: ValueType = "categories" if kind == "categorical" else "labels"
+        return np.where(codes < 0, np.nan, codes), dtype, levels
 
     def _numbers(self, name: str, column: pd.Series) -> Floats:
         given = column.notna().to_numpy()
