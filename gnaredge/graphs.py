@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gnaredge._data.edges import edges_of_graph
-from gnaredge._graph import random_edges as sampling
+from gnaredge._graph import random_edges
 from gnaredge._graph.topology import as_igraph
 from gnaredge._tools.checks import flag, generator, integer, proportion
 from gnaredge._tools.limits import require_memory
@@ -60,15 +60,15 @@ def erdos_renyi(
     """
     n_nodes = integer("nodes", nodes, 1)
     directed, loops = flag("directed", directed), flag("loops", loops)
-    possible = sampling.possible_edges(n_nodes, directed, loops)
+    possible = random_edges.possible_edges(n_nodes, directed, loops)
     if (edges is None) == (density is None):
         raise SpecificationError("Give either edges, a count, or density, a share from 0 to 1.")
     if density is None:
         n_edges = integer("edges", edges, 0, possible)
     else:
         n_edges = round(proportion("density", density) * possible)
-    sampling.require_room(n_nodes, n_edges)
-    return as_igraph(sampling.uniform_edges(n_nodes, n_edges, directed, loops, generator(seed)))
+    random_edges.require_room(n_nodes, n_edges)
+    return as_igraph(random_edges.uniform_edges(n_nodes, n_edges, directed, loops, generator(seed)))
 
 
 def block_model(
@@ -116,8 +116,10 @@ def block_model(
     if not directed and not np.array_equal(matrix, matrix.T):
         raise SpecificationError("probabilities must be symmetric when directed=False.")
     weights = np.array(counts, dtype=float)
-    sampling.require_room(sum(counts), float(weights @ matrix @ weights) / (1 if directed else 2))
-    graph = as_igraph(sampling.block_edges(counts, matrix, directed, loops, generator(seed)))
+    random_edges.require_room(
+        sum(counts), float(weights @ matrix @ weights) / (1 if directed else 2)
+    )
+    graph = as_igraph(random_edges.block_edges(counts, matrix, directed, loops, generator(seed)))
     graph.vs["block"] = np.repeat(np.arange(len(counts)), counts).tolist()
     return graph
 
@@ -172,7 +174,7 @@ def dot_product(
                 f"Position {lengths.argmax()} has length {lengths.max():g}. Scale the positions to "
                 "a length of at most 1, so that their dot products are probabilities."
             )
-    graph = as_igraph(sampling.dot_product_edges(positions, directed, loops, rng))
+    graph = as_igraph(random_edges.dot_product_edges(positions, directed, loops, rng))
     graph.vs["position"] = list(map(tuple, positions.tolist()))
     return graph
 
@@ -209,7 +211,7 @@ def rewire(graph: object, probability: float, *, loops: bool = False, seed: Seed
     """
     chance, loops = proportion("probability", probability), flag("loops", loops)
     edges = edges_of_graph(graph)
-    rewired = as_igraph(sampling.rewired_edges(edges.network, chance, loops, generator(seed)))
+    rewired = as_igraph(random_edges.rewired_edges(edges.network, chance, loops, generator(seed)))
     if isinstance(graph, type(rewired)):
         for name in graph.vs.attributes():
             rewired.vs[name] = graph.vs[name]

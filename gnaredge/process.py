@@ -12,21 +12,19 @@ from gnaredge._data.edges import Edges, edges_of
 from gnaredge._data.panel import to_frame
 from gnaredge._data.weights import resolve_weights
 from gnaredge._design.process_arguments import (
-    edge_positions,
-    edge_title,
     number,
     read_coefficients,
     read_innovations,
     read_shock,
     read_sigma,
 )
-from gnaredge._estimation.innovations import draw_innovations
 from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._estimation.spectrum import lag_matrices, spectral_radius
 from gnaredge._estimation.stability import STABLE_BELOW, paper_bound, proven_stability
 from gnaredge._estimation.terms import neighborhoods
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
+from gnaredge._plots.selection import edge_positions, edge_title
 from gnaredge._tools.checks import flag, generator, integer, warn
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Floats, Seed
@@ -184,7 +182,7 @@ class GNAREdgeProcess:
 
         `responses` lists edges to draw instead, one line each.
         """
-        from gnaredge._plots.impulse import plot_responses
+        from gnaredge._plots.fan import plot_responses
 
         table = self.irf(edge, steps, node=node, cumulative=cumulative)
         shocked, name = read_shock(edge, node, self._edges)
@@ -262,7 +260,7 @@ class GNAREdgeProcess:
         nobs = integer("nobs", nobs, 1, MAX_PERIODS)
         burn = None if burn is None else integer("burn", burn, 0, MAX_PERIODS)
         if innovations is None:
-            shocks = self._drawn(seed, df, time_correlation)
+            shocks = self._draw_innovations(seed, df, time_correlation)
             burn = max(100, 25 * self._dynamics.order) if burn is None else burn
         elif df is not None or time_correlation:
             raise SpecificationError(
@@ -279,14 +277,24 @@ class GNAREdgeProcess:
             shocks = iter(given[:, :, None])
         return to_frame(self._run(shocks, burn, nobs), pd.RangeIndex(nobs), self._edges)
 
-    def _drawn(self, seed: Seed, df: object, time_correlation: object) -> Iterator[Floats]:
+    def _draw_innovations(
+        self, seed: Seed, df: object, time_correlation: object
+    ) -> Iterator[Floats]:
+        """Return a column per period: σ (√ρ u[e] + √(1 − ρ) v[e, t]), with u, v normal or t."""
         degrees = None if df is None else number("df", df)
         if degrees is not None and degrees <= 0:
             raise SpecificationError(f"df must be positive; got {degrees:g}.")
         share = number("time_correlation", time_correlation)
         if not 0 <= share <= 1:
             raise SpecificationError(f"time_correlation must lie from 0 to 1; got {share:g}.")
-        draws = draw_innovations(generator(seed), len(self._edges), degrees, share)
+        rng, shape = generator(seed), (len(self._edges), 1)
+        draws = (
+            rng.standard_normal(shape) if degrees is None else rng.standard_t(degrees, shape)
+            for _ in repeat(None)
+        )
+        if share:
+            lasting = np.sqrt(share) * next(draws)
+            draws = (lasting + np.sqrt(1 - share) * draw for draw in draws)
         return (self._sigma * draw for draw in draws)
 
     def _run(self, shocks: Iterator[Floats | float], burn: int, length: int) -> Floats:

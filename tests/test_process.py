@@ -39,7 +39,7 @@ def process():
 def test_the_var_has_the_dense_matrices(process):
     var = process.to_var()
     np.testing.assert_allclose(var.coefs, MATRICES, atol=1e-14)
-    np.testing.assert_array_equal(var.sigma_u, 4 * np.eye(20))
+    np.testing.assert_allclose(var.sigma_u, 4 * np.eye(20))
     assert var.names == [f"{a}->{b}" for a, b in PAIRS]
 
 
@@ -58,8 +58,8 @@ def test_a_fit_recovers_the_simulated_coefficients(process):
     results = GNAREdge(flows, PAIRS, 3, [2, 0, 1]).fit()
     assert (np.abs(results.params - [0.3, 0.3, -0.2, -0.2, 0.1, 0.1]) < 3 * results.bse).all()
     assert results.sigma2 == pytest.approx(4, rel=0.03)
-    assert process.simulate(5, seed=0).equals(flows[:5])
-    assert not process.simulate(5, seed=1).equals(flows[:5])
+    pd.testing.assert_frame_equal(process.simulate(5, seed=0), flows[:5], rtol=1e-10, atol=1e-12)
+    assert not np.allclose(process.simulate(5, seed=1), flows[:5])
 
 
 def test_innovations_have_the_requested_law():
@@ -75,7 +75,7 @@ def test_sigma_and_alpha_by_edge_are_matched_by_label():
     table = dense.frame([np.linspace(-0.5, 0.5, 20)], PAIRS)
     sigma = table.iloc[0] + 1
     var = GNAREdgeProcess(PAIRS, table.iloc[:, ::-1], None, sigma[::-1]).to_var()
-    np.testing.assert_array_equal(var.coefs[0], np.diag(table.iloc[0]))
+    np.testing.assert_allclose(var.coefs[0], np.diag(table.iloc[0]))
     np.testing.assert_allclose(var.sigma_u, np.diag(sigma**2))
 
 

@@ -55,21 +55,21 @@ def banded_products(design: DesignMatrix, columns: Sequence[Term]) -> tuple[Floa
 
 
 def _sum_over_edges(
-    design: DesignMatrix, series: list[Series], reach: int
+    design: DesignMatrix, series: list[Series], order: int
 ) -> tuple[Floats, Floats]:
     """Return the series' products, as `_by_offset` arranges them, and their sums by period."""
     n_periods = design.values.shape[1]
     # One full square covers the first periods, which have no complete band behind them.
-    n_bands = (n_periods - reach) // _BAND
+    n_bands = (n_periods - order) // _BAND
     head = n_periods - n_bands * _BAND
     summed = series if design.used_covariates else [None]
 
     def multiply(block: Block) -> tuple[Floats, Floats, Floats]:
         panels = [block.series[key] for key in series]
-        bands = np.empty((len(series), len(series), n_bands, _BAND, _BAND + reach))
-        windows = [_windows(panel, head - reach, n_bands, _BAND + reach) for panel in panels]
+        bands = np.empty((len(series), len(series), n_bands, _BAND, _BAND + order))
+        windows = [_windows(panel, head - order, n_bands, _BAND + order) for panel in panels]
         for i, left in enumerate(windows):
-            now = left[:, :, reach:].transpose(0, 2, 1)
+            now = left[:, :, order:].transpose(0, 2, 1)
             for j, past in enumerate(windows):
                 np.matmul(now, past, out=bands[i, j])
         first = np.concatenate([panel[:, :head] for panel in panels], axis=1)
@@ -84,7 +84,7 @@ def _sum_over_edges(
         bands += part[0]
         square += part[1]
         sums += part[2]
-    return _by_offset(bands, square.reshape(len(series), head, len(series), head), reach), sums
+    return _by_offset(bands, square.reshape(len(series), head, len(series), head), order), sums
 
 
 def _windows(panel: Floats, first: int, count: int, width: int) -> Floats:
@@ -94,13 +94,13 @@ def _windows(panel: Floats, first: int, count: int, width: int) -> Floats:
     return as_strided(panel[:, first:], (count, len(panel), width), strides, writeable=False)
 
 
-def _by_offset(bands: Floats, square: Floats, reach: int) -> Floats:
+def _by_offset(bands: Floats, square: Floats, order: int) -> Floats:
     """Arrange the sums over edges of series i at t times series j at t − d as [i, j, t, d]."""
     n_series, head = square.shape[:2]
-    offset = np.arange(reach + 1)
+    offset = np.arange(order + 1)
     period, row = np.arange(head)[:, None], np.arange(_BAND)[:, None]
     early = square.transpose(0, 2, 1, 3)[:, :, period, np.maximum(period - offset, 0)]
-    late = bands[..., row, row + reach - offset].reshape(n_series, n_series, -1, reach + 1)
+    late = bands[..., row, row + order - offset].reshape(n_series, n_series, -1, order + 1)
     return np.concatenate([early, late], axis=2)
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from gnaredge._estimation import sandwich
 from gnaredge._estimation.covariance import Covariance
-from gnaredge._estimation.sandwich import Influence
+from gnaredge._estimation.sandwich import Sandwich
 from gnaredge._tools.checks import integer, nearest, one_of
 from gnaredge.errors import InputTypeError, SpecificationError
 
@@ -16,7 +16,7 @@ _HAC_NAMES = ("hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum", "ke
 
 @dataclass(frozen=True, eq=False)
 class CovType:
-    """One row of the table.
+    """A covariance estimator: one row of `COV_TYPES`.
 
     `independent` is the unit whose scores are taken to be independent, so any dependence within it
     is allowed for; None is the classical covariance. Rows of one `name` differ in `groups`, and
@@ -46,8 +46,8 @@ class CovType:
     def note(self) -> str:
         return self.description.format(**self.values)
 
-    def compute(self, influence: Influence) -> Covariance:
-        return self.function(influence, **self.values)
+    def compute(self, parts: Sandwich) -> Covariance:
+        return self.function(parts, **self.values)
 
 
 def _bartlett_lags(given: object, n_periods: int) -> int:

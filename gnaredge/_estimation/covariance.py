@@ -12,9 +12,9 @@ from gnaredge._tools.types import Floats, Ints
 class Covariance:
     """The matrix ``block_diag(blocks) + left @ right.T``.
 
-    Rows follow the local coefficients, edge by edge, then the pooled ones. `blocks`, of shape
-    (edges, local terms, local terms), covers the local rows only. `df` is the degrees of freedom
-    for t and F tests.
+    Rows follow the per-edge coefficients, edge by edge, then the pooled ones. `blocks`, as
+    (edges, q, q) for q per-edge terms, covers the per-edge rows only. `df` is the degrees of
+    freedom for t and F tests.
     """
 
     left: Floats
@@ -25,8 +25,8 @@ class Covariance:
     def diagonal(self) -> Floats:
         """Return every variance."""
         variances = np.einsum("ij,ij->i", self.left, self.right)
-        local = np.einsum("eii->ei", self.blocks).ravel()
-        variances[: len(local)] += local
+        per_edge = np.einsum("eii->ei", self.blocks).ravel()
+        variances[: len(per_edge)] += per_edge
         clipped: Floats = np.maximum(variances, 0.0)
         return clipped
 
@@ -39,10 +39,10 @@ class Covariance:
         )
         dense = self.left[rows] @ self.right[rows].T
         n_edges, width, _ = self.blocks.shape
-        local = np.flatnonzero(rows < n_edges * width)
-        if local.size:
-            edge, term = np.divmod(rows[local], width)
+        per_edge = np.flatnonzero(rows < n_edges * width)
+        if per_edge.size:
+            edge, term = np.divmod(rows[per_edge], width)
             i, j = np.nonzero(edge[:, None] == edge)
-            dense[local[i], local[j]] += self.blocks[edge[i], term[i], term[j]]
+            dense[per_edge[i], per_edge[j]] += self.blocks[edge[i], term[i], term[j]]
         symmetric: Floats = (dense + dense.T) / 2
         return symmetric

@@ -1,4 +1,4 @@
-"""The regression behind a model, visited one cache-sized block of edges at a time."""
+"""The design matrix [X y], never stacked: it is built one cache-sized block of edges at a time."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -101,11 +101,11 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class DesignMatrix:
-    """The terms and the data that they read.
+    """[X y], with a row per edge and response period and a column per term, held implicitly.
 
-    `values` is the transformed panel, and its columns from `start` on are the responses. The
-    covariates span the same periods. An observation is dropped if its response, one of its own
-    lags or a covariate is missing. `weights`, if given, has one entry per response.
+    `values` is the transformed panel (edges × periods), and its columns from `start` on are the
+    responses. The covariates span the same periods. An observation is dropped if its response,
+    an own lag or a covariate is missing. `weights`, if given, has one entry per response.
     """
 
     terms: tuple[Term, ...]

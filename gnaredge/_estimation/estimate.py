@@ -1,4 +1,4 @@
-"""From a design, a loss and a kind of covariance to finished estimates."""
+"""Estimation: run least squares, shrinkage or Huber, then compute the covariance."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,14 +9,14 @@ import numpy as np
 from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design_matrix import DesignMatrix
-from gnaredge._estimation.huber import Huber, huber
+from gnaredge._estimation.huber import HuberFit, huber
 from gnaredge._estimation.least_squares import (
     LeastSquaresFit,
     SumsOfSquares,
     common_part,
     least_squares,
 )
-from gnaredge._estimation.sandwich import Influence
+from gnaredge._estimation.sandwich import Sandwich
 from gnaredge._estimation.shrinkage import Shrinkage, learn_shrinkage
 from gnaredge._estimation.solve import Solution
 from gnaredge._estimation.terms import Coefficients, per_edge_terms
@@ -29,7 +29,7 @@ LOSSES: tuple[Loss, ...] = ("squared", "huber")
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Everything learnt by a fit. `between_variance` is τ² of each shrunk term."""
+    """Coefficients and their covariance. `between_variance` is τ² of each shrunk term."""
 
     coefficients: Coefficients
     covariance: Covariance
@@ -56,12 +56,12 @@ def with_covariance(
     design: Callable[[], DesignMatrix],
     edge_name: Callable[[int], str] = str,
 ) -> Estimates:
-    """Finish a least-squares fit. If global, only HC1 and edge clusters call `design`."""
-    influence = Influence(fit, fit.solution.root, design, edge_name=edge_name)
-    if cov_type.robust and fit.elimination is None:
+    """Add the covariance to a fit. With global terms only, sums by period need no `design`."""
+    sandwich = Sandwich(fit, fit.solution.root, design, edge_name=edge_name)
+    if cov_type.robust and fit.edge_regressions is None:
         periods = fit.solution.whitened(fit.solution.root, fit.solution.coefficients)
-        influence = replace(influence, periods=periods)
-    return Estimates(fit.coefficients, cov_type.compute(influence), cov_type, fit.df_model)
+        sandwich = replace(sandwich, period_products=periods)
+    return Estimates(fit.coefficients, cov_type.compute(sandwich), cov_type, fit.df_model)
 
 
 def _shrunk(
@@ -70,34 +70,33 @@ def _shrunk(
     """Give each edge its posterior variance, and the pooled terms the requested covariance."""
     shrinkage = learn_shrinkage(design, edge_name)
     fit = least_squares(design, edge_name, shrinkage.penalty)
-    assert fit.elimination is not None
-    influence = Influence(fit, fit.solution.root, lambda: design, pooled_only=True)
-    covariance = _pooled_covariance(influence, cov_type, shrinkage)
-    posterior = shrinkage.noise[:, None, None] * fit.elimination.inverse
+    assert fit.edge_regressions is not None
+    sandwich = Sandwich(fit, fit.solution.root, lambda: design, pooled_only=True)
+    covariance = _pooled_covariance(sandwich, cov_type, shrinkage)
+    posterior = shrinkage.sigma2[:, None, None] * fit.edge_regressions.inverse
     covariance = replace(covariance, blocks=posterior)
-    return Estimates(
-        fit.coefficients, covariance, cov_type, fit.df_model, shrinkage.spread
-    ), fit.totals
+    estimates = Estimates(fit.coefficients, covariance, cov_type, fit.df_model, shrinkage.tau2)
+    return estimates, fit.totals
 
 
-def _pooled_covariance(influence: Influence, cov_type: CovType, shrinkage: Shrinkage) -> Covariance:
-    """Count the scatter of the edges' alphas too, which the residuals no longer show.
+def _pooled_covariance(sandwich: Sandwich, cov_type: CovType, shrinkage: Shrinkage) -> Covariance:
+    """Return the pooled terms' covariance, adding to the meat the variance of α between edges.
 
-    The classical covariance has it already, through the penalty.
+    The residuals no longer show it. The classical covariance has it, through the penalty.
     """
     if not cov_type.robust:
-        return cov_type.compute(influence)
-    elimination, coefficients = influence.fit.elimination, influence.fit.coefficients
-    assert elimination is not None
-    # How each deviation moves the whitened scores, as (edges, local terms, pooled terms).
-    pull = shrinkage.penalty[..., None] * (elimination.projection[..., :-1] @ influence.root)
+        return cov_type.compute(sandwich)
+    edge_regressions, coefficients = sandwich.fit.edge_regressions, sandwich.fit.coefficients
+    assert edge_regressions is not None
+    # How each deviation moves the whitened scores, as (edges, per-edge terms, pooled terms).
+    pull = shrinkage.penalty[..., None] * (edge_regressions.projection[..., :-1] @ sandwich.root)
     if cov_type.independent == "edge":
         deviations = coefficients.per_edge - common_part(coefficients.terms) @ coefficients.pooled
         scores = np.einsum("ei,eij->ej", deviations, pull)
-        return cov_type.compute(replace(influence, edge_scores=scores))
+        return cov_type.compute(replace(sandwich, edge_scores=scores))
     shrunk = [term.scope == "shrunk" for term in per_edge_terms(coefficients.terms)]
-    scatter = (pull[:, shrunk] * np.sqrt(shrinkage.spread)[:, None]).reshape(-1, pull.shape[2])
-    within, loadings = cov_type.compute(influence), influence.loadings()
+    scatter = (pull[:, shrunk] * np.sqrt(shrinkage.tau2)[:, None]).reshape(-1, pull.shape[2])
+    within, loadings = cov_type.compute(sandwich), sandwich.loadings()
     left = np.hstack([within.left, loadings @ (scatter.T @ scatter)])
     return replace(within, left=left, right=np.hstack([within.right, loadings]))
 
@@ -120,20 +119,18 @@ def _huber(
     coefficients = result.final.coefficients
     fit = replace(result.start, coefficients=coefficients)
     if not cov_type.robust:
-        influence = Influence(fit, fit.solution.root, lambda: design, variance=result.variance())
+        sandwich = Sandwich(fit, fit.solution.root, lambda: design, variance=result.variance())
     else:
-        slope = _huber_slope(design, result)
-        periods = slope.whitened(slope.root, coefficients.pooled)
-        periods[..., -1] = result.final.solution.whitened(slope.root, coefficients.pooled)[..., -1]
-        influence = Influence(fit, slope.root, lambda: design, periods, result.bound)
-    covariance = cov_type.compute(influence)
-    return Estimates(coefficients, covariance, cov_type, fit.df_model), SumsOfSquares.of(
-        design, coefficients
-    )
+        bread = _huber_bread(design, result)
+        periods = bread.whitened(bread.root, coefficients.pooled)
+        periods[..., -1] = result.final.solution.whitened(bread.root, coefficients.pooled)[..., -1]
+        sandwich = Sandwich(fit, bread.root, lambda: design, periods, result.bound)
+    estimates = Estimates(coefficients, cov_type.compute(sandwich), cov_type, fit.df_model)
+    return estimates, SumsOfSquares.of(design, coefficients)
 
 
-def _huber_slope(design: DesignMatrix, result: Huber) -> Solution:
-    """Return the derivative of Huber's equations, which counts only unclipped residuals."""
+def _huber_bread(design: DesignMatrix, result: HuberFit) -> Solution:
+    """Return the fit whose (X'X)⁻¹ is Huber's bread: that of the unclipped observations."""
     inside = (np.abs(result.residuals) <= result.bound).astype(np.float64)
     try:
         return least_squares(design.weighted(inside)).solution

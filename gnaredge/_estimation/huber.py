@@ -17,7 +17,7 @@ _MAX_ITERATIONS = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Huber:
+class HuberFit:
     """The first (unweighted) and last (weighted) fits, the residuals and where they are clipped."""
 
     start: LeastSquaresFit
@@ -36,7 +36,7 @@ class Huber:
 
 def huber(
     design: DesignMatrix, edge_name: Callable[[int], str] = str, tolerance: float = 1e-10
-) -> Huber:
+) -> HuberFit:
     """Reweight until no residual moves by more than `tolerance` times the clipping bound.
 
     The scale is the median absolute residual, made consistent for normal innovations, and is
@@ -60,7 +60,7 @@ def huber(
             "Add 'scale' to the transform, or use fewer per-edge coefficients.",
             EstimationWarning,
         )
-    return Huber(start, fit, residuals, _bound(residuals[usable], floor))
+    return HuberFit(start, fit, residuals, _bound(residuals[usable], floor))
 
 
 def _bound(errors: Floats, floor: float) -> float:

@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from gnaredge._estimation.cross_products import CrossProducts, period_products
+from gnaredge._estimation.cross_products import period_products
 from gnaredge._estimation.design_matrix import DesignMatrix
-from gnaredge._estimation.partial_out import Elimination, eliminate, remaining_products
-from gnaredge._estimation.solve import Solution, check_observations, solve
+from gnaredge._estimation.partial_out import EdgeRegressions, partial_out, partialled_products
+from gnaredge._estimation.solve import ProductsIn, Solution, check_observations, solve
 from gnaredge._estimation.terms import Coefficients, Term, per_edge_terms, pooled_terms
 from gnaredge._tools.types import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class SumsOfSquares:
-    """Sums over the usable observations, from which every measure of fit follows."""
+    """Observations per period, RSS, Σ y and Σ y², from which every measure of fit follows."""
 
     counts: Ints
     rss: float
@@ -29,7 +29,7 @@ class SumsOfSquares:
 
     @classmethod
     def of(cls, design: DesignMatrix, coefficients: Coefficients) -> "SumsOfSquares":
-        """Return the totals for coefficients that need not be the least-squares ones."""
+        """Return the sums for coefficients that need not be the least-squares ones."""
         residuals = design.residuals(coefficients)
         usable = ~np.isnan(residuals)
         errors, response = residuals[usable], design.values[:, design.start :][usable]
@@ -39,7 +39,7 @@ class SumsOfSquares:
 
 @dataclass(frozen=True, eq=False)
 class LeastSquaresFit:
-    """Coefficients, with what their covariance is computed from.
+    """Least-squares coefficients, with the inverses of X'X and Z'Z that their covariance needs.
 
     `df_model` counts absorbed terms too, and a shrunk coefficient as the fraction that is free.
     """
@@ -48,61 +48,54 @@ class LeastSquaresFit:
     totals: SumsOfSquares
     df_model: float
     solution: Solution
-    elimination: Elimination | None = None
+    edge_regressions: EdgeRegressions | None = None
 
     @property
     def df_resid(self) -> float:
         return self.totals.nobs - self.df_model
 
 
-def pooled_fit(
-    terms: tuple[Term, ...], n_edges: int, products_in: Callable[[Floats | None], CrossProducts]
-) -> LeastSquaresFit:
+def pooled_fit(terms: tuple[Term, ...], n_edges: int, products_in: ProductsIn) -> LeastSquaresFit:
     """Fit terms that are all global, from their per-period products."""
     solution = solve(products_in, [term.name for term in terms])
     coefficients = Coefficients(terms, solution.coefficients, np.empty((n_edges, 0)))
-    return LeastSquaresFit(
-        coefficients, _totals(solution, solution.rss, solution.squares), len(terms), solution
-    )
+    products, squares = solution.products, float(solution.squares[-1])
+    sums = SumsOfSquares(products.counts, solution.rss, products.response_sum, squares)
+    return LeastSquaresFit(coefficients, sums, len(terms), solution)
 
 
 def least_squares(
     design: DesignMatrix, edge_name: Callable[[int], str] = str, penalty: Floats | None = None
 ) -> LeastSquaresFit:
-    """Fit a design. `penalty`, of shape (edges, local terms), shrinks the deviations."""
-    local, pooled = per_edge_terms(design.terms), pooled_terms(design.terms)
-    if not local:
+    """Fit a design. `penalty`, of shape (edges, per-edge terms), shrinks the deviations."""
+    per_edge, pooled = per_edge_terms(design.terms), pooled_terms(design.terms)
+    if not per_edge:
         return pooled_fit(design.terms, len(design.values), partial(period_products, design))
 
     with np.errstate(over="ignore", invalid="ignore"):
-        elimination, first = eliminate(design, penalty, edge_name)
+        regressions, first = partial_out(design, penalty, edge_name)
     solution = solve(
         lambda basis: (
-            first if basis is None else remaining_products(design, elimination, penalty, basis)
+            first if basis is None else partialled_products(design, regressions, penalty, basis)
         ),
         [term.name for term in pooled],
     )
-    own = elimination.projection @ np.append(-solution.coefficients, 1.0)
-    variances = np.einsum("eii->ei", elimination.inverse)
+    own = regressions.projection @ np.append(-solution.coefficients, 1.0)
+    variances = np.einsum("eii->ei", regressions.inverse)
     rss, df_model = solution.rss, len(pooled) + float(np.count_nonzero(variances))
     if penalty is not None:
         rss -= float((penalty * own**2).sum())
-        through_pooled = ((elimination.projection[..., :-1] @ solution.root) ** 2).sum(axis=2)
+        through_pooled = ((regressions.projection[..., :-1] @ solution.root) ** 2).sum(axis=2)
         df_model -= float((penalty * (variances + through_pooled)).sum())
     check_observations(int(first.counts.sum()), df_model)
     own += common_part(design.terms) @ solution.coefficients
     coefficients = Coefficients(design.terms, solution.coefficients, own)
-    totals = _totals(solution, rss, elimination.squares)
-    return LeastSquaresFit(coefficients, totals, df_model, solution, elimination)
+    sums = SumsOfSquares(first.counts, rss, first.response_sum, float(regressions.squares[-1]))
+    return LeastSquaresFit(coefficients, sums, df_model, solution, regressions)
 
 
 def common_part(terms: tuple[Term, ...]) -> Floats:
     """Return the 0/1 matrix that adds each shrunk term's common coefficient to its deviations."""
-    local, pooled = per_edge_terms(terms), pooled_terms(terms)
-    matches = [[own == shared for shared in pooled] for own in local]
-    return np.array(matches, dtype=np.float64).reshape(len(local), len(pooled))
-
-
-def _totals(solution: Solution, rss: float, squares: Floats) -> SumsOfSquares:
-    products = solution.products
-    return SumsOfSquares(products.counts, rss, products.response_sum, float(squares[-1]))
+    per_edge, pooled = per_edge_terms(terms), pooled_terms(terms)
+    matches = [[own == shared for shared in pooled] for own in per_edge]
+    return np.array(matches, dtype=np.float64).reshape(len(per_edge), len(pooled))

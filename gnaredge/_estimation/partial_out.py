@@ -1,7 +1,7 @@
-"""Per-edge coefficients, eliminated edge by edge before the pooled ones are solved for.
+"""Frisch-Waugh partialling out of the per-edge terms, one small regression for each edge.
 
-Write Z for an edge's own regressors and W for the pooled ones. By Frisch-Waugh, the pooled
-coefficients come from what is left of [W y] after each edge's regression on its Z.
+Write Z for an edge's own regressors and W for the pooled ones. The pooled coefficients come from
+the residuals of [W y] in each edge's regression on its Z.
 """
 
 from collections.abc import Callable
@@ -24,44 +24,42 @@ _REFINE_PIVOT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Elimination:
-    """Per edge: the inverse of Z'Z (plus any penalty), and the regression of [W y] on Z.
+class EdgeRegressions:
+    """Each edge's regression of [W y] (p + 1 columns) on its Z (q columns).
 
-    `squares` holds the sum of squares of each column of [W y].
+    `inverse` is (Z'Z + penalty)⁻¹, as (edges, q, q), and `projection` is inverse · Z'[W y], as
+    (edges, q, p + 1). `squares` holds the sum of squares of each column of [W y].
     """
 
     inverse: Floats
     projection: Floats
     squares: Floats
 
-    def split(self, design: DesignMatrix, block: Block) -> tuple[Floats, Floats]:
-        """Return a block's Z, and what Z leaves of its [W y], as (edges, terms, periods)."""
+    def residualize(self, design: DesignMatrix, block: Block) -> tuple[Floats, Floats]:
+        """Return a block's Z, and the residuals of its [W y], as (edges, terms, periods)."""
         own, rest = _tiles(design, block)
         return own, rest - self.projection[block.edges].transpose(0, 2, 1) @ own
 
 
-def eliminate(
+def partial_out(
     design: DesignMatrix, penalty: Floats | None, edge_name: Callable[[int], str]
-) -> tuple[Elimination, CrossProducts]:
-    """Regress [W y] on each edge's Z, and return the total products of what is left.
+) -> tuple[EdgeRegressions, CrossProducts]:
+    """Regress [W y] on each edge's Z, and return the cross-products of the residuals.
 
     `penalty`, of shape (edges, terms), is added to the diagonal of Z'Z.
     """
-    n_edges, local, pooled = (
-        len(design.values),
-        per_edge_terms(design.terms),
-        pooled_terms(design.terms),
-    )
+    n_edges = len(design.values)
+    per_edge, pooled = per_edge_terms(design.terms), pooled_terms(design.terms)
     require_memory(
-        8 * n_edges * len(local) * (len(local) + len(pooled) + 1),
-        f"{len(local):,} coefficients for each of {n_edges:,} edges",
+        8 * n_edges * len(per_edge) * (len(per_edge) + len(pooled) + 1),
+        f"{len(per_edge):,} coefficients for each of {n_edges:,} edges",
         "Use alpha='global', or fewer lags.",
     )
-    inverse = np.empty((n_edges, len(local), len(local)))
-    projection = np.empty((n_edges, len(local), len(pooled) + 1))
+    inverse = np.empty((n_edges, len(per_edge), len(per_edge)))
+    projection = np.empty((n_edges, len(per_edge), len(pooled) + 1))
     pivots = np.empty(n_edges)
-    diagonal = np.arange(len(local))
-    only_means = all(term.scope == "absorbed" for term in local)
+    diagonal = np.arange(len(per_edge))
+    only_means = all(term.scope == "absorbed" for term in per_edge)
 
     def regress(block: Block) -> tuple[CrossProducts, Floats]:
         own, rest = _tiles(design, block)
@@ -70,13 +68,13 @@ def eliminate(
         gram[:, diagonal, diagonal] += ridge
         inverse[block.edges], pivots[block.edges] = _invert(gram)
         slopes = inverse[block.edges] @ (own @ rest.transpose(0, 2, 1))
-        left = rest - slopes.transpose(0, 2, 1) @ own
+        residuals = rest - slopes.transpose(0, 2, 1) @ own
         if pivots[block.edges].min() < _REFINE_PIVOT:
-            gradient = own @ left.transpose(0, 2, 1) - ridge[:, :, None] * slopes
+            gradient = own @ residuals.transpose(0, 2, 1) - ridge[:, :, None] * slopes
             slopes += inverse[block.edges] @ gradient
-            left = rest - slopes.transpose(0, 2, 1) @ own
+            residuals = rest - slopes.transpose(0, 2, 1) @ own
         projection[block.edges] = slopes
-        products = _total(block, left, slopes, None if penalty is None else ridge)
+        products = _summed_products(block, residuals, slopes, penalty)
         return products, np.einsum("ejt,ejt->j", rest, rest)
 
     parts = list(design.map(regress))
@@ -90,21 +88,21 @@ def eliminate(
             "Remove them (see drop_sparse), add 'center' to the transform if their level dwarfs "
             "their changes, or use alpha='shrunk' or alpha='global'."
         )
-    elimination = Elimination(inverse, projection, np.sum([part[1] for part in parts], axis=0))
+    squares = np.sum([part[1] for part in parts], axis=0)
     products = add_products(part[0] for part in parts)
-    _check_absorbed(design, np.diag(products.gram[0]), elimination.squares)
-    return elimination, products
+    _check_absorbed(design, np.diag(products.gram[0]), squares)
+    return EdgeRegressions(inverse, projection, squares), products
 
 
-def remaining_products(
-    design: DesignMatrix, elimination: Elimination, penalty: Floats | None, basis: Floats
+def partialled_products(
+    design: DesignMatrix, regressions: EdgeRegressions, penalty: Floats | None, basis: Floats
 ) -> CrossProducts:
-    """Return the total products of what Z leaves of [W y] @ basis."""
+    """Return the cross-products of the residuals of [W y] @ basis, summed over all periods."""
 
     def multiply(block: Block) -> CrossProducts:
-        left = basis.T @ elimination.split(design, block)[1]
-        slopes = elimination.projection[block.edges] @ basis
-        return _total(block, left, slopes, None if penalty is None else penalty[block.edges])
+        residuals = basis.T @ regressions.residualize(design, block)[1]
+        slopes = regressions.projection[block.edges] @ basis
+        return _summed_products(block, residuals, slopes, penalty)
 
     return add_products(design.map(multiply))
 
@@ -114,10 +112,12 @@ def _tiles(design: DesignMatrix, block: Block) -> tuple[Floats, Floats]:
     return own, block.by_edge([*pooled_terms(design.terms), RESPONSE])
 
 
-def _total(block: Block, left: Floats, slopes: Floats, ridge: Floats | None) -> CrossProducts:
-    gram = grams(left).sum(axis=0)
-    if ridge is not None:
-        gram += np.einsum("eij,eik->jk", slopes * ridge[:, :, None], slopes)
+def _summed_products(
+    block: Block, residuals: Floats, slopes: Floats, penalty: Floats | None
+) -> CrossProducts:
+    gram = grams(residuals).sum(axis=0)
+    if penalty is not None:
+        gram += np.einsum("eij,eik->jk", slopes * penalty[block.edges, :, None], slopes)
     return CrossProducts(gram[None], block.counts(), block.response_sum())
 
 
@@ -139,13 +139,13 @@ def _invert(stack: Floats) -> tuple[Floats, Floats]:
     return (-work * scaling).transpose(2, 0, 1), least
 
 
-def _check_absorbed(design: DesignMatrix, left: Floats, squares: Floats) -> None:
+def _check_absorbed(design: DesignMatrix, rss: Floats, squares: Floats) -> None:
     pooled = pooled_terms(design.terms)
-    gone = (left < COLLINEAR_BELOW**2 * squares)[:-1]
+    gone = (rss < COLLINEAR_BELOW**2 * squares)[:-1]
     absorbed = [term.name for term, is_gone in zip(pooled, gone, strict=True) if is_gone]
     if absorbed:
-        local = [term.name for term in per_edge_terms(design.terms)]
+        own = [term.name for term in per_edge_terms(design.terms)]
         raise EstimationError(
-            f"These terms are collinear with the per-edge terms ({first_five(local, len(local))}): "
+            f"These terms are collinear with the per-edge terms ({first_five(own, len(own))}): "
             f"{first_five(absorbed, len(absorbed))}. Remove them."
         )

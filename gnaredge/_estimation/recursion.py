@@ -1,4 +1,4 @@
-"""The one recursion behind forecasts, simulations and impulse responses."""
+"""The recursion x[t] = Σ (α + Σ β W) x[t − lag] + impulse, for forecasts and simulations."""
 
 from collections import deque
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from gnaredge._tools.types import Floats
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """Known coefficients on a known network."""
+    """The lag polynomial of a process: its coefficients α and β, and neighbour operators W."""
 
     coefficients: Coefficients
     neighbors: Neighbors
@@ -51,7 +51,7 @@ class Dynamics:
 
 
 class Recursion:
-    """The recent past of one or more paths. Each period is an (edges, paths) array.
+    """The state of one or more paths: their last p periods. Each period is an (edges, paths) array.
 
     `history` is (edges, periods), oldest first, and is shared by every path. Periods before it
     are zero.

@@ -1,8 +1,9 @@
-"""Sandwich covariances, from the influence of observations, edges or periods on the estimates.
+"""Sandwich covariances, bread · meat · bread: classical, HC1, clustered, jackknife and HAC.
 
-Pooled regressors are whitened, so that their X'X is the identity. An observation with residual u
-then moves the pooled coefficients by its score x·u. It moves its own edge's coefficients by
-(Z'Z)⁻¹z·u, and every edge's in response to the pooled ones.
+The bread is (X'X)⁻¹, and the meat is Σ s s' over the scores s of independent observations, edges
+or periods. Pooled regressors are whitened, so that their bread is the identity. An observation
+with residual u then moves the pooled coefficients by its score x·u. It moves its own edge's
+coefficients by (Z'Z)⁻¹z·u, and every edge's in response to the pooled ones.
 
 The small-sample factors are those of R's sandwich package.
 """
@@ -24,23 +25,24 @@ from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, InferenceWarning
 
 _FULL_LEVERAGE = 1 - 1e-9
+_NO_BLOCKS = np.empty((0, 0, 0))
 
 
 @dataclass(frozen=True, eq=False)
-class Influence:
-    """A fit, seen as estimating equations.
+class Sandwich:
+    """The bread of a fit with p pooled terms, and the data that give the scores for its meat.
 
-    ``root @ root.T`` inverts their derivative. `periods`, if known, holds each period's whitened
-    derivative, with its score in the last column; it spares a pass over `design`, which is only
-    called when needed. Residuals are clipped at `bound`. With `pooled_only`, the edges' own
-    deviations are left out. `edge_scores`, as (edges, pooled terms), is what a penalty adds to
-    each edge's total score. `variance` is that of the innovations, if not RSS / df.
+    The bread is ``root @ root.T`` (p × p). `period_products`, if known, holds each period's
+    cross-products of [X @ root, residual] (periods × p+1 × p+1), whose last column is the score;
+    it spares a pass over `design`, which is only called when needed. Residuals are clipped at
+    `bound`. With `pooled_only`, the edges' own deviations are left out. `edge_scores` (edges × p)
+    is what a penalty adds to each edge's score. `variance` is σ², if that is not RSS / df.
     """
 
     fit: LeastSquaresFit
     root: Floats
     design: Callable[[], DesignMatrix]
-    periods: Floats | None = None
+    period_products: Floats | None = None
     bound: float = np.inf
     variance: float | None = None
     pooled_only: bool = False
@@ -48,84 +50,81 @@ class Influence:
     edge_name: Callable[[int], str] = str
 
     def loadings(self) -> Floats:
-        """Return how every coefficient moves with the whitened pooled ones."""
-        if self.fit.elimination is None:
+        """Return the derivative of every coefficient in the whitened pooled ones (all × p)."""
+        if self.fit.edge_regressions is None:
             return self.root
-        response = (
-            common_part(self.fit.coefficients.terms) - self.fit.elimination.projection[..., :-1]
-        )
-        return np.vstack([response.reshape(self.n_local, len(self.root)) @ self.root, self.root])
+        slopes = self.fit.edge_regressions.projection[..., :-1]
+        slopes = common_part(self.fit.coefficients.terms) - slopes
+        return np.vstack([slopes.reshape(self.n_per_edge, len(self.root)) @ self.root, self.root])
 
     @property
-    def n_local(self) -> int:
+    def n_per_edge(self) -> int:
         return self.fit.coefficients.per_edge.size
 
     @property
-    def has_own_part(self) -> bool:
-        return self.n_local > 0 and not self.pooled_only
+    def n_periods(self) -> int:
+        return int(np.count_nonzero(self.fit.totals.counts))
 
-    def parts(self, design: DesignMatrix, block: Block) -> tuple[Floats, Floats, Floats, Floats]:
+    @property
+    def covers_per_edge(self) -> bool:
+        return self.n_per_edge > 0 and not self.pooled_only
+
+    def observations(
+        self, design: DesignMatrix, block: Block
+    ) -> tuple[Floats, Floats, Floats, Floats]:
         """Return a block's whitened X, (Z'Z)⁻¹Z, leverages within the edge, and residuals."""
-        elimination = self.fit.elimination
-        if elimination is None:
+        edge_regressions = self.fit.edge_regressions
+        if edge_regressions is None:
             rest = block.by_edge([*design.terms, RESPONSE])
             own = solved = rest[:, :0]
         else:
-            own, rest = elimination.split(design, block)
-            solved = elimination.inverse[block.edges] @ own
+            own, rest = edge_regressions.residualize(design, block)
+            solved = edge_regressions.inverse[block.edges] @ own
         residuals = np.append(-self.fit.coefficients.pooled, 1.0) @ rest
         leverage = np.einsum("eit,eit->et", own, solved)
         clipped = np.clip(residuals, -self.bound, self.bound)
         return self.root.T @ rest[:, :-1], solved, leverage, clipped
 
 
-def classical(influence: Influence) -> Covariance:
+def classical(sandwich: Sandwich) -> Covariance:
     """Return σ² (X′X)⁻¹."""
-    fit = influence.fit
-    variance = fit.totals.rss / fit.df_resid if influence.variance is None else influence.variance
-    blocks = _no_blocks() if fit.elimination is None else variance * fit.elimination.inverse
-    factor = np.sqrt(variance) * influence.loadings()
+    fit = sandwich.fit
+    variance = fit.totals.rss / fit.df_resid if sandwich.variance is None else sandwich.variance
+    blocks = _NO_BLOCKS if fit.edge_regressions is None else variance * fit.edge_regressions.inverse
+    factor = np.sqrt(variance) * sandwich.loadings()
     return Covariance(factor, factor, blocks, fit.df_resid)
 
 
-def hc1(influence: Influence) -> Covariance:
+def hc1(sandwich: Sandwich) -> Covariance:
     """Return White's covariance, times n / (n − k)."""
-    return _within_edges(influence, by_edge=False)
+    return _by_observation_or_edge(sandwich, by_edge=False)
 
 
-def cluster_by_edge(influence: Influence) -> Covariance:
+def cluster_by_edge(sandwich: Sandwich) -> Covariance:
     """Return the sandwich whose meat is Σ s s′ over the edges' total scores s."""
-    return _within_edges(influence, by_edge=True)
+    return _by_observation_or_edge(sandwich, by_edge=True)
 
 
-def cluster_by_period(influence: Influence) -> Covariance:
+def cluster_by_period(sandwich: Sandwich) -> Covariance:
     """Return the sandwich whose meat is Σ s s′ over the periods' total scores s."""
-    effects, n_periods = _period_effects(influence, leave_out=False), _count_periods(influence)
-    effects *= np.sqrt(_cluster_factor(influence.fit, n_periods))
-    return Covariance(effects, effects, _no_blocks(), n_periods - 1)
+    influence, n_periods = _period_influence(sandwich, leave_out=False), sandwich.n_periods
+    influence *= np.sqrt(_cluster_factor(sandwich.fit, n_periods))
+    return Covariance(influence, influence, _NO_BLOCKS, n_periods - 1)
 
 
-def jackknife(influence: Influence) -> Covariance:
+def jackknife(sandwich: Sandwich) -> Covariance:
     """Return (G − 1) / G · Σ d d′, where d is the change when one of G periods is left out."""
-    effects, n_periods = _period_effects(influence, leave_out=True), _count_periods(influence)
-    effects *= np.sqrt((n_periods - 1) / n_periods)
-    return Covariance(effects, effects, _no_blocks(), n_periods - 1)
+    influence, n_periods = _period_influence(sandwich, leave_out=True), sandwich.n_periods
+    influence *= np.sqrt((n_periods - 1) / n_periods)
+    return Covariance(influence, influence, _NO_BLOCKS, n_periods - 1)
 
 
-def driscoll_kraay(influence: Influence, maxlags: int) -> Covariance:
+def driscoll_kraay(sandwich: Sandwich, maxlags: int) -> Covariance:
     """Return Newey and West's estimator on the periods' total scores, with a Bartlett kernel."""
-    effects = _period_effects(influence, leave_out=False)
+    influence = _period_influence(sandwich, leave_out=False)
     bartlett = 1 - np.abs(np.arange(-maxlags, maxlags + 1)) / (maxlags + 1)
-    smoothed = convolve1d(effects, bartlett, axis=1, mode="constant")
-    return Covariance(effects, smoothed, _no_blocks(), _count_periods(influence) - 1)
-
-
-def _count_periods(influence: Influence) -> int:
-    return int(np.count_nonzero(influence.fit.totals.counts))
-
-
-def _no_blocks() -> Floats:
-    return np.empty((0, 0, 0))
+    smoothed = convolve1d(influence, bartlett, axis=1, mode="constant")
+    return Covariance(influence, smoothed, _NO_BLOCKS, sandwich.n_periods - 1)
 
 
 def _check_clusters(count: int, what: str) -> None:
@@ -140,117 +139,118 @@ def _cluster_factor(fit: LeastSquaresFit, clusters: int) -> float:
     return clusters / (clusters - 1) * (fit.totals.nobs - 1) / fit.df_resid
 
 
-def _within_edges(influence: Influence, by_edge: bool) -> Covariance:
-    """Treat observations, or whole edges, as independent."""
-    fit, design = influence.fit, influence.design()
+def _by_observation_or_edge(sandwich: Sandwich, by_edge: bool) -> Covariance:
+    """Return the sandwich whose meat sums over observations, or over whole edges."""
+    fit, design = sandwich.fit, sandwich.design()
     exact = np.zeros(len(design.values), dtype=bool)
 
-    def moments(block: Block) -> tuple[Floats, Floats, int]:
-        pooled, own, leverage, residuals = influence.parts(design, block)
+    def block_meat(block: Block) -> tuple[Floats, Floats, int]:
+        pooled, own, leverage, residuals = sandwich.observations(design, block)
         exact[block.edges] = leverage.max(axis=1) >= _FULL_LEVERAGE
         scores = np.concatenate([pooled, own], axis=1) * residuals[:, None]
         if by_edge:
             scores = scores.sum(axis=2, keepdims=True)
-            if influence.edge_scores is not None:
-                scores[:, : pooled.shape[1], 0] += influence.edge_scores[block.edges]
+            if sandwich.edge_scores is not None:
+                scores[:, : pooled.shape[1], 0] += sandwich.edge_scores[block.edges]
         products = grams(scores)
         size = pooled.shape[1]
         used = len(scores) if block.keep is None else int(block.keep.any(axis=1).sum())
         return products[:, :size, :size].sum(axis=0), products[:, size:].copy(), used
 
-    meats, local, used = zip(*design.map(moments), strict=True)
+    meats, per_edge, used = zip(*design.map(block_meat), strict=True)
     if by_edge:
         _check_clusters(sum(used), "edges")
     else:
-        _warn_of_exact_fits(influence, exact)
+        _warn_of_exact_fits(sandwich, exact)
     factor = _cluster_factor(fit, sum(used)) if by_edge else fit.totals.nobs / fit.df_resid
     df = sum(used) - 1 if by_edge else fit.df_resid
-    loadings = influence.loadings()
+    loadings = sandwich.loadings()
     through_pooled = loadings @ (factor * np.sum(meats, axis=0))
-    if not influence.has_own_part:
-        return Covariance(through_pooled, loadings, _no_blocks(), df)
-    size, own = len(influence.root), factor * np.concatenate(local)
+    if not sandwich.covers_per_edge:
+        return Covariance(through_pooled, loadings, _NO_BLOCKS, df)
+    size, own = len(sandwich.root), factor * np.concatenate(per_edge)
     cross = np.zeros_like(loadings)
-    cross[: influence.n_local] = own[..., :size].reshape(influence.n_local, size)
+    cross[: sandwich.n_per_edge] = own[..., :size].reshape(sandwich.n_per_edge, size)
     left, right = np.hstack([through_pooled + cross, loadings]), np.hstack([loadings, cross])
     return Covariance(left, right, own[..., size:], df)
 
 
-def _period_effects(influence: Influence, leave_out: bool) -> Floats:
-    """Return each period's effect on each coefficient: to first order, or exactly if left out."""
-    _check_clusters(_count_periods(influence), "periods")
+def _period_influence(sandwich: Sandwich, leave_out: bool) -> Floats:
+    """Return bread · score (coefficients × periods), or the exact change if each is left out."""
+    _check_clusters(sandwich.n_periods, "periods")
     require_memory(
-        8 * influence.n_local * len(influence.fit.totals.counts),
-        f"The effect of each period on {influence.n_local:,} per-edge coefficients",
+        8 * sandwich.n_per_edge * len(sandwich.fit.totals.counts),
+        f"The effect of each period on {sandwich.n_per_edge:,} per-edge coefficients",
         "Use cov_type='HC1' or alpha='global'.",
     )
-    periods = influence.periods
+    periods = sandwich.period_products
     if periods is None:
-        periods = _period_equations(influence, leave_out)
+        periods = _products_by_period(sandwich, leave_out)
     steps = periods[:, :-1, -1]
     if leave_out:
         remainder = np.eye(steps.shape[1]) - periods[:, :-1, :-1]
-        _check_leverage(influence, periods[:, :-1, :-1])
+        _check_leverage(sandwich, periods[:, :-1, :-1])
         steps = np.asarray(np.linalg.solve(remainder, steps[..., None])[..., 0], dtype=np.float64)
-    effects: Floats = influence.loadings() @ steps.T
-    if not influence.has_own_part:
-        return effects
-    design = influence.design()
-    local = effects[: influence.n_local].reshape(*influence.fit.coefficients.per_edge.shape, -1)
-    exact = np.zeros(len(local), dtype=bool)
+    influence: Floats = sandwich.loadings() @ steps.T
+    if not sandwich.covers_per_edge:
+        return influence
+    design = sandwich.design()
+    shape = sandwich.fit.coefficients.per_edge.shape
+    per_edge = influence[: sandwich.n_per_edge].reshape(*shape, -1)
+    exact = np.zeros(len(per_edge), dtype=bool)
 
     def add_own(block: Block) -> None:
-        pooled, own, leverage, residuals = influence.parts(design, block)
+        pooled, own, leverage, residuals = sandwich.observations(design, block)
         exact[block.edges] = leverage.max(axis=1) >= _FULL_LEVERAGE
         if leave_out:
-            residuals = (residuals + np.einsum("ejt,tj->et", pooled, steps)) * _inflation(leverage)
-        local[block.edges] += own * residuals[:, None]
+            residuals += np.einsum("ejt,tj->et", pooled, steps)
+            residuals *= _loo_weight(leverage)
+        per_edge[block.edges] += own * residuals[:, None]
 
     design.visit(add_own)
-    _warn_of_exact_fits(influence, exact)
-    return effects
+    _warn_of_exact_fits(sandwich, exact)
+    return influence
 
 
-def _period_equations(influence: Influence, leave_out: bool) -> Floats:
+def _products_by_period(sandwich: Sandwich, leave_out: bool) -> Floats:
     """Return each period's products of [whitened X, residual] after the per-edge terms.
 
     Leaving a period out takes one row from each edge's regression, which is a rank-one update:
     the row counts 1 / (1 − leverage) times.
     """
-    design = influence.design()
+    design = sandwich.design()
 
     def multiply(block: Block) -> Floats:
-        pooled, _, leverage, residuals = influence.parts(design, block)
+        pooled, _, leverage, residuals = sandwich.observations(design, block)
         tile = np.concatenate([pooled, residuals[:, None]], axis=1)
         if leave_out:
-            tile *= np.sqrt(_inflation(leverage))[:, None]
-        tile = np.ascontiguousarray(tile.transpose(2, 1, 0))
-        return grams(tile)
+            tile *= np.sqrt(_loo_weight(leverage))[:, None]
+        return grams(np.ascontiguousarray(tile.transpose(2, 1, 0)))
 
     parts = design.map(multiply)
     return sum(parts, start=next(parts))
 
 
-def _inflation(leverage: Floats) -> Floats:
-    # A row that its edge fits exactly says nothing about the other coefficients.
+def _loo_weight(leverage: Floats) -> Floats:
+    """Return the leave-one-out factor 1 / (1 − h); 0 for an exact fit, which informs no other."""
     return np.where(leverage < _FULL_LEVERAGE, 1 / np.maximum(1 - leverage, 1e-12), 0.0)
 
 
-def _warn_of_exact_fits(influence: Influence, exact: Bools) -> None:
+def _warn_of_exact_fits(sandwich: Sandwich, exact: Bools) -> None:
     """Name the edges whose alpha forces a residual to zero, which hides its variance."""
-    terms = per_edge_terms(influence.fit.coefficients.terms)
+    terms = per_edge_terms(sandwich.fit.coefficients.terms)
     if exact.any() and any(term.scope == "edge" for term in terms):
         edges = np.flatnonzero(exact).tolist()
         warn(
             f"The alpha of these edges rests on a single observation, which it fits exactly, so "
             f"its robust standard error is far too small: "
-            f"{first_five(map(influence.edge_name, edges), len(edges))}. "
+            f"{first_five(map(sandwich.edge_name, edges), len(edges))}. "
             "Remove them (see drop_sparse), or use alpha='shrunk'.",
             InferenceWarning,
         )
 
 
-def _check_leverage(influence: Influence, shares: Floats) -> None:
+def _check_leverage(sandwich: Sandwich, shares: Floats) -> None:
     """Refuse the jackknife if a coefficient rests on one period alone."""
     suspects = shares[np.einsum("tii->t", shares) >= _FULL_LEVERAGE]
     if not suspects.size:
@@ -258,9 +258,9 @@ def _check_leverage(influence: Influence, shares: Floats) -> None:
     values, vectors = np.linalg.eigh(suspects)
     directions = vectors.transpose(0, 2, 1)[values >= _FULL_LEVERAGE]
     if directions.size:
-        sizes = np.abs(directions @ influence.root.T) * np.sqrt(influence.fit.solution.squares[:-1])
+        sizes = np.abs(directions @ sandwich.root.T) * np.sqrt(sandwich.fit.solution.squares[:-1])
         involved = (sizes > 1e-4 * sizes.max(axis=1, keepdims=True)).any(axis=0)
-        terms = pooled_terms(influence.fit.coefficients.terms)
+        terms = pooled_terms(sandwich.fit.coefficients.terms)
         names = [term.name for term, chosen in zip(terms, involved, strict=True) if chosen]
         raise EstimationError(
             f"The jackknife cannot leave out every period, because these terms rest on a single "

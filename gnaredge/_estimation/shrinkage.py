@@ -17,23 +17,23 @@ from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._tools.types import Floats
 
 _ITERATIONS = 8
-_LEAST_SPREAD = 1e-10  # Keeps the penalty finite when the edges do not differ at all.
+_LEAST_TAU2 = 1e-10  # Keeps the penalty finite when the edges do not differ at all.
 _FLAT_BELOW = 1e-24  # Less than this share of a sum of squares is rounding.
 
 
 @dataclass(frozen=True, eq=False)
 class Shrinkage:
-    """τ² for each shrunk term, σ² for each edge, and the penalty on each local term."""
+    """τ² for each shrunk term, σ² for each edge, and the penalty on each per-edge term."""
 
-    spread: Floats
-    noise: Floats
+    tau2: Floats
+    sigma2: Floats
     penalty: Floats
 
 
 def learn_shrinkage(design: DesignMatrix, edge_name: Callable[[int], str]) -> Shrinkage:
-    """Estimate the spread of the edges' coefficients by Fisher scoring."""
-    local = per_edge_terms(design.terms)
-    shrunk = np.array([term.scope == "shrunk" for term in local])
+    """Estimate τ² by Fisher scoring, updating σ² between the steps."""
+    per_edge = per_edge_terms(design.terms)
+    shrunk = np.array([term.scope == "shrunk" for term in per_edge])
     common = replace(
         design,
         terms=tuple(replace(t, scope="global") if t.scope == "shrunk" else t for t in design.terms),
@@ -43,7 +43,7 @@ def learn_shrinkage(design: DesignMatrix, edge_name: Callable[[int], str]) -> Sh
     np.nan_to_num(residuals, copy=False)
 
     def moments(block: Block) -> tuple[Floats, Floats, Floats]:
-        own = block.by_edge([term for term in local if term.scope == "shrunk"])
+        own = block.by_edge([term for term in per_edge if term.scope == "shrunk"])
         squares = np.einsum("eit,eit->e", own, own)
         if not shrunk.all():
             means = (
@@ -60,33 +60,33 @@ def learn_shrinkage(design: DesignMatrix, edge_name: Callable[[int], str]) -> Sh
     free = counts - np.count_nonzero(~shrunk)
     reliable = (free > 2) & (rss > 0)
     overall = max(rss.sum() / counts.sum(), np.finfo(float).tiny ** 0.25)
-    noise = np.where(reliable, rss / np.maximum(free, 1), overall)
-    spread = np.zeros(grams.shape[1])
+    sigma2 = np.where(reliable, rss / np.maximum(free, 1), overall)
+    tau2 = np.zeros(grams.shape[1])
     for _ in range(_ITERATIONS):
-        spread, explained = _score_step(grams, scores, noise, spread)
-        noise = np.where(
-            reliable, np.maximum(rss - explained, 1e-3 * rss) / np.maximum(free, 1), noise
+        tau2, explained = _score_step(grams, scores, sigma2, tau2)
+        sigma2 = np.where(
+            reliable, np.maximum(rss - explained, 1e-3 * rss) / np.maximum(free, 1), sigma2
         )
 
     # Any variance gives such an edge the prior. One on the scale of its level keeps it regular.
-    noise[flat] = squares[flat]
+    sigma2[flat] = squares[flat]
     # An edge without observations gets a token penalty on its mean, to keep its block regular.
-    penalty = np.repeat((counts == 0)[:, None].astype(np.float64), len(local), axis=1)
-    penalty[:, shrunk] = noise[:, None] / np.maximum(spread, _LEAST_SPREAD)
-    return Shrinkage(spread, noise, penalty)
+    penalty = np.repeat((counts == 0)[:, None].astype(np.float64), len(per_edge), axis=1)
+    penalty[:, shrunk] = sigma2[:, None] / np.maximum(tau2, _LEAST_TAU2)
+    return Shrinkage(tau2, sigma2, penalty)
 
 
 def _score_step(
-    grams: Floats, scores: Floats, noise: Floats, spread: Floats
+    grams: Floats, scores: Floats, sigma2: Floats, tau2: Floats
 ) -> tuple[Floats, Floats]:
     """Return the next τ², and the part of each edge's RSS that its deviations explain."""
-    grams, scores = grams / noise[:, None, None], scores / noise[:, None, None]
-    both = np.linalg.solve(np.eye(len(spread)) + grams * spread, np.concatenate([grams, scores], 2))
+    grams, scores = grams / sigma2[:, None, None], scores / sigma2[:, None, None]
+    both = np.linalg.solve(np.eye(len(tau2)) + grams * tau2, np.concatenate([grams, scores], 2))
     precision, weighted = both[:, :, :-1], both[:, :, -1]
     information = (precision**2).sum(axis=0)
     gradient = (weighted**2 - np.einsum("eii->ei", precision)).sum(axis=0)
-    explained = noise * (scores[:, :, 0] * weighted * spread).sum(axis=1)
+    explained = sigma2 * (scores[:, :, 0] * weighted * tau2).sum(axis=1)
     values, vectors = np.linalg.eigh(information)
     roots = np.sqrt(np.maximum(values, 1e-12 * values[-1] + 1e-300))
-    target = vectors.T @ (information @ spread + gradient) / roots
+    target = vectors.T @ (information @ tau2 + gradient) / roots
     return nnls(roots[:, None] * vectors.T, target)[0], explained

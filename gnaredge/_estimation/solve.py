@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,8 +11,11 @@ from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError
 
+# Returns the per-period products of [X y] @ basis, or of [X y] for None.
+ProductsIn: TypeAlias = Callable[[Floats | None], CrossProducts]
+
 # Normal equations lose as many digits as their condition number has. Past this, go round again.
-_REFINE_ABOVE = 1e6
+REFINE_ABOVE = 1e6
 # Unit-length columns count as collinear if a combination of them is shorter than this.
 COLLINEAR_BELOW = 1e-10
 
@@ -38,20 +42,17 @@ class Solution:
         return whitened
 
 
-def solve(products_in: Callable[[Floats | None], CrossProducts], names: Sequence[str]) -> Solution:
+def solve(products_in: ProductsIn, names: Sequence[str]) -> Solution:
     """Regress the last column on the others.
 
-    `products_in(basis)` returns the products of [X y] @ basis. If a first pass is ill-conditioned,
-    a second one uses nearly orthonormal columns and the first pass's residual, which is as
-    accurate as a QR factorisation.
+    If a first pass is ill-conditioned, a second one uses nearly orthonormal columns and the first
+    pass's residual, which is as accurate as a QR factorisation.
     """
-    with np.errstate(over="ignore", invalid="ignore"):
-        products = products_in(None)
-        total = products.gram.sum(axis=0)
+    products, total = first_pass(products_in)
     _check_sample(total, int(products.counts.sum()), names)
     squares = np.diag(total).copy()
     root, coefficients, rss, condition = _normal_equations(total)
-    if condition < _REFINE_ABOVE and rss * _REFINE_ABOVE > squares[-1]:
+    if condition < REFINE_ABOVE and rss * REFINE_ABOVE > squares[-1]:
         return Solution(coefficients, root, rss, squares, products, np.eye(len(total)))
 
     lengths = np.sqrt(squares[:-1])
@@ -67,6 +68,31 @@ def solve(products_in: Callable[[Floats | None], CrossProducts], names: Sequence
     )
 
 
+def first_pass(products_in: ProductsIn, stop: int | None = None) -> tuple[CrossProducts, Floats]:
+    """Return the products of [X y] and their sum over the periods before `stop`, if finite."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        products = products_in(None)
+        total = products.gram[:stop].sum(axis=0)
+    if not (np.isfinite(total).all() and (stop is None or np.isfinite(products.gram).all())):
+        raise EstimationError(
+            "The values are too large to square in floating point. "
+            "Divide them by a constant, or use transform='asinh'."
+        )
+    return products, total
+
+
+def whitening(gram: Floats, lengths: Floats) -> tuple[Floats, float]:
+    """Return R such that X @ R is nearly orthonormal, given X'X and the columns' lengths.
+
+    With it comes the condition number of X'X for unit-length columns. Past REFINE_ABOVE, take the
+    products again in that basis.
+    """
+    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    values = np.maximum(values, 1e-15)
+    condition = float(values[-1] / values[0]) if len(values) else 1.0
+    return vectors / np.sqrt(values) / lengths[:, None], condition
+
+
 def _change(root: Floats, coefficients: Floats) -> Floats:
     """Return the matrix that turns [X y] into [X @ root, y − X @ coefficients]."""
     change = np.eye(len(root) + 1)
@@ -77,21 +103,13 @@ def _change(root: Floats, coefficients: Floats) -> Floats:
 
 def _normal_equations(total: Floats) -> tuple[Floats, Floats, float, float]:
     """Return a root of the inverse, the coefficients, the RSS and the condition number."""
-    lengths = np.sqrt(np.diag(total)[:-1])
-    values, vectors = np.linalg.eigh(total[:-1, :-1] / lengths / lengths[:, None])
-    values = np.maximum(values, 1e-15)
-    root = vectors / np.sqrt(values) / lengths[:, None]
+    root, condition = whitening(total[:-1, :-1], np.sqrt(np.diag(total)[:-1]))
     explained = root.T @ total[:-1, -1]
     rss = max(float(total[-1, -1] - explained @ explained), 0.0)
-    return root, root @ explained, rss, float(values[-1] / values[0]) if len(values) else 1.0
+    return root, root @ explained, rss, condition
 
 
 def _check_sample(total: Floats, nobs: int, names: Sequence[str]) -> None:
-    if not np.isfinite(total).all():
-        raise EstimationError(
-            "The values are too large to square in floating point. "
-            "Divide them by a constant, or use transform='asinh'."
-        )
     check_observations(nobs, len(names))
     zero = [name for name, square in zip(names, np.diag(total), strict=False) if square == 0]
     if zero:

@@ -19,14 +19,14 @@ _DENSE_SIZE = 600
 _KRYLOV_SIZE = 30
 _POWERS = (24, 120)
 _RESTARTS = 40
-_MOST_LINKS = 20_000_000
+_MOST_ENTRIES = 20_000_000
 _GRID = 501
 
 
-class _Feedback(Neighbors):
-    """Operators without the links that lie on no cycle.
+class _CyclicPart(Neighbors):
+    """Neighbour matrices cut down to their strongly connected components.
 
-    Such links change no eigenvalue, but a long chain of them makes any solver find false ones.
+    Entries on no cycle change no eigenvalue, but long chains of them lead solvers to false ones.
     """
 
     def __init__(self, whole: Neighbors, matrices: dict[Series, Sparse]) -> None:
@@ -34,12 +34,12 @@ class _Feedback(Neighbors):
         self._matrices = matrices
 
     @classmethod
-    def of(cls, whole: Neighbors, hoods: list[Neighborhood]) -> "_Feedback | None":
-        """Return None if every link runs both ways, or if there are too many to list."""
+    def of(cls, whole: Neighbors, hoods: list[Neighborhood]) -> "_CyclicPart | None":
+        """Return None if every entry lies on a cycle, or if there are too many to list."""
         one_way = whole.weights is not None and whole.weights.kind in ("matrix", "leadlag")
         if not hoods or not (one_way or all(hood.role for hood in hoods)):
             return None
-        if sum(int(whole.sizes(hood).sum()) for hood in hoods) > _MOST_LINKS:
+        if sum(int(whole.sizes(hood).sum()) for hood in hoods) > _MOST_ENTRIES:
             return None
         matrices: dict[Series, Sparse] = {hood: whole.matrix(hood) for hood in hoods}
         count, labels = connected_components(sum(map(abs, matrices.values())), connection="strong")
@@ -50,11 +50,11 @@ class _Feedback(Neighbors):
             matrix.eliminate_zeros()
         return cls(whole, matrices)
 
-    def has_links(self, hood: Series) -> bool:
+    def has_entries(self, hood: Series) -> bool:
         return hood in self._matrices and self._matrices[hood].nnz > 0
 
     def mean(self, hood: Neighborhood, x: Floats, has_missing: bool = False) -> Floats:
-        return self._matrices[hood] @ x if self.has_links(hood) else np.zeros(x.shape)
+        return self._matrices[hood] @ x if self.has_entries(hood) else np.zeros(x.shape)
 
 
 def lag_polynomials(dynamics: Dynamics) -> dict[Series, Floats]:
@@ -96,23 +96,23 @@ def spectral_radius(dynamics: Dynamics) -> float:
         return 0.0
     tables = lag_polynomials(dynamics)
     own = tables.pop(None)
-    feedback = _Feedback.of(dynamics.neighbors, [h for h in tables if isinstance(h, Neighborhood)])
-    if feedback is not None:
-        dynamics = Dynamics(dynamics.coefficients, feedback)
-        tables = {hood: table for hood, table in tables.items() if feedback.has_links(hood)}
+    cyclic = _CyclicPart.of(dynamics.neighbors, [h for h in tables if isinstance(h, Neighborhood)])
+    if cyclic is not None:
+        dynamics = Dynamics(dynamics.coefficients, cyclic)
+        tables = {hood: table for hood, table in tables.items() if cyclic.has_entries(hood)}
     if not tables:
         return float(largest_roots(np.unique(own, axis=0)).max())
     (hood, shared), *others = tables.items()
     if not others and len(own) == len(shared) == 1 and isinstance(hood, Neighborhood):
         # With one operator W, each of its eigenvalues μ has its own autoregression, α + μ β.
-        radius = _one_operator(
+        radius = _radius_of_one_operator(
             dynamics.neighbors, hood, lambda mu: largest_roots(own + mu[:, None] * shared)
         )
         if radius is not None:
             return radius
     size = dynamics.n_edges * dynamics.order
     if size > _DENSE_SIZE:
-        return _iterative(dynamics)
+        return _radius_by_arnoldi(dynamics)
     companion = np.eye(size, k=-dynamics.n_edges)
     companion[: dynamics.n_edges] = np.hstack(list(lag_matrices(dynamics)))
     return float(np.abs(np.linalg.eigvals(companion)).max())
@@ -120,7 +120,7 @@ def spectral_radius(dynamics: Dynamics) -> float:
 
 def growth_rate(dynamics: Dynamics, steps: int) -> tuple[float, Floats]:
     """Estimate the radius from the second half of a path without innovations; return its end."""
-    state, logs = _start(dynamics.n_edges * dynamics.order), []
+    state, logs = _start_vector(dynamics.n_edges * dynamics.order), []
     stride = max(dynamics.order, 10)
     for _ in range(max(steps // stride, 2)):
         with np.errstate(over="ignore", invalid="ignore"):
@@ -133,7 +133,7 @@ def growth_rate(dynamics: Dynamics, steps: int) -> tuple[float, Floats]:
     return float(np.exp(np.mean(logs[len(logs) // 2 :]))), state
 
 
-def _one_operator(
+def _radius_of_one_operator(
     neighbors: Neighbors, hood: Neighborhood, radii: Callable[[np.ndarray], Floats]
 ) -> float | None:
     n_edges = len(neighbors.edges)
@@ -170,14 +170,19 @@ def _least_eigenvalue(neighbors: Neighbors, hood: Neighborhood, root: Floats) ->
         return root * neighbors.mean(hood, inverse * column) + 2 * column
 
     operator = LinearOperator((n_edges, n_edges), symmetric, dtype=np.float64)
-    options = {"v0": _start(n_edges), "ncv": _KRYLOV_SIZE, "maxiter": 10 * _RESTARTS, "tol": 1e-10}
+    options = {
+        "v0": _start_vector(n_edges),
+        "ncv": _KRYLOV_SIZE,
+        "maxiter": 10 * _RESTARTS,
+        "tol": 1e-10,
+    }
     try:
         return float(eigsh(operator, 1, which="SA", return_eigenvectors=False, **options)[0]) - 2
     except ArpackError:
         return None
 
 
-def _iterative(dynamics: Dynamics) -> float:
+def _radius_by_arnoldi(dynamics: Dynamics) -> float:
     """Run ARPACK on a power of the operator, which pulls apart eigenvalues of similar modulus."""
     size = dynamics.n_edges * dynamics.order
     _require_room(size)
@@ -213,7 +218,7 @@ def _advance(dynamics: Dynamics, state: Floats, steps: int) -> Floats:
     return recursion.history().ravel()
 
 
-def _start(size: int) -> Floats:
+def _start_vector(size: int) -> Floats:
     """Return a vector with a part along every eigenvector, the same on every call."""
     return np.random.default_rng(0).standard_normal(size) / float(np.sqrt(size))
 

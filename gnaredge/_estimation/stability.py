@@ -22,8 +22,10 @@ _QUICK_WORK = 1e8  # In multiplications: about a fifth of a second.
 
 
 def paper_bound(dynamics: Dynamics) -> float:
-    """Return the largest sum of absolute coefficients over the edges."""
-    gains = {hood: _gain(dynamics, hood) for hood in neighborhoods(dynamics.coefficients.terms)}
+    """Return Σ|α| + Σ|β| at its largest over the edges. Under 1, it proves stability."""
+    gains = {
+        hood: _row_norms(dynamics, hood) for hood in neighborhoods(dynamics.coefficients.terms)
+    }
     total = np.zeros((1, 1))
     for term, column in dynamics.lagged:
         gain = gains[term.series] if isinstance(term.series, Neighborhood) else 1.0
@@ -53,12 +55,12 @@ def quick_radius(dynamics: Dynamics) -> tuple[float, float] | None:
     if dynamics.n_edges * dynamics.order <= _QUICK_SIZE:
         return spectral_radius(dynamics), 0.0
     steps = max(_QUICK_STEPS, 10 * dynamics.order)
-    if steps * _work(dynamics) > _QUICK_WORK:
+    if steps * _step_cost(dynamics) > _QUICK_WORK:
         return None
     return growth_rate(dynamics, steps)[0], 0.01
 
 
-def _gain(dynamics: Dynamics, hood: Series) -> Floats:
+def _row_norms(dynamics: Dynamics, hood: Series) -> Floats:
     """Return a bound on each row's absolute weights, which only a given matrix can lift above 1."""
     weights = dynamics.neighbors.weights
     if weights is None or weights.kind != "matrix" or not isinstance(hood, Neighborhood):
@@ -73,7 +75,9 @@ def _is_dominant(dynamics: Dynamics, tables: dict[Series, Floats]) -> bool:
     """
     own = tables[None][0]
     others = [
-        table[0] * _gain(dynamics, hood).max() for hood, table in tables.items() if hood is not None
+        table[0] * _row_norms(dynamics, hood).max()
+        for hood, table in tables.items()
+        if hood is not None
     ]
     margin = np.abs(np.fft.rfft(np.append(1.0, -own), _FREQUENCIES))
     for polynomial in others:
@@ -94,7 +98,7 @@ def _keeps_constants(dynamics: Dynamics, tables: dict[Series, Floats]) -> bool:
     return all(neighbors.sizes(hood).all() for hood in hoods)
 
 
-def _work(dynamics: Dynamics) -> float:
+def _step_cost(dynamics: Dynamics) -> float:
     """Estimate the multiplications in one step of the recursion."""
     neighbors, n_edges = dynamics.neighbors, dynamics.n_edges
     work = float(n_edges * len(dynamics.lagged))

@@ -89,14 +89,14 @@ class Coefficients:
     def reported(self) -> Ints:
         """Positions of the reported parameters in `per_edge` (flattened) followed by `pooled`."""
         n_edges, width = self.per_edge.shape
-        local, pooled = per_edge_terms(self.terms), pooled_terms(self.terms)
-        if not local:
+        per_edge, pooled = per_edge_terms(self.terms), pooled_terms(self.terms)
+        if not per_edge:
             return np.arange(len(pooled))
         return np.concatenate(
             [
                 [self.per_edge.size + pooled.index(term)]
                 if term.scope == "global"
-                else np.arange(n_edges) * width + local.index(term)
+                else np.arange(n_edges) * width + per_edge.index(term)
                 for term in self.terms
                 if term.scope != "absorbed"
             ]
@@ -110,18 +110,18 @@ class Coefficients:
         """Return a copy whose reported parameters are `params`."""
         values = np.concatenate([self.per_edge.ravel(), self.pooled])
         values[self.reported] = params
-        local = values[: self.per_edge.size].reshape(self.per_edge.shape)
-        return Coefficients(self.terms, values[self.per_edge.size :], local)
+        per_edge = values[: self.per_edge.size].reshape(self.per_edge.shape)
+        return Coefficients(self.terms, values[self.per_edge.size :], per_edge)
 
     def by_edge(self, groups: Ints | None) -> list[Floats]:
         """Return each term's coefficient as a column, of one row if all edges share it."""
-        local, pooled = per_edge_terms(self.terms), pooled_terms(self.terms)
+        per_edge, pooled = per_edge_terms(self.terms), pooled_terms(self.terms)
         columns = []
         for term in self.terms:
             if term.scope == "global":
                 column = self.pooled[pooled.index(term)].reshape(1, 1)
             else:
-                column = self.per_edge[:, local.index(term), None]
+                column = self.per_edge[:, per_edge.index(term), None]
             if term.group is not None and groups is not None:
                 column = column * (groups == term.group)[:, None]
             columns.append(column)

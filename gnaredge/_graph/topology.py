@@ -55,9 +55,9 @@ def random_like(edges: EdgeList, rng: np.random.Generator) -> EdgeList:
 
 def measures(edges: EdgeList, rng: np.random.Generator) -> dict[str, float]:
     """Return the counts, distances and clustering of a graph."""
-    skeleton, counts = links(edges)
+    linked, counts = links(edges)
     between = int(counts.sum())
-    undirected = as_igraph(skeleton)
+    undirected = as_igraph(linked)
     components = undirected.connected_components().sizes()
     pairs = possible_edges(edges.n_nodes, edges.directed)
     mutual = 2 * int((counts == 2).sum()) if edges.directed else between

@@ -1,4 +1,4 @@
-"""The members of a stage, listed one by one as a sparse matrix."""
+"""A stage's 0/1 adjacency matrix (edges × edges), built as a sparse matrix in blocks of rows."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -27,24 +27,24 @@ ENTRY_BYTES = 24
 _RIM, _INSIDE = 1, 3
 
 
-def pattern(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
+def _pattern(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
     """Return the Boolean matrix that is true at these places."""
     kind = index_type(max(*shape, len(rows)))
     places = rows.astype(kind), columns.astype(kind)
     return sparse.csr_array((np.ones(len(rows), np.bool_), places), shape=shape)
 
 
-def adjacency(edges: EdgeList) -> Sparse:
-    """Return the nodes within one hop of each node, itself included."""
+def node_adjacency(edges: EdgeList) -> Sparse:
+    """Return the undirected adjacency matrix plus the identity (nodes × nodes)."""
     a, b, nodes = edges.source, edges.target, np.arange(edges.n_nodes)
     shape = edges.n_nodes, edges.n_nodes
-    return pattern(np.concatenate([a, b, nodes]), np.concatenate([b, a, nodes]), shape)
+    return _pattern(np.concatenate([a, b, nodes]), np.concatenate([b, a, nodes]), shape)
 
 
-def endpoints(edges: EdgeList) -> Sparse:
-    """Return the nodes of each edge: two, or one for a loop."""
+def _incidence(edges: EdgeList) -> Sparse:
+    """Return the incidence matrix (edges × nodes): two entries a row, or one for a loop."""
     ends = np.column_stack([edges.source, edges.target]).ravel()
-    return pattern(np.arange(len(edges)).repeat(2), ends, (len(edges), edges.n_nodes))
+    return _pattern(np.arange(len(edges)).repeat(2), ends, (len(edges), edges.n_nodes))
 
 
 def row_numbers(matrix: Sparse) -> Ints:
@@ -71,8 +71,8 @@ def stack(blocks: Iterable[Sparse], guard: Guard) -> Sparse:
 
 
 @dataclass(frozen=True, eq=False)
-class Members:
-    """Lists the neighbours of blocks of edges, in time proportional to their number."""
+class StageAdjacency:
+    """The adjacency matrix of a stage, role and grouping, in time proportional to its entries."""
 
     edges: EdgeList
     stage: int
@@ -80,7 +80,7 @@ class Members:
     groups: Ints | None = None
 
     def blocks(self) -> Iterator[tuple[slice, Sparse]]:
-        """Yield consecutive slices of edges, each with its rows of the 0/1 membership matrix."""
+        """Yield consecutive slices of edges, each with its rows of the adjacency matrix."""
         incidence = self._ends.T.tocsr().astype(np.int8)
         degree = np.diff(incidence.indptr).astype(np.int64)
         for rows, marks in self._marked(lambda _, marks: marks.astype(np.bool_) @ degree):
@@ -90,7 +90,7 @@ class Members:
             yield rows, self._narrow(rows, block)
 
     def restrict(self, matrix: Sparse) -> Iterator[Sparse]:
-        """Yield the rows of a K × K matrix, in blocks, without the entries of non-members."""
+        """Yield the rows of a K × K matrix, in blocks, keeping only the entries of neighbours."""
         lengths = np.diff(matrix.indptr)
         for rows, marks in self._marked(lambda rows, _: lengths[rows]):
             block = matrix[rows]
@@ -104,11 +104,11 @@ class Members:
 
     @cached_property
     def _ends(self) -> Sparse:
-        return endpoints(self.edges)
+        return _incidence(self.edges)
 
     @cached_property
-    def _adjacency(self) -> Sparse:
-        return adjacency(self.edges)
+    def _node_adjacency(self) -> Sparse:
+        return node_adjacency(self.edges)
 
     def _marked(self, cost: Callable[[slice, Sparse], Ints]) -> Iterator[tuple[slice, Sparse]]:
         """Yield slices of edges with their marks, cut so that each costs about one block."""
@@ -126,7 +126,7 @@ class Members:
         rim = self._ends[rows]
         inside = sparse.csr_array(rim.shape, dtype=np.bool_)
         for _ in range(self.stage - 1):
-            rim, inside = (rim @ self._adjacency) > (rim + inside), rim
+            rim, inside = (rim @ self._node_adjacency) > (rim + inside), rim
         return rim.astype(np.int8) * np.int8(_RIM) + inside.astype(np.int8) * np.int8(_INSIDE)
 
     def _narrow(self, rows: slice, block: Sparse) -> Sparse:
@@ -153,3 +153,14 @@ def _roles(edges: EdgeList, edge: Ints, other: Ints) -> Ints:
     """Return the position in ROLES of the first role that each stage-1 neighbour fits."""
     a, b, u, v = edges.source[edge], edges.target[edge], edges.source[other], edges.target[other]
     return np.select([(u == b) & (v == a), u == a, v == a, u == b], [0, 1, 2, 3], 4)
+
+
+def stage_of_edge(edges: EdgeList, edge: int, stage: int) -> Ints:
+    """Return one edge's neighbours at this stage, in increasing order, by breadth-first search."""
+    reached = np.zeros(edges.n_nodes, np.bool_)
+    seen = np.zeros(len(edges), np.bool_)
+    ring = np.array([edge], np.intp)
+    for _ in range(stage):
+        seen[ring] = reached[edges.source[ring]] = reached[edges.target[ring]] = True
+        ring = np.flatnonzero((reached[edges.source] | reached[edges.target]) & ~seen)
+    return ring

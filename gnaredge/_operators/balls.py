@@ -23,7 +23,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gnaredge._graph.edgelist import EdgeList
-from gnaredge._operators.adjacency import Guard, adjacency, cut
+from gnaredge._operators.adjacency import Guard, cut, node_adjacency
 from gnaredge._operators.node_sets import NodeSets
 from gnaredge._operators.sums import Sparse, gather, index_type
 from gnaredge._tools.types import Bools, Floats, Ints
@@ -48,7 +48,7 @@ class LinkGraph:
     def __init__(self, links: EdgeList) -> None:
         self.links = links
         self.proper = links.source != links.target
-        self.adjacency = adjacency(links)
+        self.adjacency = node_adjacency(links)
         # The matrix is symmetric, and strong components need no transposed copy of it.
         count, labels = connected_components(self.adjacency, connection="strong")
         self.component: Ints = labels.astype(np.intp)
@@ -57,9 +57,9 @@ class LinkGraph:
         self.ball_row = self.component_row + int(count)
         self.n_rows = self.ball_row + links.n_nodes
 
-    def add_totals(self, buffer: Floats) -> None:
+    def add_node_sums(self, buffer: Floats) -> None:
         """Fill the rows for nodes and components from those for links."""
-        buffer[self.node_row : self.ball_row + 1] = self._totals @ buffer[: self.node_row]
+        buffer[self.node_row : self.ball_row + 1] = self._node_sums @ buffer[: self.node_row]
 
     @cached_property
     def components(self) -> NodeSets:
@@ -89,7 +89,7 @@ class LinkGraph:
         return NodeSets(by_tail.indptr.astype(np.intp), heads[order], n), order
 
     @cached_property
-    def _totals(self) -> Sparse:
+    def _node_sums(self) -> Sparse:
         a, b, n = self.links.source, self.links.target, self.links.n_nodes
         # A loop's second end goes to a spare row, the first of the balls.
         spare = self.ball_row - self.node_row
@@ -168,6 +168,8 @@ def _balls(graph: LinkGraph, radius: int, guard: Guard) -> NodeSets:
 
 
 class _Builder:
+    """Writes out the formulas at the top of this file as sparse matrices, block by block."""
+
     def __init__(self, graph: LinkGraph, balls: NodeSets) -> None:
         self.graph, self.balls = graph, balls
         a, b, size = graph.links.source, graph.links.target, balls.sizes
@@ -196,12 +198,12 @@ class _Builder:
         listed = np.minimum(self.n_rest[self.anchor], 2 * self.balls.sizes[self.other])
         for part in cut(listed[order] + 1, BLOCK_WORK):
             links = order[part]
-            by_rest, rests, fringes = self._split(self.anchor[links], self.other[links])
+            by_rest, rests, fringes = self._rests_or_fringes(self.anchor[links], self.other[links])
             for rows in self._cut(rests, fringes):
                 rows = rows[np.argsort(links[rows])]
                 yield self._block(links[rows], by_rest[rows], rests.take(rows), fringes.take(rows))
 
-    def _split(self, a: Ints, b: Ints) -> tuple[Bools, NodeSets, NodeSets]:
+    def _rests_or_fringes(self, a: Ints, b: Ints) -> tuple[Bools, NodeSets, NodeSets]:
         """Return which links go by complement, the rests of those, and the others' fringes."""
         near = self.n_rest[a] < 2 * self.balls.sizes[b]
         rests = self.rests.take(a, near)
@@ -214,7 +216,7 @@ class _Builder:
     def _cut(self, rests: NodeSets, others: NodeSets) -> Iterator[Ints]:
         """Cut rows into blocks by the number of arcs that must be followed from their sets."""
         arcs = self.graph.upward[0].sizes + 1
-        work = rests.total(arcs) + others.total(arcs) + 1
+        work = rests.sum(arcs) + others.sum(arcs) + 1
         return (np.arange(rows.start, rows.stop) for rows in cut(work, BLOCK_WORK))
 
     def _block(self, links: Ints, by_rest: Bools, rests: NodeSets, fringes: NodeSets) -> _Block:
@@ -240,21 +242,21 @@ class _Builder:
         yield np.arange(len(cells.nodes)), self.graph.node_row + cells.nodes, 1
         arcs, link = self.graph.arcs
         # Search from whichever side has fewer arcs.
-        from_ball = self._volume[anchors] < cells.total(arcs.sizes)
-        work = np.minimum(self._volume[anchors], cells.total(arcs.sizes))
+        from_ball = self._volume[anchors] < cells.sum(arcs.sizes)
+        work = np.minimum(self._volume[anchors], cells.sum(arcs.sizes))
         for part in cut(work + self.balls.sizes[anchors], 10 * BLOCK_WORK):
             some, first = np.arange(part.start, part.stop), cells.starts[part.start]
             ends, balls = cells.take(some), self.balls.take(anchors[part])
             near = balls.keep(from_ball[some][balls.owners])
-            entry, arc = near.links(arcs, ends)
+            entry, arc = near.arcs_into(arcs, ends)
             yield first + ends.position(near.owners[entry], arcs.nodes[arc]), link[arc], -1
             far = ~from_ball[some][ends.owners]
-            entry, arc = ends.keep(far).links(arcs, balls)
+            entry, arc = ends.keep(far).arcs_into(arcs, balls)
             yield first + np.flatnonzero(far)[entry], link[arc], -1
 
     @cached_property
     def _volume(self) -> Ints:
-        return self.balls.total(self.graph.arcs[0].sizes)
+        return self.balls.sum(self.graph.arcs[0].sizes)
 
     def _less_touching(self, links: Ints) -> list[_Terms]:
         """Subtract S[a] + S[b] − the link, or only S[a] for a loop."""
@@ -275,7 +277,7 @@ class _Builder:
         if not len(sets.nodes):
             return sets.nodes, sets.nodes, -1
         arcs, link = self.graph.upward
-        entry, arc = sets.links(arcs, sets)
+        entry, arc = sets.arcs_into(arcs, sets)
         keep = slice(None) if loops else self.graph.proper[link[arc]]
         return sets.owners[entry][keep], link[arc][keep], -1
 

@@ -1,4 +1,4 @@
-"""Stages 2 and up: a list of members where that is short, else the difference of two balls."""
+"""Stages 2 and up: a sparse list of neighbours if short, else the difference of two balls."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from gnaredge._graph.edgelist import EdgeList
-from gnaredge._operators.adjacency import ENTRY_BYTES, Guard, Members, stack
+from gnaredge._operators.adjacency import ENTRY_BYTES, Guard, StageAdjacency, stack
 from gnaredge._operators.balls import BALL_BYTES, TERM_BYTES, BallSums, LinkGraph, ball_sums
 from gnaredge._operators.stage_costs import StageCost, stage_cost
 from gnaredge._operators.stage_one import reverse_edges
-from gnaredge._operators.sums import Sparse, Summand, Sums, gather, slices
+from gnaredge._operators.sums import ALL, Sparse, Summand, Sums, gather, slices
 from gnaredge._tools.limits import memory_budget
 from gnaredge._tools.types import Floats, Ints, Rows
 
@@ -26,14 +26,13 @@ COLUMNS = 128
 # Balls read links from all over the graph, so with many links fewer columns stay in the cache.
 MANY_LINKS, FEW_COLUMNS = 30_000, 16
 
-_ALL = slice(None)
-
 
 @dataclass(frozen=True, eq=False)
-class _FarSums:
-    """A symmetric M: `merge` adds up the edges of each unit, `apply` sums over the units near it.
+class _LaterSums:
+    """Sums over a later stage, M x = apply(merge @ x)[unit].
 
-    `merge` may leave spare rows of zeros below the units, as working space for `apply`.
+    A unit is a link (an edge with its reverse), or one edge if there are groups. `merge` adds up
+    the edges of each unit, and may leave rows of zeros below as working space for `apply`.
     """
 
     unit: Ints
@@ -42,34 +41,31 @@ class _FarSums:
     columns: int
 
     def counts(self) -> Floats:
-        return self.transposed(np.ones((len(self.unit), 1))).ravel()
+        return self.rows(Summand(np.ones((len(self.unit), 1))))(ALL).ravel()
 
     def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
-        totals = self._totals(panel)
+        by_unit = self._unit_sums(panel)
 
         def rows(edges: slice) -> Floats:
-            out = totals.take(self.unit[edges], axis=0)
+            out = by_unit.take(self.unit[edges], axis=0)
             if scale is not None:
                 out *= scale[edges, None]
             return out
 
         return rows
 
-    def transposed(self, x: Floats) -> Floats:
-        return self.rows(Summand(x))(_ALL)
-
-    def _totals(self, panel: Summand) -> Floats:
+    def _unit_sums(self, panel: Summand) -> Floats:
         width = panel.x.shape[1]
         if width <= self.columns:
-            return self.apply(self.merge @ panel[_ALL])
+            return self.apply(self.merge @ panel[ALL])
         out = np.empty((self.unit.max() + 1, width))
         for columns in slices(width, self.columns):
-            out[:, columns] = self._totals(replace(panel, x=panel.x[:, columns]))
+            out[:, columns] = self._unit_sums(replace(panel, x=panel.x[:, columns]))
         return out
 
 
-class FarStages:
-    """Builds the far stages of one graph, which share its links and its balls."""
+class LaterStages:
+    """Builds the later stages of one graph, which share its links and its balls."""
 
     def __init__(self, edges: EdgeList) -> None:
         self._edges = edges
@@ -79,7 +75,7 @@ class FarStages:
         """Build a stage of 2 or more, within each edge's own group if `groups` is given."""
         if len(self._edges) > LARGE_GRAPH and groups is None:
             rough = stage_cost(self._edges, stage)
-            needed = min(rough.members * ENTRY_BYTES, _ball_bytes(rough))
+            needed = min(rough.entries * ENTRY_BYTES, _ball_bytes(rough))
             # Merging reverse edges can halve both the rows and their length.
             if needed / 4 > memory_budget():
                 guard(needed)
@@ -90,21 +86,21 @@ class FarStages:
         # On a small dense graph the estimate would cost as much as the balls that it would choose.
         if len(links) < DENSE_DEGREE * links.n_nodes / 2 or worst > memory_budget():
             cost = stage_cost(links, stage, self._graph.component)
-            if _prefer_list(cost.touched, cost.members, cost, guard):
-                listed = _listed(Members(links, stage), guard)
-                return _FarSums(link, gather([link], len(links)), listed, COLUMNS)
+            if _prefer_list(cost.touched, cost.entries, cost, guard):
+                listed = _listed(StageAdjacency(links, stage), guard)
+                return _LaterSums(link, gather([link], len(links)), listed, COLUMNS)
         columns = FEW_COLUMNS if len(links) > MANY_LINKS else COLUMNS
         merge = gather([link], self._graph.n_rows)
-        return _FarSums(link, merge, self._by_balls(stage, guard), columns)
+        return _LaterSums(link, merge, self._by_balls(stage, guard), columns)
 
     def _grouped(self, stage: int, groups: Ints, guard: Guard) -> Sums:
-        """List the members in each edge's group, or else sum by balls one group at a time."""
+        """List the neighbours in each edge's group, or else sum by balls one group at a time."""
         k, (links, link) = len(self._edges), self._links
         labels, sizes = np.unique(groups, return_counts=True)
         cost, per_link = stage_cost(links, stage, self._graph.component), (k / len(links)) ** 2
-        kept = cost.members * per_link * float(((sizes / k) ** 2).sum())
+        kept = cost.entries * per_link * float(((sizes / k) ** 2).sum())
         if _prefer_list(cost.touched * per_link / len(labels), kept, cost, guard):
-            apply = _listed(Members(self._edges, stage, None, groups), guard)
+            apply = _listed(StageAdjacency(self._edges, stage, None, groups), guard)
         else:
             by_balls = self._by_balls(stage, guard)
 
@@ -116,14 +112,14 @@ class FarStages:
                     out[rows] = by_balls(merge @ x[rows])[link[rows]]
                 return out
 
-        return _FarSums(np.arange(k), gather([np.arange(k)], k), apply, COLUMNS)
+        return _LaterSums(np.arange(k), gather([np.arange(k)], k), apply, COLUMNS)
 
     def _by_balls(self, stage: int, guard: Guard) -> Callable[[Floats], Floats]:
         graph, outer = self._graph, self._ball(stage - 1, guard)
         inner = self._ball(stage - 2, guard) if stage > 2 else None
 
         def apply(buffer: Floats) -> Floats:
-            graph.add_totals(buffer)
+            graph.add_node_sums(buffer)
             out = outer(buffer)
             if inner is not None:
                 out -= inner(buffer)
@@ -167,7 +163,7 @@ def _prefer_list(work: float, entries: float, cost: StageCost, guard: Guard) -> 
     return work < LIST_ADVANTAGE * cost.terms
 
 
-def _listed(members: Members, guard: Guard) -> Callable[[Floats], Floats]:
-    matrix = stack((block for _, block in members.blocks()), guard)
+def _listed(adjacency: StageAdjacency, guard: Guard) -> Callable[[Floats], Floats]:
+    matrix = stack((block for _, block in adjacency.blocks()), guard)
     apply: Callable[[Floats], Floats] = matrix.__matmul__
     return apply

@@ -5,20 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from gnaredge._operators.sums import BLAS_CELLS, Sparse, Summand, Sums, reciprocal, slices
+from gnaredge._operators.sums import ALL, BLAS_CELLS, Sparse, Summand, Sums, reciprocal, slices
 from gnaredge._tools.types import Floats, Rows
 
-_ALL = slice(None)
-# Sizes within a band differ by a factor of at most 2 ** _BAND_BITS.
-_BAND_BITS = 16
+# Sizes within a tier differ by a factor of at most 2 ** _TIER_BITS.
+_TIER_BITS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class _Band:
-    """Weights of like magnitude, with 0 for the edges in other bands; None stands for all ones.
+class _Tier:
+    """Weights of like magnitude, with 0 for the edges in other tiers; None stands for all ones.
 
     Sums are found by subtraction, so a weight of 1e10 that is taken out again would drown the
-    weights of 1 that remain. Within a band it cannot, and a total under `floor` (half the least
+    weights of 1 that remain. Within a tier it cannot, and a total under `floor` (half the least
     weight) is certainly rounding error.
     """
 
@@ -26,12 +25,12 @@ class _Band:
     floor: float
 
 
-def _bands(weight: Floats) -> list[_Band]:
+def _tiers(weight: Floats) -> list[_Tier]:
     exponent = np.frexp(weight)[1]
-    level = np.where(weight > 0, (np.frexp(weight.max())[1] - exponent) // _BAND_BITS, -1)
+    level = np.where(weight > 0, (np.frexp(weight.max())[1] - exponent) // _TIER_BITS, -1)
     masks = [level == each for each in np.unique(level) if each >= 0]
-    bands = [_Band(weight * mask, weight[mask].min() / 2) for mask in masks]
-    return bands or [_Band(weight, 1.0)]
+    tiers = [_Tier(weight * mask, weight[mask].min() / 2) for mask in masks]
+    return tiers or [_Tier(weight, 1.0)]
 
 
 class Mean:
@@ -43,61 +42,44 @@ class Mean:
         self._sizes: Floats | None = None
         if sizes is None:
             self._scale = reciprocal(self.counts)
-            self._bands, self._scales = [_Band(None, 0.5)], [self._scale]
+            self._tiers, self._scales = [_Tier(None, 0.5)], [self._scale]
             return
         # A power of two changes no digit, and keeps the products from overflowing.
         self._sizes = np.ldexp(sizes, -np.frexp(sizes.max())[1])
-        self._bands, ones = _bands(self._sizes), np.ones((len(sizes), 1))
-        totals = np.hstack([sums.rows(Summand(ones, band.weight))(_ALL) for band in self._bands])
-        present = totals > [band.floor for band in self._bands]
-        self._scale = reciprocal((totals * present).sum(axis=1))
+        self._tiers, ones = _tiers(self._sizes), np.ones((len(sizes), 1))
+        weight_sums = np.hstack(
+            [sums.rows(Summand(ones, tier.weight))(ALL) for tier in self._tiers]
+        )
+        present = weight_sums > [tier.floor for tier in self._tiers]
+        self._scale = reciprocal((weight_sums * present).sum(axis=1))
         self._scales = [self._scale * mask for mask in present.T]
 
     def rows(self, x: Floats, has_missing: bool) -> Rows:
         if has_missing:
             return self._observed_rows(x)
         first, *others = (
-            self._sums.rows(Summand(x, band.weight), scale)
-            for band, scale in zip(self._bands, self._scales, strict=True)
+            self._sums.rows(Summand(x, tier.weight), scale)
+            for tier, scale in zip(self._tiers, self._scales, strict=True)
         )
         if not others:
             return first
         return lambda edges: sum((part(edges) for part in others), first(edges))
 
-    def transposed(self, x: Floats) -> Floats:
-        if self._sizes is None:
-            return self._sums.transposed(x * self._scale[:, None])
-        out = np.zeros(x.shape)
-        for weight, size in self._transposed_bands:
-            out += self._sums.transposed(x * weight) * size
-        return out
-
-    def weigh(self, members: Sparse) -> Sparse:
-        """Turn the 0/1 membership matrix into the one that `rows` applies, in place."""
-        members.data *= self._scale.repeat(np.diff(members.indptr))
+    def weigh(self, adjacency: Sparse) -> Sparse:
+        """Turn the 0/1 adjacency matrix into the one that `rows` applies, in place."""
+        adjacency.data *= self._scale.repeat(np.diff(adjacency.indptr))
         if self._sizes is not None:
-            members.data *= self._sizes[members.indices]
-        return members
-
-    @cached_property
-    def _transposed_bands(self) -> list[tuple[Floats, Floats]]:
-        """Band the divisors, which take the place of the sizes in the transposed sums."""
-        assert self._sizes is not None
-        pairs = []
-        for band in _bands(self._scale):
-            assert band.weight is not None
-            present = self._sums.transposed(band.weight[:, None]) > band.floor
-            pairs.append((band.weight[:, None], present * self._sizes[:, None]))
-        return pairs
+            adjacency.data *= self._sizes[adjacency.indices]
+        return adjacency
 
     def _observed_rows(self, x: Floats) -> Rows:
         parts = [
             (
-                self._sums.rows(Summand(x, band.weight, fill=True)),
-                self._sums.rows(Summand(x, band.weight, count=True)),
-                band.floor,
+                self._sums.rows(Summand(x, tier.weight, fill=True)),
+                self._sums.rows(Summand(x, tier.weight, count=True)),
+                tier.floor,
             )
-            for band in self._bands
+            for tier in self._tiers
         ]
 
         def rows(edges: slice) -> Floats:
@@ -122,21 +104,17 @@ def _present(total: Floats, weight: Floats, floor: float) -> tuple[Floats, Float
 
 @dataclass(frozen=True, eq=False)
 class WeightedSum:
-    """A weight for each pair of neighbours, scaled up where some of them are missing."""
+    """W x for a stored sparse W (edges × edges), scaled up where neighbours are missing."""
 
     matrix: Sparse
 
     def rows(self, x: Floats, has_missing: bool) -> Rows:
-        out = _product(self.matrix, Summand(x, fill=has_missing)[_ALL])
+        out = _product(self.matrix, Summand(x, fill=has_missing)[ALL])
         if has_missing:
             magnitude, full = self._magnitude
-            observed = _product(magnitude, Summand(x, count=True)[_ALL])
+            observed = _product(magnitude, Summand(x, count=True)[ALL])
             out *= np.divide(full, observed, out=observed, where=observed > 0)
         return out.__getitem__
-
-    def transposed(self, x: Floats) -> Floats:
-        out: Floats = self.matrix.T @ x
-        return out
 
     @cached_property
     def _magnitude(self) -> tuple[Sparse, Floats]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators import sums
-from gnaredge._operators.adjacency import ENTRY_BYTES, ROLES, Guard, Members, stack
-from gnaredge._operators.later_stages import FarStages
+from gnaredge._operators.adjacency import ENTRY_BYTES, ROLES, Guard, StageAdjacency, stack
+from gnaredge._operators.later_stages import LaterStages
 from gnaredge._operators.means import Mean, WeightedSum
-from gnaredge._operators.stage_costs import expected_members
+from gnaredge._operators.stage_costs import expected_entries
 from gnaredge._operators.stage_one import node_sums
 from gnaredge._operators.sums import Sparse, Sums, slices
 from gnaredge._operators.weights import LearntWeights, Weights
@@ -61,7 +61,7 @@ class Neighbors:
         self.groups = groups
         self._operators: dict[Neighborhood, Mean | WeightedSum] = {}
         self._small: dict[Neighborhood, tuple[int, Sparse | None]] = {}
-        self._far = FarStages(edges)
+        self._later = LaterStages(edges)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.edges, self.weights, self.groups)
@@ -100,17 +100,13 @@ class Neighbors:
             out[block] = rows(block)
         return out
 
-    def transposed(self, hood: Neighborhood, x: Floats) -> Floats:
-        """Return W' x for complete `x`, where W is the matrix that `mean` applies."""
-        return self._operator(hood).transposed(x)
-
     def matrix(self, hood: Neighborhood) -> Sparse:
-        """Return W as a new ``scipy.sparse.csr_array``, if it fits in the memory budget."""
+        """Return the matrix W that `mean` applies, as a new ``csr_array``, if it fits in memory."""
         if self.weights is None or self.weights.kind == "sizes":
             guard = self._guard(hood, "The matrix of stage", "Use fewer edges or a lower stage.")
-            members = stack((block for _, block in self._listed(hood, guard)), guard)
+            adjacency = stack((block for _, block in self._listed(hood, guard)), guard)
         operator = self._operator(hood)
-        matrix = operator.weigh(members) if isinstance(operator, Mean) else operator.matrix.copy()
+        matrix = operator.weigh(adjacency) if isinstance(operator, Mean) else operator.matrix.copy()
         matrix.eliminate_zeros()
         matrix.sort_indices()
         return matrix
@@ -136,29 +132,31 @@ class Neighbors:
             "Use fewer edges or stages, or weigh by edge sizes, which needs no list of neighbours.",
         )
         if weights.kind == "matrix":
-            return WeightedSum(stack(self._members(hood).restrict(weights.to_sparse()), guard))
+            return WeightedSum(
+                stack(self._stage_adjacency(hood).restrict(weights.to_sparse()), guard)
+            )
         blocks = self._listed(hood, guard)
         learnt = LearntWeights(weights)
         return WeightedSum(stack((learnt.weigh(*block) for block in blocks), guard))
 
     def _sums(self, hood: Neighborhood) -> Sums:
-        groups = self._members(hood).groups
+        groups = self._stage_adjacency(hood).groups
         if hood.stage == 1:
             return node_sums(self.edges, hood.role, groups)
         way_out = f"Use stages={hood.stage - 1} or lower, or keep fewer edges (see sparsify)."
-        return self._far.sums(hood.stage, groups, self._guard(hood, "Stage", way_out))
+        return self._later.sums(hood.stage, groups, self._guard(hood, "Stage", way_out))
 
     def _listed(self, hood: Neighborhood, guard: Guard) -> Iterator[tuple[slice, Sparse]]:
-        """Return the blocks of the membership matrix, once it is expected to fit."""
-        members = self._members(hood)
+        """Return the blocks of the adjacency matrix, once it is expected to fit."""
+        adjacency = self._stage_adjacency(hood)
         if hood == Neighborhood(hood.stage):
-            entries = expected_members(self.edges, hood.stage)
+            entries = expected_entries(self.edges, hood.stage)
         else:
             entries = float(self.sizes(hood).sum())
         guard(entries * ENTRY_BYTES)
-        return members.blocks()
+        return adjacency.blocks()
 
-    def _members(self, hood: Neighborhood) -> Members:
+    def _stage_adjacency(self, hood: Neighborhood) -> StageAdjacency:
         if hood.role is not None and not self.edges.directed:
             raise SpecificationError(
                 f"role={hood.role!r} needs a directed graph, and this one is undirected. "
@@ -169,7 +167,9 @@ class Neighbors:
                 "Neighbours within an edge's own group need a group label for every edge, "
                 "and none were given."
             )
-        return Members(self.edges, hood.stage, hood.role, self.groups if hood.own_group else None)
+        return StageAdjacency(
+            self.edges, hood.stage, hood.role, self.groups if hood.own_group else None
+        )
 
     def _guard(self, hood: Neighborhood, what: str, way_out: str) -> Guard:
         job = f"{what} {hood.stage} on {len(self.edges):,} edges"

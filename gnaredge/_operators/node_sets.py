@@ -38,7 +38,7 @@ class NodeSets:
 
     def take(self, sets: Ints, wanted: Bools | None = None) -> "NodeSets":
         """Return these sets, leaving empty those that are not `wanted`."""
-        starts, places = self._spread(sets, wanted)
+        starts, places = self._concatenated(sets, wanted)
         return NodeSets(starts, self.nodes.take(places), self.n_nodes)
 
     def keep(self, entries: Bools) -> "NodeSets":
@@ -62,24 +62,24 @@ class NodeSets:
         """Return the entry of each node in its set, which must hold it."""
         return np.searchsorted(self._keys, sets * self.n_nodes + nodes)
 
-    def links(self, arcs: "NodeSets", ends: "NodeSets") -> tuple[Ints, Ints]:
+    def arcs_into(self, arcs: "NodeSets", ends: "NodeSets") -> tuple[Ints, Ints]:
         """Find the arcs from our set i to set i of `ends`. Set v of `arcs` is where v leads.
 
         Returns our entry and the entry of `arcs`, for each arc found, in order of our entries.
         """
-        starts, places = arcs._spread(self.nodes, None)
+        starts, places = arcs._concatenated(self.nodes, None)
         reached = NodeSets(starts[self.starts], arcs.nodes.take(places), self.n_nodes)
         hits = np.flatnonzero(ends.holds(np.arange(len(self)), reached))
         if 16 * len(hits) > len(places):
             return np.arange(len(self.nodes)).repeat(np.diff(starts))[hits], places[hits]
         return np.searchsorted(starts, hits, side="right") - 1, places[hits]
 
-    def total(self, values: Ints) -> Ints:
+    def sum(self, values: Ints) -> Ints:
         """Add up a value per node over each set."""
         running = np.concatenate([[0], np.cumsum(values.take(self.nodes))])
         return np.diff(running[self.starts])
 
-    def _spread(self, sets: Ints, wanted: Bools | None) -> tuple[Ints, Ints]:
+    def _concatenated(self, sets: Ints, wanted: Bools | None) -> tuple[Ints, Ints]:
         """Lay these sets end to end: return where each starts, and the entries that they hold."""
         sizes = self.sizes.take(sets) if wanted is None else self.sizes.take(sets) * wanted
         starts = np.zeros(len(sets) + 1, np.intp)

@@ -24,20 +24,20 @@ _Words = NDArray[np.uint64]
 
 @dataclass(frozen=True)
 class StageCost:
-    """The members of the stage, those of all stages up to it, and what the balls would store."""
+    """Entries in this stage's adjacency matrix and in all up to it, and what balls would store."""
 
-    members: float
+    entries: float
     touched: float
     terms: float
     ball_nodes: float
 
 
-def expected_members(edges: EdgeList, stage: int) -> float:
+def expected_entries(edges: EdgeList, stage: int) -> float:
     """Estimate the total size of this stage over all edges."""
     if stage == 1:
         degree = _degrees(edges).astype(np.float64)
         return float((degree * (degree - 1)).sum())
-    return stage_cost(edges, stage).members
+    return stage_cost(edges, stage).entries
 
 
 def stage_cost(edges: EdgeList, stage: int, component: Ints | None = None) -> StageCost:
@@ -45,12 +45,12 @@ def stage_cost(edges: EdgeList, stage: int, component: Ints | None = None) -> St
     degree = _degrees(edges)
     sample = _sample(edges, degree)
     ends = np.stack([edges.source[sample], edges.target[sample]])
-    room = np.array([[edges.n_nodes - np.count_nonzero(degree == 0)], [len(edges)]])
+    component_size = np.array([[edges.n_nodes - np.count_nonzero(degree == 0)], [len(edges)]])
     if component is not None:
         counts = np.bincount(component), np.bincount(component[edges.source])
-        room = np.stack([count[component[ends[0]]] for count in counts])
+        component_size = np.stack([count[component[ends[0]]] for count in counts])
     inner, outer = (
-        _survey(edges, words, degree[ends], room)
+        _count_balls(edges, words, degree[ends], component_size)
         for words in islice(_grow(edges, ends), stage - 2, stage)
     )
     terms = outer.terms + (inner.terms if stage > 2 else 0)
@@ -63,7 +63,7 @@ def _degrees(edges: EdgeList) -> Ints:
     return np.bincount(edges.source, minlength=n) + np.bincount(edges.target, minlength=n)
 
 
-def _spread(total: int, phase: float = 0.0) -> Ints:
+def _even_sample(total: int, phase: float = 0.0) -> Ints:
     """Pick a bounded number of items evenly, but out of step with any pattern in their order."""
     if total <= _MOST_COUNTED:
         return np.arange(total)
@@ -76,7 +76,7 @@ def _spread(total: int, phase: float = 0.0) -> Ints:
 def _sample(edges: EdgeList, degree: Ints) -> Ints:
     """Pick edges at evenly spaced quantiles of their ends' degrees."""
     # Out of phase with the counts, or each edge would be sure to find itself among those counted.
-    pool = _spread(len(edges), phase=0.5)
+    pool = _even_sample(len(edges), phase=0.5)
     pool = pool[np.argsort(degree[edges.source[pool]] * degree[edges.target[pool]], kind="stable")]
     return pool[(2 * np.arange(_SAMPLE) + 1) * len(pool) // (2 * _SAMPLE)]
 
@@ -94,7 +94,7 @@ def _grow(edges: EdgeList, ends: Ints) -> Iterator[_Words]:
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _BallCounts:
     """For each sampled edge: the edges that touch its ball, and its share of the costs."""
 
     touched: Floats
@@ -102,8 +102,8 @@ class _Survey:
     ball_nodes: Floats
 
 
-def _survey(edges: EdgeList, words: _Words, degree: Ints, room: Ints) -> _Survey:
-    """Count what `balls` would store. `room` holds the nodes and edges of each component."""
+def _count_balls(edges: EdgeList, words: _Words, degree: Ints, component_size: Ints) -> _BallCounts:
+    """Count what `balls` would store. `component_size` is in nodes (row 0) and edges (row 1)."""
     reached = words != 0
     nodes, node_weight = _some(reached)
     near, weight = _some(reached.take(edges.source) | reached.take(edges.target))
@@ -120,17 +120,19 @@ def _survey(edges: EdgeList, words: _Words, degree: Ints, room: Ints) -> _Survey
     inward = _count((fringe_u & v[0]) | (fringe_v & u[0]), weight)
     shared = np.minimum(fringe + inward, 4 * touch[0] / degree[0])
     anchored = fringe + shared + _count(fringe_u & fringe_v, weight)
-    by_rest = room[0] - size[0] - fringe <= fringe
-    per_link = np.where(by_rest, room[1] - touched, anchored)
-    per_node = np.where(2 * size > room[0], room[1] - touch, size + _count(u & v, weight))
+    by_rest = component_size[0] - size[0] - fringe <= fringe
+    per_link = np.where(by_rest, component_size[1] - touched, anchored)
+    per_node = np.where(
+        2 * size > component_size[0], component_size[1] - touch, size + _count(u & v, weight)
+    )
     terms = 4 + per_link + (per_node / degree).sum(axis=0)
-    return _Survey(touched, terms, (size / degree).sum(axis=0))
+    return _BallCounts(touched, terms, (size / degree).sum(axis=0))
 
 
 def _some(mask: Bools) -> tuple[Ints, float]:
     """Return some of the true places, and how many each stands for."""
     places = np.flatnonzero(mask)
-    some = places[_spread(len(places))]
+    some = places[_even_sample(len(places))]
     return some, len(places) / len(some)
 
 

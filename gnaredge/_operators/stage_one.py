@@ -9,18 +9,16 @@ from numpy.typing import NDArray
 
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators import sums
-from gnaredge._operators.sums import Sparse, Summand, gather, slices
+from gnaredge._operators.sums import ALL, Sparse, Summand, gather, slices
 from gnaredge._tools.parallel import ordered_map
 from gnaredge._tools.types import Bools, Floats, Ints, Rows
-
-_ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
 class NodeSums:
-    """Row e of M x is gain[e] · (Σ totals[read[e]] − own · x[e] − x[reverse[e]]).
+    """Row e of M x is gain[e] · (Σ at_node[reads[e]] − own · x[e] − x[reverse[e]]).
 
-    Each edge adds itself to the totals at the nodes that it `feeds`, and `reads` some totals back.
+    Each edge adds itself to the sums at the nodes that it `feeds`, and `reads` some sums back.
     These hold too much: the edge itself, `own` times, and its reverse, where `paired`. A loop
     feeds the spare node, number `n_nodes`, in place of its second end.
     """
@@ -34,22 +32,22 @@ class NodeSums:
     gain: Floats
 
     def counts(self) -> Floats:
-        totals = sum(np.bincount(nodes, minlength=self.n_nodes + 1) for nodes in self.feeds)
-        read = sum(np.take(totals, nodes) for nodes in self.reads)
+        at_node = sum(np.bincount(nodes, minlength=self.n_nodes + 1) for nodes in self.feeds)
+        read = sum(np.take(at_node, nodes) for nodes in self.reads)
         counts: Floats = self.gain * (np.subtract(read, self.own) - self.paired)
         return counts
 
     def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
-        totals = self._totals(panel)
+        at_node = self._sum_by_node(panel)
         gain = (self.gain if scale is None else self.gain * scale)[:, None]
 
         def rows(edges: slice) -> Floats:
             if self.reads:
-                out = totals.take(self.reads[0][edges], axis=0)
+                out = at_node.take(self.reads[0][edges], axis=0)
             else:
-                out = np.zeros((len(gain[edges]), totals.shape[1]))
+                out = np.zeros((len(gain[edges]), at_node.shape[1]))
             for nodes in self.reads[1:]:
-                out += totals.take(nodes[edges], axis=0)
+                out += at_node.take(nodes[edges], axis=0)
             if self.own:
                 own = panel[edges]
                 for _ in range(self.own):
@@ -59,16 +57,6 @@ class NodeSums:
             return out
 
         return rows
-
-    def transposed(self, x: Floats) -> Floats:
-        x = x * self.gain[:, None]
-        out: Floats = -self.own * x
-        if self.reads:
-            totals = self._gather_reads @ x
-            for nodes in self.feeds:
-                out += totals.take(nodes, axis=0)
-        self._subtract_reverse(out, Summand(x), _ALL)
-        return out
 
     def _subtract_reverse(self, out: Floats, panel: Summand, edges: slice) -> None:
         paired, reverse = self.paired[edges], self.reverse[edges]
@@ -84,31 +72,27 @@ class NodeSums:
     def _gather_feeds(self) -> Sparse:
         return gather(self.feeds, self.n_nodes + 1)
 
-    @cached_property
-    def _gather_reads(self) -> Sparse:
-        return gather(self.reads, self.n_nodes + 1)
-
-    def _totals(self, panel: Summand) -> Floats:
+    def _sum_by_node(self, panel: Summand) -> Floats:
         n_edges, width = panel.x.shape
         if not self.feeds:
             return np.zeros((0, width))
         few_nodes = 16 * self.n_nodes <= n_edges
-        # Each block costs a pass over the totals, so blocks grow with the number of nodes.
+        # Each block costs a pass over the node sums, so blocks grow with the number of nodes.
         step = max(2 * sums.CACHE_CELLS // width, min(8 * self.n_nodes, n_edges // 8))
         if panel.is_stored:
             # Nothing has to be derived, so blocks only serve to give each thread a part.
             divide = few_nodes and panel.x.size > 4 * sums.BLAS_CELLS
             step = -(-n_edges // 4) if divide else n_edges
         if step >= n_edges:
-            whole: Floats = self._gather_feeds @ panel[_ALL]
+            whole: Floats = self._gather_feeds @ panel[ALL]
             return whole
 
         def part(block: slice) -> Floats:
             matrix = gather([nodes[block] for nodes in self.feeds], self.n_nodes + 1)
-            totals: Floats = matrix @ panel[block]
-            return totals
+            at_node: Floats = matrix @ panel[block]
+            return at_node
 
-        # With many nodes, the totals of several blocks at once would outweigh the panel.
+        # With many nodes, the node sums of several blocks at once would outweigh the panel.
         work = panel.x.size if few_nodes else 0
         return reduce(operator.iadd, ordered_map(part, list(slices(n_edges, step)), work))
 

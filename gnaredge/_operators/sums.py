@@ -1,4 +1,4 @@
-"""What the ways of summing over neighbours have in common."""
+"""The interface for sums over neighbours, M x, and the array helpers that they share."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ Sparse: TypeAlias = Any
 CACHE_CELLS = 32_768
 # A dense block of this many values is enough for BLAS to reach its speed.
 BLAS_CELLS = 1_000_000
+ALL = slice(None)
 
 
 def slices(total: int, step: int) -> Iterator[slice]:
@@ -80,13 +81,10 @@ class Summand:
 
 
 class Sums(Protocol):
-    """The 0/1 matrix M whose row e marks the neighbours of edge e, in some compact form."""
+    """A stage's 0/1 adjacency matrix M (edges × edges), applied without being stored whole."""
 
     def counts(self) -> Floats:
         """Return the row sums of M."""
 
     def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
         """Return diag(scale) M panel. Each call of the result makes a new array."""
-
-    def transposed(self, x: Floats) -> Floats:
-        """Return M' x."""

@@ -30,7 +30,7 @@ _NOISE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """How much each neighbour f counts for edge e. Sums run over the members of one stage.
+    """How much each neighbour f counts for edge e. Sums run over e's neighbours in a stage.
 
     ``"sizes"``
         size[f] / Σ size: a weighted mean. `values` holds the K non-negative sizes.
@@ -122,7 +122,7 @@ def _matrix_fault(entries: int, indices: NDArray[Any], indptr: NDArray[Any]) -> 
 def learn_weights(kind: str, sample: Floats) -> Weights:
     """Learn "correlation" or "leadlag" weights from a sample of edges × periods, NaN if missing.
 
-    The sample is kept, and the weights of a stage's members are worked out when it is first used.
+    The sample is kept, and the weights of a stage are worked out when it is first used.
     Each series is standardised on its own observed values and a missing value then counts as 0,
     so a correlation shrinks toward 0 where two series overlap little. A constant series has none.
     """
@@ -146,14 +146,14 @@ class LearntWeights:
             early, late = _unit_rows(weights.values[:, :-1]), _unit_rows(weights.values[:, 1:])
             self._left, self._right = np.hstack([late, -early]), np.hstack([early, late])
 
-    def weigh(self, rows: slice, members: Sparse) -> Sparse:
-        """Return these rows of the membership matrix with normalised weights for entries."""
-        row = row_numbers(members)
-        score = _products(self._left[rows], self._right, members, row)
+    def weigh(self, rows: slice, adjacency: Sparse) -> Sparse:
+        """Return these rows of the adjacency matrix with normalised weights for entries."""
+        row = row_numbers(adjacency)
+        score = _products(self._left[rows], self._right, adjacency, row)
         score[(np.abs(score) if self._signed else score) < _NOISE] = 0.0
-        total = np.bincount(row, np.abs(score), members.shape[0]).astype(np.float64)
+        total = np.bincount(row, np.abs(score), adjacency.shape[0]).astype(np.float64)
         score *= reciprocal(total)[row]
-        return sparse.csr_array((score, members.indices, members.indptr), shape=members.shape)
+        return sparse.csr_array((score, adjacency.indices, adjacency.indptr), shape=adjacency.shape)
 
 
 def _products(left: Floats, right: Floats, places: Sparse, row: NDArray[Any]) -> Floats:

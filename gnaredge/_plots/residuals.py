@@ -43,9 +43,9 @@ def draw_line(ax: Axes, x: Floats, y: Floats, color: str, label: str | None = No
 def _histogram(ax: Axes, values: Floats) -> None:
     bins = int(np.clip(1.5 * np.sqrt(len(values)), 5, 40))
     ax.hist(values, bins, density=True, color=SKY, edgecolor="white", linewidth=0.5)
-    mean, spread = values.mean(), values.std(ddof=1)
-    x = np.linspace(min(values.min(), mean - 3 * spread), max(values.max(), mean + 3 * spread), 200)
-    ax.plot(x, stats.norm.pdf(x, mean, spread), color=VERMILION, linewidth=1.2, label="Normal")
+    mean, std = values.mean(), values.std(ddof=1)
+    x = np.linspace(min(values.min(), mean - 3 * std), max(values.max(), mean + 3 * std), 200)
+    ax.plot(x, stats.norm.pdf(x, mean, std), color=VERMILION, linewidth=1.2, label="Normal")
     ax.legend(frameon=False, loc="upper right")
     ax.locator_params(axis="x", nbins=6)
     ax.set(title="Histogram", xlabel="Residual", ylabel="Density")

@@ -8,7 +8,8 @@ import pandas as pd
 from gnaredge._data.edges import edges_of
 from gnaredge._graph import topology
 from gnaredge._graph.edgelist import EdgeList
-from gnaredge._operators.stages import stage_members, stage_sizes
+from gnaredge._operators.adjacency import stage_of_edge
+from gnaredge._operators.neighbors import Neighborhood, Neighbors
 from gnaredge._tools.checks import generator, integer, warn
 from gnaredge._tools.limits import MAX_STAGE
 from gnaredge._tools.types import Seed
@@ -68,7 +69,7 @@ def network_summary(
     ]
     means = pd.DataFrame(drawn, dtype=float).mean()
     # Objects, so that counts print as integers.
-    random = {name: _like(float(means[name]), own[name]) for name in own}
+    random = {name: _int_if_count(float(means[name]), own[name]) for name in own}
     return pd.DataFrame(
         {"network": pd.Series(own, dtype=object), "random": pd.Series(random, dtype=object)}
     )
@@ -108,7 +109,7 @@ def edge_neighbors(
     """
     depth = integer("stage", stage, 1, MAX_STAGE)
     edges = edges_of(graph, directed=directed)
-    return edges.columns[stage_members(edges.network, edges.locate(edge), depth)]
+    return edges.columns[stage_of_edge(edges.network, edges.locate(edge), depth)]
 
 
 def _measures(
@@ -118,7 +119,7 @@ def _measures(
     found |= {f"stage_{stage}": np.nan for stage in range(1, depth + 1)}
     for stage in range(1, depth + 1):
         try:
-            found[f"stage_{stage}"] = float(stage_sizes(network, stage).mean())
+            found[f"stage_{stage}"] = float(Neighbors(network).sizes(Neighborhood(stage)).mean())
         except LimitError:
             warn(
                 f"Stage {stage} of {what} is too large to measure, so its size is NaN. "
@@ -129,5 +130,5 @@ def _measures(
     return found
 
 
-def _like(mean: float, own: Any) -> float:
+def _int_if_count(mean: float, own: Any) -> float:
     return int(mean) if isinstance(own, int) and mean.is_integer() else mean

@@ -11,8 +11,7 @@ from gnaredge._graph.random_edges import possible_edges
 from gnaredge._tools.checks import integer, proportion, warn
 from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError, SpecificationError
-from gnaredge.network import _leadlag_correlation as leadlag
-from gnaredge.network._leadlag import leadlag_input
+from gnaredge.network._leadlag import leadlag_input, row_sums
 
 
 def drop_sparse(
@@ -127,7 +126,7 @@ def sparsify(
             f"{possible:,} possible, so all are kept. Ask for fewer to drop any.",
             DataWarning,
         )
-    best = np.argsort(-leadlag.scores(values[order]), kind="stable")[:count]
+    best = np.argsort(-row_sums(values[order]), kind="stable")[:count]
     return _columns(frame, np.sort(order[best]))
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.ar_model import AutoReg
 
 from gnaredge import GNAREdge
-from gnaredge._estimation import design_matrix as design
+from gnaredge._estimation import design_matrix
 from gnaredge.errors import EstimationError, InferenceWarning, SpecificationError
 from tests import dense
 
@@ -20,8 +20,8 @@ from tests import dense
 def _small_blocks():
     """Make even these small graphs span several blocks."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(design, "_BLOCK_CELLS", 1)
-        patch.setattr(design, "_MIN_BLOCK_EDGES", 7)
+        patch.setattr(design_matrix, "_BLOCK_CELLS", 1)
+        patch.setattr(design_matrix, "_MIN_BLOCK_EDGES", 7)
         yield
 
 
@@ -35,6 +35,7 @@ def _small_blocks():
     missing=st.sampled_from([0.0, 0.08]),
     directed=st.booleans(),
 )
+@pytest.mark.slow
 def test_any_graph_and_order_equals_ols(
     seed, nodes, periods, order, extra, alpha, missing, directed
 ):
@@ -63,6 +64,7 @@ def test_any_graph_and_order_equals_ols(
         assert_allclose(res.forecast(4), dense.forecast(df, matrices, 4), atol=1e-8)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), alpha=st.sampled_from(["global", "edge"]))
 def test_column_order_and_node_names_change_nothing(seed, alpha):
     df = dense.random_frame(seed, missing=0.05)

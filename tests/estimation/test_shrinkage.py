@@ -66,17 +66,17 @@ def test_each_edges_variance_maximises_its_marginal_likelihood():
         shape = np.eye(len(z)) + ratio * np.outer(z, z)
         return r @ np.linalg.solve(shape, r) / len(z)
 
-    ratios = learnt.spread / learnt.noise
-    assert_allclose(learnt.noise, list(map(variance, ratios, past, residuals)), rtol=1e-4)
+    ratios = learnt.tau2 / learnt.sigma2
+    assert_allclose(learnt.sigma2, list(map(variance, ratios, past, residuals)), rtol=1e-4)
 
     def loss(spread):
         return -sum(
             stats.multivariate_normal.logpdf(r, cov=v * np.eye(len(z)) + spread * np.outer(z, z))
-            for z, r, v in zip(past, residuals, learnt.noise, strict=True)
+            for z, r, v in zip(past, residuals, learnt.sigma2, strict=True)
         )
 
     best = optimize.minimize_scalar(loss, bounds=(0, 0.5))
-    assert learnt.spread == pytest.approx(best.x, rel=1e-3)
+    assert learnt.tau2 == pytest.approx(best.x, rel=1e-3)
 
 
 def test_with_edge_effects_the_edges_levels_change_no_alpha():

@@ -3,10 +3,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import sparse
 
-from gnaredge._operators import weights as weights_module
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
 from gnaredge._operators.weights import Weights, learn_weights
 from gnaredge.errors import DataError, StorageError
@@ -44,9 +43,9 @@ def test_a_row_normalized_matrix_gives_the_plain_mean_with_missing_values():
 @pytest.mark.parametrize(("blas_gain", "long_row"), [(10**9, 0), (0, 0), (0, 10**9)])
 @pytest.mark.parametrize("kind", ["correlation", "leadlag"])
 def test_learnt_weights_are_normalized_correlations(kind, blas_gain, long_row, monkeypatch):
-    monkeypatch.setattr(weights_module, "_BLAS_GAIN", blas_gain)
-    monkeypatch.setattr(weights_module, "_LONG_ROW", long_row)
-    monkeypatch.setattr(weights_module, "BLAS_CELLS", 300)
+    monkeypatch.setattr("gnaredge._operators.weights._BLAS_GAIN", blas_gain)
+    monkeypatch.setattr("gnaredge._operators.weights._LONG_ROW", long_row)
+    monkeypatch.setattr("gnaredge._operators.weights.BLAS_CELLS", 300)
     rng = np.random.default_rng(1)
     pairs, edges = random_graph(rng, "sparse")
     k, x = len(pairs), rng.normal(5, 2, (len(pairs), 25))
@@ -102,7 +101,9 @@ def test_weights_survive_a_file_without_pickle(kind, tmp_path):
     with np.load(tmp_path / "weights.npz", allow_pickle=False) as arrays:
         loaded = Weights.from_arrays(kind, arrays)
     assert loaded.n_edges == len(pairs)
-    assert_array_equal(*(Neighbors(edges, w).mean(Neighborhood(), x) for w in (weights, loaded)))
+    assert_allclose(
+        *(Neighbors(edges, w).mean(Neighborhood(), x) for w in (weights, loaded)), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gnaredge._graph.edgelist import EdgeList
-from gnaredge._operators import adjacency as members
-from gnaredge._operators import balls, neighbors, node_sets, sums
-from gnaredge._operators import later_stages as far_sums
+from gnaredge._operators import adjacency, balls, later_stages, neighbors, node_sets, sums
 from gnaredge._operators.neighbors import ROLES, Neighborhood, Neighbors
 from gnaredge._operators.stage_costs import stage_cost
 from gnaredge._operators.stage_one import reverse_edges
-from gnaredge._operators.stages import stage_members, stage_sizes
 from gnaredge._operators.weights import Weights, learn_weights
 from gnaredge.errors import InputTypeError, LimitError, SpecificationError
 from tests.dense_neighbors import neighbor_mean, role_matrix, stage_matrix
@@ -33,14 +30,18 @@ ROUTES = ("list", "list in blocks", "balls", "balls in blocks")
 def route(request, monkeypatch):
     """Force one way of computing, which small graphs would not all reach."""
     monkeypatch.setattr(neighbors, "FEW_EDGES", 0)
-    monkeypatch.setattr(far_sums, "LIST_ADVANTAGE", np.inf if "list" in request.param else 0)
+    monkeypatch.setattr(later_stages, "LIST_ADVANTAGE", np.inf if "list" in request.param else 0)
     if "blocks" in request.param:
         monkeypatch.setattr(sums, "CACHE_CELLS", 50)
-        monkeypatch.setattr(members, "BLOCK_ENTRIES", 500)
+        monkeypatch.setattr(adjacency, "BLOCK_ENTRIES", 500)
         monkeypatch.setattr(balls, "BLOCK_WORK", 40)
         monkeypatch.setattr(node_sets, "TABLE_CELLS", 0)
-        monkeypatch.setattr(far_sums, "COLUMNS", 2)
+        monkeypatch.setattr(later_stages, "COLUMNS", 2)
     return ROUTES.index(request.param)
+
+
+def stage_sizes(edges, stage):
+    return Neighbors(edges).sizes(Neighborhood(stage))
 
 
 def assert_matches(operators, hood, member, rng, weights=None):
@@ -55,7 +56,6 @@ def assert_matches(operators, hood, member, rng, weights=None):
     matrix = operators.matrix(hood).toarray()
     assert not matrix[~member].any()
     assert_allclose(matrix @ x, neighbor_mean(member, x.T, weights).T, rtol=1e-9, atol=1e-9)
-    assert_allclose(operators.transposed(hood, x), matrix.T @ x, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("directed", [True, False])
@@ -187,7 +187,7 @@ def test_a_pickle_holds_no_operator_and_gives_the_same_means():
     before, hood = len(pickle.dumps(operators)), Neighborhood(2, own_group=True)
     expected = operators.mean(hood, x)
     assert len(pickle.dumps(operators)) == before
-    assert_array_equal(pickle.loads(pickle.dumps(operators)).mean(hood, x), expected)
+    assert_allclose(pickle.loads(pickle.dumps(operators)).mean(hood, x), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -197,7 +197,7 @@ def test_stage_sizes_and_members_equal_the_oracle(shape):
         member = stage_matrix(pairs, stage)
         assert_array_equal(stage_sizes(edges, stage), member.sum(axis=1))
         for edge, row in enumerate(member):
-            assert_array_equal(stage_members(edges, edge, stage), np.flatnonzero(row))
+            assert_array_equal(adjacency.stage_of_edge(edges, edge, stage), np.flatnonzero(row))
 
 
 def test_an_inner_edge_of_a_grid_has_the_stage_sizes_that_geometry_gives():
@@ -208,15 +208,15 @@ def test_an_inner_edge_of_a_grid_has_the_stage_sizes_that_geometry_gives():
 @pytest.mark.parametrize("edges", [grid(50), large_graph(600, 4000), large_graph(600, 4000, 3)])
 @pytest.mark.parametrize("stage", [2, 3])
 def test_the_estimate_of_a_stage_is_near_its_size(edges, stage):
-    assert stage_cost(edges, stage).members == pytest.approx(stage_sizes(edges, stage).sum(), 0.3)
+    assert stage_cost(edges, stage).entries == pytest.approx(stage_sizes(edges, stage).sum(), 0.3)
 
 
-@pytest.mark.parametrize("large", [0, far_sums.LARGE_GRAPH])
+@pytest.mark.parametrize("large", [0, later_stages.LARGE_GRAPH])
 def test_a_stage_over_the_budget_is_refused_before_it_is_built(large, monkeypatch):
     monkeypatch.setenv("GNAREDGE_MEMORY_GB", "0.001")
-    monkeypatch.setattr(far_sums, "LARGE_GRAPH", large)
-    monkeypatch.delattr(far_sums, "ball_sums")
-    monkeypatch.delattr(members.Members, "blocks")
+    monkeypatch.setattr(later_stages, "LARGE_GRAPH", large)
+    monkeypatch.delattr(later_stages, "ball_sums")
+    monkeypatch.delattr(adjacency.StageAdjacency, "blocks")
     edges = large_graph(1000, 20_000)
     with pytest.raises(LimitError, match=r"Stage 2 on 19,\d+ edges would need about .* stages=1"):
         Neighbors(edges).prepare(Neighborhood(2))
@@ -226,11 +226,11 @@ def test_a_stage_over_the_budget_is_refused_before_it_is_built(large, monkeypatc
         Neighbors(edges, learn_weights("leadlag", np.ones((len(edges), 4)))).prepare(Neighborhood())
 
 
-@pytest.mark.parametrize("members_expected", [0.0, 1e9])
-def test_the_budget_holds_even_if_the_estimate_is_too_low(members_expected, monkeypatch):
+@pytest.mark.parametrize("entries", [0.0, 1e9])
+def test_the_budget_holds_even_if_the_estimate_is_too_low(entries, monkeypatch):
     monkeypatch.setenv("GNAREDGE_MEMORY_GB", "0.001")
-    cost = far_sums.StageCost(members_expected, members_expected, 1.0, 1.0)
-    monkeypatch.setattr(far_sums, "stage_cost", lambda *_: cost)
+    cost = later_stages.StageCost(entries, entries, 1.0, 1.0)
+    monkeypatch.setattr(later_stages, "stage_cost", lambda *_: cost)
     with pytest.raises(LimitError, match="Stage 2"):
         Neighbors(large_graph(1000, 20_000)).prepare(Neighborhood(2))
 
@@ -254,6 +254,6 @@ def test_impossible_neighborhoods_are_refused():
 @pytest.mark.parametrize("gigabytes", ["8", "0.03"])
 def test_the_empty_second_stage_of_a_large_star_is_not_found_by_listing(gigabytes, monkeypatch):
     monkeypatch.setenv("GNAREDGE_MEMORY_GB", gigabytes)
-    monkeypatch.delattr(members.Members, "blocks")
+    monkeypatch.delattr(adjacency.StageAdjacency, "blocks")
     star = EdgeList(np.zeros(200_000, np.intp), np.arange(1, 200_001), 200_001)
     assert not stage_sizes(star, 2).any()

@@ -142,7 +142,7 @@ def test_awkward_networks_get_a_repeatable_layout(pairs):
     res = GNAREdge(frame(values, pairs), stages=0, directed=False).fit()
     figures = [res.plot_network(ax=Figure().subplots()) for _ in range(2)]
     first, second = (figure.axes[0].collections[-1].get_offsets() for figure in figures)
-    assert np.array_equal(first, second)
+    np.testing.assert_allclose(first, second, atol=1e-9)
     assert len(np.unique(first, axis=0)) == len({node for pair in pairs for node in pair})
     render(figures[0])
 

@@ -22,6 +22,7 @@ except errors.LimitError as error:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an enforced address-space limit")
+@pytest.mark.slow
 def test_a_memory_cap_lowers_the_budget():
     run = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
     assert "about 4 GB, over the memory budget of 1.5 GB" in run.stdout, run.stderr
