@@ -19,8 +19,13 @@ from gnaredge._design.process_arguments import (
     read_sigma,
 )
 from gnaredge._estimation.recursion import Dynamics, Recursion
-from gnaredge._estimation.spectrum import lag_matrices, spectral_radius
-from gnaredge._estimation.stability import STABLE_BELOW, paper_bound, proven_stability
+from gnaredge._estimation.stability import (
+    STABLE_BELOW,
+    lag_matrices,
+    paper_bound,
+    proven_stability,
+    spectral_radius,
+)
 from gnaredge._estimation.terms import neighborhoods
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS

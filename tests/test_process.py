@@ -7,7 +7,7 @@ from scipy import stats
 
 from gnaredge import GNAREdge, GNAREdgeProcess, errors, graphs
 from gnaredge._data.edges import edges_of
-from gnaredge._estimation import spectrum, stability
+from gnaredge._estimation import stability
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, Term
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
@@ -143,7 +143,7 @@ def test_every_route_to_the_radius_agrees_with_the_var(seed, monkeypatch):
     var = random_process(seed).to_var()
     expected = radius_of(var.coefs)
     assert random_process(seed).spectral_radius == pytest.approx(expected, rel=1e-9)
-    monkeypatch.setattr(spectrum, "_DENSE_SIZE", 0)
+    monkeypatch.setattr(stability, "_DENSE_SIZE", 0)
     assert random_process(seed).spectral_radius == pytest.approx(expected, rel=1e-7)
     assert random_process(seed).is_stable() == var.is_stable()
 

@@ -1,17 +1,19 @@
-"""Quick ways to tell whether a process is stable, without its exact spectral radius."""
+"""Stability of a process: quick bounds first, then the spectral radius of its companion matrix."""
+
+from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
-from gnaredge._estimation.recursion import Dynamics
-from gnaredge._estimation.spectrum import (
-    growth_rate,
-    lag_polynomials,
-    largest_roots,
-    spectral_radius,
-)
+from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._estimation.terms import Series, neighborhoods
-from gnaredge._operators.neighbors import Neighborhood
+from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._operators.sums import CACHE_CELLS, Sparse, reciprocal, slices
+from gnaredge._tools.checks import warn
+from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
+from gnaredge.errors import EstimationWarning
 
 STABLE_BELOW = 1 - 1e-9  # A unit root may round to just under 1.
 
@@ -19,6 +21,12 @@ _FREQUENCIES = 8_192
 _QUICK_SIZE = 150
 _QUICK_STEPS = 300
 _QUICK_WORK = 1e8  # In multiplications: about a fifth of a second.
+_DENSE_SIZE = 600
+_KRYLOV_SIZE = 30
+_POWERS = (24, 120)
+_RESTARTS = 40
+_MOST_ENTRIES = 20_000_000
+_GRID = 501
 
 
 def paper_bound(dynamics: Dynamics) -> float:
@@ -108,3 +116,211 @@ def _step_cost(dynamics: Dynamics) -> float:
             work += float(neighbors.sizes(hood).sum())
         work += 8 * n_edges * (1 if hood.stage == 1 else min(neighbors.edges.n_nodes / 40, 200) + 1)
     return work
+
+
+class _CyclicPart(Neighbors):
+    """Neighbour matrices cut down to their strongly connected components.
+
+    Entries on no cycle change no eigenvalue, but long chains of them lead solvers to false ones.
+    """
+
+    def __init__(self, whole: Neighbors, matrices: dict[Series, Sparse]) -> None:
+        super().__init__(whole.edges, whole.weights, whole.groups)
+        self._matrices = matrices
+
+    @classmethod
+    def of(cls, whole: Neighbors, hoods: list[Neighborhood]) -> "_CyclicPart | None":
+        """Return None if every entry lies on a cycle, or if there are too many to list."""
+        one_way = whole.weights is not None and whole.weights.kind in ("matrix", "leadlag")
+        if not hoods or not (one_way or all(hood.role for hood in hoods)):
+            return None
+        if sum(int(whole.sizes(hood).sum()) for hood in hoods) > _MOST_ENTRIES:
+            return None
+        matrices: dict[Series, Sparse] = {hood: whole.matrix(hood) for hood in hoods}
+        count, labels = connected_components(sum(map(abs, matrices.values())), connection="strong")
+        if count == 1:
+            return None
+        for matrix in matrices.values():
+            matrix.data *= labels.repeat(np.diff(matrix.indptr)) == labels[matrix.indices]
+            matrix.eliminate_zeros()
+        return cls(whole, matrices)
+
+    def has_entries(self, hood: Series) -> bool:
+        return hood in self._matrices and self._matrices[hood].nnz > 0
+
+    def mean(self, hood: Neighborhood, x: Floats, has_missing: bool = False) -> Floats:
+        return self._matrices[hood] @ x if self.has_entries(hood) else np.zeros(x.shape)
+
+
+def lag_polynomials(dynamics: Dynamics) -> dict[Series, Floats]:
+    """Return each series' coefficients by lag, as (edges or 1, lags). The own series is first."""
+    tables: dict[Series, Floats] = {None: np.zeros((1, dynamics.order))}
+    for term, column in dynamics.lagged:
+        table = tables.get(term.series, np.zeros((1, dynamics.order)))
+        if len(column) > len(table):
+            table = table.repeat(len(column), axis=0)
+        table[:, term.lag - 1] += column[:, 0]
+        tables[term.series] = table
+    return {key: table for key, table in tables.items() if key is None or table.any()}
+
+
+def lag_matrices(dynamics: Dynamics) -> Floats:
+    """Return the matrices of the equivalent VAR, as (lags, edges, edges)."""
+    n_edges, order = dynamics.n_edges, max(dynamics.order, 1)
+    matrices, recursion = np.empty((order, n_edges, n_edges)), Recursion(dynamics)
+    for lag in range(order):
+        recursion.push(np.zeros((n_edges, 1)) if lag else np.eye(n_edges))
+        matrices[lag] = recursion.predict()
+    return matrices
+
+
+def largest_roots(polynomials: np.ndarray) -> Floats:
+    """Return the spectral radius of the autoregression in each row."""
+    count, order = polynomials.shape
+    radii = np.empty(count)
+    for rows in slices(count, CACHE_CELLS // order**2):
+        companion = np.zeros((rows.stop - rows.start, order, order), dtype=polynomials.dtype)
+        companion[:, 0], companion[:, 1:, :-1] = polynomials[rows], np.eye(order - 1)
+        radii[rows] = np.abs(np.linalg.eigvals(companion)).max(axis=1)
+    return radii
+
+
+def spectral_radius(dynamics: Dynamics) -> float:
+    """Return the largest modulus among the eigenvalues of the companion operator."""
+    if not dynamics.order:
+        return 0.0
+    tables = lag_polynomials(dynamics)
+    own = tables.pop(None)
+    cyclic = _CyclicPart.of(dynamics.neighbors, [h for h in tables if isinstance(h, Neighborhood)])
+    if cyclic is not None:
+        dynamics = Dynamics(dynamics.coefficients, cyclic)
+        tables = {hood: table for hood, table in tables.items() if cyclic.has_entries(hood)}
+    if not tables:
+        return float(largest_roots(np.unique(own, axis=0)).max())
+    (hood, shared), *others = tables.items()
+    if not others and len(own) == len(shared) == 1 and isinstance(hood, Neighborhood):
+        # With one operator W, each of its eigenvalues μ has its own autoregression, α + μ β.
+        radius = _radius_of_one_operator(
+            dynamics.neighbors, hood, lambda mu: largest_roots(own + mu[:, None] * shared)
+        )
+        if radius is not None:
+            return radius
+    size = dynamics.n_edges * dynamics.order
+    if size > _DENSE_SIZE:
+        return _radius_by_arnoldi(dynamics)
+    companion = np.eye(size, k=-dynamics.n_edges)
+    companion[: dynamics.n_edges] = np.hstack(list(lag_matrices(dynamics)))
+    return float(np.abs(np.linalg.eigvals(companion)).max())
+
+
+def growth_rate(dynamics: Dynamics, steps: int) -> tuple[float, Floats]:
+    """Estimate the radius from the second half of a path without innovations; return its end."""
+    state, logs = _start_vector(dynamics.n_edges * dynamics.order), []
+    stride = max(dynamics.order, 10)
+    for _ in range(max(steps // stride, 2)):
+        with np.errstate(over="ignore", invalid="ignore"):
+            state = _advance(dynamics, state, stride)
+            norm = float(np.linalg.norm(state))
+        if not 0 < norm < np.inf:
+            return (0.0 if norm == 0 else np.inf), state
+        state /= norm
+        logs.append(np.log(norm) / stride)
+    return float(np.exp(np.mean(logs[len(logs) // 2 :]))), state
+
+
+def _radius_of_one_operator(
+    neighbors: Neighbors, hood: Neighborhood, radii: Callable[[np.ndarray], Floats]
+) -> float | None:
+    n_edges = len(neighbors.edges)
+    if n_edges <= _DENSE_SIZE:
+        return float(radii(np.linalg.eigvals(neighbors.mean(hood, np.eye(n_edges)))).max())
+    if neighbors.weights is not None or hood.role is not None:
+        return None
+    # A plain mean over a symmetric relation has real eigenvalues from −1 to 1, and 1 is one of
+    # them. That settles it if the radius peaks at an end of their range.
+    counts = neighbors.sizes(hood)
+    if not counts.any():
+        return float(radii(np.zeros(1))[0])
+    # Stage 1 is a Gram matrix of incidences less at most 3 I, which bounds its eigenvalues below.
+    floor = max(-3 / counts[counts > 0].min(), -1.0) if hood.stage == 1 else -1.0
+    curve = radii(np.linspace(floor, 1, _GRID))
+    if curve.argmax() == _GRID - 1:
+        return float(curve[-1])
+    least = _least_eigenvalue(neighbors, hood, np.sqrt(counts)[:, None])
+    if least is None:
+        return None
+    # The eigenvalues crowd toward the least, so the grid does too.
+    curve = radii(least + (1 - least) * np.linspace(0, 1, _GRID) ** 2)
+    ends = max(curve[0], curve[-1])
+    return float(ends) if ends >= curve.max() * (1 - 1e-12) else None
+
+
+def _least_eigenvalue(neighbors: Neighbors, hood: Neighborhood, root: Floats) -> float | None:
+    n_edges, inverse = len(root), reciprocal(root)
+    _require_room(n_edges)
+
+    # Shifted, because ARPACK's tolerance is relative and this eigenvalue may be near 0.
+    def symmetric(x: Floats) -> Floats:
+        column = x.reshape(-1, 1)
+        return root * neighbors.mean(hood, inverse * column) + 2 * column
+
+    operator = LinearOperator((n_edges, n_edges), symmetric, dtype=np.float64)
+    options = {
+        "v0": _start_vector(n_edges),
+        "ncv": _KRYLOV_SIZE,
+        "maxiter": 10 * _RESTARTS,
+        "tol": 1e-10,
+    }
+    try:
+        return float(eigsh(operator, 1, which="SA", return_eigenvectors=False, **options)[0]) - 2
+    except ArpackError:
+        return None
+
+
+def _radius_by_arnoldi(dynamics: Dynamics) -> float:
+    """Run ARPACK on a power of the operator, which pulls apart eigenvalues of similar modulus."""
+    size = dynamics.n_edges * dynamics.order
+    _require_room(size)
+    rate, state = growth_rate(dynamics, 300)
+    if not 0 < rate < np.inf:
+        return rate
+    options = {"v0": state, "ncv": _KRYLOV_SIZE, "maxiter": _RESTARTS, "tol": 1e-8}
+    for power in _POWERS:
+        # The power stays small enough for the path to stay within floating point.
+        steps = max(int(min(power + dynamics.order, 200 / (abs(np.log(rate)) + 1e-9))), 1)
+        operator = LinearOperator(
+            (size, size),
+            lambda x, steps=steps: _advance(dynamics, x, steps) / rate**steps,
+            dtype=np.float64,
+        )
+        try:
+            values = eigs(operator, 2, return_eigenvectors=False, **options)
+        except ArpackError:
+            continue
+        return rate * float(np.abs(values).max() ** (1 / steps))
+    warn(
+        "The largest eigenvalues lie too close together to be told apart, so the spectral radius "
+        "is estimated from the growth of a long path. Trust three digits of it.",
+        EstimationWarning,
+    )
+    return growth_rate(dynamics, 20_000)[0]
+
+
+def _advance(dynamics: Dynamics, state: Floats, steps: int) -> Floats:
+    recursion = Recursion(dynamics, state.reshape(dynamics.n_edges, -1))
+    for _ in range(steps):
+        recursion.step()
+    return recursion.history().ravel()
+
+
+def _start_vector(size: int) -> Floats:
+    """Return a vector with a part along every eigenvector, the same on every call."""
+    return np.random.default_rng(0).standard_normal(size) / float(np.sqrt(size))
+
+
+def _require_room(size: int) -> None:
+    require_memory(
+        8 * size * (_KRYLOV_SIZE + 6),
+        f"The spectral radius of an operator with {size:,} rows",
+        "Use stability_bound, which is sufficient for stability.",
+    )
