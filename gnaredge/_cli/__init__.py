@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from gnaredge._cli.parser import as_flags, build_parser
+from gnaredge._tools.advice import message_of
 from gnaredge.errors import GNAREdgeError, GNAREdgeWarning
 
 
@@ -35,5 +36,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _say(kind: str, message: object) -> None:
-    print(f"gnaredge: {kind}: {as_flags(str(message))}", file=sys.stderr)
+def _say(kind: str, message: str | Exception) -> None:
+    print(f"gnaredge: {kind}: {as_flags(message_of(message))}", file=sys.stderr)

@@ -149,7 +149,11 @@ def _model(flows: Any, arguments: Namespace) -> gnaredge.GNAREdge:
         return gnaredge.GNAREdge(flows, **options)
     if isinstance(arguments.lags, list) or isinstance(arguments.stages, list):
         raise SpecificationError("With --ic, --lags and --stages are limits: give one number each.")
-    limits = {"maxlag": options.pop("lags", 1), "maxstage": options.pop("stages", 1)}
+    defaults = parser.model_defaults()
+    limits = {
+        "maxlag": options.pop("lags", defaults["lags"]),
+        "maxstage": options.pop("stages", defaults["stages"]),
+    }
     return gnaredge.select_order(flows, ic=arguments.ic, **limits, **options).model
 
 

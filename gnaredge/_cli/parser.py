@@ -1,10 +1,13 @@
 """The commands and their flags. Each flag is the Python argument of the same name."""
 
 import argparse
+import ast
 import difflib
 import re
+import shlex
 from typing import Any, NoReturn
 
+from gnaredge._tools.advice import Keyword, Message
 from gnaredge._version import __version__
 
 
@@ -16,7 +19,7 @@ def _words(text: str) -> list[str]:
     return [word for word in re.split(r"[,\s]+", text) if word]
 
 
-def _steps(text: str) -> list[str]:
+def _transforms(text: str) -> list[str]:
     return [] if text == "none" else _words(text)
 
 
@@ -77,19 +80,21 @@ SPARSIFYING = {
     "density": _flag("keep leading edges up to this density", type=float),
 }
 MODELING = {
-    "lags": _flag("a number of lags, or a list such as 1,2,12 (default 1)", type=_order),
-    "stages": _flag("stages of neighbours, for all lags or for each (default 1)", type=_order),
-    "transform": _flag("steps in order, such as diff,scale", type=_steps, action="extend"),
-    "alpha": _flag("'global' (default), 'edge' or 'shrunk'"),
+    "lags": _flag("a number of lags, or a list such as 1,2,12 (default {lags})", type=_order),
+    "stages": _flag(
+        "stages of neighbours, for all lags or for each (default {stages})", type=_order
+    ),
+    "transform": _flag("steps in order, such as diff,scale", type=_transforms, action="extend"),
+    "alpha": _flag("'global', 'edge' or 'shrunk' (default {alpha!r})"),
     "weights": _flag("learn neighbours' weights by 'correlation' or 'leadlag'"),
-    "trend": _flag("'n' (default), 'c', 't' or 'ct'"),
+    "trend": _flag("'n', 'c', 't' or 'ct' (default {trend!r})"),
     "seasonal": _flag("add seasonal dummies", **_SWITCH),
     "workdays": _flag("add the number of working days", **_SWITCH),
     "period": _flag("the length of the season, if the dates do not imply it", type=int),
 }
 ORDER = {"ic": _flag("choose the order up to --lags and --stages, by aic, bic, hqic or forecast")}
-LOSS = {"loss": _flag("'squared' (default) or 'huber'")}
-COVARIANCE = {"cov_type": _flag("nonrobust (default), HC1, cluster, jackknife or driscoll-kraay")}
+LOSS = {"loss": _flag("'squared' or 'huber' (default {loss!r})")}
+COVARIANCE = {"cov_type": _flag("one of {cov_types} (default {cov_type})")}
 COMPARING = {
     "models": _flag("the rivals, such as ar,var,auto", type=_words, action="extend"),
     "origins": _flag("how many times to refit and forecast", type=int),
@@ -100,6 +105,7 @@ _FORECASTING = {
     "level": _flag("coverage of the intervals (default 0.95)", type=_level, default=0.95),
 }
 _HORIZON = {"steps": _flag("score up to this many periods ahead (default 1)", type=int, default=1)}
+_ADVISABLE = READING | SELECTING | SPARSIFYING | MODELING | LOSS | COVARIANCE | COMPARING
 
 _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "fit": (
@@ -136,6 +142,13 @@ class _Parser(argparse.ArgumentParser):
             self.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
         return parsed, unknown
 
+    def format_help(self) -> str:
+        """Fill in each {field} now, so that only a command's own help waits for the model."""
+        for action in self._actions:
+            if action.help and "{" in action.help:
+                action.help = action.help.format_map(model_defaults())
+        return super().format_help()
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"gnaredge: error: {message}. See {self.prog} --help.\n")
 
@@ -162,28 +175,56 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def model_defaults() -> dict[str, Any]:
+    """Return the model's defaults as the flags take them, and the names of the covariances."""
+    from gnaredge._design.specification import Specification
+    from gnaredge._estimation.cov_types import COV_NAMES
+
+    spec = Specification()
+    order = {"lags": max(spec.lags), "stages": max(spec.stages)}
+    return vars(spec) | order | {"cov_types": ", ".join(COV_NAMES)}
+
+
 def flag_of(name: str) -> str:
     """Return the flag for a Python argument."""
     return "--" + name.replace("_", "-")
 
 
 def as_flags(message: str) -> str:
-    """Rewrite the keyword arguments that a message recommends as the flags that stand for them."""
-    names = READING | SELECTING | SPARSIFYING | MODELING | LOSS | COVARIANCE | COMPARING
+    """Return a message with flags in place of the keyword arguments that it names."""
+    if not isinstance(message, Message):
+        return _rewrite_text(message)
+    return "".join(_as_flag(part) if isinstance(part, Keyword) else part for part in message.parts)
+
+
+def _as_flag(keyword: Keyword) -> str:
+    """Write a keyword argument as it is typed in a shell, or as Python if it has no flag."""
+    name, value = keyword
+    if keyword == ("directed", False):
+        return "--undirected"
+    if name not in _ADVISABLE or (value is False and name != "dayfirst"):
+        return str(keyword)
+    if value is ... or isinstance(value, bool):
+        return flag_of(name if value else f"no-{name}")
+    words = list(map(str, value if isinstance(value, list | tuple) else [value]))
+    if _ADVISABLE[name].get("action") != "append":
+        words = [",".join(words) or "none"]
+    # After a space, argparse would take a word with a leading dash for a flag.
+    return " ".join(
+        flag_of(name) + ("=" if word.startswith("-") else " ") + shlex.quote(word) for word in words
+    )
+
+
+def _rewrite_text(message: str) -> str:
+    """Find the keyword arguments in a message that does not carry them as data."""
 
     def rewrite(match: re.Match[str]) -> str:
-        name, given = match["name"], match["value"] or ""
-        items = re.findall(_QUOTED, given) or [given]
-        value = ",".join(item.strip("'\"") for item in items)
-        if name == "directed" and value == "False":
-            return "--undirected"
-        if name not in names or (value == "False" and name != "dayfirst"):
+        try:
+            keyword = Keyword(match["name"], ast.literal_eval(match["value"] or "..."))
+        except (SyntaxError, ValueError):
             return match[0]
-        if value in ("True", "False"):
-            return flag_of(name if value == "True" else f"no-{name}")
-        if re.fullmatch(r"[\w.,-]+", value) or not given:
-            return f"{flag_of(name)} {value}".rstrip()
-        return " ".join(f"{flag_of(name)} {item}" for item in items)
+        flags = _as_flag(keyword)
+        return flags if flags.startswith("--") else match[0]
 
     message = re.sub(rf"\bfit\((cov_type={_QUOTED})\)", r"\1", message)
     listed = rf"[(\[]{_QUOTED}(?:, {_QUOTED})*,?[)\]]"

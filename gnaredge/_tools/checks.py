@@ -11,6 +11,7 @@ from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
+from gnaredge._tools.advice import advise
 from gnaredge._tools.types import Seed
 from gnaredge.errors import GNAREdgeWarning, InferenceWarning, InputTypeError, SpecificationError
 
@@ -86,7 +87,8 @@ def significance(alpha: object) -> float:
     if level > 0.5:
         warn(
             f"alpha={level:g} gives a {100 * (1 - level):g}% interval. "
-            f"For a {100 * level:g}% interval, pass alpha={1 - level:g}.",
+            f"For a {100 * level:g}% interval, "
+            + advise("pass {alpha}.", alpha=float(f"{1 - level:g}")),
             InferenceWarning,
         )
     return level

@@ -1,4 +1,4 @@
-"""Columns of cells in bulk, and what a single cell looks like."""
+"""Columns of cells (coded labels and values), and the kind of a cell: date, number or text."""
 
 import datetime as dt
 import decimal
@@ -20,6 +20,8 @@ from gnaredge._data.dates import MONTHS, is_moment
 from gnaredge._tools.types import Bools, Floats
 
 Codes: TypeAlias = NDArray[np.int32]
+# Names the place in the input of a record or a row, such as "row 7 of sheet '2021'".
+Where: TypeAlias = Callable[[int], str]
 Kind: TypeAlias = Literal["blank", "number", "date", "mark", "text"]
 
 # These patterns are also run by Arrow, so they keep to what RE2 and `re` share.
@@ -81,9 +83,9 @@ class Coded:
 
     def rows_where(self, test: Callable[[str], object]) -> Bools:
         """Mark the rows whose cell passes `test`."""
-        return self.spread(np.array([bool(test(text)) for text in self.texts()], bool))
+        return self.rows_with_labels(np.array([bool(test(text)) for text in self.texts()], bool))
 
-    def spread(self, marked: Bools) -> Bools:
+    def rows_with_labels(self, marked: Bools) -> Bools:
         """Mark the rows that hold a marked label."""
         return marked[self.codes] if marked.any() else np.zeros(len(self.codes), bool)
 
@@ -155,6 +157,20 @@ def code_arrow(column: Any) -> Coded:
     else:
         labels = text_array([to_text(label) for label in labels.to_pylist()])
     return Coded(codes.to_numpy(), labels)
+
+
+def code_pandas(column: Any) -> Coded:
+    """Return a Series, an index or an array as codes and labels."""
+    try:
+        codes, labels = pd.factorize(column, use_na_sentinel=False)
+    except TypeError:
+        return code_objects(list(column))
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = pd.Index(labels.tolist())
+    if not isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        text = code_objects(labels.tolist())
+        return Coded(text.codes[codes], text.labels)
+    return Coded(codes.astype(np.int32), labels)
 
 
 def join_coded(parts: Sequence[Coded]) -> Coded:

@@ -1,4 +1,4 @@
-"""What the name of a column says about it, and the two nodes in the name of an edge."""
+"""The role that a column's name suggests, and the two nodes in the name of an edge."""
 
 import ast
 import re

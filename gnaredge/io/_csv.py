@@ -15,7 +15,7 @@ from pyarrow import csv as arrow_csv
 from gnaredge._tools.types import Bools
 from gnaredge.errors import ReadError
 from gnaredge.io._cells import Cells, code_arrow, kind_of, text_array, to_text
-from gnaredge.io._tables import HEAD_CELLS, HEAD_ROWS, Body, Table
+from gnaredge.io._table import HEAD_CELLS, HEAD_ROWS, Body, Table
 
 # A comma is also a decimal mark, and a space is in every title, so they come last.
 _SEPARATORS = "\t;|, "
@@ -48,7 +48,7 @@ class Delimited(Table):
         self._name_row_numbers()
 
     def _name_row_numbers(self) -> None:
-        """R's write.table numbers the rows in a column for which the header has no cell."""
+        """Add the header cell that R's write.table leaves out above its row numbers."""
         rows = self.head[1:]
         if len(rows) > 2 and all(
             len(row) == len(self.head[0]) + 1 and row[0] == str(number)
@@ -179,7 +179,7 @@ def _rows(
 
 
 def _sniff(data: bytes, skip: int) -> str:
-    """Return the separator that frees a date or a number in the most lines."""
+    """Return the separator that splits off a date or a number in the most lines."""
     lines = data[: 1 << 18].decode(errors="ignore").splitlines()[skip : skip + 100]
     scores = {}
     for sep in _SEPARATORS:

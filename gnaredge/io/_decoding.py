@@ -13,18 +13,19 @@ from typing import Any
 
 import pyarrow as pa
 
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five
-from gnaredge._tools.limits import require_memory
 from gnaredge.errors import LimitError, ReadError
+from gnaredge.io._table import require_room
 
-_PACKED: dict[bytes, Callable[[Any], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ\0": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
-_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, lzma.LZMAError, zlib.error)
-_MARKED = (
+_DAMAGE_ERRORS = (OSError, EOFError, ValueError, RuntimeError, lzma.LZMAError, zlib.error)
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -39,23 +40,17 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def require_room(size: float) -> None:
-    """Refuse a file that would not fit in the memory budget."""
-    way_out = "Split the file, or save it as Parquet, which lazy=True reads in blocks."
-    require_memory(size, "The file's contents", way_out)
-
-
-def unpack(data: bytes) -> bytes:
+def decompress(data: bytes) -> bytes:
     """Return the contents of a compressed file or a one-file zip; other data pass unchanged."""
     try:
-        for magic, opener in _PACKED.items():
+        for magic, opener in _DECOMPRESSORS.items():
             if data.startswith(magic):
                 return _read_all(opener(io.BytesIO(data)))
         if data.startswith(b"PK\x03\x04"):
             return _only_member(data)
     except (LimitError, ReadError):
         raise
-    except (*_DAMAGE, zipfile.BadZipFile) as error:
+    except (*_DAMAGE_ERRORS, zipfile.BadZipFile) as error:
         raise ReadError(
             f"The file is damaged or cut short ({error}). Download or save it again."
         ) from error
@@ -95,13 +90,14 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     if b"\0" in converted:
         raise ReadError(
             "The file is not text, a workbook or Parquet: it holds a zero byte in row "
-            f"{_row_at(converted, converted.index(0))}. Save it as CSV, or give encoding=."
+            f"{_row_at(converted, converted.index(0))}. "
+            + advise("Save it as CSV, or give {encoding}.")
         )
     return converted.removeprefix(codecs.BOM_UTF8)
 
 
 def _declared(data: bytes) -> str | None:
-    for mark, encoding in _MARKED:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     start = data[:400]
@@ -129,10 +125,11 @@ def _guess(data: bytes, notes: list[str]) -> str:
         raise ReadError(
             "The file is neither UTF-8 nor Western European text: row "
             f"{_row_at(data, odd.start())} holds {data[max(0, odd.start() - 8) : odd.end() + 8]!r}"
-            ". Name its encoding, as in encoding='cp1250', 'cp1252', 'mac_roman' or 'shift_jis'."
+            + advise(". Name its encoding, as in {encoding}", encoding="cp1250")
+            + ", 'cp1252', 'mac_roman' or 'shift_jis'."
         )
     notes.append(
-        "The file is not UTF-8: read as Windows-1252. If names look wrong, give encoding=."
+        advise("The file is not UTF-8: read as Windows-1252. If names look wrong, give {encoding}.")
     )
     return "cp1252"
 
@@ -143,7 +140,8 @@ def _decode(data: bytes, encoding: str) -> str:
     except UnicodeError as error:
         row = _row_at(data, getattr(error, "start", 0))
         raise ReadError(
-            f"Row {row} is not valid {encoding}. Name the file's encoding, as in encoding='cp1252'."
+            f"Row {row} is not valid {encoding}. "
+            + advise("Name the file's encoding, as in {encoding}.", encoding="cp1252")
         ) from error
 
 

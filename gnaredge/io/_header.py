@@ -5,24 +5,27 @@ import re
 from dataclasses import dataclass, field
 
 from gnaredge._data.dates import is_moment
+from gnaredge._tools.advice import Keyword, Message, advise
 from gnaredge._tools.checks import nearest
 from gnaredge.errors import ReadError
 from gnaredge.io._cells import is_month, kind_of, quoted, to_text, unflagged
 from gnaredge.io._column_names import has_arrow, roles_of, split_edge
 from gnaredge.io._options import Key, Options
-from gnaredge.io._tables import Table
+from gnaredge.io._table import Table
 
 _MOST_LINES = 4
 # Enough cells of a row to tell what kind of row it is.
-_GLANCE = 60
+_FIRST_CELLS = 60
+# The ranks of a `LayoutError`. Of several sheets that fail, the highest is reported.
+NO_TIME, BAD_OPTION, NO_NODES, AMBIGUOUS = 1, 2, 3, 4
 
 
 class LayoutError(ReadError):
-    """The columns of a table cannot be told apart. `stage` says how near to flows it looks."""
+    """The layout was not found. The higher `rank`, the more the table looks like flows."""
 
-    def __init__(self, message: str, stage: int = 0) -> None:
+    def __init__(self, message: str, rank: int = 0) -> None:
         super().__init__(message)
-        self.stage = stage
+        self.rank = rank
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,15 @@ class Header:
     names: list[str]
     first_line: list[str] = field(default_factory=list)
 
-    def label(self, column: int) -> str:
-        """Name a column in a message, in the way that an option would."""
+    def key(self, column: int) -> Key:
+        """Return the argument that selects a column: its name, or else its position."""
         name = self.names[column]
-        return quoted(name) if name and self.names.index(name) == column else str(column)
+        return name if name and self.names.index(name) == column else column
+
+    def label(self, column: int) -> str:
+        """Name a column in a message."""
+        key = self.key(column)
+        return quoted(key) if isinstance(key, str) else str(key)
 
     def listed(self, columns: list[int]) -> str:
         """List columns in a message."""
@@ -58,10 +66,11 @@ class Header:
         elif key < len(self.names):
             return key
         named = [i for i, name in enumerate(self.names) if name]
+        listed = self.listed(named or list(range(len(self.names))))
         raise LayoutError(
-            f"{option}={key!r} is not a column.{nearest(key, self.names[:500])} The columns are "
-            f"{self.listed(named or list(range(len(self.names))))}; positions count from 0.",
-            stage=2,
+            Message(Keyword(option, key), f" is not a column.{nearest(key, self.names[:500])}")
+            + f" The columns are {listed}; positions count from 0.",
+            BAD_OPTION,
         )
 
 
@@ -92,7 +101,9 @@ def find_header(table: Table, options: Options) -> Header:
     if not any(map(any, head)):
         raise LayoutError("The table is empty.")
     if options.header is not None and not any(map(any, head[options.header : options.header + 1])):
-        raise LayoutError(f"header={options.header} is an empty row. Rows count from 0 here.")
+        raise LayoutError(
+            advise("{header} is an empty row. Rows count from 0 here.", header=options.header)
+        )
     row = options.header if options.header is not None else _best_row(head, options)
     by_position = isinstance(options.source, int) and isinstance(options.target, int)
     if options.headless or (row is None and by_position):
@@ -101,9 +112,11 @@ def find_header(table: Table, options: Options) -> Header:
         raise LayoutError("The table has only one row. It needs a header and rows of data.")
     if row is None:
         raise LayoutError(
-            "No header was found above rows of dates and numbers. Give its row with header= (from "
-            "0), or the separator with sep=. If there is none, give header=False and the positions "
-            "of the columns, as in time=0, source=1, target=2, value=3."
+            "No header was found above rows of dates and numbers. "
+            + advise("Give its row with {header} (from 0), or the separator with {sep}. ")
+            + advise("If there is none, give {header} and the positions of the ", header=False)
+            + advise("columns, as in {time}, {source}, ", time=0, source=1)
+            + advise("{target}, {value}.", target=2, value=3)
         )
     return _stacked_edges(head, row) or _with_lower_lines(head, row)
 
@@ -113,7 +126,7 @@ def _filled(row: list[str]) -> int:
 
 
 def _is_words(row: list[str]) -> bool:
-    return not any(kind_of(cell) in ("number", "date") for cell in row[:_GLANCE])
+    return not any(kind_of(cell) in ("number", "date") for cell in row[:_FIRST_CELLS])
 
 
 def _best_row(head: list[list[str]], options: Options) -> int | None:
@@ -135,15 +148,15 @@ def _best_row(head: list[list[str]], options: Options) -> int | None:
 
 
 def _shape(row: list[str]) -> tuple[str, ...]:
-    return tuple(kind_of(cell) for cell in row[:_GLANCE])
+    return tuple(kind_of(cell) for cell in row[:_FIRST_CELLS])
 
 
 def _score(
     row: list[str], above: list[str], below: list[list[str]], options: Options
 ) -> int | None:
     """Count the signs that `row` is the header, or return None if it cannot be."""
-    cells = row[:_GLANCE]
-    ends = cells + row[_GLANCE:][-4:]
+    cells = row[:_FIRST_CELLS]
+    ends = cells + row[_FIRST_CELLS:][-4:]
     edges = sum(split_edge(cell, options.arrow) is not None for cell in cells)
     if _filled(cells) < 2 - edges:
         return None
@@ -155,9 +168,9 @@ def _score(
     if _is_words(cells):
         # A header names most of the columns under it; a title with a comma in it does not.
         data = next((later for later in below if not _is_words(later)), None)
-        if data is None or 2 * _filled(cells) < _filled(data[:_GLANCE]):
+        if data is None or 2 * _filled(cells) < _filled(data[:_FIRST_CELLS]):
             return None
-        if _is_words(below[0]) and _outranks(below[0][:_GLANCE], cells):
+        if _is_words(below[0]) and _outranks(below[0][:_FIRST_CELLS], cells):
             return None
         return score + 3 * (2 * edges >= _filled(cells) > 1)
     if _filled(above) >= _filled(row) and not score:
@@ -218,12 +231,12 @@ def _with_lower_lines(head: list[list[str]], row: int) -> Header:
     """Join the header to the rows of words that continue it, such as units."""
     lines = [head[row]]
     for later in head[row + 1 : row + _MOST_LINES] if _is_words(head[row]) else []:
-        is_data = any(kind_of(cell) == "mark" or is_month(cell) for cell in later[:_GLANCE])
+        is_data = any(kind_of(cell) == "mark" or is_month(cell) for cell in later[:_FIRST_CELLS])
         is_data |= any(
             cell and cell == other
             for under in head[row + len(lines) + 1 :][:20]
             if not _is_words(under)
-            for cell, other in zip(later[:_GLANCE], under, strict=False)
+            for cell, other in zip(later[:_FIRST_CELLS], under, strict=False)
         )
         if is_data or _filled(later) < 2 or later == head[row] or not _is_words(later):
             break

@@ -1,9 +1,12 @@
 """Decide what each column of a table holds, from its header and first rows."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 from gnaredge._data.dates import is_moment
+from gnaredge._tools.advice import Keyword, Message, advise, message_of
 from gnaredge._tools.checks import first_five
 from gnaredge.errors import ReadError
 from gnaredge.io._cells import is_month, is_total, kind_of, quoted
@@ -16,12 +19,20 @@ from gnaredge.io._column_names import (
     split_edge,
     words_of,
 )
-from gnaredge.io._header import Header, LayoutError, find_header, period_columns
+from gnaredge.io._header import (
+    AMBIGUOUS,
+    BAD_OPTION,
+    NO_NODES,
+    NO_TIME,
+    Header,
+    LayoutError,
+    find_header,
+    period_columns,
+)
 from gnaredge.io._options import Options
-from gnaredge.io._tables import Table
+from gnaredge.io._table import Table
 
 _PAIR_WORDS = {"pair", "route", "edge", "link", "dyad", "corridor"}
-_NO_TIME, _NO_NODES, _UNCLEAR = 1, 3, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +58,7 @@ class Layout:
         """Return the heading of the time columns."""
         return " ".join(self.header.names[column] for column in self.time if column >= 0)
 
-    def meaning(self) -> list[tuple[str, ...]]:
+    def column_words(self) -> list[tuple[str, ...]]:
         """Return the names that sheets must share to be parts of one table."""
         columns = self.nodes + ([] if self.edges or self.periods else self.values)
         return [words_of(self.header.names[column]) for column in columns]
@@ -58,18 +69,18 @@ def find_layouts(tables: list[Table], options: Options, notes: list[str]) -> lis
     layouts, failures = [], {}
     for table in tables:
         try:
-            layouts.append(_Detective(table, options).layout())
+            layouts.append(_LayoutFinder(table, options).layout())
         except LayoutError as error:
             failures[table] = error
-    for table, failure in sorted(failures.items(), key=lambda f: (-f[1].stage, -len(f[0].head))):
-        if not layouts or options.sheet or failure.stage == _UNCLEAR or _resembles(table, layouts):
+    for table, failure in sorted(failures.items(), key=lambda f: (-f[1].rank, -len(f[0].head))):
+        if not layouts or options.sheet or failure.rank == AMBIGUOUS or _resembles(table, layouts):
             where = "" if table.sheet is None else f"In sheet {table.sheet!r}: "
-            raise ReadError(f"{where}{failure}") from None
-    if any(layout.meaning() != layouts[0].meaning() for layout in layouts):
+            raise ReadError(where + message_of(failure)) from None
+    if any(layout.column_words() != layouts[0].column_words() for layout in layouts):
         sheets = first_five((repr(layout.table.sheet) for layout in layouts), len(layouts))
         raise ReadError(
-            f"The sheets {sheets} hold flows under different headers. Choose with sheet=, or give "
-            "their columns the same names."
+            f"The sheets {sheets} hold flows under different headers. "
+            + advise("Choose with {sheet}, or give their columns the same names.")
         )
     if skipped := [repr(table.sheet) for table in failures if any(map(any, table.head))]:
         notes.append(f"Skipped sheets without flows: {first_five(skipped, len(skipped))}.")
@@ -90,7 +101,11 @@ def _resembles(table: Table, layouts: list[Layout]) -> bool:
     return named or sum(shape in known for shape in shapes(table.head)) > 2
 
 
-class _Detective:
+def _most(test: Callable[[str], object], cells: list[str]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+
+
+class _LayoutFinder:
     """Gives each column its role, in the order time, nodes, value."""
 
     def __init__(self, table: Table, options: Options) -> None:
@@ -100,40 +115,40 @@ class _Detective:
         rows = [row for row in table.head[header.start :] if any(row) and row != header.first_line]
         if not rows:
             raise LayoutError("There are no rows under the header.")
-        # Footers would have a say in a short table.
+        # Leave out sparse rows such as footers, which could outvote the data of a short table.
         fullest = sorted(sum(map(bool, row)) for row in rows)[len(rows) // 2]
         self.rows = [row for row in rows if sum(map(bool, row)) >= min(fullest, 3)]
         self.notes: list[str] = []
+        self._layout = partial(Layout, table, header, notes=self.notes)
         given = {"source": options.source, "target": options.target, "value": options.value}
         self.given = {k: header.find(k, key) for k, key in given.items() if key is not None}
         self.given_time = [header.find("time", key) for key in options.time]
         self.taken = {*self.given.values(), *self.given_time}
         if len(self.taken) < len(self.given) + len(self.given_time):
-            raise LayoutError("time, source, target and value must be different columns.", _UNCLEAR)
+            raise LayoutError(
+                "time, source, target and value must be different columns.", AMBIGUOUS
+            )
 
     def layout(self) -> Layout:
         if self.options.header is None and any(map(any, self.table.head[: self.header.row or 0])):
             self.notes.append("Skipped the title rows above the header.")
         for option, key in (("source", self.options.source), ("value", self.options.value)):
             if isinstance(key, str) and self.names.count(self.names[self.given[option]]) > 1:
-                self.notes.append(
-                    f"Several columns are named {key!r}: took {option}={self.given[option]}."
-                )
+                taken = Keyword(option, self.given[option])
+                self.notes.append(Message(f"Several columns are named {key!r}: took ", taken, "."))
         if not self.given and (edges := self._edge_columns()):
             return self._wide(edges)
         if not self.given_time and (periods := period_columns(self.names)):
-            return self._across(periods)
+            return self._periods_across(periods)
         time, year = self._time()
         nodes = self._nodes()
-        values = [self._value()]
-        return Layout(self.table, self.header, values, time, nodes, year=year, notes=self.notes)
+        return self._layout([self._value()], time, nodes, year=year)
 
     def _cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows if column < len(row) and row[column]]
 
     def _mostly(self, column: int, *kinds: str) -> bool:
-        cells = self._cells(column)
-        return 2 * sum(kind_of(cell) in kinds for cell in cells) > len(cells)
+        return _most(lambda cell: kind_of(cell) in kinds, self._cells(column))
 
     def _free(self) -> list[int]:
         return [column for column in range(len(self.names)) if column not in self.taken]
@@ -143,19 +158,19 @@ class _Detective:
 
     def _choose(self, option: str, what: str, candidates: list[int]) -> LayoutError:
         return LayoutError(
-            f"Several columns could hold the {what}: {self.header.listed(candidates)}. Choose one, "
-            f"as in {option}={self.header.label(candidates[0])}.",
-            _UNCLEAR if option != "time" else _NO_NODES,
+            f"Several columns could hold the {what}: {self.header.listed(candidates)}. "
+            + Message("Choose one, as in ", Keyword(option, self.header.key(candidates[0])), "."),
+            AMBIGUOUS if option != "time" else NO_NODES,
         )
 
-    def _not_found(self, what: str, cure: str, stage: int) -> LayoutError:
+    def _not_found(self, what: str, cure: str, rank: int) -> LayoutError:
         shown = [c for c, name in enumerate(self.names[:100]) if name or self._cells(c)]
         if empty := [column for column in shown if not self._cells(column)]:
-            cure = f"These start empty: {self.header.listed(empty)}. {cure}"
+            cure = f"These start empty: {self.header.listed(empty)}. " + cure
         return LayoutError(
             f"No column was found for the {what}. The columns are {self.header.listed(shown)}. "
             + cure,
-            stage,
+            rank,
         )
 
     def _edge_columns(self) -> dict[int, tuple[str, str]]:
@@ -181,27 +196,24 @@ class _Detective:
         self.taken |= set(edges)
         numbered = self.table.has_names and not self.given_time and not self._free()
         time, year = ({-1: "date"}, None) if numbered else self._time(lone=True)
-        self._pass_over(self._free(), "an edge such as 'A->B'")
-        pairs = list(edges.values())
-        return Layout(
-            self.table, self.header, list(edges), time, edges=pairs, year=year, notes=self.notes
-        )
+        self._skip_columns(self._free(), "an edge such as 'A->B'")
+        return self._layout(list(edges), time, edges=list(edges.values()), year=year)
 
-    def _across(self, periods: dict[int, str]) -> Layout:
+    def _periods_across(self, periods: dict[int, str]) -> Layout:
         if "value" in self.given:
             raise LayoutError(
-                "The periods run across the columns, so value= has none to name. Leave it out.", 2
+                advise(
+                    "The periods run across the columns, so {value} has none to name. Leave it out."
+                ),
+                BAD_OPTION,
             )
         self.taken |= set(periods)
         nodes = self._nodes(before=min(periods))
         last = max(periods) if max(nodes) > max(periods) else len(self.names)
-        self._pass_over([c for c in self._free() if min(periods) < c < last], "a period")
-        texts = list(periods.values())
-        return Layout(
-            self.table, self.header, list(periods), nodes=nodes, periods=texts, notes=self.notes
-        )
+        self._skip_columns([c for c in self._free() if min(periods) < c < last], "a period")
+        return self._layout(list(periods), nodes=nodes, periods=list(periods.values()))
 
-    def _pass_over(self, columns: list[int], what: str) -> None:
+    def _skip_columns(self, columns: list[int], what: str) -> None:
         """Skip totals and remarks, but not numbers whose heading may be mistyped."""
         named = [column for column in columns if self._cells(column)]
         for column in named:
@@ -213,7 +225,7 @@ class _Detective:
                 raise LayoutError(
                     f"Column {self.header.label(column)} holds numbers, but its name is not "
                     f"{what} like the others. Correct the name, or delete the column.",
-                    _UNCLEAR,
+                    AMBIGUOUS,
                 )
         if named:
             self.notes.append(f"Skipped other columns: {self.header.listed(named)}.")
@@ -241,11 +253,11 @@ class _Detective:
         roles = self._roles(column) & TIME_ROLES
 
         def most(pattern: str) -> bool:
-            return 2 * sum(bool(re.fullmatch(pattern, c, re.I)) for c in cells) > len(cells)
+            return _most(re.compile(pattern, re.I).fullmatch, cells)
 
         if "year" in roles and most(r"\d{4}(?:\.0)?"):
             return "year"
-        if roles and (most(r"m\d\d?") or 2 * sum(map(is_month, cells)) > len(cells)):
+        if roles and (most(r"m\d\d?") or _most(is_month, cells)):
             return "month"
         if roles and most(r"(?:q|qtr|quarter) ?[1-4]"):
             return "quarter"
@@ -256,7 +268,7 @@ class _Detective:
         free = self._free()
         timely = [c for c in free if self._roles(c) & TIME_ROLES]
         dates = [c for c in free if self._mostly(c, "date")]
-        dates += [c for c in timely if c not in dates and self._is_compact_date(c)]
+        dates += [c for c in timely if c not in dates and _most(is_moment, self._cells(c))]
         plain = [c for c in dates if c in timely and not qualifier(self.names[c])]
         parts: dict[str | None, list[int]] = {}
         for column in timely:
@@ -279,13 +291,8 @@ class _Detective:
             return found + clocks[:1] if dates else found
         if lone and len(unused := [c for c in free if self._cells(c)]) == 1:
             return unused
-        raise self._not_found(
-            "periods", "Name it with time=, or two with time=['year', 'month'].", _NO_TIME
-        )
-
-    def _is_compact_date(self, column: int) -> bool:
-        cells = self._cells(column)
-        return 2 * sum(map(is_moment, cells)) > len(cells)
+        two = advise("or two with {time}.", time=["year", "month"])
+        raise self._not_found("periods", advise("Name it with {time}, ") + two, NO_TIME)
 
     def _nodes(self, before: int | None = None) -> list[int]:
         free = [c for c in self._free()[:500] if self._cells(c) and not self._mostly(c, "date")]
@@ -334,13 +341,14 @@ class _Detective:
         if len(nodes) != 2:
             raise self._not_found(
                 "source and target nodes",
-                "Name them with source= and target=. If one name holds both, as in 'A_B', give "
-                "what lies between, as in arrow='_'.",
-                _NO_NODES if len(labels) > 1 else _NO_TIME,
+                advise("Name them with {source} and {target}. If one name holds both, as in 'A_B',")
+                + advise(" give what lies between, as in {arrow}.", arrow="_"),
+                NO_NODES if len(labels) > 1 else NO_TIME,
             )
         self.notes.append(
             f"Took column {self.header.label(nodes[0])} as the source and column "
-            f"{self.header.label(nodes[1])} as the target; source= and target= say otherwise."
+            f"{self.header.label(nodes[1])} as the target; "
+            + advise("{source} and {target} say otherwise.")
         )
         return nodes
 
@@ -364,7 +372,7 @@ class _Detective:
         if len(found) > 1:
             raise self._choose("value", "values", found)
         if not found and len(rest) != 1:
-            raise self._not_found("values", "Name it with value=.", _NO_NODES)
+            raise self._not_found("values", advise("Name it with {value}."), NO_NODES)
         found = found or rest
         if empty := [c for c in rest if c != found[0] and not self._cells(c)]:
             self.notes.append(

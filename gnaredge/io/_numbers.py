@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,10 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gnaredge._tools.advice import Message, advise
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import ReadError
-from gnaredge.io._cells import CURRENCY, FLAG, Cells, counted, is_mark, quoted, to_text
+from gnaredge.io._cells import CURRENCY, FLAG, Cells, Where, counted, is_mark, quoted, to_text
 from gnaredge.io._options import Options
 
 _PIECE = 1 << 17
@@ -22,10 +23,8 @@ _SPACES = "[\\s\u00a0\u2009\u202f\u200b\ufeff]+"
 _NIL = re.compile(rf"(?:{CURRENCY}) ?[-–]|[-–] ?(?:{CURRENCY})|nil", re.IGNORECASE)
 _OTHER = {".": ",", ",": "."}
 
-Where = Callable[[int], str]
 
-
-def _proof(mark: str) -> str:
+def _unambiguous_number(mark: str) -> str:
     """Return a pattern for the cells that are numbers only if `mark` is the decimal mark."""
     m, other = re.escape(mark), re.escape(_OTHER[mark])
     return (
@@ -35,7 +34,7 @@ def _proof(mark: str) -> str:
     )
 
 
-def _number(mark: str) -> str:
+def _number_pattern(mark: str) -> str:
     m, group = re.escape(mark), f"[ '’{_OTHER[mark]}]"
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}})"
     return rf"^[-+]?(?:{whole}(?:{m}\d*)?|{m}\d+)(?:[eE][-+]?\d+)?$"
@@ -51,7 +50,7 @@ class _Findings:
     bad: int | None = None
 
 
-def read_amounts(
+def read_numbers(
     cells: Cells, sep: str | None, where: Where, options: Options, notes: list[str]
 ) -> Floats:
     """Return the cells as numbers, with NaN for missing. `sep` is that of a text file."""
@@ -76,8 +75,8 @@ def read_amounts(
         values[values == number] = 0
     if (infinite := np.isinf(values)).any():
         raise ReadError(
-            f"The value in {where(int(infinite.argmax()))} is infinite. Correct it, or read it "
-            "as missing with na_values=['inf']."
+            f"The value in {where(int(infinite.argmax()))} is infinite. "
+            + advise("Correct it, or read it as missing with {na_values}.", na_values=["inf"])
         )
     if marks := +marks:
         listed = (f"{quoted(mark)} ({count:,})" for mark, count in marks.most_common())
@@ -124,7 +123,7 @@ def _decimal_mark(
         if not _has_separator(cells):
             continue
         for sample in (cells[:2000], cells):
-            votes = {mark: int(_matches(sample, _proof(mark)).sum()) for mark in ".,"}
+            votes = {mark: int(_matches(sample, _unambiguous_number(mark)).sum()) for mark in ".,"}
             if any(votes.values()):
                 return max(votes, key=votes.__getitem__)
         if doubtful is None and (hits := _matches(cells, r"\d[.,]\d{3}")).any():
@@ -135,13 +134,13 @@ def _decimal_mark(
     # Those who write a decimal comma do not separate cells by commas, or price in pounds.
     if sep == "," or re.search("[£$]", text):
         if "," in text:
-            notes.append(
-                f"Read the comma in {quoted(text)} as thousands; decimal=',' says otherwise."
-            )
+            cure = advise("{decimal} says otherwise.", decimal=",")
+            notes.append(f"Read the comma in {quoted(text)} as thousands; " + cure)
         return "."
     raise ReadError(
         f"In {where(position)}, {quoted(text)} may hold decimals or thousands, and no other value "
-        "settles which. Give decimal='.' or decimal=','."
+        + advise("settles which. Give {decimal}", decimal=".")
+        + advise(" or {decimal}.", decimal=",")
     )
 
 
@@ -198,7 +197,7 @@ def _read_distinct(
         bare = pc.replace_substring_regex(bare, pattern, replacement)
     named = [mark for mark in options.na_values + options.zero_values if isinstance(mark, str)]
     is_named = pc.is_in(text, pa.array(named, pa.string())).to_numpy(zero_copy_only=False)
-    valid = _matches(bare, _number(decimal)) & ~is_named
+    valid = _matches(bare, _number_pattern(decimal)) & ~is_named
     chosen = pc.replace_substring_regex(
         bare.filter(pa.array(valid)), f"[ '’+{_OTHER[decimal]}]", ""
     )
@@ -223,16 +222,13 @@ def _read_distinct(
 def _refuse_text(found: list[_Findings], cells: Cells, decimal: str, where: Where) -> None:
     if bad := [piece.bad for piece in found if piece.bad is not None]:
         text = cells.show(bad[0])
-        if re.fullmatch(_number(_OTHER[decimal]), text):
-            cure = (
-                f"The decimal mark was taken to be {decimal!r}: correct the cell, or give decimal=."
-            )
-        else:
-            cure = (
-                f"Correct it, or say what it stands for with na_values=[{quoted(text)}] or "
-                f"zero_values=[{quoted(text)}]."
-            )
-        raise ReadError(f"In {where(bad[0])}, {quoted(text)} is not a number. {cure}")
+        cell = [text] if len(text) <= 200 else ...
+        cure = advise("Correct it, or say what it stands for with {na_values} ", na_values=cell)
+        cure += advise("or {zero_values}.", zero_values=cell)
+        if re.fullmatch(_number_pattern(_OTHER[decimal]), text):
+            taken = f"The decimal mark was taken to be {decimal!r}: "
+            cure = Message(taken, advise("correct the cell, or give {decimal}."))
+        raise ReadError(f"In {where(bad[0])}, {quoted(text)} is not a number. " + cure)
     currencies = {sign: at for piece in found[::-1] for sign, at in piece.currencies.items()}
     if len(currencies) > 1:
         one, other = sorted(currencies.values())[:2]

@@ -2,20 +2,22 @@
 
 import codecs
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import pandas as pd
 
+from gnaredge._tools.advice import Keyword, Message
 from gnaredge._tools.checks import flag, integer, one_of
-from gnaredge.errors import InputTypeError, SpecificationError
+from gnaredge.errors import InputTypeError, SpecificationError, UnsupportedError
 
 Key: TypeAlias = str | int
 
 
 @dataclass(frozen=True)
 class Options:
-    """What the user said. None, or nothing, leaves the matter to the reader."""
+    """The arguments of `read_flows`. What is None or empty is detected."""
 
     time: tuple[Key, ...] = ()
     source: Key | None = None
@@ -131,3 +133,11 @@ def _frequency(value: object) -> str | None:
         "freq must be 'min', 'h', 'D', 'W', 'M', 'Q' or 'Y', or end the week or year elsewhere, "
         f"as in 'W-FRI' or 'Y-MAR'; got {freq!r}."
     )
+
+
+def refuse_options(options: Options, names: Iterable[str], reason: str) -> None:
+    """Refuse any of these options that was given."""
+    for name in names:
+        if (given := getattr(options, name)) != getattr(Options(), name):
+            keyword = Keyword("header", False) if name == "headless" else Keyword(name, given)
+            raise UnsupportedError(Message(keyword, " ", reason))

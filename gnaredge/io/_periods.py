@@ -1,9 +1,8 @@
 """Read the time cells, and place them on a regular index."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,81 +10,46 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gnaredge._data.dates import UnreadableDateError, is_moment, parse_moments
-from gnaredge._data.spacing import (
-    SpacingError,
-    count_gaps,
-    lay_out,
-    ordinals,
-    refuse_outlier,
-    show,
-)
+from gnaredge._data.spacing import SpacingError, count_gaps, lay_out, ordinals, refuse_outlier, show
 from gnaredge._data.timeline import regularize
+from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import DataError, ReadError
-from gnaredge.io._cells import Coded, counted, text_array, to_text, unflagged
+from gnaredge.io._cells import Coded, Where, counted, to_text, unflagged
 from gnaredge.io._column_names import roles_of
 from gnaredge.io._options import Options
-
-if TYPE_CHECKING:
-    from gnaredge.io._layout import Layout
-    from gnaredge.io._tables import Body
 
 _ISO = r"^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?Z?)?$"
 _CLOCK = r" (?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d))?$"
 _MANY_TIMES = 2_000
+_DAYFIRST = advise("{dayfirst} or ", dayfirst=True) + advise("{dayfirst}", dayfirst=False)
 _WHOLE = re.compile(r"-?\d{1,18}", re.ASCII)
 _SPLIT_YEAR = re.compile(r"(?:FY ?)?(\d{4})[-/–](?:\d\d)?(\d\d)", re.ASCII)
 _UNIT = pd.date_range("2000", periods=1).unit
 # Whole numbers that are dates when their column says so: range, origin, unit and description.
-_COUNTS = (
+_NUMERIC_DATES = (
     (20_000, 70_000, "1899-12-30", "D", "Excel day numbers"),
     (10**8, 5 * 10**9, "1970-01-01", "s", "seconds since 1970"),
     (10**11, 5 * 10**12, "1970-01-01", "ms", "milliseconds since 1970"),
 )
-
-Where = Callable[[int], str]
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
     """The index of the result, and the position in it of each label of the time column.
 
-    `moments` numbers the distinct times, which differ from positions only under `freq`.
+    `time_ranks` numbers the distinct times in order; under `freq`, several share a position.
     `parts` is how many months or quarters make each period, where such are being added up.
     """
 
     index: pd.Index
     positions: Ints
-    moments: Ints
+    time_ranks: Ints
     parts: int | None = None
 
 
-def joined_time(layout: "Layout", body: "Body") -> Coded:
-    """Return the time of each row, joining a year to its month, quarter or week."""
-    columns = {column: body.keys[column] for column in layout.time}
-    if len(columns) == 1 and layout.year is None:
-        return next(iter(columns.values()))
-    codes: Any = 0
-    texts = [layout.year or ""]
-    for column, coded in columns.items():
-        pieces = [_piece(text, layout.time[column]) for text in coded.texts()]
-        codes, pairs = pd.factorize(codes * np.int64(len(pieces)) + coded.codes)
-        texts = [texts[pair // len(pieces)] + pieces[pair % len(pieces)] for pair in pairs.tolist()]
-    return Coded(codes.astype(np.int32), text_array([text.strip() for text in texts]))
-
-
-def _piece(text: str, part: str) -> str:
-    if part == "date":
-        return f" {text}"
-    text = unflagged(text).removesuffix(".0")
-    if part == "year":
-        return text
-    letter = {"quarter": "Q", "week": "W"}.get(part, "")
-    return f"-{letter}{text}" if text.isdecimal() else f"-{text}"
-
-
-def _bare(text: str) -> str:
+def _strip_flags(text: str) -> str:
     text = unflagged(to_text(text)).removeprefix("'")
     return text.removesuffix(".0") if text[:-2].isdecimal() else text
 
@@ -93,16 +57,16 @@ def _bare(text: str) -> str:
 def undated_rows(time: Coded) -> Bools:
     """Mark the rows whose time cell is no date, period or whole number."""
     if not time.is_text:
-        return time.spread(np.asarray(time.labels.isna()))
+        return time.rows_with_labels(np.asarray(time.labels.isna()))
     undated = ~pc.match_substring_regex(time.labels, _ISO).to_numpy(zero_copy_only=False)
     others = _days_of(time.labels.filter(pa.array(undated)))
-    texts, codes = list(map(_bare, others.dictionary.to_pylist())), others.indices.to_numpy()
+    texts, codes = list(map(_strip_flags, others.dictionary.to_pylist())), others.indices.to_numpy()
     dated = np.array([is_moment(t) or bool(_SPLIT_YEAR.fullmatch(t)) for t in texts], bool)
     whole = np.array([bool(_WHOLE.fullmatch(text)) for text in texts], bool)
     # Among dates, a bare number is a footnote or a year's heading.
     is_dated = 2 * (len(undated) - len(codes) + dated[codes].sum()) > len(undated)
     undated[undated] = ~(dated if is_dated else dated | whole)[codes]
-    return time.spread(undated)
+    return time.rows_with_labels(undated)
 
 
 def _days_of(labels: Any) -> Any:
@@ -121,8 +85,8 @@ def read_periods(
             f"In {where(time.first_row(error.position))}, {error} Write every period in one way."
         ) from None
     except DataError as error:
-        raise ReadError(str(error)) from None
-    moments, distinct = pd.factorize(labels, sort=True)
+        raise ReadError(message_of(error)) from None
+    time_ranks, distinct = pd.factorize(labels, sort=True)
     try:
         if options.freq is None:
             timeline, held = regularize(distinct, warn_gaps=False)
@@ -137,19 +101,21 @@ def read_periods(
             f"The table skips {counted(empty, 'period')}, read as {options.absent}: "
             f"{first_five(map(show, index.delete(pd.unique(held))), empty)}."
         )
-    return Periods(_in_usual_unit(index).rename("period"), held[moments], moments, parts)
+    return Periods(_in_usual_unit(index).rename("period"), held[time_ranks], time_ranks, parts)
 
 
 def _misplaced(
     error: SpacingError, labels: pd.Index, time: Coded, where: Where, options: Options
 ) -> ReadError:
     if options.freq is not None:
-        labels = _local(labels).to_period(options.freq)
+        labels = _wall_clock(labels).to_period(options.freq)
     place = where(time.first_row(np.asarray(labels == error.label)))
     cure = "Correct it if it is mistyped, or delete the row."
     if not error.is_outlier and isinstance(labels, pd.DatetimeIndex):
-        cure = "Correct a mistyped date, or add the records up by period, as in freq='M'."
-    return ReadError(f"{error.finding} See {place}. {cure}")
+        cure = advise(
+            "Correct a mistyped date, or add the records up by period, as in {freq}.", freq="M"
+        )
+    return ReadError(f"{error.finding} See {place}. " + cure)
 
 
 def _parse(time: Coded, name: str, dayfirst: bool | None, notes: list[str]) -> pd.Index:
@@ -165,7 +131,9 @@ def _parse(time: Coded, name: str, dayfirst: bool | None, notes: list[str]) -> p
         clock = pc.extract_regex(time.labels, _CLOCK)
         if not clock.null_count:
             return _days_and_clock(time.labels, clock, dayfirst, notes)
-    texts = _spelled_out([_bare(text) for text in time.labels.to_pylist()], name, notes)
+    texts = _with_period_letters(
+        [_strip_flags(text) for text in time.labels.to_pylist()], name, notes
+    )
     if all(map(_WHOLE.fullmatch, texts)) and 2 * sum(map(is_moment, texts)) <= len(texts):
         return _from_numbers(pd.Index([int(text) for text in texts]), name, notes)
     split = [_SPLIT_YEAR.fullmatch(text) for text in texts]
@@ -176,14 +144,15 @@ def _parse(time: Coded, name: str, dayfirst: bool | None, notes: list[str]) -> p
 
 
 def _dates(texts: list[str], dayfirst: bool | None, notes: list[str]) -> pd.DatetimeIndex:
-    index = parse_moments(texts, dayfirst, "Give dayfirst=True or dayfirst=False.")
+    index = parse_moments(texts, dayfirst, "Give " + _DAYFIRST + ".")
     index = _starts(index) if isinstance(index, pd.PeriodIndex) else index
     if dayfirst is None and all(re.fullmatch(r"\d\d-\d\d-\d\d", text) for text in texts):
         other = pd.to_datetime(texts, format="%y-%m-%d", errors="coerce")
         if not other.hasnans and count_gaps(other) is not None:
             raise DataError(
                 f"In the date {texts[0]!r} the year may be first or last. If it is last, give "
-                "dayfirst=True or dayfirst=False; if it is first, write it with four digits."
+                + _DAYFIRST
+                + "; if it is first, write it with four digits."
             )
     if not re.search(r"\d{4}", texts[0]):
         notes.append(f"The years have two digits: read {texts[0]!r} as {show(index[0])}.")
@@ -194,7 +163,7 @@ def _days_and_clock(labels: Any, clock: Any, dayfirst: bool | None, notes: list[
     days = _days_of(labels)
     codes = days.indices.to_numpy()
     try:
-        dates = _dates(list(map(_bare, days.dictionary.to_pylist())), dayfirst, notes)
+        dates = _dates(list(map(_strip_flags, days.dictionary.to_pylist())), dayfirst, notes)
     except UnreadableDateError as error:
         error.position = int((codes == error.position).argmax())
         raise
@@ -203,7 +172,7 @@ def _days_and_clock(labels: Any, clock: Any, dayfirst: bool | None, notes: list[
     return dates[codes] + seconds.astype("timedelta64[s]")
 
 
-def _spelled_out(texts: list[str], name: str, notes: list[str]) -> list[str]:
+def _with_period_letters(texts: list[str], name: str, notes: list[str]) -> list[str]:
     """Mark quarters such as 20221 and weeks such as 202253, which would pass for numbers."""
     for letter, digits, what in (("Q", "[1-4]", "quarters"), ("W", "[0-4]\\d|5[0-3]", "weeks")):
         if all(re.fullmatch(rf"(?:19|20)\d\d(?:{digits})", text) for text in texts):
@@ -216,7 +185,7 @@ def _spelled_out(texts: list[str], name: str, notes: list[str]) -> list[str]:
 
 def _from_numbers(numbers: pd.Index, name: str, notes: list[str]) -> pd.Index:
     says_date = re.search("date|datum|stamp|month", name.lower())
-    for low, high, origin, unit, what in _COUNTS:
+    for low, high, origin, unit, what in _NUMERIC_DATES:
         within = low <= numbers.min() and numbers.max() < high
         if within and (says_date or (unit == "D" and count_gaps(numbers) is None)):
             notes.append(f"Read the periods, such as {numbers[0]}, as {what}.")
@@ -231,7 +200,7 @@ def _starts(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(seconds.astype("datetime64[s]").astype("datetime64[us]"))
 
 
-def _local(index: pd.Index) -> pd.DatetimeIndex:
+def _wall_clock(index: pd.Index) -> pd.DatetimeIndex:
     return _starts(index) if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
 
 
@@ -251,10 +220,11 @@ def _aggregated(
 ) -> tuple[pd.Index, Ints, int | None]:
     """Return the starts of the periods that span sorted times, and the period of each time."""
     if not isinstance(distinct, pd.DatetimeIndex | pd.PeriodIndex):
-        raise ReadError(f"freq= needs dates, but the periods are numbers such as {distinct[0]}.")
+        found = f"the periods are numbers such as {distinct[0]}."
+        raise ReadError(advise("{freq} needs dates, but ") + found)
     zone = getattr(distinct, "tz", None) if freq in ("h", "min") else None
     # An hour is repeated when the clocks go back, so hours are counted in UTC.
-    times = _local(distinct.tz_convert("UTC") if zone else distinct)
+    times = _wall_clock(distinct.tz_convert("UTC") if zone else distinct)
     periods = times.to_period(freq)
     held = ordinals(periods) - ordinals(periods).min()
     occupied = np.unique(held, return_index=True)
@@ -265,13 +235,13 @@ def _aggregated(
     index = regularize(starts)[0].index if len(grid) > 1 else starts
     if zone:
         index = pd.date_range(index[0], periods=len(index), freq=freq, tz="UTC").tz_convert(zone)
-    parts = _parts(times, freq)
+    parts = _periods_per_sum(times, freq)
     if parts is None:
         _note_partial_ends(times, starts[0], _starts(grid[-1:] + 1)[0], index, notes)
     return index, held, parts
 
 
-def _parts(times: pd.DatetimeIndex, freq: str) -> int | None:
+def _periods_per_sum(times: pd.DatetimeIndex, freq: str) -> int | None:
     months = ordinals(times.to_period("M"))
     one_day = times.day.nunique() == 1 or times.is_month_end.all()
     if len(times) < 3 or not one_day or not np.diff(months).all():
@@ -281,7 +251,7 @@ def _parts(times: pd.DatetimeIndex, freq: str) -> int | None:
     if rest or not parts:
         raise ReadError(
             f"The periods are {counted(step, 'month')} long, so they do not add up to "
-            f"freq={freq!r}. Choose a longer period, or leave freq out."
+            + advise("{freq}. Choose a longer period, or leave freq out.", freq=freq)
         )
     return parts
 

@@ -1,23 +1,25 @@
 """Arrange records as periods by edges: repeats, absent rows, sums over time and direction."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from gnaredge._data.spacing import show
+from gnaredge._tools.advice import advise
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import ReadError
-from gnaredge.io._cells import Codes, counted, to_text
-from gnaredge.io._nodes import EdgeKeys
+from gnaredge.io._cells import Codes, Where, counted, to_text
+from gnaredge.io._edge_index import EdgeKeys
 from gnaredge.io._options import Options
 from gnaredge.io._periods import Periods
 
+_IF_NO_FLOW = advise("If an absent row means no flow, give {absent}.", absent="zero")
+
 
 @dataclass(frozen=True, eq=False)
-class Flows:
+class ParsedRecords:
     """Record i is ``values[i]``, for edge ``edge[i]`` at time label ``time[i]``."""
 
     edges: EdgeKeys
@@ -25,7 +27,7 @@ class Flows:
     periods: Periods
     time: Codes
     values: Floats
-    where: Callable[[int], str]
+    where: Where
 
     def describe(self, record: int) -> str:
         """Name the edge and the period of a record."""
@@ -33,21 +35,21 @@ class Flows:
         return f"{self.edges.name(int(self.edge[record]))} at {show(period)}"
 
 
-def assemble(flows: Flows, options: Options, notes: list[str]) -> pd.DataFrame:
+def assemble(flows: ParsedRecords, options: Options, notes: list[str]) -> pd.DataFrame:
     """Return the panel. Its memory is edge-major, as the model wants it."""
     edges, index = flows.edges, flows.periods.index
     require_memory(
         8 * len(edges) * len(index),
         f"A panel of {len(index):,} periods ({show(index[0])} to {show(index[-1])}) by "
         f"{len(edges):,} edges",
-        "Check the dates and the node columns, or aggregate with freq=. Long Parquet can stay "
-        "on disk, with lazy=True.",
+        advise("Check the dates and the node columns, or aggregate with {freq}. ")
+        + advise("Long Parquet can stay on disk, with {lazy}.", lazy=True),
     )
     edges, panel = arrange(flows, options, notes)
     return pd.DataFrame(panel.T, index=index, columns=edges.columns(), copy=False)
 
 
-def arrange(flows: Flows, options: Options, notes: list[str]) -> tuple[EdgeKeys, Floats]:
+def arrange(flows: ParsedRecords, options: Options, notes: list[str]) -> tuple[EdgeKeys, Floats]:
     """Return the edges, and their values as (edges, periods)."""
     edges = flows.edges
     panel, seen = _fill(flows, options, notes)
@@ -63,13 +65,10 @@ def arrange(flows: Flows, options: Options, notes: list[str]) -> tuple[EdgeKeys,
 
 def note_absent(count: str, n_cells: int, notes: list[str]) -> None:
     """Say that cells without a row are missing."""
-    notes.append(
-        f"No row gives {count} of the {n_cells:,} cells: read as missing. If an absent "
-        "row means no flow, give absent='zero'."
-    )
+    notes.append(f"No row gives {count} of the {n_cells:,} cells: read as missing. " + _IF_NO_FLOW)
 
 
-def _fill(flows: Flows, options: Options, notes: list[str]) -> tuple[Floats, Bools]:
+def _fill(flows: ParsedRecords, options: Options, notes: list[str]) -> tuple[Floats, Bools]:
     """Return the flat panel, and which of its cells a record gave."""
     periods, values = flows.periods, flows.values
     size = len(flows.edges) * len(periods.index)
@@ -91,15 +90,15 @@ def _fill(flows: Flows, options: Options, notes: list[str]) -> tuple[Floats, Boo
     return panel, seen
 
 
-def _moment_keys(flows: Flows) -> Ints:
-    moments = flows.periods.moments
-    keys: Ints = flows.edge * (int(moments.max()) + 1) + moments[flows.time]
+def _edge_time_keys(flows: ParsedRecords) -> Ints:
+    time_ranks = flows.periods.time_ranks
+    keys: Ints = flows.edge * (int(time_ranks.max()) + 1) + time_ranks[flows.time]
     return keys
 
 
-def _without_duplicates(flows: Flows, notes: list[str]) -> Bools:
+def _without_duplicates(flows: ParsedRecords, notes: list[str]) -> Bools:
     """Mark the first record of each edge and time; refuse a later one that differs."""
-    keys, values = _moment_keys(flows), flows.values
+    keys, values = _edge_time_keys(flows), flows.values
     bound = int(keys.max()) + 1
     if bound > 4 * len(keys):
         keys, distinct = pd.factorize(keys)
@@ -122,12 +121,13 @@ def _without_duplicates(flows: Flows, notes: list[str]) -> Bools:
         raise ReadError(
             f"The edge {flows.describe(int(later[at]))} is given twice: {given}"
             + f" (the first of {count:,} such repeats)" * (count > 1)
-            + ". Keep one, or add them up with repeats='sum'."
+            + advise(". Keep one, or add them up with {repeats}.", repeats="sum")
         )
     if len(later):
         notes.append(
             f"Dropped {counted(len(later), 'duplicate')} of an edge, time and value, such as "
-            f"{flows.describe(int(later[0]))}. repeats='sum' would add them instead."
+            f"{flows.describe(int(later[0]))}. "
+            + advise("{repeats} would add them instead.", repeats="sum")
         )
     return keep
 
@@ -144,18 +144,18 @@ def _add_up(cell: Ints, values: Floats, seen: Bools, notes: list[str]) -> Floats
 
 
 def _blank_incomplete(
-    panel: Floats, seen: Bools, flows: Flows, options: Options, notes: list[str]
+    panel: Floats, seen: Bools, flows: ParsedRecords, options: Options, notes: list[str]
 ) -> None:
-    """Two months do not make a quarter."""
+    """Set to NaN each sum that lacks a period, such as a quarter with only two months."""
     periods = flows.periods
     count = len(periods.index)
     if options.absent == "zero":  # then only the ends, where the table stops, fall short
-        first = np.unique(periods.moments, return_index=True)[1]
+        first = np.unique(periods.time_ranks, return_index=True)[1]
         short = np.bincount(periods.positions[first], minlength=count) < (periods.parts or 0)
         short[1:-1] = False
         incomplete = np.tile(short, len(flows.edges))
     else:
-        first = np.flatnonzero(~pd.Index(_moment_keys(flows)).duplicated())
+        first = np.flatnonzero(~pd.Index(_edge_time_keys(flows)).duplicated())
         cell = flows.edge[first] * count + periods.positions[flows.time[first]]
         incomplete = seen & (np.bincount(cell, minlength=len(seen)) < (periods.parts or 0))
     if incomplete.any():
@@ -192,7 +192,7 @@ def _merge_directions(
         total[halves] = np.nan
         notes.append(
             f"Read {counted(int(halves.sum()), 'cell')} as missing, since one direction has no "
-            "row. If an absent row means no flow, give absent='zero'."
+            "row. " + _IF_NO_FLOW
         )
     if both.any() and np.array_equal(one[both], other[both], equal_nan=True):
         notes.append("Both directions of every edge are equal, so their sums count each twice.")

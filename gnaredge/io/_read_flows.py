@@ -1,9 +1,8 @@
-"""`read_flows`."""
+"""`read_flows`: open tables, find their layout, melt them into records, parse and pivot."""
 
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any, Literal
 
@@ -11,19 +10,21 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from gnaredge._tools.advice import Message, advise
 from gnaredge._tools.checks import flag, warn
 from gnaredge._tools.limits import require_memory
 from gnaredge.errors import ReadWarning, UnsupportedError
 from gnaredge.io._cells import counted
+from gnaredge.io._edge_index import number_edges
 from gnaredge.io._layout import Layout, find_layouts
-from gnaredge.io._nodes import number_edges
-from gnaredge.io._numbers import read_amounts
+from gnaredge.io._numbers import read_numbers
+from gnaredge.io._open import local_path, open_parquet, open_tables
 from gnaredge.io._options import Options, check_options
+from gnaredge.io._parquet import Columnar
 from gnaredge.io._periods import read_periods
-from gnaredge.io._pivot import Flows, assemble
+from gnaredge.io._pivot import ParsedRecords, assemble
 from gnaredge.io._records import Records, no_numbers, no_records, read_records
-from gnaredge.io._sources import damage_reported, local_path, open_parquet, open_tables
-from gnaredge.io._tables import Columnar
+from gnaredge.io._table import damage_reported
 from gnaredge.io._zarr import is_zarr, read_zarr
 from gnaredge.lazy import LazyPanel, extra
 
@@ -143,23 +144,24 @@ def read_flows(
         extra("dask.array", "lazy=True")
     path = local_path(data) if isinstance(data, str | os.PathLike) else None
     frame: Any
-    with _steps(progress) as steps:
+    with _progress_bar(progress) as bar:
         if path is not None and is_zarr(path):
             frame = read_zarr(path, options, notes, lazy)
         elif lazy:
-            frame = _read_lazily(path, options, notes, steps)
+            frame = _read_lazily(path, options, notes, bar)
         else:
-            frame = assemble(_read(data, options, notes, steps), options, notes)
-            steps.update()
+            frame = assemble(_read(data, options, notes, bar), options, notes)
+            bar.update()
     if not options.directed:
         frame.attrs["directed"] = False
     if notes:
-        frame.attrs["notes"] = notes
-        warn(notes[0] if len(notes) == 1 else "\n- ".join(["While reading:", *notes]), ReadWarning)
+        frame.attrs["notes"] = list(map(str, notes))
+        listed = Message("While reading:", *("\n- " + note for note in notes))
+        warn(notes[0] if len(notes) == 1 else listed, ReadWarning)
     return frame
 
 
-def _steps(progress: bool | None) -> Any:
+def _progress_bar(progress: bool | None) -> Any:
     shown = sys.stderr is not None and sys.stderr.isatty()
     if progress is not None:
         shown = flag("progress", progress)
@@ -167,8 +169,8 @@ def _steps(progress: bool | None) -> Any:
     return tqdm(total=5, desc="Reading", unit="step", disable=not shown, delay=delay, leave=False)
 
 
-def _read_lazily(path: Path | None, options: Options, notes: list[str], steps: Any) -> LazyPanel:
-    from gnaredge.io._parquet_blocks import lazy_parquet
+def _read_lazily(path: Path | None, options: Options, notes: list[str], bar: Any) -> LazyPanel:
+    from gnaredge.io._lazy_parquet import lazy_parquet
 
     tables = None if path is None else open_parquet(path, options)
     if tables is None:
@@ -176,46 +178,47 @@ def _read_lazily(path: Path | None, options: Options, notes: list[str], steps: A
             "lazy=True needs the path of Parquet or Zarr, from which Dask can read a few periods "
             "at a time. Convert the data to one of them, or leave lazy out."
         )
-    return lazy_parquet(find_layouts(tables, options, notes)[0], options, notes, steps)
+    return lazy_parquet(find_layouts(tables, options, notes)[0], options, notes, bar)
 
 
-def _require_room(layout: Layout) -> None:
-    """Parquet says how many rows it has, so too many are refused before any is read."""
-    assert isinstance(layout.table, Columnar)
-    count = layout.table.dataset.count_rows() * len(layout.values)
+def _require_room(layout: Layout, n_rows: int) -> None:
+    """Refuse Parquet that would pass the memory budget, before any row is read."""
+    count = n_rows * len(layout.values)
     long = not (layout.edges or layout.periods)
     require_memory(
         _RECORD_BYTES * count,
         f"Reading {count:,} values",
-        f"{'Give' if long else 'Store them as Zarr or long Parquet, and give'} lazy=True, which "
-        "reads Parquet in blocks.",
+        f"{'Give' if long else 'Store them as Zarr or long Parquet, and give'}"
+        + advise(" {lazy}, which reads Parquet in blocks.", lazy=True),
     )
 
 
-def _read(data: object, options: Options, notes: list[str], steps: Any) -> Flows:
+def _read(data: object, options: Options, notes: list[str], bar: Any) -> ParsedRecords:
     layouts = find_layouts(open_tables(data, options, notes), options, notes)
     first = layouts[0]
-    steps.update()
-    with damage_reported("Parquet file") if isinstance(first.table, Columnar) else nullcontext():
-        if isinstance(first.table, Columnar):
-            _require_room(first)
+    bar.update()
+    if isinstance(first.table, Columnar):
+        with damage_reported("Parquet file"):
+            _require_room(first, first.table.dataset.count_rows())
+            records = read_records(layouts, options, notes)
+    else:
         records = read_records(layouts, options, notes)
     if not len(records.values):
         raise no_records(notes)
-    steps.update()
+    bar.update()
     periods = read_periods(records.time, first.time_name(), records.where, options, notes)
     values = _read_values(records, first, options, notes)
-    steps.update()
+    bar.update()
     edges, edge = number_edges(records.source, records.target, notes)
-    steps.update()
-    return Flows(edges, edge, periods, records.time.codes, values, records.where)
+    bar.update()
+    return ParsedRecords(edges, edge, periods, records.time.codes, values, records.where)
 
 
 def _read_values(records: Records, layout: Layout, options: Options, notes: list[str]) -> Any:
     cells, table = records.values, layout.table
     # Text in a frame or in Parquet is written by programs, which use a decimal point.
     sep = "," if table.has_names else table.sep
-    values = read_amounts(cells, sep, records.where, options, notes)
+    values = read_numbers(cells, sep, records.where, options, notes)
     missing = np.isnan(values)
     if missing.all():
         raise no_numbers(records.where(0))

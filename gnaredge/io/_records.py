@@ -3,18 +3,20 @@
 import bisect
 import itertools
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gnaredge._tools.advice import Message, advise
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools
 from gnaredge.errors import ReadError
 from gnaredge.io._cells import (
     Cells,
     Coded,
+    Where,
     code_objects,
     counted,
     is_suppressed,
@@ -24,12 +26,13 @@ from gnaredge.io._cells import (
     kind_of,
     quoted,
     text_array,
+    unflagged,
 )
 from gnaredge.io._column_names import split_edge
 from gnaredge.io._layout import Layout
 from gnaredge.io._options import Options
-from gnaredge.io._periods import joined_time, undated_rows
-from gnaredge.io._tables import Body
+from gnaredge.io._periods import undated_rows
+from gnaredge.io._table import Body
 
 _REMARK = re.compile(r"#|//|(?:source|note|notes)\b", re.IGNORECASE)
 
@@ -42,7 +45,7 @@ class Records:
     source: Coded
     target: Coded
     values: Cells
-    where: Callable[[int], str]
+    where: Where
 
 
 def read_records(layouts: list[Layout], options: Options, notes: list[str]) -> Records:
@@ -66,28 +69,28 @@ def read_records(layouts: list[Layout], options: Options, notes: list[str]) -> R
 
 def no_records(notes: list[str]) -> ReadError:
     """Return the error for a table in which every row was set aside."""
-    return ReadError(
-        "No row has a period, a source and a target. Check time=, source= and target=. "
-        + " ".join(notes)
-    )
+    cure = advise("Check {time}, {source} and {target}.")
+    skipped = Message(*(" " + note for note in notes))
+    return ReadError("No row has a period, a source and a target. " + cure + skipped)
 
 
 def no_numbers(place: str) -> ReadError:
     """Return the error for records that are all missing."""
     return ReadError(
-        f"There is no number among the values, from {place} on. Check value=; if "
-        "the cells are formulas, open the workbook and save it, which stores their results."
+        f"There is no number among the values, from {place} on. "
+        + advise("Check {value}; if the cells are formulas, open the workbook and save it, which ")
+        + "stores their results."
     )
 
 
 def _read(layout: Layout, options: Options, notes: list[str]) -> Records:
     header, table = layout.header, layout.table
     body = table.body(header.row, header.start, [*layout.time, *layout.nodes], layout.values)
-    time = joined_time(layout, body) if layout.time else None
+    time = _joined_time(layout, body) if layout.time else None
     nodes = [body.keys[column] for column in layout.nodes]
     if len(nodes) == 1:
         nodes = _split(nodes[0], options.arrow)
-    keep = _Screen(layout, body, time, nodes, options, notes).rows_to_keep()
+    keep = _RowFilter(layout, body, time, nodes, options, notes).rows_to_keep()
     values, count = body.values, int(np.count_nonzero(keep))
     if count < len(keep):
         time = None if time is None else time.keep(keep)
@@ -123,7 +126,7 @@ def _split(edges: Coded, arrow: str | None) -> list[Coded]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Screen:
+class _RowFilter:
     """Sorts rows into data, rows to skip, and rows that might be damaged data."""
 
     layout: Layout
@@ -166,7 +169,7 @@ class _Screen:
         blank = rows.copy()
         for column in self.body.keys.values() if rows.any() else []:
             if column.is_text:
-                blank &= column.spread(np.array([not t for t in column.texts()], bool))
+                blank &= column.rows_where(lambda text: not text)
         return blank
 
     def _repeated_headers(self) -> Bools:
@@ -177,11 +180,14 @@ class _Screen:
         for row in np.flatnonzero(repeated).tolist():
             names = [self.layout.header.names[column] for column in self.layout.values]
             if any(self._keys(row)) and self._values(row) != names:
-                raise ReadError(
-                    f"A second header in {self._place(row)} has other periods than the first. "
-                    "Put each table in a sheet or a file of its own."
-                )
+                raise self._second_header(row, "periods")
         return repeated
+
+    def _second_header(self, row: int, what: str) -> ReadError:
+        return ReadError(
+            f"A second header in {self._place(row)} has other {what} than the first. "
+            "Put each table in a sheet or a file of its own."
+        )
 
     def _keys(self, row: int) -> list[str]:
         columns = sorted([*self.layout.time, *self.layout.nodes])
@@ -254,8 +260,8 @@ class _Screen:
         raise ReadError(
             f"In {self._place(row)} ({quoted(self._line(row))}), the "
             f"{'target' if ends and ends[0] else 'source'} is empty. Fill it in, or skip such rows "
-            "with na_values=['']. If a node is called NA, pandas may have emptied it: pass the "
-            "file itself."
+            + advise("with {na_values}. ", na_values=[""])
+            + "If a node is called NA, pandas may have emptied it: pass the file itself."
         )
 
     def _is_header(self, row: int, keys: list[str], values: list[str]) -> bool:
@@ -269,10 +275,7 @@ class _Screen:
         known = {name.lower() for name in header.names + header.first_line if name}
         edges = self.layout.edges and all(split_edge(cell, self.options.arrow) for cell in values)
         if edges or sum(cell in known for cell in cells) >= 3:
-            raise ReadError(
-                f"A second header in {self._place(row)} has other columns than the first. "
-                "Put each table in a sheet or a file of its own."
-            )
+            raise self._second_header(row, "columns")
         return False
 
     def _check_lengths(self, keep: Bools) -> None:
@@ -284,7 +287,7 @@ class _Screen:
             )
         if short is None or not (short := short & keep).any():
             return
-        # A line may leave out its empty last cells. If it lost another, its edge is a stranger.
+        # A line may leave out its empty last cells. If it lost a node, its edge is unknown.
         wrong = short
         if self.time is not None and self.nodes:
             edge = self.nodes[0].codes * np.int64(len(self.nodes[1].labels)) + self.nodes[1].codes
@@ -298,3 +301,27 @@ class _Screen:
             f"Read the last cells of {counted(int(short.sum()), 'short row')} as empty, such as "
             f"{quoted(self._line(int(short.argmax())))}."
         )
+
+
+def _joined_time(layout: Layout, body: Body) -> Coded:
+    """Return the time of each row, joining a year to its month, quarter or week."""
+    columns = {column: body.keys[column] for column in layout.time}
+    if len(columns) == 1 and layout.year is None:
+        return next(iter(columns.values()))
+    codes: Any = 0
+    texts = [layout.year or ""]
+    for column, coded in columns.items():
+        pieces = [_date_part(text, layout.time[column]) for text in coded.texts()]
+        codes, pairs = pd.factorize(codes * np.int64(len(pieces)) + coded.codes)
+        texts = [texts[pair // len(pieces)] + pieces[pair % len(pieces)] for pair in pairs.tolist()]
+    return Coded(codes.astype(np.int32), text_array([text.strip() for text in texts]))
+
+
+def _date_part(text: str, part: str) -> str:
+    if part == "date":
+        return f" {text}"
+    text = unflagged(text).removesuffix(".0")
+    if part == "year":
+        return text
+    letter = {"quarter": "Q", "week": "W"}.get(part, "")
+    return f"-{letter}{text}" if text.isdecimal() else f"-{text}"

@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.spacing import show
+from gnaredge._tools.advice import Keyword, Message, advise
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import ReadError, SpecificationError
-from gnaredge.io._blocks import lazy_panel, note_rereads, refuse_options
-from gnaredge.io._cells import Coded, code_objects, quoted
+from gnaredge.io._cells import Coded, code_objects, code_pandas, quoted
 from gnaredge.io._column_names import TIME_ROLES, roles_of
-from gnaredge.io._nodes import number_edges
+from gnaredge.io._dask_panel import lazy_panel, note_rereads
+from gnaredge.io._edge_index import number_edges
 from gnaredge.io._numbers import numbers_in
-from gnaredge.io._options import Key, Options
+from gnaredge.io._options import Key, Options, refuse_options
 from gnaredge.io._periods import read_periods, undated_rows
-from gnaredge.io._sources import damage_reported
+from gnaredge.io._table import damage_reported
 from gnaredge.lazy import LazyPanel, block_cells, extra, runs
 
 _MARKERS = ("zarr.json", ".zgroup", ".zarray")
@@ -38,7 +39,7 @@ def is_zarr(path: Path) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _ZarrBlocks:
-    """A `BlockReader`. Period t is stored at ``rows[t]``, or −1, and edge e at ``order[e]``."""
+    """Reads blocks. Period t is stored at ``rows[t]``, or −1, and edge e at ``order[e]``."""
 
     array: Any
     transposed: bool
@@ -61,9 +62,9 @@ class _ZarrBlocks:
         if len(stored) == len(rows):
             return values
         absent = 0.0 if self.options.absent == "zero" else np.nan
-        spread = np.full((len(rows), values.shape[1]), absent)
-        spread[rows >= 0] = values
-        return spread
+        block = np.full((len(rows), values.shape[1]), absent)
+        block[rows >= 0] = values
+        return block
 
 
 def read_zarr(
@@ -77,7 +78,7 @@ def read_zarr(
     with damage_reported("Zarr store"):
         root = zarr.open(str(path.resolve()), mode="r")
         arrays = dict(sorted(root.arrays())) if isinstance(root, zarr.Group) else {"values": root}
-        array, time, ends = _members(arrays, options)
+        array, time, ends = _find_arrays(arrays, options)
         transposed = _is_transposed(array, time, ends)
         n_periods, n_edges = array.shape[::-1] if transposed else array.shape
         index, rows = _periods(time, n_periods, options, notes)
@@ -87,7 +88,7 @@ def read_zarr(
         require_memory(
             16 * len(index) * n_edges,
             f"Reading {len(index):,} periods by {n_edges:,} edges",
-            "Give lazy=True to read it in blocks.",
+            advise("Give {lazy} to read it in blocks.", lazy=True),
         )
         return pd.DataFrame(reader.read(0, len(index)), index, columns, copy=False)
     height = min(array.chunks[transposed], n_periods)
@@ -95,43 +96,43 @@ def read_zarr(
     # Whole stored chunks are read once. Those up to twice the usual block are still kept whole.
     size = max(height, size - size % height) if height <= 2 * size else size
     note_rereads(height / size, f"Store it in chunks of {size:,} periods or fewer.", notes)
-    return lazy_panel(reader, runs([1] * len(index), size), index, columns)
+    return lazy_panel(reader.read, runs([1] * len(index), size), index, columns)
 
 
-def _members(arrays: dict[str, Any], options: Options) -> tuple[Any, Any, list[Any]]:
+def _find_arrays(arrays: dict[str, Any], options: Options) -> tuple[Any, Any, list[Any]]:
     """Return the arrays of values, of times (or None), and of sources and targets (or neither)."""
     if len(options.time) > 1:
         raise SpecificationError("For Zarr, time names one array.")
     lists = [name for name, array in arrays.items() if array.ndim == 1]
     tables = [name for name, array in arrays.items() if array.ndim == 2]
 
-    def member(option: str, key: Key | None, names: list[str], roles: Any) -> Any:
+    def find(option: str, key: Key | None, names: list[str], roles: Any) -> Any:
         if key is not None and key not in names:
             raise ReadError(
-                f"{option}={key!r} names no {1 + (names is tables)}-D array of the store."
-                f"{nearest(key, names)} It holds {_listed(arrays)}."
+                Message(Keyword(option, key), f" names no {1 + (names is tables)}-D array of the ")
+                + f"store.{nearest(key, names)} It holds {_listed(arrays)}."
             )
         found = [n for n in names if roles is None or roles_of(n) & roles] if key is None else [key]
         if len(found) > 1:
             listed = first_five(map(repr, found), len(found))
             raise ReadError(
                 f"Several arrays could be the {option}: {listed}. "
-                f"Choose one, as in {option}={found[0]!r}."
+                + Message("Choose one, as in ", Keyword(option, found[0]), ".")
             )
         return arrays[str(found[0])] if found else None
 
-    values = member("value", options.value, tables, None)
+    values = find("value", options.value, tables, None)
     if values is None or np.dtype(values.dtype).kind not in "fiub" or not all(values.shape):
         raise ReadError(
             f"The store needs a 2-D array of numbers, periods × edges; it holds {_listed(arrays)}."
         )
-    time = member("time", next(iter(options.time), None), lists, TIME_ROLES)
-    source = member("source", options.source, lists, {"source"})
-    target = member("target", options.target, lists, {"target"})
+    time = find("time", next(iter(options.time), None), lists, TIME_ROLES)
+    source = find("source", options.source, lists, {"source"})
+    target = find("target", options.target, lists, {"target"})
     if (source is None) != (target is None):
         raise ReadError(
             f"The store names only one end of each edge; it holds {_listed(arrays)}. "
-            "Give source= and target=."
+            + advise("Give {source} and {target}.")
         )
     return values, time, [] if source is None else [source, target]
 
@@ -208,10 +209,7 @@ def _edges(ends: list[Any], count: int, notes: list[str]) -> tuple[pd.Index, Int
     columns = []
     for end in ends:
         cells = end[:]
-        cells = cells if cells.dtype.kind in "iuf" else cells.astype(object)
-        codes, labels = pd.factorize(cells, use_na_sentinel=False)
-        text = code_objects(labels.tolist())
-        columns.append(Coded(text.codes[codes], text.labels))
+        columns.append(code_pandas(cells if cells.dtype.kind in "iuf" else cells.astype(object)))
         if (blank := columns[-1].rows_where(lambda cell: not cell)).any():
             raise ReadError(f"Position {blank.argmax()} of {end.basename!r} is empty. Name it.")
     edges, edge = number_edges(columns[0], columns[1], notes)

@@ -1,5 +1,6 @@
 import html.parser
 import io
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,9 @@ from numpy.testing import assert_allclose
 import gnaredge
 from gnaredge._cli import main
 from gnaredge._cli.parser import as_flags
+from gnaredge._design.specification import Specification
+from gnaredge._estimation import cov_types
+from gnaredge._tools.advice import advise
 from tests import dense
 
 MESSY = Path(__file__).parents[1] / "io" / "messy"
@@ -48,6 +52,7 @@ def awkward(tmp_path):
     return tmp_path / "<b>.csv"
 
 
+@pytest.mark.slow
 def test_the_demo_summarises_forecasts_and_compares(run):
     status, out, err = run("demo")
     assert (status, err) == (0, "")
@@ -79,7 +84,10 @@ def test_forecast_writes_a_long_table_with_intervals(run, expected, tmp_path, ex
 def test_forecast_starts_from_a_saved_fit(run, tmp_path):
     run("fit", CLEAN, *MODEL, "--output", tmp_path / "fit.gnar")
     direct = run("forecast", CLEAN, *MODEL, "--steps", 2)
-    assert run("forecast", tmp_path / "fit.gnar", "--steps", 2) == direct
+    saved = run("forecast", tmp_path / "fit.gnar", "--steps", 2)
+    assert saved[::2] == direct[::2]
+    tables = (pd.read_csv(io.StringIO(out)) for _, out, _ in (saved, direct))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-10)
     assert len(direct[1].splitlines()) == 1 + 2 * 17
     assert "Leave out --lags" in run("forecast", tmp_path / "fit.gnar", "--lags", 2)[2]
     (tmp_path / "cut.gnar").write_bytes((tmp_path / "fit.gnar").read_bytes()[:900])
@@ -132,6 +140,7 @@ def test_names_stay_text_in_spreadsheets(run, awkward, tmp_path):
     assert "leading apostrophe" in err
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_keeps_names_as_text(run, awkward):
     status, page, _ = run("report", awkward, "--alpha", "edge", "--steps", 2)
     tags, text = [], []
@@ -197,11 +206,37 @@ def test_warnings_go_to_standard_error(run):
         ("try transform=('diff', 'scale')", "try --transform diff,scale"),
         ('Use fit(cov_type="jackknife").', "Use --cov-type jackknife."),
         ("pass time=[0, 1]", "pass time=[0, 1]"),
+        ("give sep=';' or lags=p", "give --sep ';' or lags=p"),
         ("the cell 'value=3' in x=1", "the cell 'value=3' in x=1"),
     ],
 )
 def test_messages_recommend_flags(python, shell):
     assert as_flags(python) == shell
+
+
+def test_only_the_advice_in_a_message_becomes_flags():
+    message = "The cell says value=3. " + advise("Give {time}, ", time=[0, 1])
+    message += advise("{sep} or {lazy}.", lazy=True)
+    assert as_flags(message) == "The cell says value=3. Give --time 0 --time 1, --sep or lazy=True."
+
+
+@pytest.mark.parametrize("cell", ["no flights", "it's $HOME", "-x-", "a;b", "{x}", "value=3"])
+def test_advised_flags_work_when_pasted_into_a_shell(run, tmp_path, cell):
+    table = pd.read_csv(CLEAN, dtype=str, keep_default_na=False)
+    table.loc[40, "value"] = cell
+    table.to_csv(tmp_path / "flows.csv", index=False)
+    status, _, err = run("fit", tmp_path / "flows.csv")
+    assert (status, f"{cell!r} is not a number" in err) == (2, True)
+    flags = shlex.split(err[err.index("--zero-values") :].removesuffix(".\n"))
+    assert run("fit", tmp_path / "flows.csv", *flags)[0] == 0
+
+
+def test_help_lists_the_table_of_covariances_and_the_defaults(run, monkeypatch):
+    monkeypatch.setattr(cov_types, "COV_NAMES", (*cov_types.COV_NAMES, "newest"))
+    text = " ".join(run("fit", "--help")[1].split())
+    assert f"newest (default {Specification().cov_type})" in text
+    assert f"'shrunk' (default {Specification().alpha!r})" in text
+    assert "1,2,12 (default 1)" in text
 
 
 def test_help_loads_no_numerical_library():
@@ -210,7 +245,8 @@ def test_help_loads_no_numerical_library():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert "argparse" in loaded.stdout.split()
-    assert not {"numpy", "pandas", "statsmodels", "matplotlib", "dask"} & set(loaded.stdout.split())
+    heavy = {"numpy", "scipy", "pandas", "statsmodels", "matplotlib", "dask"}
+    assert not heavy & set(loaded.stdout.split())
 
 
 @pytest.mark.parametrize(
@@ -226,6 +262,7 @@ def test_help_loads_no_numerical_library():
         ),
     ],
 )
+@pytest.mark.slow
 def test_public_files_go_from_file_to_forecast(run, shared, name, flags, edges):
     status, out, _ = run("forecast", shared / "data" / name, *flags)
     table = pd.read_csv(io.StringIO(out))

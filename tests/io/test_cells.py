@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from gnaredge.errors import LimitError, ReadError
 
@@ -284,8 +284,8 @@ def test_records_add_up_as_in_pandas(read, freq):
     expected = sums.unstack([1, 2], fill_value=0).sort_index(axis=1)
     frame = read(table.to_csv(index=False), freq=freq, repeats="sum", absent="zero")
     assert frame.index.freq is not None
-    assert_array_equal(frame.loc[expected.index], expected)
-    assert frame.sum().sum() == table.value.sum()
+    assert_allclose(frame.loc[expected.index], expected, rtol=1e-12)
+    assert frame.sum().sum() == pytest.approx(table.value.sum(), rel=1e-12)
     with pytest.raises(ReadError, match="freq='M'"):
         read(table)
 

@@ -7,6 +7,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -75,6 +76,7 @@ def test_any_bytes_give_a_frame_or_our_error(read, start, data):
 
 
 @given(st.lists(st.lists(words, max_size=6), max_size=6), columns)
+@pytest.mark.slow
 def test_any_rows_give_a_frame_or_our_error(read, rows, columns):
     check(read, as_csv(rows), **columns)
 

@@ -23,7 +23,7 @@ from gnaredge.errors import (
     ReadWarning,
     UnsupportedError,
 )
-from gnaredge.io import _parquet_blocks as row_groups
+from gnaredge.io import _lazy_parquet as row_groups
 
 PAIRS = [("b", "a"), ("a", "c"), ("a", "b"), ("c", "c"), ("10", "2")]
 MONTHS = pd.date_range("2020-01", periods=12, freq="MS")

@@ -31,6 +31,7 @@ def test_international_routes_need_only_the_value(read, shared):
     assert_matches(frame, pd.read_csv(path), "origin_city", "dest_city", "n_passengers_in")
 
 
+@pytest.mark.slow
 def test_domestic_routes_match_pandas_and_the_publishers_workbook(read, shared):
     path, book = shared / "data/au_domestic_routes.csv", shared / "data/au_top_routes.xlsx"
     tidy = read(path, source="origin_airport", value="n_passengers")

@@ -55,7 +55,7 @@ def number_edges(source: Coded, target: Coded, notes: list[str]) -> tuple[EdgeKe
 
 
 def _unwrapped(text: str) -> str:
-    """Exports write ="01" to keep a spreadsheet from dropping the zero."""
+    """Return 01 for ="01", which exports write so that a spreadsheet keeps the zero."""
     return text[2:-1] if re.fullmatch(r'="[^"]+"', text) else text
 
 

@@ -1,6 +1,6 @@
 """Read long Parquet without holding it: one pass for the labels, then blocks of periods.
 
-Every batch of rows goes through the same screening, and every block through the same assembly,
+Every batch of rows goes through the same row filter, and every block through the same assembly,
 as a table that is read whole.
 """
 
@@ -16,20 +16,21 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import dataset, fs
 
+from gnaredge._tools.advice import advise
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import ReadError, UnsupportedError
-from gnaredge.io._blocks import lazy_panel, note_rereads, refuse_options
 from gnaredge.io._cells import Coded, counted, text_array
+from gnaredge.io._dask_panel import lazy_panel, note_rereads
+from gnaredge.io._edge_index import EdgeKeys, number_edges
 from gnaredge.io._layout import Layout
-from gnaredge.io._nodes import EdgeKeys, number_edges
-from gnaredge.io._numbers import read_amounts
-from gnaredge.io._options import Options
+from gnaredge.io._numbers import read_numbers
+from gnaredge.io._options import Options, refuse_options
+from gnaredge.io._parquet import Batch, Columnar
 from gnaredge.io._periods import Periods, read_periods
-from gnaredge.io._pivot import Flows, arrange, merged_edges, note_absent
+from gnaredge.io._pivot import ParsedRecords, arrange, merged_edges, note_absent
 from gnaredge.io._records import Records, no_numbers, no_records, read_records
-from gnaredge.io._sources import damage_reported
-from gnaredge.io._tables import Batch, Columnar
+from gnaredge.io._table import damage_reported
 from gnaredge.lazy import LazyPanel, block_cells, runs
 
 _BATCH_ROWS = 2**20
@@ -38,7 +39,7 @@ _EDGE_BYTES = 64  # What a distinct edge takes while the edges are collected.
 _PAIRING = 2**31 - 1  # Odd, to spread pairs over a hash table as a shift would not.
 # pandas builds an index's hash table on first use, which goes wrong in two threads at once.
 _LOOKUP = threading.Lock()
-_FIGURES = re.compile(r"[\d,]+ \w+|'.*")
+_COUNTS_AND_QUOTES = re.compile(r"[\d,]+ \w+|'.*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +55,14 @@ class _RowGroup:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class _RowGroupReader:
     """Turns row groups into records. `layout` holds no data."""
 
     layout: Layout
     schema: Any
     options: Options
 
-    def of(self, group: _RowGroup, notes: list[str]) -> Iterator[tuple[Records, Floats]]:
+    def read(self, group: _RowGroup, notes: list[str]) -> Iterator[tuple[Records, Floats]]:
         if not os.path.isfile(group.path) or os.path.getsize(group.path) != group.size:
             raise _changed(group)
         layout, row = self.layout, group.first_row
@@ -75,7 +76,7 @@ class _Rows:
             ):
                 table = Batch(self.schema, batch, row)
                 records = read_records([replace(layout, table=table)], self.options, notes)
-                yield records, read_amounts(records.values, ",", records.where, self.options, notes)
+                yield records, read_numbers(records.values, ",", records.where, self.options, notes)
                 row += len(batch)
 
 
@@ -125,7 +126,7 @@ def _as_index(column: Coded) -> pd.Index:
     return pd.Index(column.labels.to_numpy(zero_copy_only=False), dtype=object)
 
 
-class _Census:
+class _LabelScan:
     """The distinct times and pairs of nodes, and the times in each row group."""
 
     def __init__(self) -> None:
@@ -171,9 +172,9 @@ def _paired(sources: Ints, targets: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class _ParquetBlocks:
-    """A `BlockReader`. `held` lists each row group's periods, and `pairs` finds `edge_of_pair`."""
+    """Reads blocks. `held` lists each row group's periods; `pairs` is the key to `edge_of_pair`."""
 
-    rows: _Rows
+    rows: _RowGroupReader
     groups: list[_RowGroup]
     held: list[Ints]
     labels: tuple[_Labels, _Labels, _Labels]
@@ -200,14 +201,14 @@ class _ParquetBlocks:
         del parts
         index, positions = self.periods.index[start:stop], self.periods.positions - start
         periods = replace(self.periods, index=index, positions=positions)
-        flows = Flows(self.edges, edge, periods, time, values, where)
+        flows = ParsedRecords(self.edges, edge, periods, time, values, where)
         return arrange(flows, self.rows.options, [])[1].T
 
     def _records(self, start: int, stop: int) -> Iterator[tuple[Records, Ints, Any, Ints, Floats]]:
         """Yield each batch, which of its records lie in these periods, and what those hold."""
         times, sources, targets = self.labels
         for group in self.groups_of(start, stop):
-            for records, values in self.rows.of(group, []):
+            for records, values in self.rows.read(group, []):
                 time = times.find(records.time)
                 position = self.periods.positions[time]
                 chosen = np.flatnonzero((start <= position) & (position < stop))
@@ -220,31 +221,31 @@ class _ParquetBlocks:
                 yield records, chosen, time, self.edge_of_pair[at], values[chosen]
 
 
-def lazy_parquet(layout: Layout, options: Options, notes: list[str], steps: Any) -> LazyPanel:
+def lazy_parquet(layout: Layout, options: Options, notes: list[str], bar: Any) -> LazyPanel:
     """Go through the file once, and return a panel that reads blocks of it on demand."""
     assert isinstance(layout.table, Columnar)
     source = layout.table.dataset
     _check_lazy(layout, source.schema, options)
     bare = Batch(source.schema, None, 0)
-    rows = _Rows(replace(layout, table=bare), source.schema, options)
+    rows = _RowGroupReader(replace(layout, table=bare), source.schema, options)
     with damage_reported("Parquet file"):
         groups = list(_row_groups(source))
-    census = _take_census(rows, groups, notes, steps)
+    scan = _scan_labels(rows, groups, notes, bar)
 
     def where(label: int) -> str:
-        group = next(g for g, held in zip(groups, census.held, strict=True) if label in held)
-        found = ((r, census.times.find(r.time) == label) for r, _ in rows.of(group, []))
+        group = next(g for g, held in zip(groups, scan.held, strict=True) if label in held)
+        found = ((r, scan.times.find(r.time) == label) for r, _ in rows.read(group, []))
         return next(records.where(int(hits.argmax())) for records, hits in found if hits.any())
 
-    periods = read_periods(census.times.coded(), layout.time_name(), where, options, notes)
-    pairs = np.sort(census.pairs())
+    periods = read_periods(scan.times.coded(), layout.time_name(), where, options, notes)
+    pairs = np.sort(scan.pairs())
     ends = np.divmod(pairs, _PAIRING)
-    edges, edge = number_edges(census.sources.coded(ends[0]), census.targets.coded(ends[1]), notes)
-    held = [np.unique(periods.positions[labels]) for labels in census.held]
-    labels = census.times, census.sources, census.targets
+    edges, edge = number_edges(scan.sources.coded(ends[0]), scan.targets.coded(ends[1]), notes)
+    held = [np.unique(periods.positions[labels]) for labels in scan.held]
+    labels = scan.times, scan.sources, scan.targets
     reader = _ParquetBlocks(rows, groups, held, labels, periods, edges, pairs, edge)
 
-    counts = np.bincount(periods.positions, census.counts, len(periods.index)).astype(np.int64)
+    counts = np.bincount(periods.positions, scan.counts, len(periods.index)).astype(np.int64)
     _note_counts(counts, len(edges), options, notes)
     sizes = np.maximum(counts, len(edges))
     require_memory(
@@ -258,7 +259,7 @@ def lazy_parquet(layout: Layout, options: Options, notes: list[str], steps: Any)
     cure = "Sort it by period, in row groups of a million rows or so."
     note_rereads(read / sum(group.n_rows for group in groups), cure, notes)
     columns = (edges if options.directed else merged_edges(edges)[0]).columns()
-    return lazy_panel(reader, blocks, periods.index, columns)
+    return lazy_panel(reader.read, blocks, periods.index, columns)
 
 
 def _check_lazy(layout: Layout, schema: Any, options: Options) -> None:
@@ -281,8 +282,8 @@ def _check_lazy(layout: Layout, schema: Any, options: Options) -> None:
         refuse_options(
             options,
             ["directed"],
-            "with lazy=True needs absent='zero': otherwise what a lone direction means depends on "
-            "every other period. Give that too, or merge the directions first.",
+            advise("with lazy=True needs {absent}: otherwise what a lone direction ", absent="zero")
+            + "means depends on every other period. Give that too, or merge the directions first.",
         )
 
 
@@ -295,21 +296,23 @@ def _row_groups(source: Any) -> Iterator[_RowGroup]:
             row += group.num_rows
 
 
-def _take_census(rows: _Rows, groups: list[_RowGroup], notes: list[str], steps: Any) -> _Census:
-    census, kinds = _Census(), dict[str, list[str]]()
-    steps.reset(total=len(groups))
+def _scan_labels(
+    rows: _RowGroupReader, groups: list[_RowGroup], notes: list[str], bar: Any
+) -> _LabelScan:
+    scan, kinds = _LabelScan(), dict[str, list[str]]()
+    bar.reset(total=len(groups))
     for group in groups:
         found: list[str] = []
-        census.add(rows.of(group, found))
+        scan.add(rows.read(group, found))
         for note in found:
-            kinds.setdefault(_FIGURES.sub("", note), []).append(note)
-        steps.update()
+            kinds.setdefault(_COUNTS_AND_QUOTES.sub("", note), []).append(note)
+        bar.update()
     notes += [first + " Likewise in later rows." * bool(more) for first, *more in kinds.values()]
-    if not census.counts.any():
+    if not scan.counts.any():
         raise no_records(notes)
-    if not census.has_number:
+    if not scan.has_number:
         raise no_numbers("the first row")
-    return census
+    return scan
 
 
 def _note_counts(counts: Ints, n_edges: int, options: Options, notes: list[str]) -> None:
@@ -320,6 +323,6 @@ def _note_counts(counts: Ints, n_edges: int, options: Options, notes: list[str])
     if surplus and options.repeats == "error":
         notes.append(
             f"Found {counted(surplus, 'repeat')} or more of an edge and time. As blocks are read, "
-            "one with the same value is dropped and one that differs is an error; repeats='sum' "
-            "would add them instead."
+            "one with the same value is dropped and one that differs is an error; "
+            + advise("{repeats} would add them instead.", repeats="sum")
         )

@@ -1,0 +1,64 @@
+"""Messages that carry, as data, the keyword arguments that they name.
+
+An error, a warning or a note takes a `Message` in place of a str. Join messages with ``+``: an
+f-string or ``str.join`` keeps the text and loses the data.
+
+>>> message = "The edge is given twice. " + advise("Add them up with {repeats}.", repeats="sum")
+>>> message
+"The edge is given twice. Add them up with repeats='sum'."
+>>> advised(ValueError(message))
+[('repeats', 'sum')]
+"""
+
+from string import Formatter
+from typing import Any, NamedTuple
+
+
+class Keyword(NamedTuple):
+    """A keyword argument. A `value` of ``...`` is left for the user to choose."""
+
+    name: str
+    value: Any = ...
+
+    def __str__(self) -> str:
+        return f"{self.name}={'' if self.value is ... else repr(self.value)}"
+
+
+class Message(str):
+    """Text that remembers which of its `parts` are keyword arguments."""
+
+    parts: tuple[str | Keyword, ...]
+
+    def __new__(cls, *parts: str | Keyword) -> "Message":
+        message = super().__new__(cls, "".join(map(str, parts)))
+        message.parts = tuple(inner for part in parts for inner in getattr(part, "parts", [part]))
+        return message
+
+    def __add__(self, other: str) -> "Message":
+        return Message(self, other)
+
+    def __radd__(self, other: str) -> "Message":
+        return Message(other, self)
+
+
+def advise(template: str, /, **values: object) -> Message:
+    """Write each ``{name}`` as ``name=value``, or ``name=`` if no value is given.
+
+    Users' text may hold braces, so it is added with ``+`` and never put in the template.
+    """
+    parts: list[str | Keyword] = []
+    for text, name, _, _ in Formatter().parse(template):
+        parts += [text, Keyword(name, values.get(name, ...))] if name else [text]
+    return Message(*parts)
+
+
+def message_of(source: str | BaseException) -> str:
+    """Return the message of an error, a warning or a note, with its data if it has any."""
+    message = source.args[0] if isinstance(source, BaseException) and source.args else source
+    return message if isinstance(message, Message) else str(source)
+
+
+def advised(source: str | BaseException) -> list[tuple[str, Any]]:
+    """Return the name and value of each keyword argument in an error, a warning or a note."""
+    parts = Message(message_of(source)).parts
+    return [(part.name, part.value) for part in parts if isinstance(part, Keyword)]
