@@ -24,7 +24,7 @@ docs: $(VENV)/.dev
 	$(BIN)/python scripts/build_reference.py site
 
 bench: $(VENV)/.test
-	$(BIN)/python -m benchmarks.performance
+	$(BIN)/python -m benchmarks $(ARGS)
 
 compat: $(VENV)/.compat
 	$(BIN)/tox

@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 
 import gnaredge
-from benchmarks.replication import paper
-from benchmarks.replication.markdown import Finding, Section, bold_if, table, verdict
+from benchmarks.studies.replication import paper
+from benchmarks.studies.replication.findings import Finding, Section, bold_if, verdict
+from benchmarks.tables import markdown
 
 LAGS, STAGES = range(1, 10), range(5)
 TRANSFORM = ("diff", "scale")
@@ -44,8 +45,10 @@ def _grid(flows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=[*STAGES, "ar"])
 
 
-def run(path: Path, value: str) -> Analysis:
-    flows = gnaredge.drop_sparse(gnaredge.read_flows(path, value=value, absent="zero"), max_zeros=6)
+def run(path: Path) -> Analysis:
+    flows = gnaredge.drop_sparse(
+        gnaredge.read_flows(path, value="Value_GBP", absent="zero"), max_zeros=6
+    )
     train = gnaredge.sparsify(flows.iloc[:-1], density=DENSITY)
     order = THEIRS["lags"], THEIRS["stages"]
     fit = gnaredge.GNAREdge(train, None, *order, transform=TRANSFORM).fit()
@@ -122,7 +125,7 @@ def _releases(found: Analysis) -> str:
         "kept": found.sparse.loc["edges", "network"],
     }
     dates = f"{found.months[0].strftime('%B %Y')} to {found.months[-1].strftime('%B %Y')}"
-    return table(
+    return markdown(
         ["release", "period", "nodes", "edges", "months", f"edges at density {DENSITY}"],
         [
             ["the paper's", "January 2015 to July 2022", *(f"{THEIRS[key]:,}" for key in ours)],
@@ -163,12 +166,12 @@ def section(found: Analysis) -> Section:
         f"The paper's AR is best at lag {THEIRS['best_ar_lags']}, with {THEIRS['best_ar']}. An AR "
         f"per edge has only {len(found.months) - 2} differences to learn from here, against "
         f"{THEIRS['months'] - 2} in the paper, so long lags cost it more.",
-        table(["lags", *(f"stage {stage}" for stage in STAGES), "AR per edge"], grid),
+        markdown(["lags", *(f"stage {stage}" for stage in STAGES), "AR per edge"], grid),
         f"One month is little evidence. The next table scores the last {ORIGINS} at the paper's "
         "order, with the edges chosen afresh at each origin. `gnar-edge-full` is fitted on every "
         "edge and scored on the kept ones, which is the fair test of sparsifying. The gap from "
         "`ar` to `no-neighbors` is the gain from pooling, and the rest is the network's.",
-        table(["model", "RMSE", "ratio", "Diebold-Mariano p"], rolling),
+        markdown(["model", "RMSE", "ratio", "Diebold-Mariano p"], rolling),
         "To agree in full, GNAR-edge must beat the AR at the AR's best lag too, and sparsifying "
         "must help on the same edges at the 5 % level. Normality is judged at that level as well. "
         "[The payments notebook](../notebooks/payments.ipynb) draws the paper's residual plots.",

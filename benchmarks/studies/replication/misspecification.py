@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.replication import paper
-from benchmarks.replication.draws import draw_graph, draw_panel, stream
-from benchmarks.replication.markdown import Finding, Section, bold_if, span, table, verdict
+from benchmarks.studies.replication import paper
+from benchmarks.studies.replication.draws import draw_graph, draw_panel, stream
+from benchmarks.studies.replication.findings import Finding, Section, bold_if, span, verdict
+from benchmarks.tables import markdown
 from gnaredge import GNAREdge, graphs
 
 NONE = "none"
@@ -162,6 +163,6 @@ def section(raw: pd.DataFrame) -> Section:
         f"as plots; we count an RMSE as unchanged if it grows by less than "
         f"{100 * (SAME - 1):.0f} %. A Hamming distance agrees if it is within 1.96 standard errors "
         "of the paper's, plus its rounding. Bold marks one that is not.",
-        table(header, rows),
+        markdown(header, rows),
     ]
     return Section(_findings(found), blocks)

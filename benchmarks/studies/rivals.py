@@ -1,10 +1,17 @@
 """Other ways from the same frame to the same standard errors."""
 
+from functools import partial
+
 import numpy as np
 import statsmodels.api as sm
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 from statsmodels.tsa.ar_model import AutoReg
+
+from benchmarks.measure import cost
+from benchmarks.studies.speed import LAGS, copying, fit
+from benchmarks.synthetic import panel
+from benchmarks.tables import Table, duration
 
 
 def ends(frame):
@@ -49,3 +56,26 @@ def sparse_line_graph(frame, lags):
 def autoreg_loop(frame, lags):
     """Fit one AutoReg per edge: a simpler model, with no neighbours."""
     return [AutoReg(series, lags, trend="n").fit().bse for series in frame.to_numpy().T]
+
+
+def race(run):
+    """Every way of fitting the paper's large network, checked to agree."""
+    frame = panel(run.size(6_858, 200), nodes=86)
+    timed = partial(cost, repeats=run.size(3, 1), budget=run.size(2, 0))
+    rows = [["one copy of the data", duration(copying(frame)), None]]
+    for stage in 1, 2:
+        ours = timed(partial(fit, frame, stage))
+        rows.append([f"**gnaredge, stage {stage}**", duration(ours.seconds), None])
+        ways = {"dense stage matrices and `OLS`": partial(dense_stages, stages=stage)}
+        if stage == 1:
+            ways["a sparse line graph and `OLS`"] = sparse_line_graph
+            ways["a loop of `AutoReg`, without neighbours"] = autoreg_loop
+        for label, way in ways.items():
+            theirs = timed(partial(way, frame, LAGS))
+            if way is not autoreg_loop:
+                np.testing.assert_allclose(ours.result, theirs.result, rtol=1e-8)
+            rows.append([label, duration(theirs.seconds), round(theirs.seconds / ours.seconds)])
+    yield Table("Against other ways", ["way", "time", "times gnaredge's"], rows)
+
+
+PARTS = [race]

@@ -1,22 +1,17 @@
 """Fit panels that are larger than the memory of a two-worker cluster, and lose a worker midway.
 
-Run: python benchmarks/cluster.py [--edges 1000000] [--periods 800] [--parquet 400]
-
 The cluster is started and stopped here, on loopback and without dashboards. The files take 8 bytes
 a cell (about 12 for Parquet) in a temporary folder, which is removed afterwards.
 """
 
-import argparse
-import json
 import logging
 import os
-import resource
 import signal
-import sys
 import tempfile
 import time
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -26,6 +21,9 @@ import zarr
 from distributed import Client, LocalCluster, SchedulerPlugin
 from pyarrow import parquet
 
+from benchmarks.measure import cost, peak_bytes
+from benchmarks.side_by_side import difference
+from benchmarks.tables import Table, duration, gigabytes
 from gnaredge import GNAREdge, read_flows
 
 WORKERS, WORKER_BYTES = 2, 1_500_000_000
@@ -103,15 +101,6 @@ def cluster(folder):
         yield running, client
 
 
-def peak_bytes():
-    """Return this process's peak. On Linux, getrusage would count its parent's too."""
-    status = Path("/proc/self/status")
-    if status.exists():
-        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
-
-
 def larger_than_memory(kind, edges, periods):
     with tempfile.TemporaryDirectory() as name:
         path = Path(name) / "flows"
@@ -119,38 +108,28 @@ def larger_than_memory(kind, edges, periods):
         on_disk = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
         with cluster(name) as (_, client):
             processes, idle = client.run(os.getpid), client.run(time.process_time)
-            marks = [time.perf_counter()]
-            panel = read_flows(path, lazy=True)
-            marks.append(time.perf_counter())
-            model = GNAREdge(panel, lags=2, stages=1)
-            marks.append(time.perf_counter())
-            res = model.fit(cov_type="jackknife")
-            marks.append(time.perf_counter())
-            finite = bool(np.isfinite(res.forecast(3).to_numpy()).all())
-            marks.append(time.perf_counter())
+            read = cost(partial(read_flows, path, lazy=True))
+            check = cost(partial(GNAREdge, read.result, lags=2, stages=1))
+            fit = cost(partial(check.result.fit, cov_type="jackknife"))
+            res = fit.result
+            forecast = cost(partial(res.forecast, 3))
             peaks, cpu = client.run(peak_bytes), client.run(time.process_time)
             restarts = len(set(processes.values()) - set(client.run(os.getpid).values()))
     errors = np.abs(res.params.to_numpy() - TRUTH)
-    steps = ("read_seconds", "check_seconds", "fit_seconds", "forecast_seconds")
-    return {
-        "case": f"{kind}, larger than memory",
-        "edges": edges,
-        "periods": periods,
-        "disk_gb": on_disk / 1e9,
-        "panel_gb": 8 * edges * periods / 1e9,
-        "workers": WORKERS,
-        "worker_limit_gb": WORKER_BYTES / 1e9,
-        "peak_worker_gb": max(peaks.values()) / 1e9,
-        "worker_restarts": restarts,
-        "seconds": marks[3] - marks[0],
-        **dict(zip(steps, np.diff(marks).tolist(), strict=True)),
-        "worker_cpu_seconds": sum(cpu.values()) - sum(idle.values()),
-        "params": res.params.tolist(),
-        "truth": TRUTH.tolist(),
-        "largest_error": float(errors.max()),
-        "largest_error_in_bse": float((errors / res.bse.to_numpy()).max()),
-        "forecasts_finite": finite,
+    steps = {"reading": read, "checking": check, "fitting": fit, "forecasting": forecast}
+    figures = {
+        "on disk": gigabytes(on_disk),
+        "as an array": gigabytes(8 * edges * periods),
+        "largest peak of a worker": gigabytes(max(peaks.values())),
+        "restarts": restarts,
+        **{step: duration(found.seconds) for step, found in steps.items()},
+        "CPU time of the workers": duration(sum(cpu.values()) - sum(idle.values())),
+        "largest error of a coefficient": f"{errors.max():.1e}",
+        "largest error, in standard errors": f"{(errors / res.bse.to_numpy()).max():.1f}",
+        "forecasts are finite": bool(np.isfinite(forecast.result.to_numpy()).all()),
     }
+    title = f"{edges:,} × {periods} from {kind}, on {WORKERS} workers of {gigabytes(WORKER_BYTES)}"
+    return Table(title, ["figure", "value"], list(figures.items()))
 
 
 class Stopper(SchedulerPlugin):
@@ -172,8 +151,9 @@ class Stopper(SchedulerPlugin):
             self.done_when_lost = len(self.finished)
 
 
-def against_memory(edges, periods):
+def against_memory(run):
     """Compare with the fit in memory: undisturbed, and with a worker killed during `fit`."""
+    edges, periods = run.size(50_000, 2_000), 320
     options = {"lags": 2, "stages": 1, "transform": ("diff", "scale")}
     # Blocks of one stored chunk each, so that a small panel still has many.
     small_blocks = {"array.chunk-size": 16 * CHUNK_PERIODS * edges}
@@ -183,48 +163,34 @@ def against_memory(edges, periods):
         expected = GNAREdge(read_flows(path), **options).fit(cov_type="jackknife")
 
         def row(case, res):
-            pairs = {
-                "params": (res.params, expected.params),
-                "bse": (res.bse, expected.bse),
-                "forecast": (res.forecast(3), expected.forecast(3)),
-            }
-            differences = {
-                f"{what}_difference": float(
-                    np.abs(np.asarray(a - b)).max() / np.abs(b.values).max()
-                )
-                for what, (a, b) in pairs.items()
-            }
-            return {"case": case, "edges": edges, "periods": periods, **differences}
+            pairs = [(res.params, expected.params), (res.bse, expected.bse)]
+            pairs.append((res.forecast(3), expected.forecast(3)))
+            return [case, *(f"{difference(*pair):.0e}" for pair in pairs)]
 
         with cluster(name) as (running, client):
             panel = read_flows(path, lazy=True)
             model = GNAREdge(panel, **options)
-            undisturbed = row("equal to the fit in memory", model.fit(cov_type="jackknife"))
+            undisturbed = row("undisturbed", model.fit(cov_type="jackknife"))
             stopper = Stopper(client.run(os.getpid), panel.values.numblocks[0] // 2)
             running.scheduler.add_plugin(stopper)
             res = model.fit(cov_type="jackknife")
-            evidence = {
-                "blocks": len(stopper.finished),
-                "blocks_done_when_lost": stopper.done_when_lost,
-                "blocks_done_again": sum(count > 1 for count in stopper.finished.values()),
-            }
-            if not 0 < (stopper.done_when_lost or 0) < len(stopper.finished):
-                raise RuntimeError(f"No worker was lost during the fit: {evidence}")
-            return [undisturbed, row("one worker killed midway", res) | evidence]
+            blocks, done = len(stopper.finished), stopper.done_when_lost or 0
+            if not 0 < done < blocks:
+                raise RuntimeError(f"No worker was lost during the fit: {done} of {blocks} blocks.")
+            again = sum(count > 1 for count in stopper.finished.values())
+            lost = row(f"a worker killed after {done} of {blocks} blocks; {again} redone", res)
+    title = f"Relative difference from the fit in memory, {edges:,} × {periods}"
+    yield Table(title, ["case", "params", "bse", "forecast"], [undisturbed, lost])
 
 
-def measure(edges=1_000_000, periods=800, parquet_periods=0) -> list[dict]:
-    """Return a row per case. Differences are relative to the largest value in memory."""
-    rows = [larger_than_memory("Zarr", edges, periods)] if periods else []
-    if parquet_periods:
-        rows.append(larger_than_memory("Parquet", edges, parquet_periods))
-    return rows + against_memory(min(edges, 50_000), 320)
+def from_zarr(run):
+    """A Zarr panel that is larger than the workers' memory."""
+    yield larger_than_memory("Zarr", *run.size((1_000_000, 800), (2_000, 40)))
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--edges", type=int, default=1_000_000)
-    parser.add_argument("--periods", type=int, default=800, help="of the Zarr panel; 0 skips it")
-    parser.add_argument("--parquet", type=int, default=0, help="periods of a Parquet panel")
-    arguments = parser.parse_args()
-    print(json.dumps(measure(arguments.edges, arguments.periods, arguments.parquet), indent=1))
+def from_parquet(run):
+    """The same from a long Parquet table."""
+    yield larger_than_memory("Parquet", *run.size((1_000_000, 400), (2_000, 40)))
+
+
+PARTS = [from_zarr, from_parquet, against_memory]

@@ -2,9 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.replication import __main__ as command
-from benchmarks.replication import estimation, misspecification, paper, prediction
-from benchmarks.replication.markdown import verdict
+from benchmarks.studies.replication import estimation, misspecification, paper, prediction
+from benchmarks.studies.replication.findings import verdict
 from gnaredge import edge_neighbors, graphs
 
 REPETITIONS = 30
@@ -64,11 +63,3 @@ def test_deepest_stage_is_the_last_with_a_neighbor():
         for stage in (depth, depth + 1)
     ]
     assert sizes[0] > 0 == sizes[1]
-
-
-def test_only_a_complete_run_overwrites_the_page(tmp_path, monkeypatch):
-    monkeypatch.setattr(command, "PAYMENTS", tmp_path / "payments.csv")
-    assert command.parse([]).output is None
-    command.PAYMENTS.touch()
-    assert command.parse([]).output == command.PAGE
-    assert command.parse(["--repetitions", "3"]).output is None

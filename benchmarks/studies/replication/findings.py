@@ -1,6 +1,6 @@
-"""The pieces of the page: findings, sections and tables."""
+"""The pieces of the page: findings and sections."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -30,11 +30,6 @@ def verdict(checks: Iterable[object]) -> str:
     if all(passed):
         return "agrees"
     return "**partly**" if any(passed) else "**differs**"
-
-
-def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def symbol(parameter: str) -> str:

@@ -1,17 +1,16 @@
 """Measure how often 95% intervals cover the true coefficients, for each covariance.
 
-Run with ``python benchmarks/standard_errors.py [REPETITIONS] [--jackknife-only]``. The process is
-the paper's first regime, on a directed random graph with 20 nodes and 168 edges. A common shock, or
-the shocks at an edge's two nodes, carry 20% of the variance.
+The process is the paper's first regime, on a directed random graph with 20 nodes and 168 edges. A
+common shock, or the shocks at an edge's two nodes, carry 20% of the variance.
 """
 
-import argparse
 import itertools
 
 import numpy as np
 import pandas as pd
 
 import gnaredge
+from benchmarks.tables import Table
 
 SEED = 0
 NODES, EDGES, BURN = 20, 168, 50
@@ -68,14 +67,15 @@ def rates(repetitions, labels):
     return pd.DataFrame(columns)
 
 
-def markdown(table, labels):
-    """Write the coverage of alpha and of beta in each cell."""
-    rows = [["α / β", *(f"{kind}, T = {periods}" for kind, periods in table.columns)]]
-    rows.append(["---"] * len(rows[0]))
+def coverage(repetitions, labels):
+    """Tabulate the coverage of alpha and of beta in each cell."""
+    table, rows = rates(repetitions, labels), []
     for label in labels:
         part = table.loc[[row for row in table.index if row[0] == label]]
         rows.append([label, *(" / ".join(f"{v:.3f}" for v in part[cell]) for cell in part)])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    header = ["α / β", *(f"{kind}, T = {periods}" for kind, periods in table.columns)]
+    note = "\n".join(f"- {miss}" for miss in misses(table, repetitions))
+    return Table(f"Coverage of 95% intervals, {repetitions:,} repetitions", header, rows, note)
 
 
 def misses(table, repetitions):
@@ -94,11 +94,14 @@ def misses(table, repetitions):
                 )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("repetitions", type=int, nargs="?", default=400)
-    parser.add_argument("--jackknife-only", action="store_true")
-    options = parser.parse_args()
-    chosen = ["`jackknife`"] if options.jackknife_only else [*COVARIANCES, NOTE]
-    found = rates(options.repetitions, chosen)
-    print(markdown(found, chosen), "", *misses(found, options.repetitions), sep="\n")
+def covariances(run):
+    """Every covariance, and the share of default summaries that warn of dependence."""
+    yield coverage(run.size(400, 2), [*COVARIANCES, NOTE])
+
+
+def jackknife(run):
+    """The jackknife alone, with a smaller Monte Carlo error."""
+    yield coverage(run.size(2_000, 2), ["`jackknife`"])
+
+
+PARTS = [covariances, jackknife]

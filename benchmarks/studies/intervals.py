@@ -1,13 +1,9 @@
-"""Measure the rolling coverage and the interval score of the forecast intervals.
+"""Rolling coverage and interval score of the forecast intervals.
 
-Run with ``python benchmarks/intervals.py``. Add ``--variants`` for other orders and transforms, and
-for simulated data. Every model is fitted again at each origin, on the periods before it only.
+Every model is fitted again at each origin, on the periods before it only.
 """
 
-import sys
-import warnings
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,22 +11,13 @@ from scipy.stats import norm
 from statsmodels.tsa.ar_model import AutoReg
 from statsmodels.tsa.arima_process import arma2ma
 
-from gnaredge import GNAREdge, GNAREdgeProcess, datasets, graphs, read_flows
-from gnaredge.errors import DataWarning
+from benchmarks import panels
+from benchmarks.runner import skipping
+from benchmarks.tables import Table
+from gnaredge import GNAREdge, GNAREdgeProcess, graphs
 
-PAYMENTS = Path(__file__).resolve().parents[2] / "shared" / "data" / "uk_payments.csv.gz"
 ALPHAS, HORIZONS, SAMPLE = (0.2, 0.05), (1, 3), 200
 STEPS = max(HORIZONS)
-
-
-def payments():
-    """Return the complete edges of the UK payments, or None without the file."""
-    if not PAYMENTS.exists():
-        return None
-    flows = read_flows(
-        PAYMENTS, time="Date", source="Payer_SIC", target="Payee_SIC", value="Value_GBP"
-    )
-    return flows.dropna(axis=1)
 
 
 def autoreg_bounds(train, lags, differenced):
@@ -112,20 +99,25 @@ def simulated(periods, seed, common=0.0, df=None, unequal=False):
     return process.simulate(periods, innovations=sizes * shocks)
 
 
-def headline():
+def headline(run):
+    """The payments and the flights, beside one `AutoReg` per edge."""
+    settings = {
+        "payments": (6, (8, 2), {"lags": 8, "transform": ("diff", "scale")}),
+        "flights": (28, (7,), {"lags": 7, "transform": ("center", "scale")}),
+    }
     tables = {}
-    flows = payments()
-    if flows is not None:
-        tables["payments"] = rolling(flows, 6, (8, 2), lags=8, transform=("diff", "scale"))
-    flights = datasets.load_flights()
-    tables["flights"] = rolling(flights, 28, (7,), lags=7, transform=("center", "scale"))
-    return tables
+    for name, flows in panels.available(settings, run.quick).items():
+        targets, rivals, options = settings[name]
+        tables[name] = rolling(flows, run.size(targets, 1), run.size(rivals, rivals[:1]), **options)
+    table = pd.concat(tables, names=["data"])
+    yield tabulate("Intervals", table[sorted(table.columns, key=lambda name: name.split()[::-1])])
 
 
-def variants():
-    tables = {}
-    flows = payments()
-    if flows is not None:
+def variants(run):
+    """Other orders and transforms, another month, gaps, and simulated data."""
+    tables, months, days = {}, run.size(6, 1), run.size(28, 1)
+    with skipping("payments"):
+        flows = panels.load("payments", run.quick)
         positive = flows.loc[:, (flows > 0).all()]
         for label, data, options in [
             ("2 lags, diff, scale", flows, {"lags": 2, "transform": ("diff", "scale")}),
@@ -133,39 +125,31 @@ def variants():
             ("1 lag, center, scale", flows, {"transform": ("center", "scale")}),
             ("2 lags, edge α", flows, {"lags": 2, "alpha": "edge", "transform": ("diff", "scale")}),
         ]:
-            tables[f"payments, {label}"] = rolling(data, 6, **options)
-    flights, scaled = datasets.load_flights(), ("center", "scale")
-    tables["flights, March"] = rolling(flights[:"2001-03"], 28, lags=7, transform=scaled)
-    tables["flights, 1 lag, asinh"] = rolling(flights, 28, transform=("asinh", "center"))
-    gappy = datasets.load_flights(complete=False)
-    tables["flights, with gaps"] = rolling(gappy, 28, lags=2, transform=scaled)
+            tables[f"payments, {label}"] = rolling(data, months, **options)
+    flights, scaled = panels.load("flights", run.quick), ("center", "scale")
+    tables["flights, March"] = rolling(flights[:"2001-03"], days, lags=7, transform=scaled)
+    tables["flights, 1 lag, asinh"] = rolling(flights, days, transform=("asinh", "center"))
+    gappy = panels.load("flights", run.quick, complete=False)
+    tables["flights, with gaps"] = rolling(gappy, days, lags=2, transform=scaled)
+    seeds = range(run.size(15, 1))
     for label, options in {
         "normal": {},
         "t(3), unequal, common shock": {"common": 0.3, "df": 3, "unequal": True},
     }.items():
-        runs = [rolling(simulated(40, s, **options), 8, lags=2, transform=None) for s in range(15)]
+        runs = [rolling(simulated(40, s, **options), 8, lags=2, transform=None) for s in seeds]
         tables[f"simulated, {label}"] = sum(runs) / len(runs)
-    return {
-        name: table.loc[["edges", "outflow"]].unstack().dropna().swaplevel(axis=1)
-        for name, table in tables.items()
-    }
+    wide = {name: table.loc[["edges", "outflow"]].unstack() for name, table in tables.items()}
+    table = pd.concat(wide, names=["data"]).dropna().swaplevel(axis=1).sort_index(axis=1)
+    table.columns = [f"{name[:3]}, {h} ahead" for h, name in table.columns]
+    yield tabulate("Coverage of other models", table)
 
 
-def markdown(tables):
-    table = pd.concat(tables, names=["data"])
-    if table.columns.nlevels == 2:
-        table = table.sort_index(axis=1)
-        table.columns = [f"{name[:3]}, {h} ahead" for h, name in table.columns]
-    else:
-        table = table[sorted(table.columns, key=lambda name: name.split()[::-1])]
-    lines = [[*table.index.names, *table.columns]]
-    lines.append(["---"] * table.index.nlevels + ["---:"] * table.shape[1])
+def tabulate(title, table):
+    rows = []
     for key, row in table.iterrows():
         cells = [f"{x:.2f}" if "score" in name else f"{x:.1f}" for name, x in row.items()]
-        lines.append([*map(str, key), *(cell.replace("nan", "") for cell in cells)])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        rows.append([*key, *(cell.replace("nan", "") for cell in cells)])
+    return Table(title, [*table.index.names, *table.columns], rows)
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", DataWarning)  # About gaps in the data, which are known.
-    print(markdown(variants() if "--variants" in sys.argv else headline()))
+PARTS = [headline, variants]

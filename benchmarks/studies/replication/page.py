@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
-from benchmarks.replication import paper
-from benchmarks.replication.draws import SEED
-from benchmarks.replication.markdown import Section, table
+from benchmarks.studies.replication import paper
+from benchmarks.studies.replication.draws import SEED
+from benchmarks.studies.replication.findings import Section
+from benchmarks.tables import markdown
 
 _HEAD = """\
 # Replication of the paper
@@ -23,13 +24,12 @@ _TAIL = """\
 ## Run it
 
 ```sh
-python -m benchmarks.replication                   # rewrites this page
-python -m benchmarks.replication --repetitions 3   # prints a rough version
+python -m benchmarks replication > docs/replication.md   # rewrites this page
+python -m benchmarks replication --quick                 # prints a rough version
 ```
 
-The simulations took {minutes:.0f} minutes of CPU time on one core ({machine}). `--payments FILE` \
-names the public release, and `--value` its column of amounts. `--output FILE` writes elsewhere. \
-`--cache DIR` keeps the raw results there and reuses them, so empty it when the code changes. \
+The simulations took {minutes:.0f} minutes of CPU time on one core ({machine}). \
+The payments are the public release, read as [the benchmarks](benchmarks.md) describe. \
 [The simulations notebook](../notebooks/simulations.ipynb) walks through a shorter version."""
 
 
@@ -51,8 +51,8 @@ def render(sections: Sequence[Section], repetitions: int, seconds: float, machin
     rows = [[row.claim, row.paper, row.ours, row.verdict] for row in findings]
     blocks = [
         head,
-        table(["claim", "paper", "gnaredge", "verdict"], rows),
+        markdown(["claim", "paper", "gnaredge", "verdict"], rows),
         *(block for section in sections for block in section.blocks),
         _TAIL.format(minutes=seconds / 60, machine=machine),
     ]
-    return "\n\n".join(blocks) + "\n"
+    return "\n\n".join(blocks)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 import gnaredge
-from benchmarks.replication import paper
-from benchmarks.replication.draws import draw_graph, stream
-from benchmarks.replication.markdown import Finding, Section, span, table, verdict
+from benchmarks.studies.replication import paper
+from benchmarks.studies.replication.draws import draw_graph, stream
+from benchmarks.studies.replication.findings import Finding, Section, span, verdict
+from benchmarks.tables import markdown
 
 UNIFORM, BLOCKS, _ = paper.FAMILIES
 DENSITIES = (0.1, 0.2, 0.3, 0.4)
@@ -20,7 +21,7 @@ EXPLODED = 50
 
 
 @dataclass(frozen=True)
-class DesignMatrix:
+class Design:
     """A regime on a kind of graph. A `depth` above 0 extends the regime to that many stages."""
 
     regime: str
@@ -30,14 +31,10 @@ class DesignMatrix:
 
 
 DESIGNS = [
-    *(DesignMatrix("4", family, density) for density in DENSITIES for family in paper.FAMILIES),
-    *(DesignMatrix("large 1", family, 0.1) for family in paper.FAMILIES),
-    DesignMatrix("large 1", UNIFORM, 0.9),
-    *(
-        DesignMatrix("large 1", family, 0.1, depth)
-        for family in (UNIFORM, BLOCKS)
-        for depth in DEPTHS
-    ),
+    *(Design("4", family, density) for density in DENSITIES for family in paper.FAMILIES),
+    *(Design("large 1", family, 0.1) for family in paper.FAMILIES),
+    Design("large 1", UNIFORM, 0.9),
+    *(Design("large 1", family, 0.1, depth) for family in (UNIFORM, BLOCKS) for depth in DEPTHS),
 ]
 
 
@@ -63,7 +60,7 @@ def _errors(panel: pd.DataFrame, lags: int, stages: Any, models: list[str]) -> p
     return result.errors.droplevel(["origin", "horizon"])
 
 
-def _repetition(design: DesignMatrix, repetition: int) -> list[dict[str, Any]]:
+def _repetition(design: Design, repetition: int) -> list[dict[str, Any]]:
     # The depths share their graphs and innovations, so that only the depth differs between them.
     labels = design.regime, design.family, design.density, design.depth > 0, repetition
     regime, rng = paper.REGIMES[design.regime], stream("prediction", *labels)
@@ -152,7 +149,7 @@ def _ranking(raw: pd.DataFrame) -> Section:
         "first column is an RMSE, and the others are ratios to it on the same panel. The "
         "ranking agrees if both measures fall in the paper's order in every row. Every model has "
         "the true lags, but for `restricted-var` at density 0.4, which has one, as in the paper.",
-        table(["graphs", *(f"`{model}`" for model in paper.RANKING)], rows),
+        markdown(["graphs", *(f"`{model}`" for model in paper.RANKING)], rows),
     ]
     if swaps:
         blocks.append(f"Out of the paper's order: {'; '.join(swaps)}.")
@@ -194,7 +191,7 @@ def _by_density(raw: pd.DataFrame) -> Section:
         "The gain is the percentage by which `gnar-edge` lowers the RMSE of `no-neighbors`. Each "
         "cell is the mean at the last period / the median expected gain. A trend agrees if the "
         "expected gain has the paper's order between the two ends of the range, in every family.",
-        table(["nodes", "density", *text.columns], rows),
+        markdown(["nodes", "density", *text.columns], rows),
     ]
     return Section([finding], blocks)
 
@@ -220,7 +217,7 @@ def _by_depth(raw: pd.DataFrame) -> Section:
         "signs. Each added stage adds signal, so this checks the direction and not the size. "
         f"Of {raw['repetition'].nunique()} graphs each, {short[UNIFORM]} Erdős–Rényi graphs and "
         f"{short[BLOCKS]} block models have no stage {DEPTHS[-1]}, and stop at their last.",
-        table(["true stage", *text.columns], [[depth, *row] for depth, row in text.iterrows()]),
+        markdown(["true stage", *text.columns], [[depth, *row] for depth, row in text.iterrows()]),
     ]
     return Section([finding], blocks)
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks.replication import paper
-from benchmarks.replication.draws import draw_graph, draw_panel, stream
-from benchmarks.replication.markdown import Finding, Section, bold_if, span, symbol, table, verdict
+from benchmarks.studies.replication import paper
+from benchmarks.studies.replication.draws import draw_graph, draw_panel, stream
+from benchmarks.studies.replication.findings import Finding, Section, bold_if, span, symbol, verdict
+from benchmarks.tables import markdown
 from gnaredge import GNAREdge
 
 NOMINAL = 0.95
@@ -175,7 +176,7 @@ def _small_text(found: pd.DataFrame, repetitions: int) -> list[str]:
         "that rounds to the paper's single digit. A count of such cells agrees if a one-sided "
         "binomial test at 5 % does not reject it. The mean coverage must also lie within "
         f"{Z} standard errors of 0.95.",
-        table(["regime", "parameter", "true", *header], rows),
+        markdown(["regime", "parameter", "true", *header], rows),
     ]
 
 
@@ -219,7 +220,7 @@ def _large(raw: pd.DataFrame, repetitions: int) -> Section:
         "Erdős–Rényi graphs have 6,858 edges, and panels 90 periods. The paper's figures, in "
         "parentheses, come from one panel per regime; ours are means over the repetitions. A "
         "half-width agrees if it is within 10 % of the paper's, plus 0.005 for its rounding.",
-        table(["regime", "parameter", "true", "estimate", "half-width", "coverage"], rows),
+        markdown(["regime", "parameter", "true", "estimate", "half-width", "coverage"], rows),
     ]
     return Section(findings, blocks)
 

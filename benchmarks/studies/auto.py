@@ -1,69 +1,58 @@
-"""Measure `auto` on real and simulated panels, and beside statsforecast.
+"""`auto` on real and simulated panels, and beside statsforecast, for docs/auto.md.
 
-Run with ``python benchmarks/automatic.py``, or name some of the parts: accuracy, rivals,
-simulations, scale. "rivals" needs ``pip install statsforecast``. Every model is fitted again at
-each origin, on the periods before it only. Times are CPU time on one thread.
+Every model is fitted again at each origin, on the periods before it only. Times are CPU time on one
+thread.
 """
 
-import os
-import sys
-import time
-import warnings
 from collections import defaultdict
-from importlib.util import find_spec
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import gnaredge
-from gnaredge.errors import ReadWarning
+from benchmarks import panels
+from benchmarks.measure import cost, one_thread
+from benchmarks.tables import Table
 
-PAYMENTS = Path(__file__).resolve().parents[2] / "shared" / "data" / "uk_payments.csv.gz"
 STEPS = 6
 SIMULATED_EDGES, SIMULATED_ORIGINS, SEASON, BURN_IN = 300, 6, 12, 240
+# The season, the periods tested, the edges shown to the rivals, and the paper's model.
+PLANS = {
+    "payments": (12, 6, 60, {"lags": 8, "transform": ("diff", "scale")}),
+    "flights": (7, 28, 24, {"lags": 7, "transform": ("center", "scale")}),
+}
 
 
-def panels():
-    """Yield each real panel with its season, test periods, sample size and the paper's model."""
-    if PAYMENTS.exists():
-        with warnings.catch_warnings(action="ignore", category=ReadWarning):
-            payments = gnaredge.read_flows(PAYMENTS, value="Value_GBP").dropna(axis=1)
-        yield "payments", payments, 12, 6, 60, {"lags": 8, "transform": ("diff", "scale")}
-    flights = gnaredge.datasets.load_flights()
-    yield "flights", flights, 7, 28, 24, {"lags": 7, "transform": ("center", "scale")}
-
-
-def table(header, rows):
-    for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(f"{c:.3f}" if isinstance(c, float) else c for c in row) + " |")
-    print(flush=True)
+def plans(run):
+    for name, df in panels.available(PLANS, run.quick).items():
+        season, tested, size, paper = PLANS[name]
+        yield name, df, season, run.size(tested, 2), run.size(size, 3), paper
 
 
 def rmse(errors):
     return float(np.sqrt(np.nanmean(np.square(errors))))
 
 
-def accuracy():
+def accuracy(run):
     """One-step errors on every edge, as `compare` scores them."""
     rows = []
-    for name, df, _, tested, _, paper in panels():
+    for name, df, _, tested, _, paper in plans(run):
         result = gnaredge.compare(df, models=["auto", "naive"], origins=tested, **paper).table
         scores = result.loc[["naive", "gnar-edge", "auto"], "rmse"]
         rows.append([name, f"{df.shape[1]:,}", *scores, result.loc["auto", "dm_pvalue"]])
-    table(["panel", "edges", "naive", "the paper's model", "`auto`", "DM p"], rows)
+    yield Table(
+        "One step ahead", ["panel", "edges", "naive", "the paper's model", "`auto`", "DM p"], rows
+    )
 
 
-def rivals():
+def rivals(run):
     """Errors at each horizon on a sample of edges, time per edge, and `auto`'s coverage."""
-    if find_spec("statsforecast") is None:
-        print("The rivals are left out: pip install statsforecast\n")
-        return
     scores, coverages = [], []
-    for name, df, season, tested, size, paper in panels():
+    for name, df, season, tested, size, paper in plans(run):
         sample = np.random.default_rng(0).choice(df.shape[1], size, replace=False)
-        errors, seconds, inside = race(df, season, tested, sample, "diff" in paper["transform"])
+        with one_thread():
+            errors, seconds, inside = race(df, season, tested, sample, "diff" in paper["transform"])
         for model, by_origin in errors.items():
             speed = [f"{1e3 * seconds[model]:.2f}", f"{seconds['AutoETS'] / seconds[model]:.0f}"]
             scores.append([name, model, *map(rmse, np.swapaxes(by_origin, 0, 1)), *speed])
@@ -71,9 +60,13 @@ def rivals():
             means = np.nanmean(shares, axis=0)[:, [0, 2]].ravel()
             coverages.append([name, series, *(f"{100 * share:.1f}" for share in means)])
     steps = [f"h = {step}" for step in range(1, STEPS + 1)]
-    table(["panel", "model", *steps, "ms per edge", "speed, AutoETS = 1"], scores)
+    yield Table(
+        "RMSE on a sample of edges",
+        ["panel", "model", *steps, "ms per edge", "speed, AutoETS = 1"],
+        scores,
+    )
     levels = [f"{level} %, h = {step}" for level in (80, 95) for step in (1, 3)]
-    table(["panel", "series", *levels], coverages)
+    yield Table("Coverage of `auto`", ["panel", "series", *levels], coverages)
 
 
 def race(df, season, tested, sample, differenced):
@@ -101,15 +94,16 @@ def race(df, season, tested, sample, differenced):
     for origin in origins:
         train = df.iloc[:origin]
         scale = (train.diff() if differenced else train).std().to_numpy()[sample]
-        start = time.process_time()
-        chosen = gnaredge.auto(train)
-        whole = chosen.forecast(STEPS)
-        seconds["`auto`"] += (time.process_time() - start) / df.shape[1] / len(origins)
+        fitting = cost(partial(gnaredge.auto, train))
+        chosen = fitting.result
+        forecasting = cost(partial(chosen.forecast, STEPS))
+        whole = forecasting.result
+        seconds["`auto`"] += (fitting.cpu + forecasting.cpu) / df.shape[1] / len(origins)
         forecasts = {"`auto`": whole.to_numpy()[:, sample]}
         for model, forecast in on_sample.items():
-            start = time.process_time()
-            forecasts[model] = forecast(train)
-            seconds[model] += (time.process_time() - start) / len(sample) / len(origins)
+            found = cost(partial(forecast, train))
+            forecasts[model] = found.result
+            seconds[model] += found.cpu / len(sample) / len(origins)
         actual = df.iloc[-tested:].reindex(whole.index)
         for model, values in forecasts.items():
             errors[model].append((values - actual.to_numpy()[:, sample]) / scale)
@@ -155,12 +149,12 @@ def processes(n_periods, rng):
         yield name, (means + shocks)[BURN_IN:], means[BURN_IN:]
 
 
-def simulations():
+def simulations(run):
     """One-step RMSE as a ratio to the true model's, whose parameters are known."""
     rng, ratios = np.random.default_rng(2024), defaultdict(list)
-    lengths = (36, 120, 240)
+    lengths = run.size((36, 120, 240), (36,))
     for length in lengths:
-        origins = range(length, length + SIMULATED_ORIGINS)
+        origins = range(length, length + run.size(SIMULATED_ORIGINS, 1))
         index = pd.period_range("2000-01", periods=origins.stop, freq="M")
         for name, values, means in processes(origins.stop, rng):
             df = pd.DataFrame(values, index, random_edges(50, SIMULATED_EDGES, rng))
@@ -172,7 +166,9 @@ def simulations():
                 label = "the same, against each edge's estimated seasonal means"
                 ratios[label].append(ours / rmse(np.array(fitted) - values[length:]))
     header = ["process", *(f"{length} periods" for length in lengths)]
-    table(header, [[name, *row] for name, row in ratios.items()])
+    yield Table(
+        "RMSE over the true model's", header, [[name, *row] for name, row in ratios.items()]
+    )
 
 
 def random_edges(n_nodes, n_edges, rng):
@@ -181,27 +177,20 @@ def random_edges(n_nodes, n_edges, rng):
     )
 
 
-def scale():
+def scale(run):
     """Time on growing panels of 48 months, in which each edge follows a seasonal AR."""
     rng, rows = np.random.default_rng(0), []
     index = pd.period_range("2020-01", periods=48, freq="M")
     gnaredge.auto(gnaredge.datasets.load_flights().iloc[:48, :50])  # A warm-up.
-    for n_edges in (10_000, 100_000, 1_000_000):
+    for n_edges in run.size((10_000, 100_000, 1_000_000), (1_000,)):
         values = rng.normal(size=(len(index), n_edges))
         for period in range(SEASON, len(index)):
             values[period] += 0.3 * values[period - 1] + 0.5 * values[period - SEASON]
         df = pd.DataFrame(values, index, random_edges(n_edges // 10, n_edges, rng), copy=False)
-        start = time.process_time()
-        chosen = gnaredge.auto(df)
-        rows.append([f"{n_edges:,}", str(len(chosen.fits)), f"{time.process_time() - start:.1f}"])
-    table(["edges", "models", "seconds"], rows)
+        with one_thread():
+            found = cost(partial(gnaredge.auto, df))
+        rows.append([n_edges, len(found.result.fits), f"{found.cpu:.1f}"])
+    yield Table("Time of `auto`", ["edges", "models", "seconds"], rows)
 
 
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, rivals, simulations, scale)}
-    if unknown := set(sys.argv[1:]) - set(parts):
-        sys.exit(f"There is no part {min(unknown)!r}. Choose from {', '.join(parts)}.")
-    os.environ["GNAREDGE_THREADS"] = "1"
-    with threadpool_limits(1):
-        for name in sys.argv[1:] or parts:
-            parts[name]()
+PARTS = [accuracy, rivals, simulations, scale]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.replication import paper
+from benchmarks.studies.replication import paper
 from gnaredge import GNAREdgeProcess, graphs
 
 SEED = 2023

@@ -1,0 +1,1 @@
+"""The measurements that the manual quotes. Run them with ``python -m benchmarks``."""

@@ -1,1 +1,0 @@
-"""The speed and memory benchmark, which writes docs/performance.md."""

@@ -1,0 +1,49 @@
+"""The working tree beside an earlier commit, which ``--against`` names."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import gnaredge
+from benchmarks import panels
+from benchmarks.side_by_side import importing, side_by_side
+from benchmarks.studies.reading import write_flows
+from benchmarks.studies.speed import prepare
+
+
+def _reading(path):
+    return partial(gnaredge.read_flows, path)
+
+
+def _auto(quick):
+    flights = panels.load("flights", quick)
+    return lambda: gnaredge.auto(flights).forecast(3)
+
+
+def fits(run):
+    """Fits, from the frame to `bse` or to intervals."""
+    large = run.size(100_000, 500)
+    cases = [("fit", 6_858), ("stage 2", 6_858), ("fit", large)]
+    cases += [(name, large) for name in ("5 % missing", "edge α", "jackknife", "intervals")]
+    tasks = {
+        f"{name}, {edges:,} × 90": partial(prepare, name, edges=edges, nodes=max(edges // 80, 86))
+        for name, edges in run.size(cases, cases[-1:])
+    }
+    yield side_by_side("Fits", tasks, run)
+
+
+def workflow(run):
+    """Importing, reading a long CSV, and `auto`."""
+    yield side_by_side("Importing", {"import": importing}, run, rounds=5, budget=0)
+    rows = run.size(2_000_000, 20_000)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "flows.csv"
+        write_flows(path, rows)
+        tasks = {
+            f"`read_flows`, {rows:,} rows": partial(_reading, path),
+            "`auto`, flights": partial(_auto, run.quick),
+        }
+        yield side_by_side("Reading and forecasting", tasks, run)
+
+
+PARTS = [fits, workflow]
