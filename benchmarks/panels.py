@@ -60,5 +60,6 @@ def available(names=NAMES, quick=False):
 
 def _pivot(long, time, source, target, value):
     wide = long.pivot(index=time, columns=[source, target], values=value).astype(float)
-    dated = isinstance(wide.index, pd.DatetimeIndex)
-    return wide.asfreq(wide.index.inferred_freq) if dated else wide
+    if isinstance(wide.index, pd.DatetimeIndex):
+        wide.index = pd.DatetimeIndex(wide.index, freq="infer")
+    return wide
