@@ -1,6 +1,7 @@
 """Run the same tasks on the working tree and on an earlier commit."""
 
 import subprocess
+import sys
 import tempfile
 from functools import partial
 from operator import attrgetter
@@ -32,6 +33,7 @@ def side_by_side(title, tasks, run, rounds=3, budget=0.5):
             times = [duration(then.cpu), duration(now.cpu), f"{now.cpu / then.cpu:.2f}"]
             memory = f"{now.peak / then.peak:.2f}"
             rows.append([label, *times, memory, f"{difference(now.result, then.result):.1g}"])
+            print(*rows[-1], sep="; ", file=sys.stderr)  # A whole table can take minutes.
     header = ["task", run.against, "now", "time ratio", "peak memory ratio", "largest difference"]
     note = (
         "Times are the least CPU time on one thread, and memory is the whole process's. "
