@@ -1,64 +1,232 @@
-"""Transforms learnt from a sample, and undone in forecasts."""
+"""Transforms of each edge's series: learnt from a sample, applied, and undone in forecasts.
 
+A new step is a subclass of `Step`, or of `LearntStep` if it has parameters, listed in `STEPS`.
+"""
+
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from itertools import takewhile
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from gnaredge._data.panel import Panel
 from gnaredge._tools.checks import integer, one_of
-from gnaredge._tools.types import Bools, Floats
+from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
-NAMES = ("log", "log1p", "asinh", "diff", "seasonal_diff", "center", "scale")
-STANDARDIZERS = ("center", "scale")
+_CONSTANT_BELOW = 1e-12  # A standard deviation this small, relative to the mean, is rounding.
 
-_Map = Callable[[Floats], Floats]
-_POINTWISE: dict[str, tuple[_Map, _Map]] = {
-    "log": (np.log, np.exp),
-    "log1p": (np.log1p, np.expm1),
-    "asinh": (np.arcsinh, np.sinh),
-}
-_DOMAINS = {
-    "log": (
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Count, mean and sum of squared deviations of each edge over a block of periods."""
+
+    count: Floats
+    mean: Floats
+    squares: Floats
+
+    def __add__(self, other: "Moments") -> "Moments":
+        """Pool two blocks as Chan, Golub and LeVeque do, so that nothing cancels."""
+        count = self.count + other.count
+        share = other.count / np.maximum(count, 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            shift = other.mean - self.mean
+            squares = self.squares + other.squares + self.count * share * shift**2
+            return Moments(count, self.mean + share * shift, squares)
+
+
+def moments(values: Floats, has_missing: bool) -> Moments:
+    """Return the moments of the observed values along the last axis."""
+    gaps = np.isnan(values) if has_missing else np.zeros((*values.shape[:-1], 0), dtype=bool)
+    count = values.shape[-1] - gaps.sum(axis=-1, dtype=np.float64)
+    mean = (np.nansum if has_missing else np.sum)(values, axis=-1) / np.maximum(count, 1)
+    deviations = values - mean[..., None]
+    if has_missing:
+        deviations[gaps] = 0.0
+    return Moments(count, mean, np.einsum("...t,...t->...", deviations, deviations))
+
+
+class Domain(NamedTuple):
+    """The values above `bound`, with the words for the others and the cure."""
+
+    bound: float
+    outside: str
+    cure: str
+
+
+@dataclass(frozen=True, eq=False)
+class Step(ABC):
+    """An increasing map of (edges, periods) values, or else a `Difference`."""
+
+    name: ClassVar[str]
+    domain: ClassVar[Domain | None] = None
+    removes_mean: ClassVar[bool] = False
+
+    @abstractmethod
+    def apply(self, values: Floats) -> Floats: ...
+
+    @abstractmethod
+    def undo(self, values: Floats) -> Floats: ...
+
+    @classmethod
+    def create(cls, period: int | None) -> Self:
+        """Return a step that learns nothing, for seasons of `period` periods."""
+        return cls()
+
+    @classmethod
+    def outside(cls, values: Floats) -> Bools | None:
+        """Mark the values outside the domain, or return None if the step takes any."""
+        return None if cls.domain is None else values <= cls.domain.bound
+
+    @classmethod
+    def domain_error(cls, cells: str) -> DataError:
+        assert cls.domain is not None
+        _, outside, cure = cls.domain
+        return DataError(f"{cls.name!r} cannot take values of {outside}: {cells}. {cure}")
+
+    def record(self, store: Callable[[Floats], int]) -> dict[str, Any]:
+        """Return the step's entry in a saved fit. `store` gives the number of an array."""
+        return {"name": self.name, "lag": 0} | {k: store(v) for k, v in vars(self).items()}
+
+    @classmethod
+    def from_record(cls, lag: int, read: Callable[[str], Floats]) -> Self:
+        """Invert `record`. `read` gives a parameter by name."""
+        if lag:
+            raise ValueError("a step of the transform has the wrong lag")
+        return cls(*(read(field.name) for field in fields(cls)))
+
+    def take(self, edges: Ints) -> Self:
+        """Return the step for some of the edges."""
+        return self
+
+
+class LearntStep(Step):
+    """A step whose fields are parameters (edges × 1), estimated from moments of its input."""
+
+    @classmethod
+    def block_moments(cls, values: Floats, has_missing: bool) -> Moments:
+        """Return the moments that `learn` needs, over one block of periods."""
+        return moments(values, has_missing)
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, sample: Moments, before: "Transform") -> Self:
+        """Estimate the parameters from the moments of all blocks, after the steps `before`."""
+
+    def take(self, edges: Ints) -> Self:
+        return replace(self, **{name: value[edges] for name, value in vars(self).items()})
+
+
+class _Pointwise(Step):
+    function: ClassVar[np.ufunc]
+    inverse: ClassVar[np.ufunc]
+
+    def apply(self, values: Floats) -> Floats:
+        return np.asarray(self.function(values))
+
+    def undo(self, values: Floats) -> Floats:
+        return np.asarray(self.inverse(values))
+
+
+class Log(_Pointwise):
+    name, function, inverse = "log", np.log, np.exp
+    domain = Domain(
         0.0,
         "zero or less",
         "Use 'log1p' if zeros are usual, or 'asinh' for any sign; put it before any difference. "
         "A rare zero among large values would be a huge outlier, so make it missing with "
         "na_values=0 when reading, or df.mask(df == 0).",
-    ),
-    "log1p": (-1.0, "-1 or less", "Use 'asinh', which takes any sign."),
-}
-_CONSTANT_BELOW = 1e-12  # A standard deviation this small, relative to the mean, is rounding.
+    )
+
+
+class Log1p(_Pointwise):
+    name, function, inverse = "log1p", np.log1p, np.expm1
+    domain = Domain(-1.0, "-1 or less", "Use 'asinh', which takes any sign.")
+
+
+class Asinh(_Pointwise):
+    name, function, inverse = "asinh", np.arcsinh, np.sinh
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """A pointwise map, a difference at `lag`, or (x − shift) / scale with a column per edge.
+class Difference(Step):
+    """x[t] − x[t − lag], which is shorter by `lag` periods."""
 
-    An edge with scale 0 is constant: it maps to 0, and anything maps back to its shift.
-    """
-
-    name: str
-    lag: int = 0
-    shift: Floats | None = None
-    scale: Floats | None = None
+    name = "diff"
+    lag: int = 1
 
     def apply(self, values: Floats) -> Floats:
-        if self.lag:
-            return values[:, self.lag :] - values[:, : -self.lag]
-        if self.shift is None or self.scale is None:
-            return _POINTWISE[self.name][0](values)
+        return values[:, self.lag :] - values[:, : -self.lag]
+
+    def undo(self, values: Floats, past: Floats | float = 0.0) -> Floats:
+        """Add x[t − lag], given as `past`."""
+        return values + past
+
+    def record(self, store: Callable[[Floats], int]) -> dict[str, Any]:
+        return {"name": self.name, "lag": self.lag}
+
+    @classmethod
+    def from_record(cls, lag: int, read: Callable[[str], Floats]) -> Self:
+        if not lag:
+            raise ValueError("a step of the transform has the wrong lag")
+        return cls(lag)
+
+
+class SeasonalDifference(Difference):
+    name = "seasonal_diff"
+
+    @classmethod
+    def create(cls, period: int | None) -> Self:
+        if period is None:
+            raise SpecificationError(
+                "'seasonal_diff' needs the length of the season, and the index does not imply one. "
+                "Pass period=, such as period=12."
+            )
+        return cls(integer("period", period, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class _Standardization(LearntStep):
+    """(x − shift) / scale. A constant edge has scale 0: it maps to 0, and back to its shift."""
+
+    shift: Floats
+    scale: Floats
+
+    def apply(self, values: Floats) -> Floats:
         result = values - self.shift
         result /= np.where(self.scale > 0, self.scale, np.inf)
         return result
 
     def undo(self, values: Floats) -> Floats:
-        """Invert a step that is not a difference."""
-        if self.shift is None or self.scale is None:
-            return _POINTWISE[self.name][1](values)
         return values * self.scale + self.shift
+
+
+class Center(_Standardization):
+    name, removes_mean = "center", True
+
+    @classmethod
+    def learn(cls, sample: Moments, before: "Transform") -> Self:
+        return cls(sample.mean[:, None], np.ones((len(sample.mean), 1)))
+
+
+class Scale(_Standardization):
+    name = "scale"
+
+    @classmethod
+    def learn(cls, sample: Moments, before: "Transform") -> Self:
+        scale = np.sqrt(sample.squares / np.maximum(sample.count - 1, 1))
+        constant = scale <= _CONSTANT_BELOW * np.abs(sample.mean)
+        # A single change is no evidence of a trend, so it is not carried forward.
+        carried = constant & (sample.count > 1) if before.lost else constant
+        shift = np.where(carried, sample.mean, 0.0)
+        return cls(shift[:, None], np.where(constant, 0.0, scale)[:, None])
+
+
+_STEPS: list[type[Step]] = [Log, Log1p, Asinh, Difference, SeasonalDifference, Center, Scale]
+STEPS = {kind.name: kind for kind in _STEPS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,23 +240,39 @@ class Transform:
         return tuple(step.name for step in self.steps)
 
     @property
+    def lags(self) -> tuple[int, ...]:
+        """The lag of each difference."""
+        return tuple(step.lag for step in self.steps if isinstance(step, Difference))
+
+    @property
     def lost(self) -> int:
         """The number of first periods that differencing uses up."""
-        return sum(step.lag for step in self.steps)
+        return sum(self.lags)
+
+    def split(self) -> tuple["Transform", "Transform"]:
+        """Return the steps before the first difference, and the rest."""
+        first = tuple(takewhile(lambda step: not isinstance(step, Difference), self.steps))
+        return Transform(first), Transform(self.steps[len(first) :])
 
     def apply(self, panel: Panel) -> Floats:
-        """Transform a panel with what was learnt before."""
-        values = panel.values
+        """Transform a panel with what was learnt before, checking each step's input."""
+        return PanelSource(panel).check(self)
+
+    def forward(self, values: Floats) -> Floats:
+        """Transform values without checking them."""
         for step in self.steps:
-            _check(step.name, step.lag, values, panel)
             values = step.apply(values)
         return values
 
+    def undo(self, values: Floats) -> Floats:
+        """Invert a transform that has no difference."""
+        return InverseTransform(self, ()).step(values)
+
     def difference_inputs(self, values: Floats) -> tuple[list[Floats], Floats]:
-        """Return the input of each differencing step, and the final result."""
+        """Return the input of each difference, and the transformed values."""
         inputs = []
         for step in self.steps:
-            if step.lag:
+            if isinstance(step, Difference):
                 inputs.append(values)
             values = step.apply(values)
         return inputs, values
@@ -97,9 +281,10 @@ class Transform:
         """Undo one-step predictions of the last periods of `actual`, using its true past."""
         inputs, _ = self.difference_inputs(actual)
         for step in reversed(self.steps):
-            if step.lag:
+            if isinstance(step, Difference):
                 past = inputs.pop()[:, : -step.lag]
-                predictions = predictions + past[:, past.shape[1] - predictions.shape[1] :]
+                first = past.shape[1] - predictions.shape[1]
+                predictions = step.undo(predictions, past[:, first:])
             else:
                 predictions = step.undo(predictions)
         return predictions
@@ -122,11 +307,11 @@ class InverseTransform:
         """
         position = len(self._pasts)
         for step in reversed(self._steps):
-            if not step.lag:
+            if not isinstance(step, Difference):
                 values = step.undo(values)
                 continue
             position -= 1
-            values = values + self._pasts[position][0]
+            values = step.undo(values, self._pasts[position][0])
             if known is not None:
                 values = np.where(np.isnan(known[position]), values, known[position])
             self._pasts[position].append(values)
@@ -151,87 +336,88 @@ def step_names(transform: object) -> tuple[str, ...]:
             f"transform must be a step or a list of steps in order, such as ('diff', 'scale'); "
             f"got {transform!r}."
         )
-    return tuple(one_of("Each step of transform", name, NAMES) for name in transform)
+    return tuple(one_of("Each step of transform", name, tuple(STEPS)) for name in transform)
+
+
+def is_a(name: str, kind: type) -> bool:
+    """Tell whether the named step is of a kind, such as `Difference` or `LearntStep`."""
+    return issubclass(STEPS[name], kind)
 
 
 def difference_lag(name: str, period: int | None) -> int:
     """Return the lag at which a step differences, or 0 if it does not."""
-    if name != "seasonal_diff":
-        return int(name == "diff")
-    if period is None:
-        raise SpecificationError(
-            "'seasonal_diff' needs the length of the season, and the index does not imply one. "
-            "Pass period=, such as period=12."
-        )
-    return integer("period", period, 2)
+    kind = STEPS[name]
+    return kind.create(period).lag if issubclass(kind, Difference) else 0
+
+
+class Source(Protocol):
+    """Values to learn a transform from, in memory or in blocks. `panel` has their labels."""
+
+    panel: Panel
+
+    def moments(self, before: Transform, kind: type[LearntStep]) -> Moments:
+        """Check the input of the steps `before` and of the next, and return the next's moments."""
+
+    def check(self, transform: Transform) -> object:
+        """Check the input of the steps that `moments` has not seen."""
+
+
+class PanelSource:
+    """A `Source` in memory. `values` holds the result of the steps seen so far."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel, self.values, self._seen = panel, panel.values, 0
+
+    def moments(self, before: Transform, kind: type[LearntStep]) -> Moments:
+        self.check(before)
+        self._check_domain(kind)
+        return kind.block_moments(self.values, self.panel.has_missing)
+
+    def check(self, transform: Transform) -> Floats:
+        for step in transform.steps[self._seen :]:
+            _check_periods(step, self.values.shape[1])
+            self._check_domain(type(step))
+            self.values, self._seen = step.apply(self.values), self._seen + 1
+        return self.values
+
+    def _check_domain(self, kind: type[Step]) -> None:
+        outside = kind.outside(self.values)
+        if outside is not None and outside.any():
+            lost = len(self.panel.timeline) - self.values.shape[1]
+            raise kind.domain_error(self.panel.cells(outside, lost))
+
+
+def learn_from(source: Source, transform: object, period: int | None) -> Transform:
+    """Learn each step in turn from the result of those before it."""
+    timeline, learnt = source.panel.timeline, Transform()
+    for name in step_names(transform):
+        kind = STEPS[name]
+        step: Step
+        if issubclass(kind, LearntStep):
+            sample = source.moments(learnt, kind)
+            if not np.isfinite(sample.squares).all():
+                raise DataError(
+                    "The values are too large to square in floating point. "
+                    "Divide them by a constant, or put 'asinh' first in the transform."
+                )
+            step = kind.learn(sample, learnt)
+        else:
+            step = kind.create(timeline.season if period is None else period)
+        _check_periods(step, len(timeline) - learnt.lost)
+        learnt = Transform((*learnt.steps, step))
+    source.check(learnt)
+    return learnt
 
 
 def learn(panel: Panel, transform: object, period: int | None = None) -> tuple[Transform, Floats]:
     """Learn a transform from a panel, and return it with the transformed values."""
-    values, steps = panel.values, list[Step]()
-    for name in step_names(transform):
-        step = Step(name, difference_lag(name, panel.timeline.season if period is None else period))
-        _check(name, step.lag, values, panel)
-        if name in STANDARDIZERS:
-            differenced = any(earlier.lag for earlier in steps)
-            step = standardizer(name, *moments(values, panel.has_missing), differenced)
-        values = step.apply(values)
-        steps.append(step)
-    return Transform(tuple(steps)), values
+    source = PanelSource(panel)
+    return learn_from(source, transform, period), source.values
 
 
-def moments(values: Floats, has_missing: bool) -> tuple[Floats, Floats, Floats]:
-    """Return each edge's count, mean and sum of squared deviations."""
-    gaps = np.isnan(values) if has_missing else np.zeros((len(values), 0), dtype=bool)
-    count = values.shape[1] - gaps.sum(axis=1, dtype=np.float64)
-    mean = (np.nansum(values, axis=1) if has_missing else values.sum(axis=1)) / np.maximum(count, 1)
-    deviations = values - mean[:, None]
-    if has_missing:
-        deviations[gaps] = 0.0
-    return count, mean, np.einsum("et,et->e", deviations, deviations)
-
-
-def standardizer(
-    name: str, count: Floats, mean: Floats, squares: Floats, differenced: bool
-) -> Step:
-    """Return the "center" or "scale" step for edges with these moments."""
-    if not np.isfinite(squares).all():
+def _check_periods(step: Step, n_periods: int) -> None:
+    if isinstance(step, Difference) and n_periods <= step.lag:
         raise DataError(
-            "The values are too large to square in floating point. "
-            "Divide them by a constant, or put 'asinh' first in the transform."
-        )
-    if name == "center":
-        return Step(name, shift=mean[:, None], scale=np.ones((len(mean), 1)))
-    scale = np.sqrt(squares / np.maximum(count - 1, 1))
-    constant = scale <= _CONSTANT_BELOW * np.abs(mean)
-    # A single change is no evidence of a trend, so it is not carried forward.
-    carried = constant & (count > 1) if differenced else constant
-    shift = np.where(carried, mean, 0.0)
-    return Step(name, shift=shift[:, None], scale=np.where(constant, 0.0, scale)[:, None])
-
-
-def check_periods(name: str, lag: int, n_periods: int) -> None:
-    """Refuse a step that would leave no period."""
-    if n_periods <= lag:
-        raise DataError(
-            f"{name!r} needs more than {lag} periods, and {n_periods} are left. "
+            f"{step.name!r} needs more than {step.lag} periods, and {n_periods} are left. "
             "Use more periods, or drop that step."
         )
-
-
-def outside_domain(name: str, values: Floats) -> Bools | None:
-    """Mark the values that a step cannot take, or return None if it takes any."""
-    return values <= _DOMAINS[name][0] if name in _DOMAINS else None
-
-
-def domain_error(name: str, cells: str) -> DataError:
-    """Return the error for cells that a step cannot take."""
-    _, description, cure = _DOMAINS[name]
-    return DataError(f"{name!r} cannot take values of {description}: {cells}. {cure}")
-
-
-def _check(name: str, lag: int, values: Floats, panel: Panel) -> None:
-    check_periods(name, lag, values.shape[1])
-    outside = outside_domain(name, values)
-    if outside is not None and outside.any():
-        raise domain_error(name, panel.cells(outside, len(panel.timeline) - values.shape[1]))

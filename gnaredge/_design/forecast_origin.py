@@ -1,6 +1,6 @@
 """The state from which a forecast starts, with gaps filled by the model's own predictions."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +13,10 @@ from gnaredge._tools.types import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class ForecastOrigin:
-    """What the periods before `period` leave behind.
+    """State at a forecast origin, before period `period`.
 
-    `history` holds the last transformed values, as (edges, lags), and `anchors` the last inputs
-    of each differencing step.
+    `history` holds the last p transformed values (edges × p), and `anchors` the levels that undo
+    each difference (edges × its lag).
     """
 
     period: int
@@ -32,72 +32,72 @@ class ForecastOrigin:
     ) -> Iterator[Floats]:
         """Yield each next period in the input's units, as (edges, paths), one per innovation."""
         recursion = Recursion(dynamics, self.history)
-        unwinder = InverseTransform(transform, self.anchors)
+        inverse = InverseTransform(transform, self.anchors)
         for period, innovation in enumerate(innovations, self.period):
-            yield unwinder.step(recursion.step(dynamics.drift(covariates, period) + innovation))
-
-    def after(
-        self,
-        inputs: Sequence[Floats],
-        values: Floats,
-        count: int,
-        dynamics: Dynamics,
-        transform: Transform,
-        covariates: Mapping[str, Covariate],
-    ) -> "ForecastOrigin":
-        """Return the state `count` periods on. They end the arrays of `Transform.stages`."""
-        recursion = Recursion(dynamics, self.history)
-        unwinder = InverseTransform(transform, self.anchors)
-        stop = self.period + count
-        for back in range(count, 0, -1):
-            current = values[:, -back, None]
-            predicted = recursion.predict() + dynamics.drift(covariates, stop - back)
-            current = np.where(np.isnan(current), predicted, current)
-            recursion.push(current)
-            if inputs:
-                unwinder.step(current, [x[:, -back, None] for x in inputs])
-        return ForecastOrigin(stop, recursion.history(), tuple(unwinder.anchors()))
+            yield inverse.step(recursion.step(dynamics.drift(covariates, period) + innovation))
 
 
 def find_origin(
+    levels: Floats, dynamics: Dynamics, transform: Transform, covariates: Mapping[str, Covariate]
+) -> ForecastOrigin:
+    """Return the state after `levels`, the untransformed values (edges × periods)."""
+    memory = transform.lost + dynamics.order
+    start = last_complete(levels, memory)
+    first, later = levels[:, start - memory : start], [levels[:, start:]]
+    return fill_forward(
+        start,
+        first,
+        later,
+        lambda: observed_sums(transform, levels),
+        dynamics,
+        transform,
+        covariates,
+    )
+
+
+def fill_forward(
+    period: int,
     levels: Floats,
+    blocks: Iterable[Floats],
+    sums: Callable[[], Floats],
     dynamics: Dynamics,
     transform: Transform,
     covariates: Mapping[str, Covariate],
-    first_period: int = 0,
 ) -> ForecastOrigin:
-    """Return the state after `levels`, the untransformed values from `first_period` on.
+    """Return the state after `blocks` of levels from `period` on, predicting their gaps.
 
-    The filling starts from the last stretch without gaps that is as long as the model's memory.
-    If there is none it starts from the first periods, whose gaps get their edge's mean.
+    `levels` holds as many periods before them as the model remembers. A gap there gets its edge's
+    mean, from `sums`, which returns the `observed_sums` of the sample.
     """
-    memory = transform.lost + dynamics.order
-    start = last_complete(levels, memory)
-    inputs, values = transform.difference_inputs(levels[:, start - memory :])
-    remaining = levels.shape[1] - start
-    origin = opening(first_period + start, inputs, values, remaining, dynamics, transform)
-    return origin.after(inputs, values, remaining, dynamics, transform, covariates)
+    inputs, values = transform.difference_inputs(levels)
+    lengths = *transform.lags, dynamics.order
+    state = [x[:, x.shape[1] - n :].copy() for x, n in zip([*inputs, values], lengths, strict=True)]
+    if np.isnan(levels).any():
+        for x, (total, count) in zip(state, sums(), strict=True):
+            np.copyto(x, (total / np.maximum(count, 1))[:, None], where=np.isnan(x))
+    recursion, inverse = Recursion(dynamics, state[-1]), InverseTransform(transform, state[:-1])
+    for block in blocks:
+        levels = np.hstack([levels[:, levels.shape[1] - transform.lost :], block])
+        inputs, values = transform.difference_inputs(levels)
+        for back in range(block.shape[1], 0, -1):
+            current = values[:, -back, None]
+            predicted = recursion.predict() + dynamics.drift(covariates, period)
+            current = np.where(np.isnan(current), predicted, current)
+            recursion.push(current)
+            if inputs:
+                inverse.step(current, [x[:, -back, None] for x in inputs])
+            period += 1
+    return ForecastOrigin(period, recursion.history(), tuple(inverse.anchors()))
 
 
-def opening(
-    period: int,
-    inputs: Sequence[Floats],
-    values: Floats,
-    remaining: int,
-    dynamics: Dynamics,
-    transform: Transform,
-    means: Sequence[Floats] | None = None,
-) -> ForecastOrigin:
-    """Return the state before the last `remaining` periods of the arrays of `Transform.stages`.
+def observed_sums(transform: Transform, levels: Floats, periods: int | None = None) -> Floats:
+    """Sum and count each edge's observed values, in the last `periods` or in all.
 
-    A gap gets its edge's mean in that array, or in `means` if the arrays are only a part.
+    The result is (differences + 1) × 2 × edges: each difference's input, then the final values.
     """
-    lengths = [*(step.lag for step in transform.steps if step.lag), dynamics.order]
-    *anchors, history = (
-        _before(stage, remaining, length, None if means is None else means[position])
-        for position, (stage, length) in enumerate(zip([*inputs, values], lengths, strict=True))
-    )
-    return ForecastOrigin(period, history, tuple(anchors))
+    inputs, values = transform.difference_inputs(levels)
+    arrays = (x if periods is None else x[:, -periods:] for x in (*inputs, values))
+    return np.array([(np.nansum(x, axis=1), (~np.isnan(x)).sum(axis=1)) for x in arrays])
 
 
 def last_complete(levels: Floats, length: int) -> int:
@@ -109,20 +109,6 @@ def last_complete(levels: Floats, length: int) -> int:
             return stop
         stop += int(gaps[0]) - length
     return length
-
-
-def _before(values: Floats, remaining: int, length: int, means: Floats | None) -> Floats:
-    """Return the `length` periods before the last `remaining`, gaps set to their edge's mean."""
-    stop = values.shape[1] - remaining
-    window = values[:, stop - length : stop].copy()
-    gaps = np.isnan(window)
-    if means is not None:
-        return np.where(gaps, means[:, None], window)
-    edges = np.flatnonzero(gaps.any(axis=1))
-    counts = np.count_nonzero(~np.isnan(values[edges]), axis=1)
-    own = np.nansum(values[edges], axis=1) / np.maximum(counts, 1)
-    window[edges] = np.where(gaps[edges], own[:, None], window[edges])
-    return window
 
 
 def trailing_gaps(levels: Floats) -> Ints:

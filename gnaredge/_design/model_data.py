@@ -1,9 +1,9 @@
-"""A specification joined to data: all that a model holds."""
+"""A model's data, and their preparation from a specification and a panel."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from gnaredge._data.edges import Edges
 from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
-from gnaredge._data.transforms import Transform, learn
+from gnaredge._data.transforms import PanelSource, Source, Transform, learn, learn_from
 from gnaredge._data.weights import resolve_weights
 from gnaredge._design.calendar import Grid
 from gnaredge._design.forecast_origin import ForecastOrigin, find_origin, trailing_gaps
@@ -61,21 +61,25 @@ class ModelData:
     timeline: Timeline
     transform: Transform
     neighbors: Neighbors
-    held: Sample | None
+    in_memory: Sample | None
     regressors: Regressors | None = None
     group_labels: tuple[Any, ...] = ()
 
     @property
     def sample(self) -> Sample:
-        if self.held is None:
+        if self.in_memory is None:
             raise AbsentError(
                 "This needs the data, which remove_data() dropped. Fit the model again."
             )
-        return self.held
+        return self.in_memory
+
+    @property
+    def held(self) -> Sample | None:
+        return self.in_memory
 
     @property
     def notes(self) -> list[str]:
-        """What a summary must say about how the sample is held."""
+        """What a summary must say about where the sample is stored."""
         return []
 
     @property
@@ -93,8 +97,7 @@ class ModelData:
 
     @property
     def grid(self) -> Grid:
-        differences = tuple(step.lag for step in self.transform.steps if step.lag)
-        return Grid(self.edges, self.timeline, differences)
+        return Grid(self.edges, self.timeline, self.transform.lags)
 
     @cached_property
     def has_constant(self) -> bool:
@@ -118,7 +121,7 @@ class ModelData:
         return {name: value for name, value in vars(self).items() if name != "_covariates"}
 
     def design(self) -> DesignMatrix:
-        """Return the regression. It holds working arrays, so it is not kept."""
+        """Return the design matrix. It holds working arrays, so it is not kept."""
         sample, lost = self.sample, self.transform.lost
         covariates = {name: values.window(lost) for name, values in self.covariates().items()}
         return DesignMatrix(
@@ -143,14 +146,14 @@ class ModelData:
         return trailing_gaps(self.sample.panel.values)
 
     def origin(self, coefficients: Coefficients, period: int) -> ForecastOrigin:
-        """Return the state that the periods before `period` leave behind."""
+        """Return the state at the forecast origin before `period`."""
         levels = self.sample.panel.values[:, :period]
         dynamics = Dynamics(coefficients, self.neighbors)
         with np.errstate(over="ignore", invalid="ignore"):
             return find_origin(levels, dynamics, self.transform, self.covariates())
 
     def without_data(self) -> "ModelData":
-        return replace(self, held=None)
+        return replace(self, in_memory=None)
 
     def estimate(self, loss: Loss, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
         return estimate(self.design(), loss, cov_type, self.edges.name)
@@ -165,7 +168,7 @@ class ModelData:
         return names
 
     def appended(self, rows: object, exog: object, relearn: bool) -> "ModelData":
-        """Return the problem with later periods added."""
+        """Return the data with later periods added."""
         if self.formula is not None:
             rows, exog = self.formula.unstacked(rows, exog, self.edges)
         panel, regressors = self.sample.panel.appended(rows), self.regressors
@@ -174,12 +177,12 @@ class ModelData:
         else:
             labels = rows.index if isinstance(rows, pd.DataFrame) else None
             regressors = regressors.appended(panel, len(self.timeline), labels, exog)
-        return self._on(panel, regressors, relearn)
+        return self._with_panel(panel, regressors, relearn)
 
     def applied(
         self, panel: Panel, exog: object, relearn: bool, rows: pd.Index | None = None
     ) -> "ModelData":
-        """Return the problem on another sample, of these edges in this order or of other edges.
+        """Return the data on another sample, of these edges in this order or of other edges.
 
         `rows` labels the rows of an `exog` without labels. By default they follow the timeline.
         """
@@ -190,7 +193,7 @@ class ModelData:
         else:
             regressors = regressors.applied(self.grid, panel, rows, exog, restart=relearn)
         if panel.edges is self.edges:
-            return self._on(panel, regressors, relearn)
+            return self._with_panel(panel, regressors, relearn)
         if self.group_labels:
             raise UnsupportedError(
                 "The groups belong to the fitted edges, and these data have other edges. "
@@ -204,8 +207,11 @@ class ModelData:
             )
         return prepare(panel, self.spec, weights and weights.kind, regressors)
 
-    def _on(self, panel: Panel, regressors: Regressors | None, relearn: bool) -> "ModelData":
-        _check_panel(panel, self.spec, self.transform.lost, regressors)
+    def _with_panel(
+        self, panel: Panel, regressors: Regressors | None, relearn: bool
+    ) -> "ModelData":
+        _refuse_exog_gaps(panel, self.spec, regressors)
+        _check_sample(_MemorySource(panel), self.spec, self.transform.lost)
         neighbors = self.neighbors
         if relearn:
             transform, values = learn(panel, self.spec.transform, self.spec.period)
@@ -219,28 +225,76 @@ class ModelData:
             timeline=panel.timeline,
             transform=transform,
             neighbors=neighbors,
-            held=Sample(panel, values),
+            in_memory=Sample(panel, values),
             regressors=regressors,
         )
 
 
+class ModelSource(Source, Protocol):
+    """Where a model's values are: in memory, or on Dask."""
+
+    def missing_cells(self) -> str:
+        """Name the first missing cells, if there are any."""
+
+    def empty_edges(self) -> Bools:
+        """Mark the edges without any value. One entry may stand for all."""
+
+    def attach(self, model_data: ModelData) -> ModelData:
+        """Return the model's data with access to these values."""
+
+
+class _MemorySource(PanelSource):
+    def missing_cells(self) -> str:
+        return self.panel.cells(np.isnan(self.panel.values)) if self.panel.has_missing else ""
+
+    def empty_edges(self) -> Bools:
+        values = self.panel.values if self.panel.has_missing else self.panel.values[:, :1]
+        return np.asarray(np.isnan(np.fmax.reduce(values, axis=1)))
+
+    def attach(self, model_data: ModelData) -> ModelData:
+        if model_data.spec.alpha == "edge":
+            constant = np.fmax.reduce(self.values, axis=1) == np.fmin.reduce(self.values, axis=1)
+            if constant.any():
+                raise DataError(
+                    f"These edges are constant, so they cannot have their own alpha: "
+                    f"{_named(self.panel.edges, constant)}. "
+                    "Remove them, or use alpha='shrunk' or alpha='global'."
+                )
+        return replace(model_data, in_memory=Sample(self.panel, self.values))
+
+
 def prepare(
-    panel: Panel,
+    data: Panel | ModelSource,
     spec: Specification,
     weights: object = None,
     regressors: Regressors | None = None,
     groups: Groups | None = None,
 ) -> ModelData:
-    """Learn the transform and the weights from a panel, and check that the terms suit it."""
-    transform, values = learn(panel, spec.transform, spec.period)
-    _check_panel(panel, spec, transform.lost, regressors)
+    """Learn the transform and the weights, and check that the terms suit the data."""
+    source = _MemorySource(data) if isinstance(data, Panel) else data
+    panel, edges = source.panel, source.panel.edges
     codes, labels = (None, ()) if groups is None else (groups.codes, groups.labels)
-    neighbors = Neighbors(panel.edges.network, resolve_weights(weights, panel.edges, values), codes)
-    check_neighborhoods(spec, neighbors)
-    _check_degenerate_edges(panel, spec, values)
-    held = Sample(panel, values)
-    return ModelData(
-        spec, panel.edges, panel.timeline, transform, neighbors, held, regressors, labels
+
+    def find_neighbors(values: Floats) -> Neighbors:
+        neighbors = Neighbors(edges.network, resolve_weights(weights, edges, values), codes)
+        _check_neighborhoods(spec, neighbors)
+        return neighbors
+
+    _refuse_exog_gaps(panel, spec, regressors)
+    if not isinstance(source, _MemorySource):  # Refuse what can be before a pass over the data.
+        neighbors = find_neighbors(panel.values)
+    transform = learn_from(source, spec.transform, spec.period)
+    _check_sample(source, spec, transform.lost)
+    if isinstance(source, _MemorySource):  # Weights may be learnt from the transformed values.
+        neighbors = find_neighbors(source.values)
+    if (empty := np.broadcast_to(source.empty_edges(), len(edges))).any():
+        warn(
+            f"These edges have no value at all, so their forecasts start from zero on the "
+            f"transformed scale: {_named(edges, empty)}. Remove them with drop_sparse.",
+            DataWarning,
+        )
+    return source.attach(
+        ModelData(spec, edges, panel.timeline, transform, neighbors, None, regressors, labels)
     )
 
 
@@ -256,7 +310,7 @@ def check_length(n_periods: int, spec: Specification, lost: int) -> None:
         )
 
 
-def check_neighborhoods(spec: Specification, neighbors: Neighbors) -> None:
+def _check_neighborhoods(spec: Specification, neighbors: Neighbors) -> None:
     """Build each operator, and refuse one that gives no edge a neighbour."""
     for hood in neighborhoods(spec.terms):
         if not neighbors.sizes(hood).any():
@@ -269,49 +323,21 @@ def check_neighborhoods(spec: Specification, neighbors: Neighbors) -> None:
             )
 
 
-def _check_panel(
-    panel: Panel, spec: Specification, lost: int, regressors: Regressors | None
-) -> None:
-    check_length(len(panel.timeline), spec, lost)
+def _refuse_exog_gaps(panel: Panel, spec: Specification, regressors: Regressors | None) -> None:
     if regressors is not None and spec.missing == "raise":
         regressors.refuse_gaps(panel)
-    if panel.has_missing and spec.missing == "raise":
-        raise missing_error(panel.cells(np.isnan(panel.values)))
 
 
-def missing_error(cells: str) -> DataError:
-    """Return the error of ``missing="raise"`` for these cells."""
-    return DataError(
-        f"missing='raise', and these are missing: {cells}. Fill them, or use missing='drop'."
-    )
-
-
-def warn_of_empty_edges(edges: Edges, empty: Bools) -> None:
-    """Warn of the marked edges, if there are any."""
-    empty = np.broadcast_to(empty, len(edges))
-    if empty.any():
-        warn(
-            f"These edges have no value at all, so their forecasts start from zero on the "
-            f"transformed scale: {_named(edges, empty)}. Remove them with drop_sparse.",
-            DataWarning,
+def _check_sample(source: ModelSource, spec: Specification, lost: int) -> None:
+    check_length(len(source.panel.timeline), spec, lost)
+    if spec.missing == "raise" and (cells := source.missing_cells()):
+        raise DataError(
+            f"missing='raise', and these are missing: {cells}. Fill them, or use missing='drop'."
         )
 
 
 def _named(edges: Edges, chosen: Bools) -> str:
     return first_five(map(edges.name, np.flatnonzero(chosen)), int(chosen.sum()))
-
-
-def _check_degenerate_edges(panel: Panel, spec: Specification, values: Floats) -> None:
-    if panel.has_missing:
-        warn_of_empty_edges(panel.edges, np.isnan(np.fmax.reduce(panel.values, axis=1)))
-    if spec.alpha == "edge":
-        constant = np.fmax.reduce(values, axis=1) == np.fmin.reduce(values, axis=1)
-        if constant.any():
-            raise DataError(
-                f"These edges are constant, so they cannot have their own alpha: "
-                f"{_named(panel.edges, constant)}. "
-                "Remove them, or use alpha='shrunk' or alpha='global'."
-            )
 
 
 def _spans_constant(covariates: Mapping[str, Covariate], first: int) -> bool:

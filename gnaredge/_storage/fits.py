@@ -22,12 +22,12 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
             "A saved fit holds its sample, and this one is on Dask. Pickle the results, or save "
             "them with the last periods: res.apply(data[-200:].compute()).save(path)."
         )
-    if fit.model_data.held is None:
+    if fit.model_data.in_memory is None:
         raise StorageError(
             "A saved fit holds its sample, which remove_data() dropped. Save before calling it, "
             "or pickle these results."
         )
-    spec, totals, cov_kwds = fit.spec, fit.sums, fit.estimates.cov_type.cov_kwds
+    spec, sums, cov_kwds = fit.spec, fit.sums, fit.estimates.cov_type.cov_kwds
     by_rule = "maxlags" in cov_kwds and "maxlags" not in spec.cov_kwds
     return {
         "model": describe_model_data(fit.model_data, arrays),
@@ -39,10 +39,10 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
         "reused": fit.reused,
         "estimates": _describe_estimates(fit.estimates, arrays),
         "totals": {
-            "counts": arrays.add(totals.counts),
-            "rss": totals.rss,
-            "response_sum": totals.response_sum,
-            "response_squares": totals.response_squares,
+            "counts": arrays.add(sums.counts),
+            "rss": sums.rss,
+            "response_sum": sums.response_sum,
+            "response_squares": sums.response_squares,
         },
     }
 
@@ -60,8 +60,8 @@ def rebuild_fit(record: Record) -> FitState:
     if record.marked("maxlags_by_rule"):
         spec = spec.updated(cov_kwds=None)
     estimates = _rebuild_estimates(record.record("estimates"), model_data, cov_type)
-    totals = _rebuild_totals(record.record("totals"), model_data)
-    return FitState(model_data, estimates, totals, spec, record.get("reused", bool))
+    sums = _rebuild_sums(record.record("totals"), model_data)
+    return FitState(model_data, estimates, sums, spec, record.get("reused", bool))
 
 
 def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
@@ -82,22 +82,25 @@ def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
 
 def _rebuild_estimates(record: Record, model_data: ModelData, cov_type: CovType) -> Estimates:
     terms, n_edges = model_data.spec.terms, len(model_data.edges)
-    n_local = len(per_edge_terms(terms))
+    n_per_edge = len(per_edge_terms(terms))
     # Global coefficients may have been fitted on another number of edges.
-    local = record.floats("local", n_edges if n_local else None, n_local).reshape(n_edges, n_local)
-    coefficients = Coefficients(terms, record.floats("pooled", len(pooled_terms(terms))), local)
-    left = record.floats("left", local.size + len(coefficients.pooled), None)
+    stored = record.floats("local", n_edges if n_per_edge else None, n_per_edge)
+    per_edge = stored.reshape(n_edges, n_per_edge)
+    coefficients = Coefficients(terms, record.floats("pooled", len(pooled_terms(terms))), per_edge)
+    left = record.floats("left", per_edge.size + len(coefficients.pooled), None)
     blocks = record.floats("blocks", None, None, None)
-    require(not blocks.size or blocks.shape == (*local.shape, n_local), "'blocks' is misshapen")
+    require(
+        not blocks.size or blocks.shape == (*per_edge.shape, n_per_edge), "'blocks' is misshapen"
+    )
     df = record.number("df_inference")
     require(df > 0, "the tests have no degrees of freedom")
     covariance = Covariance(left, record.floats("right", *left.shape), blocks, df)
     n_shrunk = sum(term.scope == "shrunk" for term in terms)
-    spread = record.floats("spread", n_shrunk) if n_shrunk else None
-    return Estimates(coefficients, covariance, cov_type, record.number("df_model"), spread)
+    variance = record.floats("spread", n_shrunk) if n_shrunk else None
+    return Estimates(coefficients, covariance, cov_type, record.number("df_model"), variance)
 
 
-def _rebuild_totals(record: Record, model_data: ModelData) -> SumsOfSquares:
+def _rebuild_sums(record: Record, model_data: ModelData) -> SumsOfSquares:
     counts = record.positions("counts", len(model_data.response_index), len(model_data.edges) + 1)
     require(bool(counts.any()), "there are no observations")
     response_sum = record.number("response_sum", -1e154)

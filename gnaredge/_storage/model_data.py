@@ -7,7 +7,7 @@ import numpy as np
 from gnaredge._data.edges import Edges
 from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
-from gnaredge._data.transforms import NAMES, Step, Transform
+from gnaredge._data.transforms import STEPS, Step, Transform
 from gnaredge._design.model_data import ModelData, Sample, check_length
 from gnaredge._design.specification import DEFAULTS
 from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term
@@ -36,7 +36,7 @@ def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]
         "timeline": model_data.timeline.to_dict(),
         "values": arrays.add(model_data.sample.panel.values),
         "terms": [_describe_term(term) for term in spec.terms],
-        "transform": [_describe_step(step, arrays) for step in model_data.transform.steps],
+        "transform": [step.record(arrays.add) for step in model_data.transform.steps],
         "period": spec.period,
         "hold_back": spec.hold_back,
         "missing": spec.missing,
@@ -68,9 +68,9 @@ def rebuild_model_data(record: Record) -> ModelData:
     if record.has("covariates"):
         regressors = rebuild_regressors(record.record("covariates"), edges, n_periods)
     neighbors = Neighbors(edges.network, weights, codes)
-    held = Sample(panel, transform.apply(panel))
+    sample = Sample(panel, transform.apply(panel))
     model_data = ModelData(
-        spec, edges, panel.timeline, transform, neighbors, held, regressors, labels
+        spec, edges, panel.timeline, transform, neighbors, sample, regressors, labels
     )
     read = {term.series for term in spec.terms if term.is_covariate} - {ONES}
     require(read == set(model_data.covariates()), "the terms and the covariates differ")
@@ -128,19 +128,9 @@ def _rebuild_term(record: Record, n_groups: int) -> Term:
     return Term(name, hood, lag, "global", group)
 
 
-def _describe_step(step: Step, arrays: Arrays) -> dict[str, Any]:
-    record = {"name": step.name, "lag": step.lag}
-    if step.shift is None:
-        return record
-    return record | {"shift": arrays.add(step.shift), "scale": arrays.add(step.scale)}
-
-
 def _rebuild_step(record: Record, n_edges: int) -> Step:
-    name, lag = record.choice("name", NAMES), record.count("lag")
-    require(bool(lag) == name.endswith("diff"), "a step of the transform has the wrong lag")
-    if name not in ("center", "scale"):
-        return Step(name, lag)
-    return Step(name, 0, record.floats("shift", n_edges, 1), record.floats("scale", n_edges, 1))
+    kind = STEPS[record.choice("name", tuple(STEPS))]
+    return kind.from_record(record.count("lag"), lambda name: record.floats(name, n_edges, 1))
 
 
 def _describe_weights(weights: Weights, arrays: Arrays) -> dict[str, Any]:

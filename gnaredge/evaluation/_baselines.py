@@ -123,12 +123,10 @@ def _vector_model(
     if varies.any():
         slopes, intercept = fit(values[varies], max(training.spec.lags))
         future[varies] = forecast_var(values[varies], slopes, intercept, horizon)
-    lags = [step.lag for step in transform.steps if step.lag]
     inputs, _ = transform.difference_inputs(training.panel.values)
-    unwinder = InverseTransform(
-        transform, [x[:, -lag:] for x, lag in zip(inputs, lags, strict=True)]
-    )
-    return np.hstack([unwinder.step(column[:, None]) for column in future.T])
+    anchors = [x[:, -lag:] for x, lag in zip(inputs, transform.lags, strict=True)]
+    inverse = InverseTransform(transform, anchors)
+    return np.hstack([inverse.step(column[:, None]) for column in future.T])
 
 
 def _interpolated(panel: Panel) -> Panel:

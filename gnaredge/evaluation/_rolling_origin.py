@@ -9,15 +9,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gnaredge._data.transforms import learn
+from gnaredge._data.transforms import Difference, Scale, is_a, learn
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, GNAREdgeError
 from gnaredge.evaluation._baselines import Forecaster
 from gnaredge.evaluation._training import TrainingSample
-
-DIFFERENCES = ("diff", "seasonal_diff")
 
 
 @dataclass(eq=False)
@@ -94,9 +92,10 @@ def _choose_cells(run: Run, position: int, training: TrainingSample, scaled: boo
         "on edges with no training value": np.isnan(training.panel.values).all(1, keepdims=True),
     }
     if scaled:
-        steps = [name for name in training.spec.transform if name in DIFFERENCES]
-        scale = learn(training.panel, [*steps, "scale"], training.spec.period)[0].steps[-1].scale
-        assert scale is not None
+        steps = [name for name in training.spec.transform if is_a(name, Difference)]
+        step = learn(training.panel, [*steps, "scale"], training.spec.period)[0].steps[-1]
+        assert isinstance(step, Scale)
+        scale = step.scale
         reasons["on edges with no training variation to scale by"] = scale == 0
         run.scales[position][:, edges] = np.where(scale > 0, scale, 1.0).T
     if training.kept is not None:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.spacing import show
+from gnaredge._data.transforms import Difference, is_a
 from gnaredge._tools.types import Floats
 from gnaredge.evaluation._accuracy import diebold_mariano, mean
 from gnaredge.evaluation._baselines import FULL, REFERENCE
-from gnaredge.evaluation._rolling_origin import DIFFERENCES, Record, Run
+from gnaredge.evaluation._rolling_origin import Record, Run
 from gnaredge.tables import Summary, Table, number, side_by_side
 
 __all__ = ["Comparison"]
@@ -205,7 +206,7 @@ class Comparison:
 
     def _notes(self) -> list[str]:
         run, data = self._run, self._run.data
-        of = " of differences" if set(DIFFERENCES) & set(data.spec.transform) else ""
+        of = " of differences" if any(is_a(s, Difference) for s in data.spec.transform) else ""
         scale = f", divided by each edge's training standard deviation{of}" if self._scaled else ""
         notes = [
             f"Errors are in the input's units{scale}.",

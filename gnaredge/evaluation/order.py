@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.transforms import STANDARDIZERS, learn, step_names
+from gnaredge._data.transforms import LearntStep, is_a, learn, step_names
 from gnaredge._data.weights import resolve_weights
 from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.cross_products import period_products
@@ -86,7 +86,7 @@ def select_order(
     per_lag = flag("per_lag", per_lag)
     if origins is not None and ic != "forecast":
         raise SpecificationError(f"origins applies to ic='forecast' only; got ic={ic!r}.")
-    if ic == "forecast" and is_lazy(df) and set(step_names(transform)) & set(STANDARDIZERS):
+    if ic == "forecast" and is_lazy(df) and any(is_a(s, LearntStep) for s in step_names(transform)):
         raise UnsupportedError(
             "ic='forecast' learns 'center' and 'scale' anew at every origin, which is not "
             "available on Dask. Use ic='bic', or leave those steps out."
@@ -127,7 +127,7 @@ def _folds(model_data: ModelData, moments: Moments, first: int) -> Iterator[Fold
     """Yield a fold per origin. `moments` serve them all unless something is learnt from data."""
     weights, spec = model_data.neighbors.weights, model_data.spec
     kind = weights.kind if weights is not None and weights.kind in LEARNT_KINDS else None
-    learns = kind is not None or any(step.shift is not None for step in model_data.transform.steps)
+    learns = kind is not None or any(is_a(name, LearntStep) for name in spec.transform)
     for period in range(first, len(model_data.response_index)):
         if learns:
             panel, design = model_data.sample.panel, model_data.design()

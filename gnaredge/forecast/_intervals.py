@@ -7,11 +7,11 @@ come before its first difference. Those steps are increasing, so they map bounds
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, repeat, takewhile
+from itertools import chain, repeat
 
 import numpy as np
 
-from gnaredge._data.transforms import Step, Transform
+from gnaredge._data.transforms import Transform
 from gnaredge._design.forecast_origin import ForecastOrigin
 from gnaredge._estimation.covariate import Covariate
 from gnaredge._estimation.recursion import Dynamics
@@ -22,6 +22,7 @@ from gnaredge.forecast._shocks import IndependentShocks, Shocks
 
 _PATH_CELLS = 2**18  # Paths are run this many values at a time, which bounds the memory.
 _MOST_GAP_STEPS = 12
+_IDENTITY = Transform()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +34,10 @@ class Propagation:
     transform: Transform
     covariates: Mapping[str, Covariate]
 
-    @cached_property
-    def outer(self) -> tuple[Step, ...]:
+    @property
+    def outer(self) -> Transform:
         """The steps that lead from the input to the working scale."""
-        return tuple(takewhile(lambda step: not step.lag, self.transform.steps))
+        return self.transform.split()[0]
 
     def responses(self, shocks: Shocks, steps: int) -> Iterator[Response]:
         """Yield the changes on the working scale."""
@@ -46,11 +47,13 @@ class Propagation:
                 yield step, chosen, values - baseline[step]
 
     def _paths(self, shock: Floats | float, steps: int) -> Iterator[Floats]:
-        inner = Transform(self.transform.steps[len(self.outer) :])
+        inner = self.transform.split()[1]
         # The baseline cancels, so covariates may stay at their last known value.
         last = self.origin.period - 1
-        held = {name: values.window(last, last + 1) for name, values in self.covariates.items()}
-        return self.origin.paths(self.dynamics, inner, held, chain([shock], repeat(0.0, steps - 1)))
+        fixed = {name: values.window(last, last + 1) for name, values in self.covariates.items()}
+        return self.origin.paths(
+            self.dynamics, inner, fixed, chain([shock], repeat(0.0, steps - 1))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Band:
     scale: Floats
     spread: Spread
     ahead: Ints
-    outer: tuple[Step, ...] = ()
+    outer: Transform = _IDENTITY
 
     def se(self) -> Floats:
         return _secant(self.outer, self.mean, self.deviation)
@@ -108,7 +111,11 @@ class Intervals:
         level = np.where(np.isnan(self.mean[:, -1:]), self._level, self.mean[:, -1:])
         with np.errstate(over="ignore", invalid="ignore"):
             responses = (
-                (step, chosen, matrix @ (_moved(outer, level, values) - level if outer else values))
+                (
+                    step,
+                    chosen,
+                    matrix @ (_moved(outer, level, values) - level if outer.steps else values),
+                )
                 for step, chosen, values in self.propagation.responses(self.shocks, steps)
             )
             spread = self.shocks.spread(responses, matrix.shape[0], steps)
@@ -132,7 +139,7 @@ class Intervals:
     @property
     def _level(self) -> Floats:
         """The input that is 0 on the working scale, for edges without a prediction."""
-        return _undo(self.propagation.outer, np.zeros((len(self.mean), 1)))
+        return self.propagation.outer.undo(np.zeros((len(self.mean), 1)))
 
 
 def _at(squares: Floats, ahead: Ints) -> Floats:
@@ -145,23 +152,15 @@ def _at(squares: Floats, ahead: Ints) -> Floats:
     return known
 
 
-def _moved(outer: tuple[Step, ...], level: Floats, offset: Floats) -> Floats:
+def _moved(outer: Transform, level: Floats, offset: Floats) -> Floats:
     """Add an offset on the working scale to a level in the input's units."""
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        for step in outer:
-            level = step.apply(level)
-        return _undo(outer, level + offset)
+        return outer.undo(outer.forward(level) + offset)
 
 
-def _undo(outer: tuple[Step, ...], values: Floats) -> Floats:
-    for step in reversed(outer):
-        values = step.undo(values)
-    return values
-
-
-def _secant(outer: tuple[Step, ...], level: Floats, deviation: Floats) -> Floats:
+def _secant(outer: Transform, level: Floats, deviation: Floats) -> Floats:
     """Return half the width, in the input's units, of a level ± a deviation."""
-    if not outer:
+    if not outer.steps:
         return np.where(np.isnan(level), np.nan, deviation)
     with np.errstate(invalid="ignore"):
         return (_moved(outer, level, deviation) - _moved(outer, level, -deviation)) / 2

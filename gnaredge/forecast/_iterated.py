@@ -63,8 +63,8 @@ def prediction(fit: FitState, span: Span, exog: Any, method: str) -> Prediction:
         Propagation(_origin(fit), fit.dynamics, model_data.transform, covariates),
         shocks,
     )
-    held = model_data.held
-    history = None if held is None else History(held.panel.values, timeline.index, span.start)
+    sample = model_data.in_memory
+    history = None if sample is None else History(sample.panel.values, timeline.index, span.start)
     index = span.index(timeline)
     return Prediction(intervals.edges, index, model_data.edges, intervals.totals, history)
 
@@ -80,7 +80,7 @@ def past_shocks(fit: FitState) -> PastShocks:
     model_data = fit.model_data
     residuals = _recent_residuals(fit, window_length(len(model_data.edges)))
     # The mean that "center" takes out is one more coefficient for each edge.
-    centred = "center" in model_data.transform.names
+    centred = any(step.removes_mean for step in model_data.transform.steps)
     factor = inflation(fit.nobs, fit.df_model + centred * len(model_data.edges))
     return PastShocks.of(residuals, np.sqrt(fit.sigma2), factor)
 
@@ -99,7 +99,7 @@ def _gaps(fit: FitState) -> Ints:
 
 def _recent_residuals(fit: FitState, periods: int) -> Floats:
     """Return up to this many last periods of residuals, which is all that intervals read."""
-    if fit.model_data.held is None:
+    if fit.model_data.in_memory is None:
         return fit.model_data.recent_residuals(fit.coefficients, periods)
     return fit.residuals[:, -periods:]
 

@@ -1,28 +1,27 @@
-"""A problem whose sample stays on Dask."""
+"""A model's data whose sample stays on Dask: preparation, estimation and forecasts in blocks."""
 
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from operator import add
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from gnaredge._data.panel import Panel
-from gnaredge._data.transforms import Transform
-from gnaredge._data.weights import resolve_weights
-from gnaredge._design.dask.moments import difference_input_means, learn_in_blocks
+from gnaredge._data.transforms import LearntStep, Moments, Transform, difference_lag
+from gnaredge._design.dask.scan import BlockSummary, scan
 from gnaredge._design.dask.stream import Stream, Window
-from gnaredge._design.forecast_origin import ForecastOrigin, last_complete, opening
-from gnaredge._design.groups import Groups
-from gnaredge._design.model_data import (
-    ModelData,
-    check_length,
-    check_neighborhoods,
-    missing_error,
-    warn_of_empty_edges,
+from gnaredge._design.forecast_origin import (
+    ForecastOrigin,
+    fill_forward,
+    last_complete,
+    observed_sums,
 )
+from gnaredge._design.groups import Groups
+from gnaredge._design.model_data import ModelData, prepare
 from gnaredge._design.regressors import Regressors
 from gnaredge._design.specification import Specification
 from gnaredge._estimation.cov_types import CovType
@@ -47,7 +46,7 @@ _BUILDING = threading.Lock()
 class DaskModelData(ModelData):
     """It holds no sample, so whatever is not done here in blocks is refused.
 
-    `gappy` and `seen_until` are those of the `Survey`.
+    `gappy` and `seen_until` are those of the `BlockSummary`.
     """
 
     stream: Stream
@@ -91,21 +90,21 @@ class DaskModelData(ModelData):
 
     def products(self, basis: Floats | None = None) -> CrossProducts:
         require_products(len(self.response_index), len(self.spec.terms))
-        regression = self._regression()
-        windows = self.stream.windows(regression.lead, self.first_response)
-        return self.stream.reduce(partial(regression.products, basis), _end_to_end, windows)
+        design = self._window_design()
+        windows = self.stream.windows(design.lead, self.first_response)
+        return self.stream.reduce(partial(design.products, basis), _concatenated, windows)
 
     def recent_residuals(self, coefficients: Coefficients, periods: int) -> Floats:
         start = max(self.first_response, len(self.timeline) - periods)
-        regression, n_edges = self._regression(), len(self.edges)
+        design, n_edges = self._window_design(), len(self.edges)
         require_memory(
             24 * n_edges * (len(self.timeline) - start),
             f"Intervals from the last {periods} periods of residuals of {n_edges:,} edges",
             "Use forecast(), or method='gaussian'.",
         )
         # One window at a time, since all of them together may not fit on one worker.
-        residuals = partial(regression.residuals, coefficients)
-        windows = self.stream.windows(regression.lead, start)
+        residuals = partial(design.residuals, coefficients)
+        windows = self.stream.windows(design.lead, start)
         return np.hstack([self.stream.apply(residuals, window) for window in windows])
 
     def trailing_gaps(self) -> Ints:
@@ -117,28 +116,22 @@ class DaskModelData(ModelData):
         dynamics, transform = Dynamics(coefficients, self.neighbors), self.transform
         memory = transform.lost + dynamics.order
         start = last_complete(np.where(self.gappy[None, :period], np.nan, 0.0), memory)
-        levels = self.stream.read(start - memory, start)
-        has_gaps = self.gappy[start - memory : start].any()
-        means = difference_input_means(self.stream, transform, period) if has_gaps else None
-        with np.errstate(over="ignore", invalid="ignore"):
-            origin = opening(
-                start, *transform.difference_inputs(levels), 0, dynamics, transform, means
-            )
-            for block in self.stream.blocks(start, period):
-                levels = np.hstack([levels[:, levels.shape[1] - transform.lost :], block])
-                stages = transform.difference_inputs(levels)
-                origin = origin.after(
-                    *stages, block.shape[1], dynamics, transform, self.covariates()
-                )
-        return origin
+        levels, blocks = self.stream.read(start - memory, start), self.stream.blocks(start, period)
 
-    def _regression(self) -> "_Regression":
+        def sums() -> Floats:
+            windows = self.stream.windows(transform.lost, 0, period)
+            return self.stream.reduce(partial(_window_sums, transform), add, windows)
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            return fill_forward(start, levels, blocks, sums, dynamics, transform, self.covariates())
+
+    def _window_design(self) -> "_WindowDesign":
         fields = self.spec.terms, self.transform, self.neighbors, self.covariates()
-        return _Regression(*fields, self.gappy)
+        return _WindowDesign(*fields, self.gappy)
 
 
 @dataclass(frozen=True, eq=False)
-class _Regression:
+class _WindowDesign:
     """What a worker needs to build the `DesignMatrix` of any window. It holds no labels."""
 
     terms: tuple[Term, ...]
@@ -161,8 +154,7 @@ class _Regression:
         with _BUILDING:
             for hood in neighborhoods(self.terms):
                 self.neighbors.prepare(hood)
-        for step in self.transform.steps:
-            values = step.apply(values)
+        values = self.transform.forward(values)
         first, stop = window.first + self.transform.lost, window.stop
         covariates = {name: each.window(first, stop) for name, each in self.covariates.items()}
         has_missing = bool(self.gappy[window.first : stop].any())
@@ -170,12 +162,56 @@ class _Regression:
         return DesignMatrix(self.terms, values, has_missing, start, self.neighbors, covariates)
 
 
-def _end_to_end(early: CrossProducts, late: CrossProducts) -> CrossProducts:
+def _window_sums(transform: Transform, window: Window, levels: Floats) -> Floats:
+    return observed_sums(transform, levels, window.stop - window.start)
+
+
+def _concatenated(early: CrossProducts, late: CrossProducts) -> CrossProducts:
     return CrossProducts(
         np.concatenate([early.gram, late.gram]),
         np.concatenate([early.counts, late.counts]),
         early.response_sum + late.response_sum,
     )
+
+
+class DaskSource:
+    """A `ModelSource` on Dask. It makes one pass for each learnt step, and at least one."""
+
+    def __init__(self, stream: Stream, spec: Specification, weights: object) -> None:
+        if per_edge_terms(spec.terms):
+            _refuse(
+                "A coefficient for each edge needs each edge's whole series",
+                "Use alpha='global', with transform='center' in place of edge_effects",
+            )
+        if isinstance(weights, str) and weights in LEARNT_KINDS:
+            _refuse(
+                f"weights={weights!r} needs each edge's whole series",
+                "Give edge sizes or a sparse matrix as weights",
+            )
+        period = stream.timeline.season if spec.period is None else spec.period
+        lost = sum(difference_lag(name, period) for name in spec.transform)
+        stream.check_room(lost + max_lag(spec.terms))
+        self.panel, self._stream, self._seen = stream.outline, stream, 0
+        self._summary: BlockSummary
+
+    def moments(self, before: Transform, kind: type[LearntStep]) -> Moments:
+        self._summary, self._seen = scan(self._stream, before, kind), len(before.steps) + 1
+        assert self._summary.moments is not None
+        return self._summary.moments
+
+    def check(self, transform: Transform) -> None:
+        if not self._seen or any(step.domain for step in transform.steps[self._seen :]):
+            self._summary = scan(self._stream, transform, None)
+
+    def missing_cells(self) -> str:
+        return self._summary.missing.names(self._stream) if self._summary.missing.count else ""
+
+    def empty_edges(self) -> Bools:
+        return np.equal(self._summary.seen_until, 0)
+
+    def attach(self, model_data: ModelData) -> DaskModelData:
+        gappy, until = self._summary.gappy, self._summary.seen_until
+        return DaskModelData(**vars(model_data), stream=self._stream, gappy=gappy, seen_until=until)
 
 
 def prepare_lazily(
@@ -184,31 +220,8 @@ def prepare_lazily(
     weights: object,
     regressors: Regressors | None,
     groups: Groups | None,
-) -> DaskModelData:
-    """Do what `prepare` does. Whatever can be refused without a pass over the data comes first."""
-    if per_edge_terms(spec.terms):
-        _refuse(
-            "A coefficient for each edge needs each edge's whole series",
-            "Use alpha='global', with transform='center' in place of edge_effects",
-        )
-    if isinstance(weights, str) and weights in LEARNT_KINDS:
-        _refuse(
-            f"weights={weights!r} needs each edge's whole series",
-            "Give edge sizes or a sparse matrix as weights",
-        )
-    edges, timeline, outline = stream.edges, stream.timeline, stream.outline
-    codes, labels = (None, ()) if groups is None else (groups.codes, groups.labels)
-    neighbors = Neighbors(edges.network, resolve_weights(weights, edges, outline.values), codes)
-    check_neighborhoods(spec, neighbors)
-    if regressors is not None and spec.missing == "raise":
-        regressors.refuse_gaps(outline)
-    transform, survey = learn_in_blocks(stream, spec)
-    check_length(len(timeline), spec, transform.lost)
-    if survey.missing.count and spec.missing == "raise":
-        raise missing_error(survey.missing.names(stream))
-    warn_of_empty_edges(edges, survey.seen_until == 0)
-    fields = spec, edges, timeline, transform, neighbors, None, regressors, labels
-    return DaskModelData(*fields, stream=stream, gappy=survey.gappy, seen_until=survey.seen_until)
+) -> ModelData:
+    return prepare(DaskSource(stream, spec, weights), spec, weights, regressors, groups)
 
 
 def _refuse(reason: str, cure: str) -> NoReturn:

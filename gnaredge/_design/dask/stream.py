@@ -28,7 +28,7 @@ _WORKER_SHARE = 0.8  # Past this share of its memory, a worker pauses.
 
 @dataclass(frozen=True)
 class Window:
-    """A task answers for periods `start` up to `stop`, and reads them from `first` on."""
+    """Periods `start` up to `stop` of one task, which also reads their lags from `first` on."""
 
     first: int
     start: int

@@ -1,10 +1,8 @@
 """The regression that holds every term of a menu, laid out a few periods at a time."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from gnaredge._data.transforms import Step, Transform, learn
+from gnaredge._data.transforms import Transform, learn
 from gnaredge._design.specification import Specification
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.types import Floats, Ints
@@ -30,7 +28,7 @@ class Regression:
     def __init__(self, sample: Sample, menu: Menu) -> None:
         self._sample = sample
         transform, values = learn(sample.support, menu.transform)
-        self._transform = Transform(tuple(_on(step, sample.scored) for step in transform.steps))
+        self._transform = Transform(tuple(step.take(sample.scored) for step in transform.steps))
         self.first, self.n_periods = sample.first - transform.lost, values.shape[1]
         self.usable = ~np.isnan(values[sample.scored].T)
         self.usable[1:] &= self.usable[:-1].copy()
@@ -129,9 +127,3 @@ class Regression:
 def _calendar(constant: bool, workdays: bool, dummies: int) -> list[_Key]:
     dummy_keys = (("dummy", season) for season in range(dummies))
     return [*[("constant", 0)] * constant, *[("workdays", 0)] * workdays, *dummy_keys]
-
-
-def _on(step: Step, edges: Ints) -> Step:
-    if step.shift is None or step.scale is None:
-        return step
-    return replace(step, shift=step.shift[edges], scale=step.scale[edges])

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
-from gnaredge._data.transforms import Step, moments
+from gnaredge._data.transforms import Log, Log1p, moments
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.sums import CACHE_CELLS, slices
@@ -50,10 +50,10 @@ class Sample:
     @cached_property
     def scale(self) -> Floats:
         """Each scored edge's standard deviation of differences as a column, inf if none."""
-        count, mean, squares = moments(np.diff(self.values), self.support.has_missing)
-        deviation = np.sqrt(squares / np.maximum(count - 1, 1))
+        changes = moments(np.diff(self.values), self.support.has_missing)
+        deviation = np.sqrt(changes.squares / np.maximum(changes.count - 1, 1))
         # An edge that moves in equal steps has none, so the size of its steps sets a floor.
-        scale: Floats = np.maximum(deviation, 1e-3 * np.abs(mean))[:, None]
+        scale: Floats = np.maximum(deviation, 1e-3 * np.abs(changes.mean))[:, None]
         return np.where(scale > 0, scale, np.inf)
 
     @cached_property
@@ -95,7 +95,7 @@ def _log_step(values: Floats) -> str | None:
     lowest = np.fmin.reduce(values, axis=None)
     if lowest < 0:
         return None
-    step = Step("log" if lowest > 0 else "log1p")
+    step = Log() if lowest > 0 else Log1p()
     for edges in slices(len(values), max(CACHE_CELLS // values.shape[1], 1)):
         if (np.abs(np.diff(step.apply(values[edges]))) > np.log(_MOST_LOG_JUMP)).any():
             return None
