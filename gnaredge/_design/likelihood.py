@@ -29,8 +29,8 @@ def coefficients_from(model_data: ModelData, params: object) -> Coefficients:
             "params does not hold the edge effects, so it does not determine this model. "
             "Use the results of fit()."
         )
-    local = np.zeros((len(model_data.edges), len(per_edge_terms(terms))))
-    blank = Coefficients(terms, np.zeros(len(pooled_terms(terms))), local)
+    per_edge = np.zeros((len(model_data.edges), len(per_edge_terms(terms))))
+    blank = Coefficients(terms, np.zeros(len(pooled_terms(terms))), per_edge)
     try:
         vector = np.asarray(params, dtype=np.float64)
     except (TypeError, ValueError):

@@ -9,14 +9,14 @@ from gnaredge._storage import archive
 from gnaredge._storage.fits import describe_fit, rebuild_fit
 from gnaredge.errors import StorageError
 
-__all__ = ["FIT", "Saved", "only_fit", "read_contents", "read_fits", "write_fits"]
+__all__ = ["FIT", "Saved", "only_fit", "read_contents", "write_fits"]
 
 FIT = "fit"
 
 
 @dataclass(frozen=True, eq=False)
 class Saved:
-    """What a file holds. `metadata` is JSON, whose meaning depends on the `kind`."""
+    """The fits in a saved file. `metadata` is JSON, whose meaning depends on the `kind`."""
 
     kind: str
     fits: list[FitState]
@@ -30,12 +30,6 @@ def write_fits(
     arrays = archive.Arrays()
     records = [describe_fit(fit, arrays) for fit in fits]
     archive.write(path, {"kind": kind, "metadata": dict(metadata or {}), "fits": records}, arrays)
-
-
-def read_fits(path: Any) -> Saved:
-    """Open a file of any kind."""
-    with archive.opened(path) as manifest:
-        return read_contents(manifest)
 
 
 def read_contents(manifest: archive.Record) -> Saved:

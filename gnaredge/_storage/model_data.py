@@ -6,7 +6,6 @@ import numpy as np
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.panel import Panel
-from gnaredge._data.timeline import Timeline
 from gnaredge._data.transforms import STEPS, Step, Transform
 from gnaredge._design.model_data import ModelData, Sample, check_length
 from gnaredge._design.specification import DEFAULTS
@@ -22,6 +21,7 @@ from gnaredge._storage.labels import (
     rebuild_labels,
 )
 from gnaredge._storage.regressors import describe_regressors, rebuild_regressors
+from gnaredge._storage.timeline import describe_timeline, rebuild_timeline
 from gnaredge._tools.limits import MAX_LAG, MAX_PERIODS
 
 
@@ -33,7 +33,7 @@ def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]
         groups = {"labels": labels, "members": arrays.add(neighbors.groups)}
     return {
         "edges": _describe_edges(model_data.edges, arrays),
-        "timeline": model_data.timeline.to_dict(),
+        "timeline": describe_timeline(model_data.timeline),
         "values": arrays.add(model_data.sample.panel.values),
         "terms": [_describe_term(term) for term in spec.terms],
         "transform": [step.record(arrays.add) for step in model_data.transform.steps],
@@ -95,7 +95,7 @@ def _rebuild_panel(record: Record) -> Panel:
     n_periods = record.record("timeline").count("length", 2, MAX_PERIODS)
     values = np.ascontiguousarray(record.floats("values", len(columns), n_periods, gaps=True))
     require(len(columns) > 0, "there are no edges")
-    timeline = Timeline.from_dict(record.get("timeline", dict))
+    timeline = rebuild_timeline(record.get("timeline", dict))
     require(len(timeline) == n_periods, "the periods do not match the values")
     return Panel(values, bool(np.isnan(values).any()), Edges(network, nodes, columns), timeline)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gnaredge._estimation.solve import COLLINEAR_BELOW
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.evaluation._subset_regression import triangles
+from gnaredge.evaluation._subset_regression import qr_factors
 
 _BLOCK_CELLS = 2**18
 
@@ -59,4 +59,4 @@ def _factors(values: Floats, lags: Sequence[int]) -> Iterator[tuple[slice, Float
         tile = np.stack(columns, axis=2)
         dropped = np.isnan(tile).any(axis=2)
         tile[dropped] = 0.0
-        yield edges, triangles(tile), np.count_nonzero(~dropped, axis=1)
+        yield edges, qr_factors(tile), np.count_nonzero(~dropped, axis=1)

@@ -88,12 +88,12 @@ def ar(training: TrainingSample, horizon: int, by_bic: bool = False) -> Floats:
         raise EstimationError(
             f"Each edge has {len(lags)} coefficients and only {rows} observations. Use fewer lags."
         )
-    local, counts = fit_ar_bic(values, reach) if by_bic else fit_ar(values, lags)
+    per_edge, counts = fit_ar_bic(values, reach) if by_bic else fit_ar(values, lags)
     # A fit through a handful of points explodes, and would make this baseline a straw man.
     short = counts < min(rows, 2 * len(lags) + 2)
-    local[short] = 0.0
+    per_edge[short] = 0.0
     terms = tuple(own_term(lag, "edge") for lag in lags)
-    dynamics = Dynamics(Coefficients(terms, np.empty(0), local), Neighbors(panel.edges.network))
+    dynamics = Dynamics(Coefficients(terms, np.empty(0), per_edge), Neighbors(panel.edges.network))
     origin = find_origin(panel.values, dynamics, transform, {})
     forecasts = np.hstack(list(origin.paths(dynamics, transform, {}, repeat(0.0, horizon))))
     if short.any():
@@ -199,7 +199,7 @@ def forecasters(models: object, seasonal: bool, sparsified: bool) -> dict[str, F
         if isinstance(model, str):
             forecaster = NAMED[one_of("Each model", model, list(NAMED))]
         else:
-            forecaster = partial(_users, model)
+            forecaster = partial(_call_user_model, model)
         if forecaster is gnar_edge_full and not sparsified:
             raise SpecificationError(f"{FULL!r} is {REFERENCE!r} unless sparsify= is given.")
         if label in chosen or always.get(label, forecaster) is not forecaster:
@@ -224,7 +224,7 @@ def _labelled(models: Any) -> Iterable[tuple[str, Any]]:
         yield own if key is None else str(key), model
 
 
-def _users(
+def _call_user_model(
     function: Callable[[pd.DataFrame, int], Any], training: TrainingSample, horizon: int
 ) -> Floats:
     """Call a user's forecaster. Its columns are matched by label, and its rows taken in order."""

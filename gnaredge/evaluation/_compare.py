@@ -14,7 +14,7 @@ from gnaredge._design.specification import DATA_ARGUMENTS, specify
 from gnaredge._tools.checks import flag, integer, one_of
 from gnaredge.errors import DataError, GNAREdgeWarning, InputTypeError, SpecificationError
 from gnaredge.evaluation._baselines import forecasters
-from gnaredge.evaluation._rolling_origin import roll
+from gnaredge.evaluation._rolling_origin import backtest
 from gnaredge.evaluation._training import TrainingSample, check_arguments, count_origins
 from gnaredge.evaluation.comparison import Comparison
 from gnaredge.evaluation.order import CRITERIA, PER_EDGE, select_order
@@ -110,7 +110,7 @@ def compare(
     _check_model(data.head(starts[-1]), selecting=ic is not None)
     with _progress_bar(len(starts) * len(chosen), progress) as bar:
         adapt = partial(_adapt, sparsify, ic)
-        run = roll(data, starts, horizon, chosen, scaled, adapt, bar.update)
+        run = backtest(data, starts, horizon, chosen, scaled, adapt, bar.update)
     if np.isnan(run.actual).all():
         raise DataError(
             f"Nothing can be scored: {run.omissions()}. Drop empty last periods, use more "

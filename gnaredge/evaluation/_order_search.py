@@ -16,7 +16,7 @@ from gnaredge._estimation.solve import COLLINEAR_BELOW
 from gnaredge._estimation.terms import Term
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.evaluation._subset_regression import Moments, triangles
+from gnaredge.evaluation._subset_regression import GramMatrices, qr_factors
 
 Order: TypeAlias = tuple[int, ...]
 
@@ -34,9 +34,9 @@ class Fold:
     count: int
 
     @classmethod
-    def of(cls, moments: Moments, period: int) -> "Fold":
-        test = moments.factor(slice(period, period + 1)) * moments.lengths[-1]
-        return cls(moments.factor(slice(period)), test, int(moments.counts[period]))
+    def of(cls, grams: GramMatrices, period: int) -> "Fold":
+        test = grams.factor(slice(period, period + 1)) * grams.lengths[-1]
+        return cls(grams.factor(slice(period)), test, int(grams.counts[period]))
 
 
 @dataclass(eq=False)
@@ -47,14 +47,14 @@ class Search:
     """
 
     terms: Sequence[Term]
-    moments: Moments
+    grams: GramMatrices
     folds: Sequence[Fold] = ()
     scores: dict[Order, dict[str, float]] = field(default_factory=dict)
     unavailable: dict[Order, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.nobs = int(self.moments.counts.sum())
-        self._factor = self.moments.factor()
+        self.nobs = int(self.grams.counts.sum())
+        self._factor = self.grams.factor()
         self._lags = np.array([term.lag for term in self.terms])
         self._stages = np.array([stage_of(term) for term in self.terms])
 
@@ -111,12 +111,12 @@ class Search:
             reason = f"only {self.nobs:,} observations for {size:,} parameters"
             self.unavailable |= dict.fromkeys(orders, reason)
             return
-        pivots = np.abs(np.einsum("nii->ni", triangles(_take(self._factor, columns))))
-        rss = np.maximum(pivots[:, -1] ** 2, _EXACT) * self.moments.lengths[-1] ** 2
+        pivots = np.abs(np.einsum("nii->ni", qr_factors(_take(self._factor, columns))))
+        rss = np.maximum(pivots[:, -1] ** 2, _EXACT) * self.grams.lengths[-1] ** 2
         weak = pivots[:, :-1] < COLLINEAR_BELOW
         squares = np.zeros(len(orders))
         for fold in self.folds:
-            train = triangles(_take(fold.train, columns))
+            train = qr_factors(_take(fold.train, columns))
             weak |= np.abs(np.einsum("nii->ni", train)[:, :-1]) < COLLINEAR_BELOW
             train[weak.any(axis=1)] = np.eye(size + 1)
             coefficients = np.linalg.solve(train[:, :-1, :-1], train[:, :-1, -1:])

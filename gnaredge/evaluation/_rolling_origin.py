@@ -19,7 +19,7 @@ from gnaredge.evaluation._training import TrainingSample
 
 
 @dataclass(eq=False)
-class Record:
+class ModelForecasts:
     """One model's forecasts as (origins, steps, edges), and why it failed, by origin."""
 
     forecasts: Floats
@@ -29,8 +29,8 @@ class Record:
 
 
 @dataclass(eq=False)
-class Run:
-    """`origins` holds the lengths of the training sets.
+class Backtest:
+    """A rolling-origin evaluation. `origins` holds the lengths of the training sets.
 
     `actual` is (origins, steps, edges), NaN in the cells that no model is scored on; `left_out`
     counts those by reason. `scales` is (origins, 1, edges).
@@ -40,7 +40,7 @@ class Run:
     origins: range
     actual: Floats
     scales: Floats
-    records: dict[str, Record]
+    records: dict[str, ModelForecasts]
     left_out: Counter[str] = field(default_factory=Counter)
     orders: list[tuple[list[int], list[int]]] = field(default_factory=list)
 
@@ -50,7 +50,7 @@ class Run:
         return "; ".join(f"{n:,} cell{'s' * (n > 1)} {why}" for why, n in counts if n)
 
 
-def roll(
+def backtest(
     data: TrainingSample,
     origins: range,
     horizon: int,
@@ -58,7 +58,7 @@ def roll(
     scaled: bool,
     adapt: Callable[[TrainingSample], TrainingSample],
     advance: Callable[[], object],
-) -> Run:
+) -> Backtest:
     """Forecast from each origin. `adapt` chooses edges and orders from a training set."""
     shape = len(origins), horizon, len(data.panel.edges)
     require_memory(
@@ -66,8 +66,8 @@ def roll(
         f"The forecasts of {len(models)} models from {len(origins):,} origins",
         "Use fewer origins, steps or models.",
     )
-    records = {name: Record(np.full(shape, np.nan)) for name in models}
-    run = Run(data, origins, np.full(shape, np.nan), np.ones((shape[0], 1, shape[2])), records)
+    records = {name: ModelForecasts(np.full(shape, np.nan)) for name in models}
+    run = Backtest(data, origins, np.full(shape, np.nan), np.ones((shape[0], 1, shape[2])), records)
     for position, origin in enumerate(origins):
         training = adapt(data.head(origin))
         edges = slice(None) if training.kept is None else training.kept
@@ -82,7 +82,7 @@ def roll(
     return run
 
 
-def _choose_cells(run: Run, position: int, training: TrainingSample, scaled: bool) -> Bools:
+def _choose_cells(run: Backtest, position: int, training: TrainingSample, scaled: bool) -> Bools:
     """Fill in an origin's actual values and scales, and return which cells are scored."""
     origin, horizon = run.origins[position], run.actual.shape[1]
     edges = slice(None) if training.kept is None else training.kept
@@ -116,7 +116,7 @@ def _check_finite(forecasts: Floats, needed: Bools, training: TrainingSample) ->
 
 
 @contextmanager
-def _recorded(record: Record, position: int) -> Iterator[None]:
+def _recorded(record: ModelForecasts, position: int) -> Iterator[None]:
     """Time one fit, and keep its error or first warning for the summary."""
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:

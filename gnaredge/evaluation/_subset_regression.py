@@ -1,24 +1,27 @@
-"""Square factors of cross-products, from which any subset of the regressors can be fitted."""
+"""Subset regression: the largest model, and factors of its Gram matrix that fit any submodel."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from gnaredge._estimation.cross_products import CrossProducts
+from gnaredge._design.groups import Groups
+from gnaredge._design.model_data import ModelData
+from gnaredge._estimation.solve import REFINE_ABOVE, ProductsIn, first_pass, whitening
+from gnaredge._operators.neighbors import Neighborhood
+from gnaredge._tools.checks import integer
+from gnaredge._tools.limits import MAX_LAG, MAX_STAGE
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.errors import EstimationError
-
-# The per-period products of [X y] @ basis, or of [X y] for None, as `solve` takes them.
-ProductsIn: TypeAlias = Callable[[Floats | None], CrossProducts]
-
-_REFINE_ABOVE = 1e6
+from gnaredge.model import GNAREdge
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
-    """``back.T @ gram[t] @ back`` is period t's products of the columns divided by `lengths`."""
+class GramMatrices:
+    """Gram matrices of [X y], one per period, in a well-conditioned basis.
+
+    ``back.T @ gram[t] @ back`` is that of period t, with the columns divided by `lengths`.
+    """
 
     gram: Floats
     back: Floats
@@ -26,37 +29,46 @@ class Moments:
     counts: Ints
 
     @classmethod
-    def of(cls, products_in: ProductsIn, first: int | None = None) -> "Moments":
+    def of(cls, products_in: ProductsIn, first: int | None = None) -> "GramMatrices":
         """Collect the products, accurately enough to fit the periods before `first`, or more.
 
         If they are ill-conditioned, a second pass multiplies nearly orthonormal columns. One such
         pass serves every subset of the columns, and is as accurate as a QR factorisation.
         """
-        with np.errstate(over="ignore", invalid="ignore"):
-            products = products_in(None)
-            total = products.gram[:first].sum(axis=0)
-        if not (np.isfinite(total).all() and np.isfinite(products.gram).all()):
-            raise EstimationError(
-                "The values are too large to square in floating point. "
-                "Divide them by a constant, or use transform='asinh'."
-            )
+        products, total = first_pass(products_in, first)
         lengths = np.sqrt(np.diag(total))
         lengths = np.where(lengths > 0, lengths, 1.0)
-        values, vectors = np.linalg.eigh(total / lengths / lengths[:, None])
-        if values[0] * _REFINE_ABOVE > values[-1]:
+        basis, condition = whitening(total, lengths)
+        if condition < REFINE_ABOVE:
             gram = products.gram / np.outer(lengths, lengths)
             return cls(gram, np.eye(len(total)), lengths, products.counts)
-        roots = np.sqrt(np.maximum(values, 1e-15))
-        rotated = products_in(vectors / roots / lengths[:, None])
-        return cls(rotated.gram, (vectors * roots).T, lengths, products.counts)
+        unit = lengths[:, None] * basis  # Its columns are orthogonal, so it inverts by scaling.
+        back = (unit / (unit**2).sum(axis=0)).T
+        return cls(products_in(basis).gram, back, lengths, products.counts)
 
     def factor(self, periods: slice = slice(None)) -> Floats:
-        """Return a square matrix whose columns have the products that these periods have."""
+        """Return a square F such that F'F is the scaled Gram matrix of these periods."""
         values, vectors = np.linalg.eigh(self.gram[periods].sum(axis=0))
         factor: Floats = (vectors * np.sqrt(np.maximum(values, 0.0))).T @ self.back
         return factor
 
 
-def triangles(matrices: Floats) -> Floats:
+def qr_factors(matrices: Floats) -> Floats:
     """Return R from the QR factorisation of each matrix in a stack."""
     return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
+def largest_model_data(
+    df: Any, graph: Any, maxlag: int, maxstage: int, arguments: Mapping[str, Any]
+) -> ModelData:
+    """Return the model with every lag, and every stage up to `maxstage` that some edge has."""
+    maxlag = integer("maxlag", maxlag, 1, MAX_LAG)
+    maxstage = integer("maxstage", maxstage, 0, MAX_STAGE)
+    model_data = GNAREdge(df, graph, maxlag, 0, **arguments)._model_data
+    neighbors, own_group, deepest = model_data.neighbors, arguments.get("neighbors") == "group", 0
+    while deepest < maxstage and neighbors.sizes(Neighborhood(deepest + 1, None, own_group)).any():
+        deepest += 1
+    groups = None if neighbors.groups is None else Groups(neighbors.groups, model_data.group_labels)
+    covariates = [term for term in model_data.spec.terms if term.is_covariate]
+    spec = replace(model_data.spec, stages=(deepest,) * maxlag)
+    return replace(model_data, spec=spec.with_terms([*spec.network_terms(groups), *covariates]))

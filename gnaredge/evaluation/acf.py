@@ -12,8 +12,7 @@ from gnaredge._estimation.solve import COLLINEAR_BELOW, check_observations
 from gnaredge._tools.checks import flag, significance
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError
-from gnaredge.evaluation._largest_model import largest_model_data
-from gnaredge.evaluation._subset_regression import Moments
+from gnaredge.evaluation._subset_regression import GramMatrices, largest_model_data
 
 __all__ = ["NetworkACF", "network_acf"]
 
@@ -110,14 +109,14 @@ def network_acf(
     steps = (*step_names(transform), "center")
     arguments = {"transform": steps, "weights": weights, "period": period, "directed": directed}
     model_data = largest_model_data(df, graph, maxlag, maxstage, arguments)
-    moments = Moments.of(model_data.products)
-    nobs, factor = int(moments.counts.sum()), moments.factor()
+    grams = GramMatrices.of(model_data.products)
+    nobs, factor = int(grams.counts.sum()), grams.factor()
     check_observations(nobs, len(model_data.spec.terms))
     if np.linalg.norm(factor[:, -1]) < COLLINEAR_BELOW:
         raise EstimationError("Every edge is constant, so there is nothing to correlate.")
     unit = np.eye(len(factor))
-    plain = [_correlate(moments, factor, column, unit[-1]) for column in unit[:-1]]
-    partials = [_correlate(moments, factor, *pair) for pair in _residual_pairs(factor)]
+    plain = [_correlate(grams, factor, column, unit[-1]) for column in unit[:-1]]
+    partials = [_correlate(grams, factor, *pair) for pair in _residual_pairs(factor)]
 
     def frame(rows: Sequence[tuple[float, float]], which: int) -> pd.DataFrame:
         lags = pd.RangeIndex(1, maxlag + 1, name="lag")
@@ -141,10 +140,10 @@ def _residual_pairs(factor: Floats) -> Iterator[tuple[Floats, Floats]]:
             weights[:, later] -= np.outer(weights[:, term], slopes)
 
 
-def _correlate(moments: Moments, factor: Floats, x: Floats, y: Floats) -> tuple[float, float]:
+def _correlate(grams: GramMatrices, factor: Floats, x: Floats, y: Floats) -> tuple[float, float]:
     """Return the correlation of two combinations of columns, and its error clustered by period."""
     lengths = np.linalg.norm([factor @ x, factor @ y], axis=1)
     if lengths.min() < COLLINEAR_BELOW:
         return np.nan, np.nan
-    shares = moments.gram @ (moments.back @ x) @ (moments.back @ y) / lengths.prod()
+    shares = grams.gram @ (grams.back @ x) @ (grams.back @ y) / lengths.prod()
     return float(shares.sum()), float(np.linalg.norm(shares))

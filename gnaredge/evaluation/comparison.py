@@ -1,4 +1,4 @@
-"""The result of `compare`."""
+"""The result of `compare`: error measures, and the Diebold-Mariano test."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from gnaredge._data.spacing import show
 from gnaredge._data.transforms import Difference, is_a
 from gnaredge._tools.types import Floats
-from gnaredge.evaluation._accuracy import diebold_mariano, mean
 from gnaredge.evaluation._baselines import FULL, REFERENCE
-from gnaredge.evaluation._rolling_origin import Record, Run
+from gnaredge.evaluation._rolling_origin import Backtest, ModelForecasts
 from gnaredge.tables import Summary, Table, number, side_by_side
 
 __all__ = ["Comparison"]
@@ -33,7 +33,7 @@ class Comparison:
     ((10, 300), (2, 2))
     """
 
-    def __init__(self, run: Run, scaled: bool, ic: str | None) -> None:
+    def __init__(self, run: Backtest, scaled: bool, ic: str | None) -> None:
         self._run, self._scaled, self._ic = run, scaled, ic
         self._edges = run.data.panel.edges
         positions = np.array(run.origins) - 1
@@ -78,16 +78,18 @@ class Comparison:
 
     def by_origin(self) -> pd.DataFrame:
         """Return each model's RMSE at each origin."""
-        columns = [np.sqrt(mean(self._errors(name) ** 2, (1, 2))) for name in self._models]
+        columns = [np.sqrt(_nanmean(self._errors(name) ** 2, (1, 2))) for name in self._models]
         return self._by(columns, self._origins)
 
     def by_horizon(self) -> pd.DataFrame:
         """Return each model's RMSE at each step. A model that failed at any origin has none."""
-        return self._by([np.sqrt(mean(s, (0, 2))) for s in self._squares()], self._steps)
+        return self._by([np.sqrt(_nanmean(s, (0, 2))) for s in self._squares()], self._steps)
 
     def by_edge(self) -> pd.DataFrame:
         """Return each model's RMSE on each edge. A model that failed at any origin has none."""
-        return self._by([np.sqrt(mean(s, (0, 1))) for s in self._squares()], self._edges.columns)
+        return self._by(
+            [np.sqrt(_nanmean(s, (0, 1))) for s in self._squares()], self._edges.columns
+        )
 
     def by_node(self) -> pd.DataFrame:
         """Return each model's RMSE over the edges that touch each node, as in `by_edge`."""
@@ -157,16 +159,16 @@ class Comparison:
         differences = squares - reference
         shared, cells = ~np.isnan(differences), int(np.count_nonzero(~np.isnan(errors)))
         return {
-            "rmse": np.sqrt(mean(squares)),
-            "mae": mean(np.abs(errors)),
+            "rmse": np.sqrt(_nanmean(squares)),
+            "mae": _nanmean(np.abs(errors)),
             "ratio": np.sqrt(squares[shared].sum() / reference[shared].sum()),
-            "dm_pvalue": diebold_mariano(mean(differences, (1, 2)), len(self._steps))[1],
+            "dm_pvalue": diebold_mariano(_nanmean(differences, (1, 2)), len(self._steps))[1],
             "seconds": record.seconds if cells else np.nan,
             "cells": cells,
             "status": self._status(record),
         }
 
-    def _status(self, record: Record) -> str:
+    def _status(self, record: ModelForecasts) -> str:
         if not record.failures:
             return "ok"
         first, reason = next(iter(record.failures.items()))
@@ -178,23 +180,15 @@ class Comparison:
         )
 
     def _settings(self) -> Table:
-        data = self._run.data
-        lags = (
-            str(len(data.spec.lags))
-            if len(data.spec.lags) == max(data.spec.lags)
-            else str(list(data.spec.lags))
-        )
-        stages = (
-            str(data.spec.stages[0])
-            if len(set(data.spec.stages)) == 1
-            else str(list(data.spec.stages))
-        )
+        spec = self._run.data.spec
+        lags = len(spec.lags) if len(spec.lags) == max(spec.lags) else list(spec.lags)
+        stages = spec.stages[0] if len(set(spec.stages)) == 1 else list(spec.stages)
         chosen = f"up to {{}}, by {self._ic}" if self._ic else "{}"
         left = [
             ("Edges:", f"{len(self._edges):,}"),
             ("Lags:", chosen.format(lags)),
             ("Stages:", chosen.format(stages)),
-            ("Transform:", ", ".join(data.spec.transform) or "none"),
+            ("Transform:", ", ".join(spec.transform) or "none"),
         ]
         right = [
             ("Origins:", f"{len(self._origins):,}"),
@@ -245,3 +239,32 @@ def _options(arguments: Mapping[str, object], loss: str) -> str:
         for name, value in given.items()
         if value is not None
     )
+
+
+def _nanmean(values: Floats, axis: int | tuple[int, ...] | None = None) -> Any:
+    """Average what is not NaN. Nothing averages to NaN, without a warning."""
+    counts = np.sum(~np.isnan(values), axis=axis)
+    return np.nansum(values, axis=axis) / np.where(counts > 0, counts, np.nan)
+
+
+def diebold_mariano(differences: Floats, horizon: int) -> tuple[float, float]:
+    """Test that a series of loss differences has mean zero. NaN marks an origin to skip.
+
+    Returns the statistic with the small-sample correction of Harvey, Leybourne and Newbold, and
+    its two-sided p-value from Student's t. Both are NaN without more origins than steps.
+    """
+    n = int(np.count_nonzero(~np.isnan(differences)))
+    if n <= horizon or not np.isfinite(centre := float(_nanmean(differences))):
+        return np.nan, np.nan
+    size = float(np.nanmax(np.abs(differences))) or 1.0
+    deviations = np.nan_to_num(differences - centre) / size
+    lags = np.arange(1, horizon)
+    covariances = np.array([deviations[lag:] @ deviations[:-lag] for lag in lags])
+    variance = deviations @ deviations + 2 * covariances.sum()
+    if variance <= 0:
+        # Equal weights can give a negative variance, which Bartlett's cannot.
+        variance = deviations @ deviations + 2 * covariances @ (1 - lags / horizon)
+    if variance <= 0:
+        return np.nan, np.nan
+    statistic = centre / size * np.sqrt((n - horizon) * (n - horizon + 1) / variance)
+    return float(statistic), float(2 * stats.t.sf(abs(statistic), n - 1))

@@ -16,9 +16,8 @@ from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
 from gnaredge._tools.checks import first_five, flag, one_of
 from gnaredge.errors import DataError, EstimationError, SpecificationError, UnsupportedError
-from gnaredge.evaluation._largest_model import largest_model_data
 from gnaredge.evaluation._order_search import Fold, Search, stage_of
-from gnaredge.evaluation._subset_regression import Moments
+from gnaredge.evaluation._subset_regression import GramMatrices, largest_model_data
 from gnaredge.evaluation._training import check_arguments, count_origins
 from gnaredge.lazy import is_lazy
 from gnaredge.model import GNAREdge
@@ -94,14 +93,14 @@ def select_order(
     arguments = {"transform": transform, **model_arguments}
     model_data = largest_model_data(df, graph, maxlag, maxstage, arguments)
     first = _first_scored(model_data, origins) if ic == "forecast" else None
-    moments = Moments.of(model_data.products, first)
-    folds = [] if first is None else list(_folds(model_data, moments, first))
+    grams = GramMatrices.of(model_data.products, first)
+    folds = [] if first is None else list(_folds(model_data, grams, first))
     if folds and not any(fold.count for fold in folds):
         raise DataError(
             f"The last {len(folds)} periods have no value with all {maxlag} lags to forecast it "
             "from. Use more origins or fewer lags."
         )
-    search = Search(model_data.spec.terms, moments, folds)
+    search = Search(model_data.spec.terms, grams, folds)
     search.run(ic, per_lag)
     if not search.scores:
         raise EstimationError(
@@ -123,8 +122,8 @@ def _first_scored(model_data: ModelData, origins: object) -> int:
     return periods - count
 
 
-def _folds(model_data: ModelData, moments: Moments, first: int) -> Iterator[Fold]:
-    """Yield a fold per origin. `moments` serve them all unless something is learnt from data."""
+def _folds(model_data: ModelData, grams: GramMatrices, first: int) -> Iterator[Fold]:
+    """Yield a fold per origin. `grams` serve them all unless something is learnt from data."""
     weights, spec = model_data.neighbors.weights, model_data.spec
     kind = weights.kind if weights is not None and weights.kind in LEARNT_KINDS else None
     learns = kind is not None or any(is_a(name, LearntStep) for name in spec.transform)
@@ -139,8 +138,8 @@ def _folds(model_data: ModelData, moments: Moments, first: int) -> Iterator[Fold
             values = transform.apply(panel.head(origin + 1))
             covariates = {k: c.window(0, values.shape[1]) for k, c in design.covariates.items()}
             early = replace(design, values=values, neighbors=neighbors, covariates=covariates)
-            moments = Moments.of(partial(period_products, early), period)
-        yield Fold.of(moments, period)
+            grams = GramMatrices.of(partial(period_products, early), period)
+        yield Fold.of(grams, period)
 
 
 class OrderSelection:

@@ -1,4 +1,4 @@
-"""The size and shape of forecast errors, from the responses to past residuals.
+"""The variance and distribution of forecast errors, from the responses to past residuals.
 
 An error h steps ahead is Σ_i Ψ_i u[h − i], where Ψ_i is the response after i periods. Passing each
 past period's whole cross-section of residuals through the model gives draws of every Ψ_i u, so the
@@ -19,14 +19,18 @@ Response: TypeAlias = tuple[int, slice, Floats]
 
 _HALF_LIVES = (np.inf, 64, 32, 16, 8, 4)
 _SAMPLE_CELLS = 2**18  # Enough standardised errors to fix a 99 % interval to about 1 %.
-_MOST_SHAPES = 12
+_MOST_DISTRIBUTIONS = 12
 _PRIOR_ERRORS = 100  # Below about this many errors, a 95 % interval rests on a handful of them.
 _NORMAL_RATIO = np.sqrt(np.pi / 2)  # A normal's standard deviation over its mean absolute value.
+_FEWEST_PERIODS, _MOST_PERIODS = 36, 200
+_WINDOW_CELLS = 2**20
+_EXACT_EDGES = 2_000
+_PROBES = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
-    """The law of error / scale: sorted past values, blended with Student's t if they are few."""
+class ErrorDistribution:
+    """Distribution of error / scale: sorted past values, blended with Student's t if few."""
 
     errors: Floats
     df: float
@@ -43,38 +47,125 @@ class Shape:
         return float((count * seen + _PRIOR_ERRORS * prior) / (count + _PRIOR_ERRORS))
 
 
-NORMAL = Shape(np.empty(0), np.inf)
+NORMAL = ErrorDistribution(np.empty(0), np.inf)
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
-    """Column h of `variance` and `scale2` (the squared scale) is for h + 1 steps ahead.
+class ErrorVariance:
+    """Forecast-error variance and squared robust scale (series × steps), from 1 step ahead.
 
-    The last of `shapes` also serves for longer horizons.
+    The last of `distributions` also serves for longer horizons.
     """
 
     variance: Floats
     scale2: Floats
-    shapes: tuple[Shape, ...]
+    distributions: tuple[ErrorDistribution, ...]
 
     def quantiles(self, probability: float, ahead: Ints) -> Floats:
         """Return the quantile of error / scale at each of these horizons, counted from 0."""
-        values = np.array([shape.quantile(probability) for shape in self.shapes])
+        values = np.array([each.quantile(probability) for each in self.distributions])
         return values[np.minimum(ahead, len(values) - 1)]
 
 
-def gaussian_spread(responses: Iterable[Response], n_series: int, steps: int) -> Spread:
+def window_length(n_edges: int) -> int:
+    """Return how many of the last periods of residuals the intervals read."""
+    return min(max(_WINDOW_CELLS // n_edges, _FEWEST_PERIODS), _MOST_PERIODS)
+
+
+def inflation(nobs: int, n_coefficients: float) -> float:
+    """Return how much larger errors are than residuals, by Akaike's final prediction error."""
+    return float(np.sqrt((nobs + n_coefficients) / max(nobs - n_coefficients, 0.1 * nobs)))
+
+
+@dataclass(frozen=True, eq=False)
+class PastShocks:
+    """The last residuals. Where `observed` is false, they are stand-ins of the edge's size."""
+
+    values: Floats
+    observed: Bools
+    discount: float
+
+    @classmethod
+    def of(cls, residuals: Floats, fallback: float, inflation: float) -> "PastShocks":
+        """Take residuals as (edges, periods), NaN where dropped.
+
+        `fallback` is the standard deviation for an edge that has none, and `inflation` is what
+        turns a residual into an error out of sample.
+        """
+        observed = ~np.isnan(residuals)
+        values = np.where(observed, residuals, 0.0)
+        if not observed.all():
+            counts = observed.sum(axis=1)
+            sizes = np.sqrt(np.einsum("et,et->e", values, values) / np.maximum(counts, 1))
+            edges, periods = np.nonzero(~observed)
+            signs = _signs(0, len(edges))
+            values[edges, periods] = signs * np.where(counts > 0, sizes, fallback)[edges]
+        values *= inflation
+        return cls(values, observed, choose_discount(values, observed))
+
+    @property
+    def count(self) -> int:
+        return int(self.values.shape[1])
+
+    def columns(self, chosen: slice) -> Floats:
+        """Return some of the `count` shocks, as (edges, shocks)."""
+        return self.values[:, chosen]
+
+    def error_variance(
+        self, responses: Iterable[Response], n_totals: int | None, steps: int
+    ) -> ErrorVariance:
+        """Return the error variance of every edge, or of `n_totals` totals."""
+        observed = self.observed
+        if n_totals is not None:
+            observed = np.broadcast_to(observed.any(axis=0), (n_totals, self.count))
+        return _empirical_variance(responses, observed, steps, self.discount)
+
+
+@dataclass(frozen=True)
+class IndependentShocks:
+    """One shock to each edge or, on a large network, fixed random signs on all edges at once."""
+
+    n_edges: int
+    sigma: float
+
+    @property
+    def count(self) -> int:
+        return self.n_edges if self.n_edges <= _EXACT_EDGES else _PROBES
+
+    def columns(self, chosen: slice) -> Floats:
+        if self.n_edges <= _EXACT_EDGES:
+            return self.sigma * np.eye(self.n_edges, chosen.stop - chosen.start, -chosen.start)
+        signs = [_signs(probe, self.n_edges) for probe in range(chosen.start, chosen.stop)]
+        return self.sigma * np.column_stack(signs)
+
+    def error_variance(
+        self, responses: Iterable[Response], n_totals: int | None, steps: int
+    ) -> ErrorVariance:
+        if self.n_edges > _EXACT_EDGES:
+            responses = ((i, at, values / np.sqrt(_PROBES)) for i, at, values in responses)
+        return _gaussian_variance(responses, self.n_edges if n_totals is None else n_totals, steps)
+
+
+Shocks: TypeAlias = PastShocks | IndependentShocks
+
+
+def _signs(key: int, count: int) -> Floats:
+    """Return signs without pattern that are the same on every call."""
+    return np.random.default_rng(key).integers(2, size=count, dtype=np.int8) * 2.0 - 1.0
+
+
+def _gaussian_variance(responses: Iterable[Response], n_series: int, steps: int) -> ErrorVariance:
     """Add up the responses to shocks whose outer products sum to the innovations' covariance."""
     squares = np.zeros((steps, n_series))
     for step, _, values in responses:
         squares[step] += np.einsum("es,es->e", values, values)
     variance = np.cumsum(squares, axis=0, out=squares).T
-    return Spread(variance, variance, (NORMAL,))
+    return ErrorVariance(variance, variance, (NORMAL,))
 
 
-def empirical_spread(
+def _empirical_variance(
     responses: Iterable[Response], observed: Bools, steps: int, discount: float
-) -> Spread:
+) -> ErrorVariance:
     """Measure the responses to past residuals, of which `observed` marks the real ones.
 
     The scale comes from mean absolute responses, which one outlier moves less than a variance.
@@ -83,22 +174,27 @@ def empirical_spread(
     weights = discount ** np.arange(n_periods - 1, -1, -1.0)
     counted = observed | ~observed.any(axis=1, keepdims=True)
     sample = _sample(observed.shape)
-    kept = np.empty((min(steps, _MOST_SHAPES, max(n_periods // 4, 1)), len(sample), n_periods))
+    kept = np.empty(
+        (min(steps, _MOST_DISTRIBUTIONS, max(n_periods // 4, 1)), len(sample), n_periods)
+    )
     sizes, squares = np.zeros((2, steps, n_series))
-    totals = np.zeros(n_series)
+    weight = np.zeros(n_series)
     for step, periods, values in responses:
         size = np.abs(values) * counted[:, periods]
         sizes[step] += size @ weights[periods]
         squares[step] += np.square(size, out=size) @ weights[periods]
         if step == 0:
-            totals += counted[:, periods] @ weights[periods]
+            weight += counted[:, periods] @ weights[periods]
         if step < len(kept):
             kept[step, :, periods] = values[sample]
     df = weights.sum() ** 2 / (weights @ weights)
-    return Spread(
-        np.cumsum(squares / totals, axis=0).T,
-        np.cumsum((_NORMAL_RATIO * sizes / totals) ** 2, axis=0).T,
-        tuple(Shape(errors, df) for errors in _standardized(kept, observed[sample], discount)),
+    return ErrorVariance(
+        np.cumsum(squares / weight, axis=0).T,
+        np.cumsum((_NORMAL_RATIO * sizes / weight) ** 2, axis=0).T,
+        tuple(
+            ErrorDistribution(errors, df)
+            for errors in _standardized(kept, observed[sample], discount)
+        ),
     )
 
 
@@ -142,8 +238,8 @@ def _past_means(values: Floats, observed: Bools, discount: float) -> Floats:
     periods = np.arange(values.shape[1])
     age = periods[len(periods) // 2 :] - periods[:, None]
     weights = np.where(age > 0, discount ** np.abs(age), 0.0)
-    totals = observed.astype(np.float64) @ weights
-    means: Floats = (values * observed) @ weights / np.where(totals > 0, totals, np.nan)
+    weight = observed.astype(np.float64) @ weights
+    means: Floats = (values * observed) @ weights / np.where(weight > 0, weight, np.nan)
     return means
 
 

@@ -17,8 +17,7 @@ from gnaredge._estimation.covariate import Covariate
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._operators.sums import Sparse, slices
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.forecast._error_variance import Response, Spread
-from gnaredge.forecast._shocks import IndependentShocks, Shocks
+from gnaredge.forecast._error_variance import ErrorVariance, IndependentShocks, Response, Shocks
 
 _PATH_CELLS = 2**18  # Paths are run this many values at a time, which bounds the memory.
 _MOST_GAP_STEPS = 12
@@ -26,8 +25,8 @@ _IDENTITY = Transform()
 
 
 @dataclass(frozen=True, eq=False)
-class Propagation:
-    """How shocks in the period after `origin` change the periods that follow."""
+class ImpulseResponse:
+    """Impulse responses Ψ_i u: the change i periods after a shock u at `origin`."""
 
     origin: ForecastOrigin
     dynamics: Dynamics
@@ -57,7 +56,7 @@ class Propagation:
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class ForecastErrors:
     """Errors around `mean`, all as (series, periods). Only `mean` is in the input's units.
 
     `ahead` is each period's horizon, counted from 0, and `outer` leads to the working scale.
@@ -66,16 +65,16 @@ class Band:
     mean: Floats
     deviation: Floats
     scale: Floats
-    spread: Spread
+    by_step: ErrorVariance
     ahead: Ints
     outer: Transform = _IDENTITY
 
     def se(self) -> Floats:
-        return _secant(self.outer, self.mean, self.deviation)
+        return _half_width(self.outer, self.mean, self.deviation)
 
     def bound(self, probability: float) -> Floats:
-        offset = self.scale * self.spread.quantiles(probability, self.ahead)
-        return _moved(self.outer, self.mean, offset)
+        offset = self.scale * self.by_step.quantiles(probability, self.ahead)
+        return _shifted(self.outer, self.mean, offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,23 +88,25 @@ class Intervals:
     mean: Floats
     ahead: Ints
     gaps: Ints
-    propagation: Propagation
+    impulse: ImpulseResponse
     shocks: Shocks
 
     @cached_property
-    def edges(self) -> Band:
+    def edges(self) -> ForecastErrors:
         steps = int(self.ahead.max()) + 1 + min(int(self.gaps.max()), _MOST_GAP_STEPS)
         with np.errstate(over="ignore", invalid="ignore"):
-            spread = self.shocks.spread(self.propagation.responses(self.shocks, steps), None, steps)
-            deviation, scale = (
-                np.sqrt(_at(squares, self.ahead + self.gaps))
-                for squares in (spread.variance, spread.scale2)
+            by_step = self.shocks.error_variance(
+                self.impulse.responses(self.shocks, steps), None, steps
             )
-        return Band(self.mean, deviation, scale, spread, self.ahead, self.propagation.outer)
+            deviation, scale = (
+                np.sqrt(_at_horizon(squares, self.ahead + self.gaps))
+                for squares in (by_step.variance, by_step.scale2)
+            )
+        return ForecastErrors(self.mean, deviation, scale, by_step, self.ahead, self.impulse.outer)
 
-    def totals(self, matrix: Sparse) -> Band:
+    def totals(self, matrix: Sparse) -> ForecastErrors:
         """Return the errors of the sums of edges in the rows of `matrix`."""
-        outer, steps = self.propagation.outer, int(self.ahead.max()) + 1
+        outer, steps = self.impulse.outer, int(self.ahead.max()) + 1
         # Under a log, a shock's effect depends on the level. It is measured at one level, then
         # scaled to each period's as the edges' own errors are.
         level = np.where(np.isnan(self.mean[:, -1:]), self._level, self.mean[:, -1:])
@@ -114,35 +115,35 @@ class Intervals:
                 (
                     step,
                     chosen,
-                    matrix @ (_moved(outer, level, values) - level if outer.steps else values),
+                    matrix @ (_shifted(outer, level, values) - level if outer.steps else values),
                 )
-                for step, chosen, values in self.propagation.responses(self.shocks, steps)
+                for step, chosen, values in self.impulse.responses(self.shocks, steps)
             )
-            spread = self.shocks.spread(responses, matrix.shape[0], steps)
-            usual = np.sqrt(self.edges.spread.variance[:, self.ahead])
-            here, there = _secant(outer, self.mean, usual), _secant(outer, level, usual)
+            by_step = self.shocks.error_variance(responses, matrix.shape[0], steps)
+            usual = np.sqrt(self.edges.by_step.variance[:, self.ahead])
+            here, there = _half_width(outer, self.mean, usual), _half_width(outer, level, usual)
             base = matrix @ there
             growth = (matrix @ here / np.where(base > 0, base, 1.0)) ** 2
             if isinstance(self.shocks, IndependentShocks):
                 # One step ahead the variances add up, which corrects for the use of random signs.
-                first = _secant(outer, level, np.sqrt(self.edges.spread.variance[:, :1]))
-                found = spread.variance[:, :1]
+                first = _half_width(outer, level, np.sqrt(self.edges.by_step.variance[:, :1]))
+                found = by_step.variance[:, :1]
                 growth *= matrix @ first**2 / np.where(found > 0, found, 1.0)
             # What gaps add to the edges' errors is taken to be independent between them.
             extra = matrix @ np.maximum(self.edges.se() ** 2 - here**2, 0.0)
             deviation, scale = (
                 np.sqrt(squares[:, self.ahead] * growth + extra)
-                for squares in (spread.variance, spread.scale2)
+                for squares in (by_step.variance, by_step.scale2)
             )
-        return Band(matrix @ self.mean, deviation, scale, spread, self.ahead)
+        return ForecastErrors(matrix @ self.mean, deviation, scale, by_step, self.ahead)
 
     @property
     def _level(self) -> Floats:
         """The input that is 0 on the working scale, for edges without a prediction."""
-        return self.propagation.outer.undo(np.zeros((len(self.mean), 1)))
+        return self.impulse.outer.undo(np.zeros((len(self.mean), 1)))
 
 
-def _at(squares: Floats, ahead: Ints) -> Floats:
+def _at_horizon(squares: Floats, ahead: Ints) -> Floats:
     """Read cumulative squares at each horizon. Past the last, they grow as they last did."""
     last = squares.shape[1] - 1
     known = np.take_along_axis(squares, np.minimum(ahead, last), axis=1)
@@ -152,15 +153,15 @@ def _at(squares: Floats, ahead: Ints) -> Floats:
     return known
 
 
-def _moved(outer: Transform, level: Floats, offset: Floats) -> Floats:
+def _shifted(outer: Transform, level: Floats, offset: Floats) -> Floats:
     """Add an offset on the working scale to a level in the input's units."""
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         return outer.undo(outer.forward(level) + offset)
 
 
-def _secant(outer: Transform, level: Floats, deviation: Floats) -> Floats:
+def _half_width(outer: Transform, level: Floats, deviation: Floats) -> Floats:
     """Return half the width, in the input's units, of a level ± a deviation."""
     if not outer.steps:
         return np.where(np.isnan(level), np.nan, deviation)
     with np.errstate(invalid="ignore"):
-        return (_moved(outer, level, deviation) - _moved(outer, level, -deviation)) / 2
+        return (_shifted(outer, level, deviation) - _shifted(outer, level, -deviation)) / 2

@@ -13,15 +13,15 @@ from gnaredge._state import FitState, cached
 from gnaredge._tools.checks import one_of
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.forecast._intervals import Intervals, Propagation
-from gnaredge.forecast._point import predictions, span_covariates
-from gnaredge.forecast._shocks import (
+from gnaredge.forecast._error_variance import (
     IndependentShocks,
     PastShocks,
     Shocks,
     inflation,
     window_length,
 )
+from gnaredge.forecast._intervals import ImpulseResponse, Intervals
+from gnaredge.forecast._point import predictions, span_covariates
 from gnaredge.forecast._span import Span
 from gnaredge.forecast.prediction import History, Prediction
 
@@ -60,7 +60,7 @@ def prediction(fit: FitState, span: Span, exog: Any, method: str) -> Prediction:
         mean,
         np.maximum(ahead, 0),
         gaps * (ahead >= 0),
-        Propagation(_origin(fit), fit.dynamics, model_data.transform, covariates),
+        ImpulseResponse(_origin(fit), fit.dynamics, model_data.transform, covariates),
         shocks,
     )
     sample = model_data.in_memory

@@ -2,18 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gnaredge._data.edges import Edges
-from gnaredge._design.process_arguments import edge_positions, edge_title
 from gnaredge._operators.sums import Sparse
-from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, significance, warn
+from gnaredge._plots.selection import edge_positions, edge_title
+from gnaredge._tools.checks import (
+    first_five,
+    integer,
+    is_sequence,
+    nearest,
+    one_of,
+    significance,
+    warn,
+)
 from gnaredge._tools.types import Floats
-from gnaredge.errors import DataError, DataWarning, UnsupportedError
-from gnaredge.forecast._totals import summation
+from gnaredge.errors import DataError, DataWarning, SpecificationError, UnsupportedError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -130,11 +139,11 @@ class Prediction:
         """
         if self._totals is None:
             raise UnsupportedError("These are totals already. Call total on the edges' forecast.")
-        sums, history = summation(self._edges, by), self._history
+        (matrix, columns), history = _summing_matrix(self._edges, by), self._history
         if history is not None:
-            history = replace(history, values=_past_totals(sums.matrix, history.values))
-        errors = self._totals(sums.matrix)
-        return Prediction(errors, self._index, self._edges, None, history, sums.columns, by)
+            history = replace(history, values=_past_totals(matrix, history.values))
+        errors = self._totals(matrix)
+        return Prediction(errors, self._index, self._edges, None, history, columns, by)
 
     def plot(
         self,
@@ -225,3 +234,69 @@ def _past_totals(matrix: Sparse, values: Floats) -> Floats:
     sizes = (np.abs(filled).sum(axis=1) / np.maximum((~gaps).sum(axis=1), 1))[:, None]
     unseen = matrix @ (gaps * sizes) > _MOST_UNSEEN * (matrix @ sizes)
     return np.where(unseen, np.nan, matrix @ filled)
+
+
+@dataclass(frozen=True, eq=False)
+class _Average:
+    """A weighted average of several sets of errors, bound by bound."""
+
+    members: tuple[Errors, ...]
+    weights: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return self._blend(lambda member: member.mean)
+
+    def se(self) -> Floats:
+        return self._blend(lambda member: member.se())
+
+    def bound(self, probability: float) -> Floats:
+        return self._blend(lambda member: member.bound(probability))
+
+    def _blend(self, part: Callable[[Errors], Floats]) -> Floats:
+        parts = (w * part(member) for w, member in zip(self.weights, self.members, strict=True))
+        return sum(parts, np.zeros(1))
+
+
+def _average_totals(
+    members: Sequence[Callable[[Sparse], Errors]], weights: Floats, matrix: Sparse
+) -> Errors:
+    return _Average(tuple(member(matrix) for member in members), weights)
+
+
+def average(members: Sequence[Prediction], weights: Sequence[float] | None = None) -> Prediction:
+    """Average the means, errors and bounds of predictions of the same edges and periods."""
+    shares = np.ones(len(members)) if weights is None else np.array(weights, dtype=np.float64)
+    shares /= shares.sum()
+    first = members[0]
+    return Prediction(
+        _Average(tuple(member._errors for member in members), shares),
+        first._index,
+        first._edges,
+        partial(_average_totals, [m._totals for m in members if m._totals is not None], shares),
+        first._history,
+    )
+
+
+def _summing_matrix(edges: Edges, by: object) -> tuple[Sparse, pd.Index]:
+    """Return the 0/1 matrix (totals × edges) and its rows' labels, less any empty rows."""
+    kind, network = one_of("by", by, ("network", "outflow", "inflow", "node")), edges.network
+    members = np.arange(len(edges))
+    if kind == "network":
+        owners, labels = np.zeros(len(edges), dtype=np.intp), pd.Index(["network"], name="total")
+    elif kind == "node":
+        second = np.flatnonzero(network.source != network.target)
+        owners = np.concatenate([network.source, network.target[second]])
+        members, labels = np.concatenate([members, second]), edges.nodes
+    elif network.directed:
+        owners, labels = network.source if kind == "outflow" else network.target, edges.nodes
+    else:
+        raise SpecificationError(
+            f"The graph is undirected, so a node has no {kind}. Use by='node' for all its edges."
+        )
+    present, rows = np.unique(owners, return_inverse=True)
+    matrix = sparse.csr_array((np.ones(len(rows)), (rows, members)), (len(present), len(edges)))
+    columns = labels[present]
+    if kind != "network" and columns.nlevels == 1:
+        columns = columns.rename("node")
+    return matrix, columns

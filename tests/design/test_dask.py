@@ -333,6 +333,7 @@ def test_long_chunks_are_refused_with_a_cure_that_works(monkeypatch):
 
 # Even without a dashboard, a scheduler tries the usual port first, and leaks a socket if taken.
 @pytest.mark.filterwarnings("ignore:Port 8787 is already in use", "ignore::ResourceWarning")
+@pytest.mark.slow
 def test_a_cluster_does_the_work_and_its_memory_bounds_the_chunks():
     frame, options = gappy("far back"), {"stages": 2, "transform": ("diff", "scale")}
     local = {
@@ -358,6 +359,7 @@ def test_a_cluster_does_the_work_and_its_memory_bounds_the_chunks():
             GNAREdge(da.zeros((700_000, 200), chunks=-1), ring)
 
 
+@pytest.mark.slow
 def test_an_ordinary_fit_imports_no_dask_and_a_lazy_one_needs_no_setup():
     code = (
         "import sys, gnaredge; flights = gnaredge.read_flows(gnaredge.datasets.load_flights());"

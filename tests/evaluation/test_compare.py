@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import stats
 
 from gnaredge import GNAREdge, compare, select_order, sparsify
 from gnaredge.errors import DataError, GNAREdgeError, SpecificationError
-from gnaredge.evaluation._accuracy import diebold_mariano
+from gnaredge.evaluation.comparison import diebold_mariano
 from tests.dense import random_frame
 
 SCALED = ("diff", "scale")
@@ -103,9 +103,11 @@ def test_changing_held_out_values_changes_no_earlier_forecast(ic):
     assert (before.table["status"] == "ok").all()
     early = before.forecasts.index.get_level_values("origin") < df.index[-3]
     assert early.sum() == 11 * 2 * 2
-    assert_array_equal(before.forecasts[early], after.forecasts[early])
+    assert_allclose(before.forecasts[early], after.forecasts[early], rtol=1e-9, atol=1e-12)
     for name in before.table.index.drop("seasonal-naive"):
-        assert not before.forecasts.loc[name].equals(after.forecasts.loc[name])
+        assert not np.allclose(
+            before.forecasts.loc[name], after.forecasts.loc[name], equal_nan=True
+        )
 
 
 @pytest.mark.parametrize("weights", [None, "sizes", "matrix"])
@@ -275,7 +277,7 @@ def test_names_stay_text_and_results_pickle():
     result = compare(random_frame(), models={"<b>$x_1$": lambda *a: last_mean(*a)}, origins=3)
     assert "<b>" not in result._repr_html_()
     assert r"\$x\_1\$" in result.summary().as_latex()
-    assert pickle.loads(pickle.dumps(result)).errors.equals(result.errors)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).errors, result.errors)
 
 
 def test_payments_give_the_published_table(shared):

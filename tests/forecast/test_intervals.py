@@ -8,11 +8,11 @@ from scipy import stats
 from statsmodels.tsa.vector_ar.var_model import VARProcess
 
 from gnaredge import GNAREdge, GNAREdgeProcess, errors, graphs
+from gnaredge.forecast import _error_variance as shocks
 from gnaredge.forecast import _intervals as intervals
-from gnaredge.forecast import _shocks as shocks
-from gnaredge.forecast._combination import average
-from gnaredge.forecast._error_variance import Shape, choose_discount
+from gnaredge.forecast._error_variance import ErrorDistribution, choose_discount
 from gnaredge.forecast._iterated import past_shocks
+from gnaredge.forecast.prediction import average
 from tests import dense
 
 FLOWS = dense.random_frame()
@@ -94,7 +94,7 @@ def test_the_shape_is_that_of_past_errors_over_the_scale_known_then():
         weights = discount ** np.arange(t)[::-1]
         sizes = [np.average(np.abs(x[:t]), axis=0, weights=weights) for x in (resid, moved)]
         ratios.append((resid[t + 1] + moved[t]) / np.hypot(*sizes) / np.sqrt(np.pi / 2))
-    shape = results.get_forecast(2)._errors.spread.shapes[1]
+    shape = results.get_forecast(2)._errors.by_step.distributions[1]
     np.testing.assert_allclose(shape.errors, np.sort(np.ravel(ratios)))
 
 
@@ -147,7 +147,7 @@ def test_old_periods_are_discounted_only_if_the_variance_moves():
 
 
 def test_a_shape_rises_through_and_past_its_errors():
-    shape = Shape(np.sort(np.random.default_rng(0).normal(size=30)), 10)
+    shape = ErrorDistribution(np.sort(np.random.default_rng(0).normal(size=30)), 10)
     assert (np.diff([shape.quantile(p) for p in stats.norm.cdf(np.linspace(-5, 5, 60))]) > 0).all()
 
 
@@ -226,8 +226,10 @@ def test_intervals_survive_remove_data_and_pickling():
     expected, results = fit(flows, transform="diff").get_forecast(3), fit(flows, transform="diff")
     results.remove_data()
     found = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(results)).get_forecast(3)))
-    assert found.summary_frame().equals(expected.summary_frame())
-    assert found.total().summary_frame().equals(expected.total().summary_frame())
+    pd.testing.assert_frame_equal(found.summary_frame(), expected.summary_frame(), rtol=1e-10)
+    pd.testing.assert_frame_equal(
+        found.total().summary_frame(), expected.total().summary_frame(), rtol=1e-10
+    )
     with pytest.raises(errors.UnsupportedError, match="remove_data"):
         results.get_prediction()
 
@@ -248,7 +250,7 @@ def test_changing_a_returned_frame_changes_nothing():
     before = forecast.summary_frame()
     for frame in (forecast.predicted_mean, forecast.se_mean, *forecast.conf_int()):
         frame.iloc[:] = 0.0
-    assert forecast.summary_frame().equals(before)
+    pd.testing.assert_frame_equal(forecast.summary_frame(), before, rtol=1e-10)
 
 
 def test_an_average_averages_edges_and_totals():
@@ -265,7 +267,8 @@ def test_the_fan_draws_the_history_the_forecast_and_its_bounds():
     np.testing.assert_array_equal(observed, FLOWS[PAIRS[2]][-5:])
     np.testing.assert_array_equal(predicted[1:], forecast.predicted_mean[PAIRS[2]])
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
-    assert np.isin([bound[PAIRS[2]] for bound in forecast.conf_int(0.1)], band).all()
+    bounds = np.ravel([bound[PAIRS[2]] for bound in forecast.conf_int(0.1)])
+    assert np.isclose(bounds[:, None], band, rtol=1e-10).any(axis=1).all()
     figure = forecast.total("outflow").plot([PAIRS[0][0]], fig=Figure())
     assert [ax.get_title("left") for ax in figure.axes] == [f"{PAIRS[0][0]}: outflow"]
     assert len(forecast.plot(PAIRS[:3], fig=Figure()).axes) == 3

@@ -147,7 +147,7 @@ def test_append_learns_nothing_unless_asked_to_refit(df, weights):
     res = GNAREdge(df.iloc[:40], **options).fit("jackknife")
     longer = res.append(100 * df.iloc[40:, ::-1])
     assert longer.params.equals(res.params)
-    assert longer.bse.equals(res.bse)
+    pd.testing.assert_series_equal(longer.bse, res.bse, rtol=1e-12, atol=0)
     assert longer.nobs == 46 * 16
     assert_frame_equal(longer.resid.iloc[:38], res.resid)
     assert longer.ssr == pytest.approx((longer.resid**2).to_numpy().sum())

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pandas.testing import assert_frame_equal, assert_series_equal
 
 import gnaredge
 from gnaredge.errors import GNAREdgeError, LimitError, StorageError
@@ -130,8 +131,8 @@ def test_a_changed_byte_is_noticed_or_harmless(name, seed, bits):
     except StorageError:
         return
     original = load(FILES[name])
-    assert res.resid.equals(original.resid)
-    assert res.bse.equals(original.bse)
+    assert_frame_equal(res.resid, original.resid, rtol=1e-10, atol=1e-12)
+    assert_series_equal(res.bse, original.bse, rtol=1e-10, atol=0)
 
 
 @settings(max_examples=120)

@@ -15,8 +15,7 @@ from gnaredge._storage import write_fits
 from gnaredge._storage.archive import Record, require
 from gnaredge._tools import escape
 from gnaredge._tools.types import Floats
-from gnaredge.forecast._combination import average
-from gnaredge.forecast.prediction import Errors, Prediction
+from gnaredge.forecast.prediction import Errors, Prediction, average
 from gnaredge.results import GNAREdgeResults
 from gnaredge.tables import Summary, Table
 

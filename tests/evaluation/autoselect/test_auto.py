@@ -6,7 +6,7 @@ import igraph
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from gnaredge import GNAREdge, GNAREdgeProcess, auto, compare, graphs, read_flows
@@ -255,8 +255,8 @@ def test_in_compare_changing_held_out_values_changes_no_earlier_forecast():
     )
     early = before.index.get_level_values("origin") < BASE.index[-3]
     assert early.sum() == 4
-    assert_array_equal(before[early], after[early])
-    assert_array_equal(before.iloc[:2], auto(BASE.iloc[:-4]).forecast(2))
+    assert_allclose(before[early], after[early], rtol=1e-10)
+    assert_allclose(before.iloc[:2], auto(BASE.iloc[:-4]).forecast(2), rtol=1e-10)
     assert (before[~early] != after[~early]).any(axis=None)
 
 

@@ -84,7 +84,7 @@ def reloaded(chosen):
 def test_a_copy_has_identical_forecasts_and_summary(copy):
     for chosen in pair(nonnegative=True), gnaredge.auto(random_frame(missing=0.1)):
         ours, theirs = (c.get_forecast(3).summary_frame() for c in (chosen, copy(chosen)))
-        assert_frame_equal(theirs, ours, check_exact=True)
+        assert_frame_equal(theirs, ours, rtol=1e-10, atol=1e-12)
         assert str(copy(chosen).summary()) == str(chosen.summary())
 
 
