@@ -1,9 +1,13 @@
 """What the transforms learn, against pandas."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from gnaredge import GNAREdge
+from gnaredge._data.panel import read_panel
+from gnaredge._data.transforms import STEPS, learn
+from gnaredge.lazy import LazyPanel
 from tests import dense
 
 
@@ -12,3 +16,15 @@ def test_standardizing_uses_each_edges_observed_mean_and_sample_deviation(missin
     df = dense.random_frame(missing=missing)
     res = GNAREdge(df, transform=("center", "scale")).fit()
     assert_allclose(res.resid, GNAREdge((df - df.mean()) / df.std()).fit().resid, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_every_step_is_undone_and_learnt_alike_in_memory_and_in_blocks(name):
+    array = pytest.importorskip("dask.array")
+    df = np.exp(dense.random_frame(missing=0.1))
+    transform, values = learn(read_panel(df), name)
+    levels = transform.undo_one_step(values, df.to_numpy().T)
+    assert_allclose(levels, np.where(np.isnan(values), np.nan, df.T.iloc[:, transform.lost :]))
+    lazy = LazyPanel(array.from_array(df.to_numpy(), chunks=(7, -1)), df.index, df.columns)
+    found, expected = (GNAREdge(data, transform=name).fit().forecast(2) for data in (lazy, df))
+    assert_allclose(found, expected, rtol=1e-9)

@@ -140,6 +140,7 @@ def test_a_changed_byte_is_noticed_or_harmless(name, seed, bits):
     st.sampled_from(PLACES),
     st.sampled_from([None, True, -1, 0, 1, 3, 10**12, 0.5, "", "x", [], {}]),
 )
+@pytest.mark.slow
 def test_any_edit_of_the_manifest_gives_a_working_fit_or_one_of_our_errors(place, value):
     try:
         res = load(edited(*place, value))

@@ -247,6 +247,7 @@ def test_a_sample_of_edges_finds_the_model_whatever_the_order_of_the_columns(mon
     assert str(auto(df.iloc[:, ::-1]).summary()) == str(chosen.summary())
 
 
+@pytest.mark.slow
 def test_in_compare_changing_held_out_values_changes_no_earlier_forecast():
     later = changed(BASE, slice(-3, None), slice(None), 500 * noise(3, 16))
     before, after = (
@@ -260,6 +261,7 @@ def test_in_compare_changing_held_out_values_changes_no_earlier_forecast():
     assert (before[~early] != after[~early]).any(axis=None)
 
 
+@pytest.mark.slow
 def test_every_payments_edge_gets_a_sensible_forecast(shared):
     with pytest.warns(ReadWarning):
         flows = read_flows(shared / "data/uk_payments.csv.gz", value="Value_GBP")
