@@ -122,6 +122,11 @@ class Cells:
             None if self.numbers is None else self.numbers[rows],
         )
 
+    def filled(self) -> Bools:
+        """Mark the cells that hold text or a number."""
+        found = np.zeros(len(self), bool) if self.numbers is None else ~np.isnan(self.numbers)
+        return found if self.text is None else found | (self.text.to_numpy() != "")
+
     def show(self, position: int) -> str:
         """Return one cell as text."""
         text = "" if self.text is None else to_text(self.text[position].as_py())

@@ -25,7 +25,9 @@ class Frame(Table):
         numbering = index.nlevels == 1 and index.name is None and index.dtype.kind in "iu"
         self._frame = frame
         self._levels = [] if numbering else list(map(index.get_level_values, range(index.nlevels)))
-        names = [level.name for level in self._levels] + list(map(_label, _in_order(frame.columns)))
+        swapped = list(frame.columns.names) == ["target", "source"]
+        columns = frame.columns.swaplevel() if swapped else frame.columns
+        names = [level.name for level in self._levels] + list(map(_label, columns))
         top = frame.iloc[: head_rows(len(names))]
         rows = zip(*self._levels, top.to_numpy(dtype=object).tolist(), strict=False)
         self.head = [list(map(to_text, names))]
@@ -48,10 +50,6 @@ class Frame(Table):
             return self._frame.index
         lead = len(self._levels)
         return self._levels[position] if position < lead else self._frame.iloc[:, position - lead]
-
-
-def _in_order(columns: pd.Index) -> pd.Index:
-    return columns.swaplevel() if list(columns.names) == ["target", "source"] else columns
 
 
 def _label(label: object) -> object:

@@ -1,6 +1,6 @@
 """Read long Parquet without holding it: one pass for the labels, then blocks of periods.
 
-Every batch of rows goes through the same row filter, and every block through the same assembly,
+Every batch of rows goes through the same row filter, and every block through the same pivot,
 as a table that is read whole.
 """
 
@@ -28,13 +28,13 @@ from gnaredge.io._numbers import read_numbers
 from gnaredge.io._options import Options, refuse_options
 from gnaredge.io._parquet import Batch, Columnar
 from gnaredge.io._periods import Periods, read_periods
-from gnaredge.io._pivot import ParsedRecords, arrange, merged_edges, note_absent
+from gnaredge.io._pivot import ParsedRecords, merged_edges, note_absent, pivot_to_array
 from gnaredge.io._records import Records, no_numbers, no_records, read_records
 from gnaredge.io._table import damage_reported
 from gnaredge.lazy import LazyPanel, block_cells, runs
 
 _BATCH_ROWS = 2**20
-_RECORD_BYTES = 64  # What a record takes while its block is assembled.
+_RECORD_BYTES = 64  # What a record takes while its block is pivoted.
 _EDGE_BYTES = 64  # What a distinct edge takes while the edges are collected.
 _PAIRING = 2**31 - 1  # Odd, to spread pairs over a hash table as a shift would not.
 # pandas builds an index's hash table on first use, which goes wrong in two threads at once.
@@ -201,8 +201,8 @@ class _ParquetBlocks:
         del parts
         index, positions = self.periods.index[start:stop], self.periods.positions - start
         periods = replace(self.periods, index=index, positions=positions)
-        flows = ParsedRecords(self.edges, edge, periods, time, values, where)
-        return arrange(flows, self.rows.options, [])[1].T
+        parsed = ParsedRecords(self.edges, edge, periods, time, values, where)
+        return pivot_to_array(parsed, self.rows.options, [])[1].T
 
     def _records(self, start: int, stop: int) -> Iterator[tuple[Records, Ints, Any, Ints, Floats]]:
         """Yield each batch, which of its records lie in these periods, and what those hold."""

@@ -31,10 +31,10 @@ class Columnar(Table):
 
     def __init__(self, dataset: Any) -> None:
         self.dataset = dataset
-        self._fields = list(dataset.schema)
+        self._fields, names = list(dataset.schema), dataset.schema.names
         top = dataset.head(head_rows(len(self._fields)))
         columns = [_as_objects(*pair) for pair in zip(top.columns, self._fields, strict=True)]
-        self.head = [[_field_name(field.name) for field in self._fields]]
+        self.head = [["" if n.startswith("__index_level_") else to_text(n) for n in names]]
         self.head += [list(map(to_text, row)) for row in zip(*columns, strict=True)]
 
     def body(self, header: int | None, start: int, keys: list[int], values: list[int]) -> Body:
@@ -49,7 +49,7 @@ class Columnar(Table):
     def _key(self, key: int) -> Coded:
         field = self._fields[key]
         column = self._columns([field.name]).column(0)
-        periods = _periods(column, field)
+        periods = _pandas_periods(column, field)
         coded = code_arrow(column) if periods is None else code_pandas(periods)
         # A stored dictionary may hold categories that no row has.
         return coded.keep(np.ones(len(coded.codes), bool))
@@ -73,11 +73,7 @@ class Batch(Columnar):
         return pa.Table.from_batches([self._rows.select(names)])
 
 
-def _field_name(name: str) -> str:
-    return "" if name.startswith("__index_level_") else to_text(name)
-
-
-def _periods(column: Any, field: Any) -> pd.Index | None:
+def _pandas_periods(column: Any, field: Any) -> pd.Index | None:
     """Return a column of pandas periods, whether or not pandas has told Arrow of its type."""
     if getattr(field.type, "extension_name", None) == "pandas.period":
         return pd.Index(column.to_pandas())
@@ -89,7 +85,7 @@ def _periods(column: Any, field: Any) -> pd.Index | None:
 
 
 def _as_objects(column: Any, field: Any) -> list[Any]:
-    periods = _periods(column, field)
+    periods = _pandas_periods(column, field)
     return list(column.to_pylist() if periods is None else periods)
 
 

@@ -89,19 +89,19 @@ def read_periods(
     time_ranks, distinct = pd.factorize(labels, sort=True)
     try:
         if options.freq is None:
-            timeline, held = regularize(distinct, warn_gaps=False)
+            timeline, positions = regularize(distinct, warn_gaps=False)
             index, parts = timeline.index, None
-            held = np.arange(len(index)) if held is None else held
+            positions = np.arange(len(index)) if positions is None else positions
         else:
-            index, held, parts = _aggregated(distinct, options.freq, notes)
+            index, positions, parts = _aggregated(distinct, options.freq, notes)
     except SpacingError as error:
         raise _misplaced(error, labels, time, where, options) from None
-    if empty := len(index) - len(pd.unique(held)):
+    if empty := len(index) - len(pd.unique(positions)):
         notes.append(
             f"The table skips {counted(empty, 'period')}, read as {options.absent}: "
-            f"{first_five(map(show, index.delete(pd.unique(held))), empty)}."
+            f"{first_five(map(show, index.delete(pd.unique(positions))), empty)}."
         )
-    return Periods(_in_usual_unit(index).rename("period"), held[time_ranks], time_ranks, parts)
+    return Periods(_in_usual_unit(index).rename("period"), positions[time_ranks], time_ranks, parts)
 
 
 def _misplaced(
@@ -226,11 +226,11 @@ def _aggregated(
     # An hour is repeated when the clocks go back, so hours are counted in UTC.
     times = _wall_clock(distinct.tz_convert("UTC") if zone else distinct)
     periods = times.to_period(freq)
-    held = ordinals(periods) - ordinals(periods).min()
-    occupied = np.unique(held, return_index=True)
+    positions = ordinals(periods) - ordinals(periods).min()
+    occupied = np.unique(positions, return_index=True)
     if not zone:
         refuse_outlier(periods[occupied[1]], occupied[0])
-    grid = lay_out(periods, 1, periods.min(), int(held.max()) + 1)
+    grid = lay_out(periods, 1, periods.min(), int(positions.max()) + 1)
     starts = _starts(grid)
     index = regularize(starts)[0].index if len(grid) > 1 else starts
     if zone:
@@ -238,7 +238,7 @@ def _aggregated(
     parts = _periods_per_sum(times, freq)
     if parts is None:
         _note_partial_ends(times, starts[0], _starts(grid[-1:] + 1)[0], index, notes)
-    return index, held, parts
+    return index, positions, parts
 
 
 def _periods_per_sum(times: pd.DatetimeIndex, freq: str) -> int | None:

@@ -35,9 +35,9 @@ class ParsedRecords:
         return f"{self.edges.name(int(self.edge[record]))} at {show(period)}"
 
 
-def assemble(flows: ParsedRecords, options: Options, notes: list[str]) -> pd.DataFrame:
+def pivot_to_frame(records: ParsedRecords, options: Options, notes: list[str]) -> pd.DataFrame:
     """Return the panel. Its memory is edge-major, as the model wants it."""
-    edges, index = flows.edges, flows.periods.index
+    edges, index = records.edges, records.periods.index
     require_memory(
         8 * len(edges) * len(index),
         f"A panel of {len(index):,} periods ({show(index[0])} to {show(index[-1])}) by "
@@ -45,14 +45,16 @@ def assemble(flows: ParsedRecords, options: Options, notes: list[str]) -> pd.Dat
         advise("Check the dates and the node columns, or aggregate with {freq}. ")
         + advise("Long Parquet can stay on disk, with {lazy}.", lazy=True),
     )
-    edges, panel = arrange(flows, options, notes)
+    edges, panel = pivot_to_array(records, options, notes)
     return pd.DataFrame(panel.T, index=index, columns=edges.columns(), copy=False)
 
 
-def arrange(flows: ParsedRecords, options: Options, notes: list[str]) -> tuple[EdgeKeys, Floats]:
+def pivot_to_array(
+    records: ParsedRecords, options: Options, notes: list[str]
+) -> tuple[EdgeKeys, Floats]:
     """Return the edges, and their values as (edges, periods)."""
-    edges = flows.edges
-    panel, seen = _fill(flows, options, notes)
+    edges = records.edges
+    panel, seen = _fill(records, options, notes)
     panel, seen = panel.reshape(len(edges), -1), seen.reshape(len(edges), -1)
     if not options.directed:
         edges, panel, seen = _merge_directions(edges, panel, seen, options, notes)
@@ -68,17 +70,17 @@ def note_absent(count: str, n_cells: int, notes: list[str]) -> None:
     notes.append(f"No row gives {count} of the {n_cells:,} cells: read as missing. " + _IF_NO_FLOW)
 
 
-def _fill(flows: ParsedRecords, options: Options, notes: list[str]) -> tuple[Floats, Bools]:
+def _fill(records: ParsedRecords, options: Options, notes: list[str]) -> tuple[Floats, Bools]:
     """Return the flat panel, and which of its cells a record gave."""
-    periods, values = flows.periods, flows.values
-    size = len(flows.edges) * len(periods.index)
-    cell = flows.edge * len(periods.index)
-    cell += periods.positions[flows.time]
+    periods, values = records.periods, records.values
+    size = len(records.edges) * len(periods.index)
+    cell = records.edge * len(periods.index)
+    cell += periods.positions[records.time]
     seen = np.zeros(size, bool)
     seen[cell] = True
     shared = len(cell) - int(np.count_nonzero(seen))
     if shared and options.repeats == "error":
-        keep = _without_duplicates(flows, notes)
+        keep = _without_duplicates(records, notes)
         cell, values = cell[keep], values[keep]
     if shared and (options.repeats == "sum" or options.freq):
         panel = _add_up(cell, values, seen, notes)
@@ -86,19 +88,19 @@ def _fill(flows: ParsedRecords, options: Options, notes: list[str]) -> tuple[Flo
         panel = np.full(size, np.nan)
         panel[cell] = values
     if periods.parts is not None and periods.parts > 1:
-        _blank_incomplete(panel, seen, flows, options, notes)
+        _blank_incomplete(panel, seen, records, options, notes)
     return panel, seen
 
 
-def _edge_time_keys(flows: ParsedRecords) -> Ints:
-    time_ranks = flows.periods.time_ranks
-    keys: Ints = flows.edge * (int(time_ranks.max()) + 1) + time_ranks[flows.time]
+def _edge_time_keys(records: ParsedRecords) -> Ints:
+    time_ranks = records.periods.time_ranks
+    keys: Ints = records.edge * (int(time_ranks.max()) + 1) + time_ranks[records.time]
     return keys
 
 
-def _without_duplicates(flows: ParsedRecords, notes: list[str]) -> Bools:
+def _without_duplicates(records: ParsedRecords, notes: list[str]) -> Bools:
     """Mark the first record of each edge and time; refuse a later one that differs."""
-    keys, values = _edge_time_keys(flows), flows.values
+    keys, values = _edge_time_keys(records), records.values
     bound = int(keys.max()) + 1
     if bound > 4 * len(keys):
         keys, distinct = pd.factorize(keys)
@@ -114,19 +116,19 @@ def _without_duplicates(flows: ParsedRecords, notes: list[str]) -> Bools:
     if differs.any():
         at = int(differs.argmax())
         given = " and ".join(
-            f"{to_text(values[i]) or 'missing'} in {flows.where(int(i))}"
+            f"{to_text(values[i]) or 'missing'} in {records.where(int(i))}"
             for i in (earlier[at], later[at])
         )
         count = int(differs.sum())
         raise ReadError(
-            f"The edge {flows.describe(int(later[at]))} is given twice: {given}"
+            f"The edge {records.describe(int(later[at]))} is given twice: {given}"
             + f" (the first of {count:,} such repeats)" * (count > 1)
             + advise(". Keep one, or add them up with {repeats}.", repeats="sum")
         )
     if len(later):
         notes.append(
             f"Dropped {counted(len(later), 'duplicate')} of an edge, time and value, such as "
-            f"{flows.describe(int(later[0]))}. "
+            f"{records.describe(int(later[0]))}. "
             + advise("{repeats} would add them instead.", repeats="sum")
         )
     return keep
@@ -144,19 +146,19 @@ def _add_up(cell: Ints, values: Floats, seen: Bools, notes: list[str]) -> Floats
 
 
 def _blank_incomplete(
-    panel: Floats, seen: Bools, flows: ParsedRecords, options: Options, notes: list[str]
+    panel: Floats, seen: Bools, records: ParsedRecords, options: Options, notes: list[str]
 ) -> None:
     """Set to NaN each sum that lacks a period, such as a quarter with only two months."""
-    periods = flows.periods
+    periods = records.periods
     count = len(periods.index)
     if options.absent == "zero":  # then only the ends, where the table stops, fall short
         first = np.unique(periods.time_ranks, return_index=True)[1]
         short = np.bincount(periods.positions[first], minlength=count) < (periods.parts or 0)
         short[1:-1] = False
-        incomplete = np.tile(short, len(flows.edges))
+        incomplete = np.tile(short, len(records.edges))
     else:
-        first = np.flatnonzero(~pd.Index(_edge_time_keys(flows)).duplicated())
-        cell = flows.edge[first] * count + periods.positions[flows.time[first]]
+        first = np.flatnonzero(~pd.Index(_edge_time_keys(records)).duplicated())
+        cell = records.edge[first] * count + periods.positions[records.time[first]]
         incomplete = seen & (np.bincount(cell, minlength=len(seen)) < (periods.parts or 0))
     if incomplete.any():
         panel[incomplete], seen[incomplete] = np.nan, True
@@ -181,8 +183,8 @@ def _merge_directions(
     merged, first, into = merged_edges(edges)
     second = np.setdiff1d(np.arange(len(edges)), first)
     rows = into[second]
-    out, held = panel[first], seen[first]
-    one, other, has_one, has_other = out[rows], panel[second], held[rows], seen[second]
+    out, has_row = panel[first], seen[first]
+    one, other, has_one, has_other = out[rows], panel[second], has_row[rows], seen[second]
     total = np.where(has_one, one, 0) + np.where(has_other, other, 0)
     both, either = has_one & has_other, has_one | has_other
     total[~either] = np.nan
@@ -196,5 +198,5 @@ def _merge_directions(
         )
     if both.any() and np.array_equal(one[both], other[both], equal_nan=True):
         notes.append("Both directions of every edge are equal, so their sums count each twice.")
-    out[rows], held[rows] = total, either
-    return merged, out, held
+    out[rows], has_row[rows] = total, either
+    return merged, out, has_row

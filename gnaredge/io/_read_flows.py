@@ -22,7 +22,7 @@ from gnaredge.io._open import local_path, open_parquet, open_tables
 from gnaredge.io._options import Options, check_options
 from gnaredge.io._parquet import Columnar
 from gnaredge.io._periods import read_periods
-from gnaredge.io._pivot import ParsedRecords, assemble
+from gnaredge.io._pivot import ParsedRecords, pivot_to_frame
 from gnaredge.io._records import Records, no_numbers, no_records, read_records
 from gnaredge.io._table import damage_reported
 from gnaredge.io._zarr import is_zarr, read_zarr
@@ -150,7 +150,7 @@ def read_flows(
         elif lazy:
             frame = _read_lazily(path, options, notes, bar)
         else:
-            frame = assemble(_read(data, options, notes, bar), options, notes)
+            frame = pivot_to_frame(_read(data, options, notes, bar), options, notes)
             bar.update()
     if not options.directed:
         frame.attrs["directed"] = False
@@ -219,12 +219,11 @@ def _read_values(records: Records, layout: Layout, options: Options, notes: list
     # Text in a frame or in Parquet is written by programs, which use a decimal point.
     sep = "," if table.has_names else table.sep
     values = read_numbers(cells, sep, records.where, options, notes)
-    missing = np.isnan(values)
-    if missing.all():
+    if np.isnan(values).all():
         raise no_numbers(records.where(0))
     if table.sheet is not None and cells.numbers is not None:
         # calamine shows #DIV/0! and its like as empty, so that no mark would report them.
-        empty = missing & np.isnan(cells.numbers) & (cells.text.to_numpy() == "")
+        empty = ~cells.filled()
         if count := int(empty.sum()):
             notes.append(
                 f"Read {counted(count, 'empty or error cell')} as missing, from "

@@ -230,12 +230,7 @@ class _RowFilter:
         filled, width = np.zeros(len(rows), bool), len(self.layout.values)
         if rows.any():
             cells = self.body.values.keep(np.tile(rows, width))
-            held = np.zeros(len(cells), bool)
-            if cells.text is not None:
-                held |= cells.text.to_numpy() != ""
-            if cells.numbers is not None:
-                held |= ~np.isnan(cells.numbers)
-            filled[rows] = held.reshape(width, -1).any(axis=0)
+            filled[rows] = cells.filled().reshape(width, -1).any(axis=0)
         return filled
 
     def _refuse_data(self, row: int, undated: bool) -> None:
