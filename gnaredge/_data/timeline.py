@@ -10,7 +10,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas import offsets
 
-from gnaredge._data import timeline_store
 from gnaredge._data.dates import UnreadableDateError, datetime_index, parse_moment, parse_moments
 from gnaredge._data.spacing import (
     Spacing,
@@ -25,7 +24,7 @@ from gnaredge._data.spacing import (
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.limits import MAX_PERIODS
 from gnaredge._tools.types import Ints
-from gnaredge.errors import DataError, DataWarning, InputTypeError, LimitError, StorageError
+from gnaredge.errors import DataError, DataWarning, InputTypeError, LimitError
 
 Days = NDArray[np.datetime64]
 
@@ -162,18 +161,6 @@ class Timeline:
         longer = grid[: present[-1] + 1]
         _warn_of_gaps(longer, present)
         return Timeline(longer, self.spacing), positions
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the timeline as JSON values."""
-        return timeline_store.describe(self.index, self.spacing)
-
-    @classmethod
-    def from_dict(cls, record: dict[str, Any]) -> "Timeline":
-        """Return the timeline that `to_dict` described."""
-        try:
-            return cls(*timeline_store.rebuild(record))
-        except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
-            raise StorageError(f"The saved time index is damaged: {error}.") from error
 
     def _offset(self) -> Spacing:
         if isinstance(self.index, pd.PeriodIndex):

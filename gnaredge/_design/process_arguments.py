@@ -12,8 +12,7 @@ from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import is_edge_label
 from gnaredge._estimation.terms import Coefficients, Term, neighbor_term, own_term
 from gnaredge._operators.neighbors import ROLES, Neighborhood
-from gnaredge._plots.selection import edge_positions as edge_positions
-from gnaredge._plots.selection import edge_title as edge_title
+from gnaredge._plots.selection import edge_title
 from gnaredge._tools.checks import integer, is_sequence
 from gnaredge._tools.limits import MAX_LAG
 from gnaredge._tools.types import Bools, Floats

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gnaredge._data.timeline import Timeline, regularize
+from gnaredge._data.timeline import regularize
+from gnaredge._storage.timeline import describe_timeline, rebuild_timeline
 from gnaredge.errors import DataError, DataWarning, InputTypeError, LimitError, StorageError
 
 
@@ -110,7 +111,7 @@ STATED = [HOLIDAYS, dates("2019", "bh"), bare(dates("2019", "bh"))]
 def test_json_and_pickle_keep_everything(full):
     timeline = regularize(full[:26])[0]
     for copy in (
-        Timeline.from_dict(json.loads(json.dumps(timeline.to_dict()))),
+        rebuild_timeline(json.loads(json.dumps(describe_timeline(timeline)))),
         pickle.loads(pickle.dumps(timeline)),
     ):
         assert_same(copy.index, full[:26])
@@ -119,7 +120,7 @@ def test_json_and_pickle_keep_everything(full):
 
 def test_a_damaged_record_is_a_storage_error():
     with pytest.raises(StorageError, match="damaged"):
-        Timeline.from_dict({"kind": "datetime"})
+        rebuild_timeline({"kind": "datetime"})
 
 
 def test_a_holiday_is_a_gap_unless_the_frequency_knows_it():
