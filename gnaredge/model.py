@@ -10,7 +10,7 @@ from statsmodels.tsa.base.tsa_model import TimeSeriesModel
 
 from gnaredge._data.panel import read_panel
 from gnaredge._data.values import as_frame
-from gnaredge._design.dask.model_data import prepare_lazily
+from gnaredge._design.dask.model_data import DaskSource
 from gnaredge._design.dask.stream import read_stream
 from gnaredge._design.formula.long_table import Keys
 from gnaredge._design.from_formula import formula_model_data
@@ -144,10 +144,8 @@ class GNAREdge(TimeSeriesModel):
         names, regressors = read_regressors(panel, rows, spec, exog)
         terms = spec.network_terms(grouping) + covariate_terms(names, spec.edge_effects)
         spec = spec.with_terms(terms, regressors.longest_lag if regressors else 0)
-        if stream is None:
-            self._attach(prepare(panel, spec, weights, regressors, grouping))
-        else:
-            self._attach(prepare_lazily(stream, spec, weights, regressors, grouping))
+        data = panel if stream is None else DaskSource(stream, spec, weights)
+        self._attach(prepare(data, spec, weights, regressors, grouping))
 
     @classmethod
     def from_formula(
@@ -221,7 +219,8 @@ class GNAREdge(TimeSeriesModel):
         self._model_data = model_data
         # The base class mangles labels and squeezes shapes, so it is shown none of them.
         super().__init__(np.zeros(2))
-        self.endog = None if model_data.held is None else model_data.held.panel.values.T
+        sample = model_data.in_memory
+        self.endog = None if sample is None else sample.panel.values.T
         if self.endog is not None:
             self.endog.flags.writeable = False
         self.data.endog = self.data.orig_endog = self.endog

@@ -74,10 +74,6 @@ class ModelData:
         return self.in_memory
 
     @property
-    def held(self) -> Sample | None:
-        return self.in_memory
-
-    @property
     def notes(self) -> list[str]:
         """What a summary must say about where the sample is stored."""
         return []

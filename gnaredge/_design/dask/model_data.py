@@ -20,9 +20,7 @@ from gnaredge._design.forecast_origin import (
     last_complete,
     observed_sums,
 )
-from gnaredge._design.groups import Groups
-from gnaredge._design.model_data import ModelData, prepare
-from gnaredge._design.regressors import Regressors
+from gnaredge._design.model_data import ModelData
 from gnaredge._design.specification import Specification
 from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.covariate import Covariate
@@ -212,16 +210,6 @@ class DaskSource:
     def attach(self, model_data: ModelData) -> DaskModelData:
         gappy, until = self._summary.gappy, self._summary.seen_until
         return DaskModelData(**vars(model_data), stream=self._stream, gappy=gappy, seen_until=until)
-
-
-def prepare_lazily(
-    stream: Stream,
-    spec: Specification,
-    weights: object,
-    regressors: Regressors | None,
-    groups: Groups | None,
-) -> ModelData:
-    return prepare(DaskSource(stream, spec, weights), spec, weights, regressors, groups)
 
 
 def _refuse(reason: str, cure: str) -> NoReturn:
