@@ -27,9 +27,14 @@ from gnaredge.errors import (
     SpecificationError,
 )
 from gnaredge.evaluation import _hlag as hlag
-from gnaredge.evaluation._autoregression import fit_ar, fit_ar_bic
+from gnaredge.evaluation._autoregression import (
+    fit_ar,
+    fit_ar_bic,
+    fit_restricted_var,
+    fit_var,
+    forecast_var,
+)
 from gnaredge.evaluation._training import TrainingSample
-from gnaredge.evaluation._var import fit_restricted_var, fit_var, forecast_var
 from gnaredge.evaluation.autoselect import auto as choose
 
 # From a training set and a horizon to forecasts in the input's units, as (edges, horizon).

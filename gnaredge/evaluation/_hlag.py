@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gnaredge._tools.checks import warn
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationWarning
-from gnaredge.evaluation._var import lagged
+from gnaredge.evaluation._autoregression import lagged
 
 _Array: TypeAlias = NDArray[np.floating[Any]]
 
@@ -27,27 +27,27 @@ _MAX_ITERATIONS = 5_000
 
 @dataclass(frozen=True, eq=False)
 class _Standardized:
-    """A regression with centred columns, each divided by the spread of its series."""
+    """A regression with centred columns, each divided by the standard deviation of its series."""
 
     x: _Array
     y: _Array
     x_mean: Floats
     y_mean: Floats
-    spread: Floats
+    scale: Floats
 
     @classmethod
     def of(cls, x: Floats, y: Floats) -> "_Standardized":
-        x_mean, y_mean, spread = x.mean(axis=0), y.mean(axis=0), y.std(axis=0)
-        spread = np.where(spread > 1e-12 * np.abs(y_mean), spread, 1.0)
-        scaled = (x - x_mean) / np.tile(spread, x.shape[1] // y.shape[1]), (y - y_mean) / spread
+        x_mean, y_mean, scale = x.mean(axis=0), y.mean(axis=0), y.std(axis=0)
+        scale = np.where(scale > 1e-12 * np.abs(y_mean), scale, 1.0)
+        scaled = (x - x_mean) / np.tile(scale, x.shape[1] // y.shape[1]), (y - y_mean) / scale
         # Single precision doubles the speed, and its rounding is far below the tolerances here.
         return cls(
-            scaled[0].astype(np.float32), scaled[1].astype(np.float32), x_mean, y_mean, spread
+            scaled[0].astype(np.float32), scaled[1].astype(np.float32), x_mean, y_mean, scale
         )
 
     def restore(self, coefficients: _Array) -> tuple[Floats, Floats]:
         """Return the coefficients and the intercepts in the units of the series."""
-        slopes = coefficients * (self.spread / self.spread[:, None])
+        slopes = coefficients * (self.scale / self.scale[:, None])
         return slopes, self.y_mean - self.x_mean @ slopes.reshape(len(self.x_mean), -1)
 
 
@@ -67,7 +67,7 @@ def fit_hlag(values: Floats, order: int) -> tuple[Floats, Floats]:
         current, _ = minimize(early.x, early.y, float(penalty), current, step, 1e-2)
         slopes, intercept = early.restore(current)
         errors = y[split:] - intercept - x[split:] @ slopes.reshape(x.shape[1], -1)
-        loss = float(np.mean((errors / early.spread) ** 2))
+        loss = float(np.mean((errors / early.scale) ** 2))
         worse = worse + 1 if loss > best[0] else 0
         if loss < best[0]:
             best = loss, float(penalty), current

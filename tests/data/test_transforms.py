@@ -20,11 +20,12 @@ def test_standardizing_uses_each_edges_observed_mean_and_sample_deviation(missin
 
 @pytest.mark.parametrize("name", STEPS)
 def test_every_step_is_undone_and_learnt_alike_in_memory_and_in_blocks(name):
-    array = pytest.importorskip("dask.array")
+    dask, array = map(pytest.importorskip, ("dask", "dask.array"))
     df = np.exp(dense.random_frame(missing=0.1))
     transform, values = learn(read_panel(df), name)
     levels = transform.undo_one_step(values, df.to_numpy().T)
     assert_allclose(levels, np.where(np.isnan(values), np.nan, df.T.iloc[:, transform.lost :]))
     lazy = LazyPanel(array.from_array(df.to_numpy(), chunks=(7, -1)), df.index, df.columns)
-    found, expected = (GNAREdge(data, transform=name).fit().forecast(2) for data in (lazy, df))
+    with dask.config.set({"array.chunk-size": 8 * 7 * df.shape[1]}):  # Or chunks are joined.
+        found, expected = (GNAREdge(data, transform=name).fit().forecast(2) for data in (lazy, df))
     assert_allclose(found, expected, rtol=1e-9)

@@ -8,7 +8,7 @@ from statsmodels.tsa.api import VAR, AutoReg
 from statsmodels.tsa.ar_model import ar_select_order
 
 from gnaredge import GNAREdge, compare
-from gnaredge.evaluation._var import fit_restricted_var
+from gnaredge.evaluation._autoregression import fit_restricted_var
 from tests.dense import random_frame
 
 

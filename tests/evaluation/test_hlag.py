@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from gnaredge.evaluation import _hlag as hlag
-from gnaredge.evaluation._var import lagged
+from gnaredge.evaluation._autoregression import lagged
 from tests.dense import random_frame
 
 X, Y = lagged(random_frame(edges=4, periods=50).to_numpy().T, 3)
