@@ -4,9 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._design.model_data import ModelData
-from gnaredge._estimation.stability import STABLE_BELOW, paper_bound, proven_stability, quick_radius
+from gnaredge._estimation.stability import (
+    STABLE_BELOW,
+    proven_stability,
+    quick_radius,
+    stability_bound,
+)
 from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._state import FitState
 from gnaredge._tools.checks import significance
@@ -45,8 +50,8 @@ def _overview(fit: FitState) -> Table:
             "Covariance Type:",
             " ".join([spec.cov_type, *(f"({v})" for v in cov_kwds.values())]),
         ),
-        ("Sample:", show(index[0])),
-        ("", f"- {show(index[-1])}"),
+        ("Sample:", period_text(index[0])),
+        ("", f"- {period_text(index[-1])}"),
         ("No. Nodes:", f"{network.n_nodes:,}"),
         ("No. Edges:", f"{len(network):,}{'' if network.directed else ' (undirected)'}"),
     ]
@@ -147,7 +152,7 @@ def stability_notes(fit: FitState) -> list[str]:
     if found is None:
         return [
             "Stability was not checked, as that is slow for a model of this size. The paper's "
-            f"bound, which suffices if under 1, is {paper_bound(fit.dynamics):.3g}. "
+            f"bound, which suffices if under 1, is {stability_bound(fit.dynamics):.3g}. "
             "Call process.is_stable()."
         ]
     radius, margin = found

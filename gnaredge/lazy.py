@@ -104,7 +104,7 @@ def refuse_lazy(data: object) -> NoReturn:
     )
 
 
-def extra(module: str, purpose: str) -> Any:
+def import_extra(module: str, purpose: str) -> Any:
     """Import a module of the Dask extra, or say how to install it."""
     try:
         return import_module(module)
@@ -123,7 +123,7 @@ def block_cells() -> int:
     return max(1, int(utils.parse_bytes(config.get("array.chunk-size", "128MiB"))) // 16)
 
 
-def runs(sizes: list[int], most: float) -> list[tuple[int, int]]:
+def consecutive_ranges(sizes: list[int], most: float) -> list[tuple[int, int]]:
     """Split items into (start, stop) ranges whose sizes sum to at most `most`, or of one item."""
     starts, total = [0], 0
     for position, size in enumerate(sizes):

@@ -22,9 +22,9 @@ from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._estimation.stability import (
     STABLE_BELOW,
     lag_matrices,
-    paper_bound,
     proven_stability,
     spectral_radius,
+    stability_bound,
 )
 from gnaredge._estimation.terms import neighborhoods
 from gnaredge._operators.neighbors import Neighbors
@@ -128,7 +128,7 @@ class GNAREdgeProcess:
         Under 1 it proves stability; at 1 or more it proves nothing. With a matrix of weights,
         each |β| is multiplied by the sum of the edge's absolute weights.
         """
-        return paper_bound(self._dynamics)
+        return stability_bound(self._dynamics)
 
     def is_stable(self) -> bool:
         """Return whether the spectral radius is under 1, so that every shock dies out."""
@@ -187,7 +187,7 @@ class GNAREdgeProcess:
 
         `responses` lists edges to draw instead, one line each.
         """
-        from gnaredge._plots.fan import plot_responses
+        from gnaredge._plots.forecasts import plot_responses
 
         table = self.irf(edge, steps, node=node, cumulative=cumulative)
         shocked, name = read_shock(edge, node, self._edges)

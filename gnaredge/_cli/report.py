@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._version import __version__
 from gnaredge.errors import GNAREdgeError
 from gnaredge.network._describe import network_summary
@@ -69,8 +69,8 @@ def _data(results: GNAREdgeResults, notes: Sequence[str]) -> list[str]:
     low, middle, high = np.nanquantile(values, [0, 0.5, 1])
     opening = (
         f"{len(network):,} {'directed' if network.directed else 'undirected'} edges among "
-        f"{network.n_nodes:,} nodes, over {len(index):,} periods from {show(index[0])} to "
-        f"{show(index[-1])}. Values run from {_amount(low)} to {_amount(high)}, with a "
+        f"{network.n_nodes:,} nodes, over {len(index):,} periods from {period_text(index[0])} to "
+        f"{period_text(index[-1])}. Values run from {_amount(low)} to {_amount(high)}, with a "
         f"median of {_amount(middle)}; {np.isnan(values).mean():.1%} are missing."
     )
     return [
@@ -118,13 +118,13 @@ def _forecasts(results: GNAREdgeResults, steps: int, level: float) -> list[str]:
     largest = np.argsort(-np.abs(mean.to_numpy()).max(axis=0), kind="stable")[:_LISTED_EDGES]
     headers = ["forecast", f"{100 * level:g}% lower", "upper"]
     rows = [
-        [edges.name(edge), show(period)]
+        [edges.name(edge), period_text(period)]
         + [_amount(frame.iat[step, edge]) for frame in (mean, lower, upper)]
         for edge in largest
         for step, period in enumerate(mean.index[:_LISTED_STEPS])
     ]
     totals = pd.concat([total.predicted_mean, *total.conf_int(alpha)], axis=1)
-    totals = totals.set_axis(headers, axis=1).rename(index=show)
+    totals = totals.set_axis(headers, axis=1).rename(index=period_text)
     bands = sorted({0.2, alpha})
     return [
         _figure(

@@ -164,7 +164,7 @@ def _settle(texts: Sequence[str], one: pd.Index, other: pd.Index, cure: str) -> 
     at = int(np.argmax(one != other))
     raise DataError(
         f"The date {texts[at]!r} could be {one[at].day} {one[at]:%B %Y} or {other[at].day} "
-        f"{other[at]:%B %Y}, and the other dates do not settle which. {cure}"
+        f"{other[at]:%B %Y}, and the other dates do not settle which. " + cure
     )
 
 

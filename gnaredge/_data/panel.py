@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges, edges_of
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import Timeline, regularize
 from gnaredge._data.values import as_frame, edge_major
 from gnaredge._tools.checks import first_five
@@ -76,7 +76,7 @@ def name_cells(
     edges: Edges, timeline: Timeline, cells: Iterable[tuple[Any, Any]], total: int
 ) -> str:
     """Name the first five of `total` cells, each given as (edge, period)."""
-    names = (f"{edges.name(edge)} at {show(timeline.index[t])}" for edge, t in cells)
+    names = (f"{edges.name(edge)} at {period_text(timeline.index[t])}" for edge, t in cells)
     return first_five(names, total)
 
 

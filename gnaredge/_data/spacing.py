@@ -31,7 +31,7 @@ class SpacingError(DataError):
         self.finding, self.label, self.is_outlier = finding, label, is_outlier
 
 
-def show(label: object) -> str:
+def period_text(label: object) -> str:
     """Write a label for a message, leaving out a time of midnight."""
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return f"{label.year:04d}-{label.month:02d}-{label.day:02d}"
@@ -47,7 +47,7 @@ def lay_out(like: pd.Index, spacing: Spacing, first: Any, count: int) -> pd.Inde
     """Return `count` labels from `first`, with the type, name and zone of `like`."""
     if count > MAX_PERIODS:
         raise LimitError(
-            f"The time index would have {count:,} periods from {show(first)}; the limit is "
+            f"The time index would have {count:,} periods from {period_text(first)}; the limit is "
             f"{MAX_PERIODS:,}. Check the dates, or aggregate to a lower frequency."
         )
     if isinstance(like, pd.PeriodIndex):
@@ -60,7 +60,7 @@ def lay_out(like: pd.Index, spacing: Spacing, first: Any, count: int) -> pd.Inde
         return _dates(like, spacing, first, count)
     except (OverflowError, ValueError, NotImplementedError) as error:
         raise LimitError(
-            f"{count:,} periods from {show(first)} pass the last date that pandas can hold. "
+            f"{count:,} periods from {period_text(first)} pass the last date that pandas can hold. "
             "Ask for fewer periods, or use a PeriodIndex."
         ) from error
 
@@ -124,8 +124,8 @@ def refuse_outlier(index: pd.Index, positions: Ints) -> None:
     if min(at + 1, count - at - 1) <= max(1, count // 10) and steps[at] > max(rest, _FEW_GAPS) + 1:
         odd, near = (at, at + 1) if early else (at + 1, at)
         raise SpacingError(
-            f"{show(index[odd])} lies far from the other periods (the nearest is "
-            f"{show(index[near])}), which would leave {steps[at] - 1:,} empty periods.",
+            f"{period_text(index[odd])} lies far from the other periods (the nearest is "
+            f"{period_text(index[near])}), which would leave {steps[at] - 1:,} empty periods.",
             "Correct it if it is mistyped, or drop it.",
             index[odd],
             is_outlier=True,
@@ -152,8 +152,8 @@ def _refuse_irregular(index: pd.Index, positions: Ints) -> None:
     else:
         cure = "Reindex to the periods you mean, or number the rows with df.reset_index(drop=True)."
     raise SpacingError(
-        f"The periods are not evenly spaced: {show(index[at])} is followed by "
-        f"{show(index[at + 1])}.",
+        f"The periods are not evenly spaced: {period_text(index[at])} is followed by "
+        f"{period_text(index[at + 1])}.",
         cure,
         index[odd],
     )

@@ -18,8 +18,8 @@ from gnaredge._data.spacing import (
     lay_out,
     months_in,
     ordinals,
+    period_text,
     refuse_outlier,
-    show,
 )
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.limits import MAX_PERIODS
@@ -91,7 +91,9 @@ class Timeline:
         """Return the position of a label, date string, Timestamp or Period, even past the end."""
         first, last = self._bounds(key)
         if last < self.index[0]:
-            raise DataError(f"{show(key)} is before the first period, {show(self.index[0])}.")
+            raise DataError(
+                f"{period_text(key)} is before the first period, {period_text(self.index[0])}."
+            )
         if not isinstance(self.index, pd.DatetimeIndex):
             origin = int(ordinals(self.index[:1])[0])
             low, high = (int(getattr(end, "ordinal", end)) - origin for end in (first, last))
@@ -104,11 +106,12 @@ class Timeline:
         grid = self._first_periods(start + 1)
         if stop == start:
             raise DataError(
-                f"{show(key)} is not a period of these data: it falls between "
-                f"{show(grid[start - 1])} and {show(grid[start])}. Name one of those."
+                f"{period_text(key)} is not a period of these data: it falls between "
+                f"{period_text(grid[start - 1])} and {period_text(grid[start])}. Name one of those."
             )
         raise DataError(
-            f"{show(key)} covers {stop - start:,} periods. Name one, such as {show(grid[start])!r}."
+            f"{period_text(key)} covers {stop - start:,} periods. Name one, such as "
+            f"{period_text(grid[start])!r}."
         )
 
     def spans(self, index: pd.Index) -> tuple[Days, Days]:
@@ -146,15 +149,16 @@ class Timeline:
         _refuse_repeats(labels)
         if labels.min() <= self.index[-1]:
             raise DataError(
-                f"The new rows must come after {show(self.index[-1])}, the last period; "
-                f"found {show(labels.min())}. Pass only the new periods."
+                f"The new rows must come after {period_text(self.index[-1])}, the last period; "
+                f"found {period_text(labels.min())}. Pass only the new periods."
             )
         grid = self._continued_to(labels.max())
         positions = np.asarray(grid.get_indexer(labels), np.intp)
         if (positions < 0).any():
             raise DataError(
-                f"The new period {show(labels[int(positions.argmin())])} does not continue the "
-                f"data, whose next periods are {first_five(map(show, self.future(3)), 3)}."
+                f"The new period {period_text(labels[int(positions.argmin())])} does not "
+                "continue the "
+                f"data, whose next periods are {first_five(map(period_text, self.future(3)), 3)}."
             )
         present = np.concatenate([np.arange(len(self)), np.sort(positions)])
         refuse_outlier(grid[present], present)
@@ -182,8 +186,8 @@ class Timeline:
             more = (goal - end) / (end - start) * (len(grid) - 1) if len(grid) > 4 else 4
             if more > MAX_PERIODS:
                 raise LimitError(
-                    f"{show(label)} is over {MAX_PERIODS:,} periods past the last, "
-                    f"{show(self.index[-1])}. Check the date."
+                    f"{period_text(label)} is over {MAX_PERIODS:,} periods past the last, "
+                    f"{period_text(self.index[-1])}. Check the date."
                 )
             grid = self._first_periods(len(grid) + int(more) + 1)
         return grid
@@ -231,8 +235,10 @@ class Timeline:
         elif labels.dtype == index.dtype:
             return labels
         raise DataError(
-            f"The new rows are indexed by {labels.dtype} (as in {show(labels[0])}), but the data "
-            f"by {index.dtype}. Label them as the next periods: {show(self.future(1)[0])}, ..."
+            f"The new rows are indexed by {labels.dtype} (as in {period_text(labels[0])}), but "
+            "the data "
+            f"by {index.dtype}. Label them as the next periods: "
+            f"{period_text(self.future(1)[0])}, ..."
         )
 
 
@@ -334,7 +340,8 @@ def _refuse_repeats(labels: pd.Index) -> None:
     if not labels.is_unique:
         repeated = labels[labels.duplicated()].unique()
         raise DataError(
-            f"The time index repeats {first_five(map(show, repeated), len(repeated))}. Keep one "
+            f"The time index repeats {first_five(map(period_text, repeated), len(repeated))}. "
+            "Keep one "
             "row for each period, or add them up with df.groupby(level=0).sum(min_count=1)."
         )
 
@@ -343,7 +350,7 @@ def _warn_of_gaps(index: pd.Index, present: Ints) -> None:
     if count := len(index) - len(present):
         warn(
             f"The time index skips {count:,} period{'s' * (count > 1)}, treated as missing: "
-            f"{first_five(map(show, index.delete(present)), count)}.",
+            f"{first_five(map(period_text, index.delete(present)), count)}.",
             DataWarning,
         )
 

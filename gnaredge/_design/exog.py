@@ -9,7 +9,7 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import NodeLookup, is_edge_label
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import typed_labels
 from gnaredge._data.values import edge_major
 from gnaredge._tools.checks import first_five
@@ -178,7 +178,7 @@ def name_values(variable: Variable, chosen: Bools, edges: Edges, periods: pd.Ind
     """Name the first five chosen values of a variable."""
 
     def describe(row: int, column: int) -> str:
-        when = [show(periods[column])] if variable.timed else []
+        when = [period_text(periods[column])] if variable.timed else []
         if variable.by == "period":
             return when[0]
         return " at ".join(
@@ -306,7 +306,7 @@ def period_positions(labels: pd.Index, periods: pd.Index, what: str) -> Ints:
         spans = periods.tz_localize(None).to_period(labels.freq)
         periods = spans if spans.is_unique else periods
     if labels.has_duplicates:
-        repeated = show(labels[labels.duplicated()][0])
+        repeated = period_text(labels[labels.duplicated()][0])
         raise DataError(f"{what} has several rows for {repeated}. Keep one for each period.")
     return np.asarray(labels.get_indexer(periods), dtype=np.intp)
 
@@ -319,14 +319,14 @@ def _row_positions(labels: pd.Index, axes: ExogAxes, what: str) -> Ints:
                 return period_positions(rows, axes.periods, what)
         raise DataError(
             f"{what} has {len(labels):,} unlabelled rows for {len(axes.rows):,} periods, from "
-            f"{show(axes.periods[0])}. Give one row for each, or index them by period."
+            f"{period_text(axes.periods[0])}. Give one row for each, or index them by period."
         )
     found = period_positions(labels, axes.periods, what)
     absent = axes.periods[axes.required & (found < 0)]
     if len(absent):
-        has = f"{show(labels[0])} to {show(labels[-1])}" if len(labels) else "none"
+        has = f"{period_text(labels[0])} to {period_text(labels[-1])}" if len(labels) else "none"
         raise DataError(
-            f"{what} has no row for {first_five(map(show, absent), len(absent))}. "
+            f"{what} has no row for {first_five(map(period_text, absent), len(absent))}. "
             f"Rows are matched by label, and its rows are {has}. Add those periods."
         )
     return found

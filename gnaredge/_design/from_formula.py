@@ -10,7 +10,7 @@ import patsy
 
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.transforms import difference_lag
-from gnaredge._design.calendar import Grid
+from gnaredge._design.deterministic import PanelAxes
 from gnaredge._design.formula.coding import DesignBuilder
 from gnaredge._design.formula.design_info import Formula
 from gnaredge._design.formula.expression import called
@@ -76,11 +76,11 @@ def formula_model_data(
 
     transform, period = (*steps, *spec.transform), spec.period
     lags = (difference_lag(step, period or panel.timeline.season) for step in transform)
-    domain = Grid(panel.edges, panel.timeline, tuple(filter(None, lags)))
-    builder = DesignBuilder(table, env, response, domain, period)
+    axes = PanelAxes(panel.edges, panel.timeline, tuple(filter(None, lags)))
+    builder = DesignBuilder(table, env, response, axes, period)
     plan = builder.plan(text, others, edge_effects)
-    recipe = Formula(text, keys, response, tuple(one.factor for one in builder.infos), plan)
-    regressors = Regressors(recipe, builder.variables)
+    design_info = Formula(text, keys, response, tuple(one.factor for one in builder.infos), plan)
+    regressors = Regressors(design_info, builder.variables)
     covariates = covariate_terms([column.name for column in plan], edge_effects)
     spec = replace(spec, transform=transform).with_terms(
         [*_in_order(network), *covariates], regressors.longest_lag

@@ -13,7 +13,7 @@ from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
 from gnaredge._data.transforms import PanelSource, Source, Transform, learn, learn_from
 from gnaredge._data.weights import resolve_weights
-from gnaredge._design.calendar import Grid
+from gnaredge._design.deterministic import PanelAxes
 from gnaredge._design.forecast_origin import ForecastOrigin, find_origin, trailing_gaps
 from gnaredge._design.formula.design_info import Formula
 from gnaredge._design.groups import Groups
@@ -88,12 +88,12 @@ class ModelData:
 
     @property
     def formula(self) -> Formula | None:
-        recipe = None if self.regressors is None else self.regressors.recipe
-        return recipe if isinstance(recipe, Formula) else None
+        design_info = None if self.regressors is None else self.regressors.design_info
+        return design_info if isinstance(design_info, Formula) else None
 
     @property
-    def grid(self) -> Grid:
-        return Grid(self.edges, self.timeline, self.transform.lags)
+    def axes(self) -> PanelAxes:
+        return PanelAxes(self.edges, self.timeline, self.transform.lags)
 
     @cached_property
     def has_constant(self) -> bool:
@@ -107,11 +107,11 @@ class ModelData:
             return {}
         if not steps and exog is None:
             return self._covariates
-        return self.regressors.columns(replace(self.grid, steps=steps), exog)
+        return self.regressors.columns(replace(self.axes, steps=steps), exog)
 
     @cached_property
     def _covariates(self) -> Mapping[str, Covariate]:
-        return {} if self.regressors is None else self.regressors.columns(self.grid)
+        return {} if self.regressors is None else self.regressors.columns(self.axes)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_covariates"}
@@ -187,7 +187,7 @@ class ModelData:
         if regressors is None:
             refuse_exog(exog)
         else:
-            regressors = regressors.applied(self.grid, panel, rows, exog, restart=relearn)
+            regressors = regressors.applied(self.axes, panel, rows, exog, restart=relearn)
         if panel.edges is self.edges:
             return self._with_panel(panel, regressors, relearn)
         if self.group_labels:

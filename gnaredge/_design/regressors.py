@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.panel import Panel
-from gnaredge._data.spacing import show
-from gnaredge._design.calendar import (
+from gnaredge._data.spacing import period_text
+from gnaredge._design.deterministic import (
     POWERS,
     TRENDS,
-    Grid,
+    PanelAxes,
     periods_between,
     season_length,
     season_name,
@@ -67,21 +67,19 @@ class KeywordDesign:
     def _seasons(self) -> range:
         return range(self.first_season, self.period + 1)
 
-    def columns(self, variables: Mapping[str, Variable], domain: Grid) -> dict[str, Covariate]:
+    def columns(self, variables: Mapping[str, Variable], axes: PanelAxes) -> dict[str, Covariate]:
         columns = [
-            Covariate(domain.trend() ** POWERS[name]) if POWERS[name] else UNIT
+            Covariate(axes.trend() ** POWERS[name]) if POWERS[name] else UNIT
             for name in self.trends
         ]
         if self.period:
-            seasons = domain.season(self.period)
+            seasons = axes.season(self.period)
             columns += [Covariate((seasons == season) * 1.0) for season in self._seasons]
         if self.holidays is not None:
-            columns.append(Covariate(domain.workdays(self.holidays)))
+            columns.append(Covariate(axes.workdays(self.holidays)))
         for name, lags in self.lags.items():
             variable = variables[name]
-            columns += [
-                Covariate(variable.lagged(lag), variable.owner(domain.edges)) for lag in lags
-            ]
+            columns += [Covariate(variable.lagged(lag), variable.owner(axes.edges)) for lag in lags]
         return dict(zip(self.names, columns, strict=True))
 
 
@@ -90,28 +88,28 @@ class Regressors:
     """Variables over the model's timeline, and the design that turns them into regressors.
 
     A design gives its `columns` by name, the `lags` at which it reads each variable, and whether
-    it `counts_periods` for a trend or season. `offset` is that of `Grid`.
+    it `counts_periods` for a trend or season. `offset` is that of `PanelAxes`.
     """
 
-    recipe: KeywordDesign | Formula
+    design_info: KeywordDesign | Formula
     variables: Mapping[str, Variable] = field(default_factory=dict)
     offset: int = 0
 
     @property
     def longest_lag(self) -> int:
         timed = (name for name, variable in self.variables.items() if variable.timed)
-        return max((max(self.recipe.lags[name]) for name in timed), default=0)
+        return max((max(self.design_info.lags[name]) for name in timed), default=0)
 
-    def columns(self, domain: Grid, exog: object = None) -> dict[str, Covariate]:
+    def columns(self, axes: PanelAxes, exog: object = None) -> dict[str, Covariate]:
         """Return the regressors, with the values after the sample from `exog`."""
         variables = self.variables
-        if domain.steps and variables:
-            future = domain.index[len(domain.timeline) :]
-            axes = ExogAxes(domain.edges, future, np.ones(domain.steps, dtype=bool), future)
-            variables = self._continued(exog, axes, len(domain.timeline), forecasting=True)
+        if axes.steps and variables:
+            future = axes.index[len(axes.timeline) :]
+            axes = ExogAxes(axes.edges, future, np.ones(axes.steps, dtype=bool), future)
+            variables = self._continued(exog, axes, len(axes.timeline), forecasting=True)
         elif not variables:
             refuse_exog(exog)
-        return self.recipe.columns(variables, replace(domain, offset=self.offset))
+        return self.design_info.columns(variables, replace(axes, offset=self.offset))
 
     def appended(self, panel: Panel, n_old: int, rows: pd.Index | None, exog: object) -> Self:
         """Return the covariates of `panel`, whose first `n_old` periods are the current sample."""
@@ -119,7 +117,7 @@ class Regressors:
         return replace(self, variables=self._continued(exog, axes, n_old, forecasting=False))
 
     def applied(
-        self, old: Grid, panel: Panel, rows: pd.Index | None, exog: object, restart: bool
+        self, old: PanelAxes, panel: Panel, rows: pd.Index | None, exog: object, restart: bool
     ) -> Self:
         """Return the covariates of another sample. Trend and seasons keep their calendar."""
         axes = _sample_axes(panel, rows)
@@ -131,7 +129,7 @@ class Regressors:
                 raise DataError(_lacking(name, given, axes.periods))
             else:
                 variables[name] = like
-        moved = self.recipe.counts_periods and not restart
+        moved = self.design_info.counts_periods and not restart
         offset = self.offset + periods_between(old.timeline, panel.timeline) if moved else 0
         return replace(self, variables=variables, offset=offset)
 
@@ -150,8 +148,8 @@ class Regressors:
         if not self.variables:
             refuse_exog(exog)
         timed = [name for name, variable in self.variables.items() if variable.timed]
-        if isinstance(self.recipe, Formula):
-            exog = self.recipe.read_long_table(exog, self.variables, axes)
+        if isinstance(self.design_info, Formula):
+            exog = self.design_info.read_long_table(exog, self.variables, axes)
         return split_exog(exog, timed)
 
     def _continued(
@@ -161,7 +159,7 @@ class Regressors:
         variables = dict(self.variables)
         for name, old in self.variables.items():
             # A forecast reads a lagged covariate only up to its shortest lag before the end.
-            unread = min(self.recipe.lags[name]) if forecasting else 0
+            unread = min(self.design_info.lags[name]) if forecasting else 0
             required = axes.required & (np.arange(n_new) < n_new - unread)
             if name in given:
                 new = read_variable(name, given[name], replace(axes, required=required), old)
@@ -193,8 +191,8 @@ def read_regressors(
     # Edge effects span the constant, and either of them takes the place of the first dummy.
     kept = tuple(name for name in trends if POWERS[name] or not spec.edge_effects)
     first_season = 2 if spec.edge_effects or "const" in trends else 1
-    recipe = KeywordDesign(kept, period, first_season, holidays, lags)
-    return recipe.names, Regressors(recipe, variables) if recipe.names else None
+    design_info = KeywordDesign(kept, period, first_season, holidays, lags)
+    return design_info.names, Regressors(design_info, variables) if design_info.names else None
 
 
 def _sample_axes(panel: Panel, rows: pd.Index | None, first: int = 0) -> ExogAxes:
@@ -218,7 +216,7 @@ def _lacking(name: str, given: Mapping[str, object], periods: pd.Index) -> str:
     found = f"exog has {first_five(map(repr, given), len(given))}" if given else "no exog was given"
     return (
         f"The covariate {name!r} needs values for "
-        f"{first_five(map(show, periods), len(periods))}, but {found}."
+        f"{first_five(map(period_text, periods), len(periods))}, but {found}."
         f"{nearest(name, given).replace('Did you mean', 'Is it')} "
         "Pass them as exog, indexed by period and under that name."
     )

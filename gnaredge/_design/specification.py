@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gnaredge._data.transforms import step_names
-from gnaredge._design.calendar import TRENDS, read_holidays
+from gnaredge._design.deterministic import TRENDS, read_holidays
 from gnaredge._design.groups import NEIGHBORS, Groups, by_group, within_group
 from gnaredge._estimation.cov_types import cov_keywords, cov_name
 from gnaredge._estimation.estimate import LOSSES, Loss

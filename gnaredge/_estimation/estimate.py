@@ -47,7 +47,7 @@ def estimate(
     if any(term.scope == "shrunk" for term in design.terms):
         return _shrunk(design, cov_type, edge_name)
     fit = least_squares(design, edge_name)
-    return with_covariance(fit, cov_type, lambda: design, edge_name), fit.totals
+    return with_covariance(fit, cov_type, lambda: design, edge_name), fit.sums
 
 
 def with_covariance(
@@ -76,7 +76,7 @@ def _shrunk(
     posterior = shrinkage.sigma2[:, None, None] * fit.edge_regressions.inverse
     covariance = replace(covariance, blocks=posterior)
     estimates = Estimates(fit.coefficients, covariance, cov_type, fit.df_model, shrinkage.tau2)
-    return estimates, fit.totals
+    return estimates, fit.sums
 
 
 def _pooled_covariance(sandwich: Sandwich, cov_type: CovType, shrinkage: Shrinkage) -> Covariance:

@@ -45,14 +45,14 @@ class LeastSquaresFit:
     """
 
     coefficients: Coefficients
-    totals: SumsOfSquares
+    sums: SumsOfSquares
     df_model: float
     solution: Solution
     edge_regressions: EdgeRegressions | None = None
 
     @property
     def df_resid(self) -> float:
-        return self.totals.nobs - self.df_model
+        return self.sums.nobs - self.df_model
 
 
 def pooled_fit(terms: tuple[Term, ...], n_edges: int, products_in: ProductsIn) -> LeastSquaresFit:

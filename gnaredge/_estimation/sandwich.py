@@ -63,7 +63,7 @@ class Sandwich:
 
     @property
     def n_periods(self) -> int:
-        return int(np.count_nonzero(self.fit.totals.counts))
+        return int(np.count_nonzero(self.fit.sums.counts))
 
     @property
     def covers_per_edge(self) -> bool:
@@ -89,7 +89,7 @@ class Sandwich:
 def classical(sandwich: Sandwich) -> Covariance:
     """Return σ² (X′X)⁻¹."""
     fit = sandwich.fit
-    variance = fit.totals.rss / fit.df_resid if sandwich.variance is None else sandwich.variance
+    variance = fit.sums.rss / fit.df_resid if sandwich.variance is None else sandwich.variance
     blocks = _NO_BLOCKS if fit.edge_regressions is None else variance * fit.edge_regressions.inverse
     factor = np.sqrt(variance) * sandwich.loadings()
     return Covariance(factor, factor, blocks, fit.df_resid)
@@ -136,7 +136,7 @@ def _check_clusters(count: int, what: str) -> None:
 
 
 def _cluster_factor(fit: LeastSquaresFit, clusters: int) -> float:
-    return clusters / (clusters - 1) * (fit.totals.nobs - 1) / fit.df_resid
+    return clusters / (clusters - 1) * (fit.sums.nobs - 1) / fit.df_resid
 
 
 def _by_observation_or_edge(sandwich: Sandwich, by_edge: bool) -> Covariance:
@@ -162,7 +162,7 @@ def _by_observation_or_edge(sandwich: Sandwich, by_edge: bool) -> Covariance:
         _check_clusters(sum(used), "edges")
     else:
         _warn_of_exact_fits(sandwich, exact)
-    factor = _cluster_factor(fit, sum(used)) if by_edge else fit.totals.nobs / fit.df_resid
+    factor = _cluster_factor(fit, sum(used)) if by_edge else fit.sums.nobs / fit.df_resid
     df = sum(used) - 1 if by_edge else fit.df_resid
     loadings = sandwich.loadings()
     through_pooled = loadings @ (factor * np.sum(meats, axis=0))
@@ -179,7 +179,7 @@ def _period_influence(sandwich: Sandwich, leave_out: bool) -> Floats:
     """Return bread · score (coefficients × periods), or the exact change if each is left out."""
     _check_clusters(sandwich.n_periods, "periods")
     require_memory(
-        8 * sandwich.n_per_edge * len(sandwich.fit.totals.counts),
+        8 * sandwich.n_per_edge * len(sandwich.fit.sums.counts),
         f"The effect of each period on {sandwich.n_per_edge:,} per-edge coefficients",
         "Use cov_type='HC1' or alpha='global'.",
     )

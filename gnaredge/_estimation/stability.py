@@ -29,7 +29,7 @@ _MOST_ENTRIES = 20_000_000
 _GRID = 501
 
 
-def paper_bound(dynamics: Dynamics) -> float:
+def stability_bound(dynamics: Dynamics) -> float:
     """Return Σ|α| + Σ|β| at its largest over the edges. Under 1, it proves stability."""
     gains = {
         hood: _row_norms(dynamics, hood) for hood in neighborhoods(dynamics.coefficients.terms)
@@ -43,7 +43,7 @@ def paper_bound(dynamics: Dynamics) -> float:
 
 def proven_stability(dynamics: Dynamics) -> bool | None:
     """Return whether the process is stable, if a bound on its radius settles that."""
-    if paper_bound(dynamics) < STABLE_BELOW:
+    if stability_bound(dynamics) < STABLE_BELOW:
         return True
     if any(len(column) > 1 for _, column in dynamics.lagged):
         return None

@@ -25,7 +25,7 @@ from scipy.sparse.csgraph import connected_components
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.adjacency import Guard, cut, node_adjacency
 from gnaredge._operators.node_sets import NodeSets
-from gnaredge._operators.sums import Sparse, gather, index_type
+from gnaredge._operators.sums import Sparse, index_type, scatter_add
 from gnaredge._tools.types import Bools, Floats, Ints
 
 # About this many nodes or arcs are looked at in one step.
@@ -84,7 +84,7 @@ class LinkGraph:
 
     def _arcs(self, tails: Ints, heads: Ints) -> tuple[NodeSets, Ints]:
         n = self.links.n_nodes
-        by_tail = gather([tails], n).tocsr()
+        by_tail = scatter_add([tails], n).tocsr()
         order = by_tail.indices.astype(np.intp)
         return NodeSets(by_tail.indptr.astype(np.intp), heads[order], n), order
 
@@ -93,7 +93,7 @@ class LinkGraph:
         a, b, n = self.links.source, self.links.target, self.links.n_nodes
         # A loop's second end goes to a spare row, the first of the balls.
         spare = self.ball_row - self.node_row
-        return gather([a, np.where(self.proper, b, spare), n + self.component[a]], spare + 1)
+        return scatter_add([a, np.where(self.proper, b, spare), n + self.component[a]], spare + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +194,7 @@ class _Builder:
                 yield _Block(nodes[rows], _matrix(terms, len(rows), self.graph.n_rows))
 
     def link_blocks(self) -> Iterator[_Block]:
-        order = gather([self.anchor], len(self.balls)).tocsr().indices.astype(np.intp)
+        order = scatter_add([self.anchor], len(self.balls)).tocsr().indices.astype(np.intp)
         listed = np.minimum(self.n_rest[self.anchor], 2 * self.balls.sizes[self.other])
         for part in cut(listed[order] + 1, BLOCK_WORK):
             links = order[part]
@@ -288,6 +288,6 @@ def _matrix(terms: list[_Terms], n_rows: int, n_columns: int) -> Sparse:
     columns = np.concatenate([term[1] for term in terms], dtype=kind, casting="same_kind")
     signs = np.repeat([float(term[2]) for term in terms], [len(term[0]) for term in terms])
     # A counting sort by row; scipy's own conversion would also sort each row's columns.
-    by_row = gather([rows], n_rows).tocsr()
+    by_row = scatter_add([rows], n_rows).tocsr()
     arrays = signs[by_row.indices], columns[by_row.indices], by_row.indptr.astype(kind)
     return sparse.csr_array(arrays, shape=(n_rows, n_columns))

@@ -11,7 +11,7 @@ from gnaredge._operators.adjacency import ENTRY_BYTES, Guard, StageAdjacency, st
 from gnaredge._operators.balls import BALL_BYTES, TERM_BYTES, BallSums, LinkGraph, ball_sums
 from gnaredge._operators.stage_costs import StageCost, stage_cost
 from gnaredge._operators.stage_one import reverse_edges
-from gnaredge._operators.sums import ALL, Sparse, Summand, Sums, gather, slices
+from gnaredge._operators.sums import ALL, Sparse, Summand, Sums, scatter_add, slices
 from gnaredge._tools.limits import memory_budget
 from gnaredge._tools.types import Floats, Ints, Rows
 
@@ -88,9 +88,9 @@ class LaterStages:
             cost = stage_cost(links, stage, self._graph.component)
             if _prefer_list(cost.touched, cost.entries, cost, guard):
                 listed = _listed(StageAdjacency(links, stage), guard)
-                return _LaterSums(link, gather([link], len(links)), listed, COLUMNS)
+                return _LaterSums(link, scatter_add([link], len(links)), listed, COLUMNS)
         columns = FEW_COLUMNS if len(links) > MANY_LINKS else COLUMNS
-        merge = gather([link], self._graph.n_rows)
+        merge = scatter_add([link], self._graph.n_rows)
         return _LaterSums(link, merge, self._by_balls(stage, guard), columns)
 
     def _grouped(self, stage: int, groups: Ints, guard: Guard) -> Sums:
@@ -108,11 +108,11 @@ class LaterStages:
                 out = np.empty(x.shape)
                 for label in labels:
                     rows = np.flatnonzero(groups == label)
-                    merge = gather([link[rows]], self._graph.n_rows)
+                    merge = scatter_add([link[rows]], self._graph.n_rows)
                     out[rows] = by_balls(merge @ x[rows])[link[rows]]
                 return out
 
-        return _LaterSums(np.arange(k), gather([np.arange(k)], k), apply, COLUMNS)
+        return _LaterSums(np.arange(k), scatter_add([np.arange(k)], k), apply, COLUMNS)
 
     def _by_balls(self, stage: int, guard: Guard) -> Callable[[Floats], Floats]:
         graph, outer = self._graph, self._ball(stage - 1, guard)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators import sums
-from gnaredge._operators.sums import ALL, Sparse, Summand, gather, slices
+from gnaredge._operators.sums import ALL, Sparse, Summand, scatter_add, slices
 from gnaredge._tools.parallel import ordered_map
 from gnaredge._tools.types import Bools, Floats, Ints, Rows
 
@@ -70,7 +70,7 @@ class NodeSums:
 
     @cached_property
     def _gather_feeds(self) -> Sparse:
-        return gather(self.feeds, self.n_nodes + 1)
+        return scatter_add(self.feeds, self.n_nodes + 1)
 
     def _sum_by_node(self, panel: Summand) -> Floats:
         n_edges, width = panel.x.shape
@@ -88,7 +88,7 @@ class NodeSums:
             return whole
 
         def part(block: slice) -> Floats:
-            matrix = gather([nodes[block] for nodes in self.feeds], self.n_nodes + 1)
+            matrix = scatter_add([nodes[block] for nodes in self.feeds], self.n_nodes + 1)
             at_node: Floats = matrix @ panel[block]
             return at_node
 

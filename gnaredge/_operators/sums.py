@@ -30,7 +30,7 @@ def index_type(largest: int) -> type[np.signedinteger[Any]]:
     return np.int32 if largest < 2**31 else np.int64
 
 
-def gather(targets: Sequence[Ints], n_targets: int) -> Sparse:
+def scatter_add(targets: Sequence[Ints], n_targets: int) -> Sparse:
     """Return the matrix that adds row e of a panel to row target[e], for each of `targets`.
 
     It is stored by column, so it needs no sorting and reads the panel once, in order.

@@ -7,7 +7,7 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._plots import canvas
 from gnaredge._plots.canvas import BLUE, INK, PALETTE, SKY, VERMILION
 from gnaredge._plots.residuals import draw_line
@@ -131,7 +131,7 @@ def _eras(index: pd.Index) -> tuple[Ints, list[str]]:
         codes, names = pd.factorize(index.strftime(pattern))
         if len(names) > 1:
             return _merged(codes, list(names), len(PALETTE))
-    return _merged(np.arange(len(index)), list(map(show, index)), 4)
+    return _merged(np.arange(len(index)), list(map(period_text, index)), 4)
 
 
 def _merged(codes: Ints, names: list[str], most: int) -> tuple[Ints, list[str]]:

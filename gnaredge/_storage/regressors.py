@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gnaredge._data.edges import Edges
-from gnaredge._design.calendar import POWERS, read_holidays
+from gnaredge._design.deterministic import POWERS, read_holidays
 from gnaredge._design.exog import VALUE_TYPES, Variable
 from gnaredge._design.formula.design_info import Column, Factor, Formula
 from gnaredge._design.formula.expression import Expression
@@ -19,7 +19,7 @@ from gnaredge.errors import StorageError
 
 
 def describe_regressors(regressors: Regressors, arrays: Arrays) -> dict[str, Any]:
-    recipe = regressors.recipe
+    design_info = regressors.design_info
     variables = [
         {
             "name": name,
@@ -34,8 +34,12 @@ def describe_regressors(regressors: Regressors, arrays: Arrays) -> dict[str, Any
     return {
         "offset": int(regressors.offset),
         "variables": variables,
-        "listed": _describe_keywords(recipe) if isinstance(recipe, KeywordDesign) else None,
-        "formula": _describe_formula(recipe, arrays) if isinstance(recipe, Formula) else None,
+        "listed": _describe_keywords(design_info)
+        if isinstance(design_info, KeywordDesign)
+        else None,
+        "formula": _describe_formula(design_info, arrays)
+        if isinstance(design_info, Formula)
+        else None,
     }
 
 
@@ -44,13 +48,13 @@ def rebuild_regressors(record: Record, edges: Edges, n_periods: int) -> Regresso
         part.get("name", str): _rebuild_variable(part, edges, n_periods)
         for part in record.records("variables")
     }
-    recipe: KeywordDesign | Formula
+    design_info: KeywordDesign | Formula
     if record.has("formula"):
-        recipe = _rebuild_formula(record.record("formula"))
+        design_info = _rebuild_formula(record.record("formula"))
     else:
-        recipe = _rebuild_keywords(record.record("listed"), n_periods)
-    require(set(recipe.lags) == set(variables), "the covariates are not those of the terms")
-    return Regressors(recipe, variables, record.count("offset", -(2**40), 2**40))
+        design_info = _rebuild_keywords(record.record("listed"), n_periods)
+    require(set(design_info.lags) == set(variables), "the covariates are not those of the terms")
+    return Regressors(design_info, variables, record.count("offset", -(2**40), 2**40))
 
 
 def _rebuild_variable(record: Record, edges: Edges, n_periods: int) -> Variable:
@@ -65,13 +69,13 @@ def _rebuild_variable(record: Record, edges: Edges, n_periods: int) -> Variable:
     return variable
 
 
-def _describe_keywords(recipe: KeywordDesign) -> dict[str, Any]:
+def _describe_keywords(design_info: KeywordDesign) -> dict[str, Any]:
     return {
-        "trends": recipe.trends,
-        "period": recipe.period,
-        "first_season": recipe.first_season,
-        "holidays": recipe.holidays,
-        "exog": [{"name": name, "lags": lags} for name, lags in recipe.lags.items()],
+        "trends": design_info.trends,
+        "period": design_info.period,
+        "first_season": design_info.first_season,
+        "holidays": design_info.holidays,
+        "exog": [{"name": name, "lags": lags} for name, lags in design_info.lags.items()],
     }
 
 

@@ -41,7 +41,7 @@ def require_memory(nbytes: float, what: str, way_out: str) -> None:
     if nbytes > budget:
         raise LimitError(
             f"{what} would need about {nbytes / _GB:,.3g} GB, over the memory budget of "
-            f"{budget / _GB:,.3g} GB. {way_out} To raise the budget, set {_VARIABLE}."
+            f"{budget / _GB:,.3g} GB. " + way_out + f" To raise the budget, set {_VARIABLE}."
         )
 
 

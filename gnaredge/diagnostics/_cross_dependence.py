@@ -10,7 +10,7 @@ from scipy import stats
 from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.stage_one import reverse_edges
-from gnaredge._operators.sums import gather
+from gnaredge._operators.sums import scatter_add
 from gnaredge._state import FitState, cached
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
@@ -110,8 +110,8 @@ class _PairSums:
         spare = network.n_nodes
         self._two_ends = network.source != network.target
         target = np.where(self._two_ends, network.target, spare)
-        self._leaving = gather([network.source], spare + 1)
-        self._entering = gather([target], spare + 1)
+        self._leaving = scatter_add([network.source], spare + 1)
+        self._entering = scatter_add([target], spare + 1)
         self._reverse = reverse_edges(network) if network.directed else None
 
     def __call__(self, x: Floats) -> Floats:

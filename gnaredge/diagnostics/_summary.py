@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._state import FitState
 from gnaredge.diagnostics import _series_tests
 from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_notes
@@ -87,8 +87,8 @@ def _worst(fit: FitState) -> list[Table]:
     known = fit.model_data.edges
     names = [known.name(known.locate(label)) for label in edges.index]
     parts = [
-        (edges, names, map(show, edges["period"]), "in", "edges"),
-        (periods, map(show, periods.index), periods["edge"], "on", "periods"),
+        (edges, names, map(period_text, edges["period"]), "in", "edges"),
+        (periods, map(period_text, periods.index), periods["edge"], "on", "periods"),
     ]
     return [
         Table(

@@ -55,7 +55,7 @@ class NetworkACF:
         """
         from scipy.special import ndtri
 
-        from gnaredge._plots.network_acf import plot_network_acf
+        from gnaredge._plots.evaluation import plot_network_acf
 
         level, partial = significance(alpha), flag("partial", partial)
         values, errors = (self.pacf, self.pacf_se) if partial else (self.acf, self.acf_se)

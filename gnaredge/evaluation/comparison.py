@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._data.transforms import Difference, is_a
 from gnaredge._tools.types import Floats
 from gnaredge.evaluation._baselines import FULL, REFERENCE
@@ -123,7 +123,7 @@ class Comparison:
 
         Returns the figure, a new one unless `ax` is given.
         """
-        from gnaredge._plots.comparison import plot_comparison
+        from gnaredge._plots.evaluation import plot_comparison
 
         by_origin = self.by_origin()
         return plot_comparison(self.table, by_origin.div(by_origin[REFERENCE], axis=0), ax)
@@ -176,7 +176,7 @@ class Comparison:
             return f"not fitted: {reason}"
         return (
             f"failed at {len(record.failures)} of {len(self._origins)} origins, "
-            f"first at {show(self._origins[first])}: {reason}"
+            f"first at {period_text(self._origins[first])}: {reason}"
         )
 
     def _settings(self) -> Table:
@@ -192,7 +192,7 @@ class Comparison:
         ]
         right = [
             ("Origins:", f"{len(self._origins):,}"),
-            ("Last origin:", show(self._origins[-1])),
+            ("Last origin:", period_text(self._origins[-1])),
             ("Horizon:", str(len(self._steps))),
             ("Cells scored:", f"{np.count_nonzero(~np.isnan(self._run.actual)):,}"),
         ]

@@ -241,7 +241,7 @@ class OrderSelection:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw `table` as a heat map. Returns the figure, a new one unless `ax` is given."""
-        from gnaredge._plots.order import plot_order
+        from gnaredge._plots.evaluation import plot_order
 
         title = f"Chosen: {self.lags} lag{'s' * (self.lags > 1)}, stages {self.stages}"
         return plot_order(self.table, self._label()[0], title, self.ic == "forecast", ax)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import Timeline
 from gnaredge._design.model_data import ModelData
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
@@ -42,7 +42,7 @@ def future_span(model_data: ModelData, steps: object) -> Span:
     if stop <= end:
         raise SpecificationError(
             f"steps={steps!r} lies within the sample, which ends at "
-            f"{show(model_data.timeline.index[-1])}. Use predict for such periods."
+            f"{period_text(model_data.timeline.index[-1])}. Use predict for such periods."
         )
     return _checked(model_data, Span(end, stop, end))
 

@@ -167,7 +167,7 @@ class Prediction:
         ax, fig : optional
             The axes for a single panel, or the figure for several.
         """
-        from gnaredge._plots.fan import plot_fans
+        from gnaredge._plots.forecasts import plot_fans
 
         chosen = self._chosen(edges, 1 if ax is not None else _DEFAULT_PANELS)
         titles = pd.Index([self._title(position) for position in chosen])

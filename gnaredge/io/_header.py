@@ -74,7 +74,7 @@ class Header:
         )
 
 
-def period_text(name: str) -> str | None:
+def period_in_name(name: str) -> str | None:
     """Return the period that a column's name stands for, if it is one."""
     text = re.sub(r"^(?:[XY]|YR)(?=\d{4})| \[YR\d{4}\]$", "", unflagged(name))
     is_number = text.isascii() and text.isdecimal()
@@ -83,7 +83,7 @@ def period_text(name: str) -> str | None:
 
 def period_columns(names: list[str]) -> dict[int, str]:
     """Return the columns named after periods, if the periods run across the table."""
-    found = {i: text for i, name in enumerate(names) if (text := period_text(name))}
+    found = {i: text for i, name in enumerate(names) if (text := period_in_name(name))}
     if len(found) < 2 or len(found) == len(names):
         return {}
     if all(text.isdecimal() and not is_moment(text) for text in found.values()):

@@ -31,7 +31,7 @@ from gnaredge.io._periods import Periods, read_periods
 from gnaredge.io._pivot import ParsedRecords, merged_edges, note_absent, pivot_to_array
 from gnaredge.io._records import Records, no_numbers, no_records, read_records
 from gnaredge.io._table import damage_reported
-from gnaredge.lazy import LazyPanel, block_cells, runs
+from gnaredge.lazy import LazyPanel, block_cells, consecutive_ranges
 
 _BATCH_ROWS = 2**20
 _RECORD_BYTES = 64  # What a record takes while its block is pivoted.
@@ -254,7 +254,7 @@ def lazy_parquet(layout: Layout, options: Options, notes: list[str], bar: Any) -
         "Add up the repeated rows, or keep fewer edges.",
     )
     # A record takes several times the room of a cell, so these blocks are smaller than usual.
-    blocks = runs(sizes.tolist(), block_cells() // 2)
+    blocks = consecutive_ranges(sizes.tolist(), block_cells() // 2)
     read = sum(group.n_rows for block in blocks for group in reader.groups_of(*block))
     cure = "Sort it by period, in row groups of a million rows or so."
     note_rereads(read / sum(group.n_rows for group in groups), cure, notes)

@@ -10,7 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gnaredge._data.dates import UnreadableDateError, is_moment, parse_moments
-from gnaredge._data.spacing import SpacingError, count_gaps, lay_out, ordinals, refuse_outlier, show
+from gnaredge._data.spacing import (
+    SpacingError,
+    count_gaps,
+    lay_out,
+    ordinals,
+    period_text,
+    refuse_outlier,
+)
 from gnaredge._data.timeline import regularize
 from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.checks import first_five
@@ -99,7 +106,7 @@ def read_periods(
     if empty := len(index) - len(pd.unique(positions)):
         notes.append(
             f"The table skips {counted(empty, 'period')}, read as {options.absent}: "
-            f"{first_five(map(show, index.delete(pd.unique(positions))), empty)}."
+            f"{first_five(map(period_text, index.delete(pd.unique(positions))), empty)}."
         )
     return Periods(_in_usual_unit(index).rename("period"), positions[time_ranks], time_ranks, parts)
 
@@ -155,7 +162,7 @@ def _dates(texts: list[str], dayfirst: bool | None, notes: list[str]) -> pd.Date
                 + "; if it is first, write it with four digits."
             )
     if not re.search(r"\d{4}", texts[0]):
-        notes.append(f"The years have two digits: read {texts[0]!r} as {show(index[0])}.")
+        notes.append(f"The years have two digits: read {texts[0]!r} as {period_text(index[0])}.")
     return index
 
 
@@ -269,6 +276,7 @@ def _note_partial_ends(
     for gap, side, at in ((times[0] - start, "start", 0), (end - times[-1], "end", -1)):
         if gap > longest or (gap == longest and not at):
             notes.append(
-                f"The records {side} at {show(times[at])}, so the period from {show(index[at])} "
+                f"The records {side} at {period_text(times[at])}, so the period from "
+                f"{period_text(index[at])} "
                 "may be incomplete."
             )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._tools.advice import advise
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
@@ -32,7 +32,7 @@ class ParsedRecords:
     def describe(self, record: int) -> str:
         """Name the edge and the period of a record."""
         period = self.periods.index[self.periods.positions[self.time[record]]]
-        return f"{self.edges.name(int(self.edge[record]))} at {show(period)}"
+        return f"{self.edges.name(int(self.edge[record]))} at {period_text(period)}"
 
 
 def pivot_to_frame(records: ParsedRecords, options: Options, notes: list[str]) -> pd.DataFrame:
@@ -40,7 +40,8 @@ def pivot_to_frame(records: ParsedRecords, options: Options, notes: list[str]) -
     edges, index = records.edges, records.periods.index
     require_memory(
         8 * len(edges) * len(index),
-        f"A panel of {len(index):,} periods ({show(index[0])} to {show(index[-1])}) by "
+        f"A panel of {len(index):,} periods ({period_text(index[0])} to "
+        f"{period_text(index[-1])}) by "
         f"{len(edges):,} edges",
         advise("Check the dates and the node columns, or aggregate with {freq}. ")
         + advise("Long Parquet can stay on disk, with {lazy}.", lazy=True),

@@ -26,7 +26,7 @@ from gnaredge.io._pivot import ParsedRecords, pivot_to_frame
 from gnaredge.io._records import Records, no_numbers, no_records, read_records
 from gnaredge.io._table import damage_reported
 from gnaredge.io._zarr import is_zarr, read_zarr
-from gnaredge.lazy import LazyPanel, extra
+from gnaredge.lazy import LazyPanel, import_extra
 
 _QUIET_SECONDS = 1.0
 _RECORD_BYTES = 20  # Three codes and a value.
@@ -141,7 +141,7 @@ def read_flows(
     options = check_options(**locals())
     notes: list[str] = []
     if flag("lazy", lazy):
-        extra("dask.array", "lazy=True")
+        import_extra("dask.array", "lazy=True")
     path = local_path(data) if isinstance(data, str | os.PathLike) else None
     frame: Any
     with _progress_bar(progress) as bar:

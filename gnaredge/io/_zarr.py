@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._tools.advice import Keyword, Message, advise
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
@@ -24,7 +24,7 @@ from gnaredge.io._numbers import numbers_in
 from gnaredge.io._options import Key, Options, refuse_options
 from gnaredge.io._periods import read_periods, undated_rows
 from gnaredge.io._table import damage_reported
-from gnaredge.lazy import LazyPanel, block_cells, extra, runs
+from gnaredge.lazy import LazyPanel, block_cells, consecutive_ranges, import_extra
 
 _MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _UNUSED = ("sheet", "header", "headless", "sep", "arrow", "encoding", "decimal")
@@ -71,7 +71,7 @@ def read_zarr(
     path: Path, options: Options, notes: list[str], lazy: bool
 ) -> pd.DataFrame | LazyPanel:
     """Return the panel in a store, as a frame or to be read in blocks."""
-    zarr = extra("zarr", "Reading Zarr")
+    zarr = import_extra("zarr", "Reading Zarr")
     refuse_options(options, _UNUSED, "does not apply to Zarr. Leave it out.")
     reason = "adds up rows of a table, and Zarr is read as it is stored. Add them up first."
     refuse_options(options, ("repeats", "directed", "freq"), reason)
@@ -96,7 +96,7 @@ def read_zarr(
     # Whole stored chunks are read once. Those up to twice the usual block are still kept whole.
     size = max(height, size - size % height) if height <= 2 * size else size
     note_rereads(height / size, f"Store it in chunks of {size:,} periods or fewer.", notes)
-    return lazy_panel(reader.read, runs([1] * len(index), size), index, columns)
+    return lazy_panel(reader.read, consecutive_ranges([1] * len(index), size), index, columns)
 
 
 def _find_arrays(arrays: dict[str, Any], options: Options) -> tuple[Any, Any, list[Any]]:
@@ -183,7 +183,7 @@ def _periods(time: Any, count: int, options: Options, notes: list[str]) -> tuple
     positions = periods.positions[coded.codes]
     if (repeated := pd.Index(positions).duplicated()).any():
         row = int(repeated.argmax())
-        period = show(periods.index[positions[row]])
+        period = period_text(periods.index[positions[row]])
         raise ReadError(f"The period {period} is given again in {where(row)}. Keep one.")
     rows = np.full(len(periods.index), -1)
     rows[positions] = np.arange(count)

@@ -84,7 +84,7 @@ class DaskModelData(ModelData):
                 "Use cov_type='jackknife', 'driscoll-kraay' or 'cluster' by time",
             )
         fit = pooled_fit(self.spec.terms, len(self.edges), self.products)
-        return with_covariance(fit, cov_type, self.design), fit.totals
+        return with_covariance(fit, cov_type, self.design), fit.sums
 
     def products(self, basis: Floats | None = None) -> CrossProducts:
         require_products(len(self.response_index), len(self.spec.terms))

@@ -18,7 +18,7 @@ from gnaredge._tools.limits import memory_budget
 from gnaredge._tools.parallel import thread_count
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, InputTypeError, LimitError
-from gnaredge.lazy import LazyPanel, block_cells, refuse_lazy, runs
+from gnaredge.lazy import LazyPanel, block_cells, consecutive_ranges, refuse_lazy
 
 _T = TypeVar("_T")
 # A task holds its chunks, their edge-major copy, two steps of the transform and neighbour means.
@@ -58,7 +58,7 @@ class Stream:
         most = min(max(block_cells() // len(self.edges), 2 * lead), room)
         return [
             Window(max(bounds[a] - lead, 0), bounds[a], bounds[b])
-            for a, b in runs(np.diff(bounds).tolist(), most)
+            for a, b in consecutive_ranges(np.diff(bounds).tolist(), most)
             if a < b
         ]
 

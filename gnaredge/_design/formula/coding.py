@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from gnaredge._design.calendar import Grid, season_length, season_name
+from gnaredge._design.deterministic import PanelAxes, season_length, season_name
 from gnaredge._design.exog import Variable, lagged_name
 from gnaredge._design.formula.design_info import Column, Factor, FactorData, labels_of
 from gnaredge._design.formula.expression import Categorical, Expression, called
@@ -48,7 +48,7 @@ class DesignBuilder:
     table: LongTable
     env: Environment
     response: str
-    domain: Grid
+    axes: PanelAxes
     period: int | None
     variables: dict[str, Variable] = field(default_factory=dict)
     infos: list[FactorInfo] = field(default_factory=list)
@@ -73,10 +73,10 @@ class DesignBuilder:
             expression = self._expression(factor)
             for leaf in expression.leaves:
                 if leaf.kind == "Q" and leaf.argument not in self.variables:
-                    edges, periods = self.domain.edges, self.domain.index
+                    edges, periods = self.axes.edges, self.axes.index
                     read = self.table.variable(leaf.argument, edges, periods, None, self.response)
                     self.variables[leaf.argument] = read
-            new = _learn_factor(factor.code, expression, self.variables, self.domain)
+            new = _learn_factor(factor.code, expression, self.variables, self.axes)
             for number, old in enumerate(self.infos):
                 if old.factor.name == new.factor.name:
                     if old.factor.expression.code != expression.code:
@@ -95,17 +95,17 @@ class DesignBuilder:
         for node in ast.walk(tree):
             if called(node) == "season":
                 stated = node.args[0].value if node.args else self.period
-                node.args = [ast.Constant(season_length(stated, self.domain.timeline))]
+                node.args = [ast.Constant(season_length(stated, self.axes.timeline))]
         return Expression(ast.unparse(tree), expression.objects)
 
 
 def _learn_factor(
-    code: str, expression: Expression, variables: Mapping[str, Variable], domain: Grid
+    code: str, expression: Expression, variables: Mapping[str, Variable], axes: PanelAxes
 ) -> FactorInfo:
     """Evaluate a factor on the sample, to find its kind, its levels and its transforms' state."""
     if not expression.leaves:
         raise SpecificationError(f"{code} reads no column of the table. Add it as a column.")
-    inputs = FactorData.of(expression.leaves, variables, domain)
+    inputs = FactorData.of(expression.leaves, variables, axes)
     if not inputs.complete.any():
         raise SpecificationError(f"{code} is missing in every period. Remove it.")
     value, expression = expression.evaluate(inputs.data)
@@ -123,8 +123,8 @@ def _learn_factor(
         factor, lookup = Factor(name, expression), patsy.LookupFactor(name)
     else:
         raise SpecificationError(f"{code} is neither a number nor a category. Wrap it in C().")
-    coded = factor.coded(value, inputs, domain)
-    _check_rowwise(factor, inputs, domain, coded)
+    coded = factor.coded(value, inputs, axes)
+    _check_rowwise(factor, inputs, axes, coded)
     example = coded[:1] if factor.levels is None else pd.Series([factor.levels[0]], dtype=object)
     return FactorInfo(factor, lookup, example)
 
@@ -193,7 +193,7 @@ def _check_width(width: float, name: str) -> None:
         )
 
 
-def _check_rowwise(factor: Factor, inputs: FactorData, domain: Grid, coded: Any) -> None:
+def _check_rowwise(factor: Factor, inputs: FactorData, axes: PanelAxes, coded: Any) -> None:
     """Refuse a factor whose value in one row depends on others, since new rows would change it."""
     chosen = np.arange(len(coded)) % 2 == (len(coded) > 1)
     chosen[len(coded) * 2 // 3 + 2 :] = False
@@ -201,7 +201,7 @@ def _check_rowwise(factor: Factor, inputs: FactorData, domain: Grid, coded: Any)
     data = {leaf: series[chosen].reset_index(drop=True) for leaf, series in inputs.data.items()}
     fewer = replace(inputs, complete=complete, data=data)
     try:
-        again = factor.coded(factor.expression.evaluate(data)[0], fewer, domain)
+        again = factor.coded(factor.expression.evaluate(data)[0], fewer, axes)
         same = np.allclose(again, coded[chosen], rtol=1e-9, atol=1e-12, equal_nan=True)
     except (ValueError, IndexError):
         same = False

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import label_index, objects
-from gnaredge._design.calendar import Grid
+from gnaredge._design.deterministic import PanelAxes
 from gnaredge._design.exog import ExogAxes, Variable, name_values
 from gnaredge._design.formula.expression import Categorical, Expression, Leaf
 from gnaredge._design.formula.long_table import Keys, LongTable
@@ -32,13 +32,13 @@ class FactorData:
 
     @classmethod
     def of(
-        cls, leaves: Sequence[Leaf], variables: Mapping[str, Variable], domain: Grid
+        cls, leaves: Sequence[Leaf], variables: Mapping[str, Variable], axes: PanelAxes
     ) -> "FactorData":
-        read = [_read(leaf, variables, domain) for leaf in leaves]
+        read = [_read(leaf, variables, axes) for leaf in leaves]
         lagged = [
             replace(v, values=v.lagged(leaf.lag)) for v, leaf in zip(read, leaves, strict=True)
         ]
-        shape, arrays = _broadcast(lagged, domain.edges)
+        shape, arrays = _broadcast(lagged, axes.edges)
         complete = ~np.any([np.isnan(array) for array in arrays], axis=0)
         series = (_series(v, array[complete]) for v, array in zip(read, arrays, strict=True))
         return cls(shape, complete, dict(zip(leaves, series, strict=True)))
@@ -49,9 +49,9 @@ class FactorData:
         cells[self.complete] = values
         return replace(self.shape, values=cells)
 
-    def where(self, chosen: Bools, domain: Grid) -> str:
+    def where(self, chosen: Bools, axes: PanelAxes) -> str:
         cells = self.to_variable(chosen.astype(np.float64)).values == 1
-        return name_values(self.shape, cells, domain.edges, domain.index)
+        return name_values(self.shape, cells, axes.edges, axes.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +62,10 @@ class Factor:
     expression: Expression
     levels: tuple[Any, ...] | None = None
 
-    def columns(self, inputs: FactorData, domain: Grid) -> list[Variable]:
+    def columns(self, inputs: FactorData, axes: PanelAxes) -> list[Variable]:
         """Return each column of numbers, or the position of each value in `levels`."""
         try:
-            values = self.coded(self.expression.evaluate(inputs.data)[0], inputs, domain)
+            values = self.coded(self.expression.evaluate(inputs.data)[0], inputs, axes)
         except GNAREdgeError:
             raise
         except Exception as error:  # A factor may call any function, which may raise anything.
@@ -74,14 +74,14 @@ class Factor:
             ) from error
         return [inputs.to_variable(column) for column in values.T]
 
-    def coded(self, value: Any, inputs: FactorData, domain: Grid) -> Floats:
+    def coded(self, value: Any, inputs: FactorData, axes: PanelAxes) -> Floats:
         """Check what the expression gave, and return it with a row for each complete cell."""
         if self.levels is None:
             numbers = np.asarray(value, dtype=np.float64).reshape(int(inputs.complete.sum()), -1)
             bad = np.asarray(~np.isfinite(numbers).all(axis=1))
             if bad.any():
                 raise DataError(
-                    f"{self.name} is not a finite number for {inputs.where(bad, domain)}. "
+                    f"{self.name} is not a finite number for {inputs.where(bad, axes)}. "
                     "Change the term, or set those values to NaN."
                 )
             return numbers
@@ -91,7 +91,7 @@ class Factor:
         if unseen:
             raise DataError(
                 f"{self.name} is {first_five((repr(found[i]) for i in unseen), len(unseen))} for "
-                f"{inputs.where(np.isin(codes, unseen), domain)}, which has no coefficient. Its "
+                f"{inputs.where(np.isin(codes, unseen), axes)}, which has no coefficient. Its "
                 f"categories are {first_five(map(repr, self.levels), len(self.levels))}."
             )
         return np.array([*(position[level] for level in found), np.nan])[codes, None]
@@ -131,15 +131,15 @@ class Formula:
     def _leaves(self) -> list[Leaf]:
         return [leaf for factor in self.factors for leaf in factor.expression.leaves]
 
-    def columns(self, variables: Mapping[str, Variable], domain: Grid) -> dict[str, Covariate]:
+    def columns(self, variables: Mapping[str, Variable], axes: PanelAxes) -> dict[str, Covariate]:
         evaluated = [
-            factor.columns(FactorData.of(factor.expression.leaves, variables, domain), domain)
+            factor.columns(FactorData.of(factor.expression.leaves, variables, axes), axes)
             for factor in self.factors
         ]
         columns, cells = {}, 0
         for column in self.plan:
             parts = [_part(evaluated[factor], choice) for factor, choice in column.parts]
-            columns[column.name] = _product(parts, domain.edges)
+            columns[column.name] = _product(parts, axes.edges)
             cells += columns[column.name].values.size
             require_memory(8 * cells, "The formula's covariates", "Use fewer interactions.")
         return columns
@@ -174,21 +174,21 @@ def labels_of(value: Any) -> pd.Series:
     return pd.Series(value.data if isinstance(value, Categorical) else value)
 
 
-def _read(leaf: Leaf, variables: Mapping[str, Variable], domain: Grid) -> Variable:
+def _read(leaf: Leaf, variables: Mapping[str, Variable], axes: PanelAxes) -> Variable:
     if leaf.kind == "Q":
         return variables[leaf.argument]
     if leaf.kind == "trend":
-        return Variable(domain.trend(), "period", True)
+        return Variable(axes.trend(), "period", True)
     if leaf.kind == "workdays":
-        return Variable(domain.workdays(leaf.argument), "period", True)
+        return Variable(axes.workdays(leaf.argument), "period", True)
     if leaf.kind == "season":
-        return Variable(domain.season(leaf.argument), "period", True, "integers")
+        return Variable(axes.season(leaf.argument), "period", True, "integers")
     if leaf.kind == "time":
-        periods = np.arange(float(len(domain)))[None]
-        return Variable(periods, "period", True, "labels", tuple(domain.index))
-    ends = domain.edges.network.source if leaf.kind == "source" else domain.edges.network.target
+        periods = np.arange(float(len(axes)))[None]
+        return Variable(periods, "period", True, "labels", tuple(axes.index))
+    ends = axes.edges.network.source if leaf.kind == "source" else axes.edges.network.target
     return Variable(
-        ends[:, None].astype(np.float64), "edge", False, "labels", tuple(domain.edges.nodes)
+        ends[:, None].astype(np.float64), "edge", False, "labels", tuple(axes.edges.nodes)
     )
 
 

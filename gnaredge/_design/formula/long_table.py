@@ -9,7 +9,7 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import NodeLookup, edge_text, label_index
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._design.exog import ValueType, Variable, period_positions
 from gnaredge._design.groups import factorize
 from gnaredge._tools.checks import first_five, nearest
@@ -164,7 +164,7 @@ class LongTable:
     def _rows(self, rows: Ints) -> str:
         def describe(row: int) -> str:
             edge = edge_text(self.pairs[self.pair[row]])
-            return f"{edge} at {show(self.times[self.period[row]])}"
+            return f"{edge} at {period_text(self.times[self.period[row]])}"
 
         return first_five(map(describe, rows), len(rows))
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from patsy import builtins as patsy_builtins
 
-from gnaredge._design.calendar import read_holidays
+from gnaredge._design.deterministic import read_holidays
 from gnaredge._design.formula.expression import FUNCTIONS, NUMPY, Expression, called
 from gnaredge._design.formula.long_table import Keys
 from gnaredge._tools.checks import first_five, integer, nearest

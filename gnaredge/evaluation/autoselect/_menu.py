@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gnaredge._data.transforms import learn
-from gnaredge._design.calendar import Grid
+from gnaredge._design.deterministic import PanelAxes
 from gnaredge._design.specification import Specification
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError
@@ -71,8 +71,8 @@ def hidden_season(sample: Sample) -> int | None:
 
 def workday_counts(sample: Sample, differences: tuple[int, ...]) -> Floats:
     """Return each period's weekdays, differenced at these lags."""
-    grid = Grid(sample.support.edges, sample.support.timeline, differences)
-    counts: Floats = grid.workdays(())[0]
+    axes = PanelAxes(sample.support.edges, sample.support.timeline, differences)
+    counts: Floats = axes.workdays(())[0]
     return counts
 
 

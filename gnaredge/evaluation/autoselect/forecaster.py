@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.spacing import show
+from gnaredge._data.spacing import period_text
 from gnaredge._operators.sums import Sparse
 from gnaredge._storage import write_fits
 from gnaredge._storage.archive import Record, require
@@ -98,7 +98,7 @@ class AutoForecaster:
     def summary(self) -> Summary:
         """Say what was chosen and how, with the calls that reproduce the forecast."""
         model_data = self.fits[0]._fit.model_data
-        first, last = (show(model_data.timeline.index[i]) for i in (0, -1))
+        first, last = (period_text(model_data.timeline.index[i]) for i in (0, -1))
         overview = [
             ("No. Edges:", f"{len(model_data.edges):,}"),
             ("No. Periods:", f"{len(model_data.timeline):,}"),

@@ -25,7 +25,7 @@ TRENDS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class PanelAxes:
     """The edges and periods on which regressors are evaluated: a timeline and `steps` more.
 
     `offset` is how many periods the timeline starts after the one that the model was fitted on,
