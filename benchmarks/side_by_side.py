@@ -18,7 +18,7 @@ def side_by_side(title, tasks, run, rounds=3, budget=0.5):
     `tasks` maps labels to functions that pickle. Each prepares its input, untimed, and returns the
     function to time, whose result is numeric or None. Its module must import under both commits.
     Every round starts a process for each commit, in alternating order, which repeats the call for
-    `budget` seconds.
+    `budget` seconds after a warm-up. A `budget` of 0 times the first call alone.
     """
     rows = []
     with tempfile.TemporaryDirectory() as folder, one_thread():
@@ -65,7 +65,10 @@ def difference(now, then):
 
 
 def _measure(task, tree, budget):
-    found = cost(task(), budget=budget)
+    function = task()
+    if budget:
+        function()  # The first call pays for gnaredge's lazy imports.
+    found = cost(function, budget=budget)
     import numpy as np
 
     import gnaredge

@@ -73,7 +73,7 @@ def growth(run):
 
 def _costs(names, budget, shape):
     return {
-        name: cost(prepare(name, **shape), 1, budget, trace=True)._replace(result=None)
+        name: cost(prepare(name, **shape), 2, budget, trace=True)._replace(result=None)
         for name in names
     }
 
