@@ -10,7 +10,7 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from gnaredge._state import FitState
+from gnaredge._fit_state import FitState
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import EstimationError, InputTypeError, SpecificationError

@@ -11,7 +11,7 @@ from gnaredge._data.values import as_frame
 from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.terms import per_edge_terms
-from gnaredge._state import FitState, fit_model
+from gnaredge._fit_state import FitState, fit_model
 from gnaredge._tools.checks import flag
 from gnaredge.errors import DataError
 

@@ -13,7 +13,7 @@ from gnaredge._estimation.stability import (
     stability_bound,
 )
 from gnaredge._estimation.terms import per_edge_terms
-from gnaredge._state import FitState
+from gnaredge._fit_state import FitState
 from gnaredge._tools.checks import significance
 from gnaredge.diagnostics._cross_dependence import dependence_notes
 from gnaredge.tables import Summary, Table, number, side_by_side

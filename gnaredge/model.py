@@ -20,7 +20,7 @@ from gnaredge._design.model_data import ModelData, prepare
 from gnaredge._design.regressors import read_regressors
 from gnaredge._design.specification import covariate_terms, specify
 from gnaredge._estimation.least_squares import SumsOfSquares
-from gnaredge._state import FitState, fit_model
+from gnaredge._fit_state import FitState, fit_model
 from gnaredge._tools.checks import integer
 from gnaredge.errors import UnsupportedError
 from gnaredge.forecast._point import predict

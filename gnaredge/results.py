@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 import gnaredge
 from gnaredge import _coefficient_tables, _inference, _new_data, _storage
-from gnaredge._state import FitState, fit_model
+from gnaredge._fit_state import FitState, fit_model
 from gnaredge._summary import summarize
 from gnaredge._tools.checks import flag, significance
 from gnaredge._tools.types import Floats, Seed

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gnaredge._data.transforms import InverseTransform, Transform
-from gnaredge._estimation.covariate import Covariate
+from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._tools.types import Floats, Ints
 

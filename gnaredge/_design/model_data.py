@@ -20,10 +20,10 @@ from gnaredge._design.groups import Groups
 from gnaredge._design.regressors import Regressors, refuse_exog
 from gnaredge._design.specification import Specification
 from gnaredge._estimation.cov_types import CovType
-from gnaredge._estimation.covariate import Covariate
 from gnaredge._estimation.cross_products import CrossProducts, period_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.estimate import Estimates, Loss, estimate
+from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, neighborhoods

@@ -29,7 +29,7 @@ from gnaredge._design.exog import (
 )
 from gnaredge._design.formula.design_info import Formula
 from gnaredge._design.specification import Specification
-from gnaredge._estimation.covariate import UNIT, Covariate
+from gnaredge._estimation.exog_column import UNIT, Covariate
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, SpecificationError
@@ -105,8 +105,8 @@ class Regressors:
         variables = self.variables
         if axes.steps and variables:
             future = axes.index[len(axes.timeline) :]
-            axes = ExogAxes(axes.edges, future, np.ones(axes.steps, dtype=bool), future)
-            variables = self._continued(exog, axes, len(axes.timeline), forecasting=True)
+            ahead = ExogAxes(axes.edges, future, np.ones(axes.steps, dtype=bool), future)
+            variables = self._continued(exog, ahead, len(axes.timeline), forecasting=True)
         elif not variables:
             refuse_exog(exog)
         return self.design_info.columns(variables, replace(axes, offset=self.offset))

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from gnaredge._estimation.covariate import UNIT, Covariate
+from gnaredge._estimation.exog_column import UNIT, Covariate
 from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, edge_rows, neighborhoods
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.sums import slices

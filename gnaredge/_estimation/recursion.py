@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gnaredge._estimation.covariate import UNIT, Covariate
+from gnaredge._estimation.exog_column import UNIT, Covariate
 from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, max_lag
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
 from gnaredge._tools.types import Floats

@@ -9,7 +9,7 @@ from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.terms import Coefficients, per_edge_terms, pooled_terms
-from gnaredge._state import FitState
+from gnaredge._fit_state import FitState
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.model_data import describe_model_data, rebuild_model_data
 from gnaredge._tools.limits import MAX_PERIODS

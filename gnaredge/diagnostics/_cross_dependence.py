@@ -8,10 +8,10 @@ import numpy as np
 from scipy import stats
 
 from gnaredge._estimation.terms import per_edge_terms
+from gnaredge._fit_state import FitState, cached
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.stage_one import reverse_edges
 from gnaredge._operators.sums import scatter_add
-from gnaredge._state import FitState, cached
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
 from gnaredge.diagnostics.residual_test import DependenceTest, ResidualTest, p_equals

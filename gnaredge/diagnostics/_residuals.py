@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
-from gnaredge._state import FitState
+from gnaredge._fit_state import FitState
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import EstimationError, InferenceWarning

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from gnaredge._data.spacing import period_text
-from gnaredge._state import FitState
+from gnaredge._fit_state import FitState
 from gnaredge.diagnostics import _series_tests
 from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_notes
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of

@@ -13,7 +13,7 @@ import numpy as np
 
 from gnaredge._data.transforms import Transform
 from gnaredge._design.forecast_origin import ForecastOrigin
-from gnaredge._estimation.covariate import Covariate
+from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._operators.sums import Sparse, slices
 from gnaredge._tools.types import Floats, Ints

@@ -8,8 +8,8 @@ import pandas as pd
 
 from gnaredge._data.panel import to_frame
 from gnaredge._design.forecast_origin import ForecastOrigin, trailing_gaps
-from gnaredge._estimation.covariate import Covariate
-from gnaredge._state import FitState, cached
+from gnaredge._estimation.exog_column import Covariate
+from gnaredge._fit_state import FitState, cached
 from gnaredge._tools.checks import one_of
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints

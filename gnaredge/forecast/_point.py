@@ -10,7 +10,7 @@ import pandas as pd
 from gnaredge._data.panel import to_frame
 from gnaredge._design.forecast_origin import ForecastOrigin
 from gnaredge._design.model_data import ModelData
-from gnaredge._estimation.covariate import Covariate
+from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients
 from gnaredge._tools.checks import warn

@@ -23,10 +23,10 @@ from gnaredge._design.forecast_origin import (
 from gnaredge._design.model_data import ModelData
 from gnaredge._design.specification import Specification
 from gnaredge._estimation.cov_types import CovType
-from gnaredge._estimation.covariate import Covariate
 from gnaredge._estimation.cross_products import CrossProducts, period_products, require_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.estimate import Estimates, Loss, with_covariance
+from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import SumsOfSquares, pooled_fit
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, Term, max_lag, neighborhoods, per_edge_terms

@@ -15,7 +15,7 @@ from gnaredge._design.exog import ExogAxes, Variable, name_values
 from gnaredge._design.formula.expression import Categorical, Expression, Leaf
 from gnaredge._design.formula.long_table import Keys, LongTable
 from gnaredge._design.groups import factorize
-from gnaredge._estimation.covariate import UNIT, Covariate
+from gnaredge._estimation.exog_column import UNIT, Covariate
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, By, Floats
