@@ -21,7 +21,7 @@ from gnaredge._version import __version__
 from gnaredge.errors import InputTypeError, LimitError, StorageError
 
 FORMAT = "gnaredge"
-VERSION = 1
+VERSION = 2
 
 _T = TypeVar("_T")
 _MANIFEST = "manifest.json"
