@@ -20,7 +20,7 @@ from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.errors import InferenceWarning, SpecificationError
+from gnaredge.errors import InferenceWarning, SpecificationError, UnsupportedError
 
 _T = TypeVar("_T")
 
@@ -139,6 +139,11 @@ class FitState:
         return self.model_data.design().residuals(self.coefficients)
 
     @property
+    def innovations(self) -> Floats:
+        """The one-step errors of the forecast rule, shaped as the residuals."""
+        return self.residuals
+
+    @property
     def mean_resid(self) -> Floats:
         """Each period's residual, averaged over its observed edges."""
         counts = self.sums.counts
@@ -169,6 +174,8 @@ class FitState:
 
 def fit_model(model_data: ModelData, spec: Specification) -> FitState:
     """Estimate the coefficients and their covariance."""
+    if spec.time_effects or spec.method != "ols":
+        raise UnsupportedError("time_effects and method='iv' are not available yet.")
     cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, len(model_data.response_index))
     if cov_type.independent == "edge" and spec.alpha == "edge":
         warn(

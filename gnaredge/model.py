@@ -115,6 +115,7 @@ class GNAREdge(TimeSeriesModel):
         seasonal: bool = False,
         workdays: bool | Sequence[Any] = False,
         edge_effects: bool = False,
+        time_effects: bool | Literal["source", "target", "both"] = False,
         exog: Any = None,
         transform: str | Sequence[str] | None = None,
         period: int | None = None,
@@ -132,6 +133,7 @@ class GNAREdge(TimeSeriesModel):
             seasonal=seasonal,
             workdays=workdays,
             edge_effects=edge_effects,
+            time_effects=time_effects,
             transform=transform,
             period=period,
             hold_back=hold_back,
@@ -271,6 +273,7 @@ class GNAREdge(TimeSeriesModel):
         use_t: bool = True,
         *,
         loss: Literal["squared", "huber"] = "squared",
+        method: Literal["ols", "iv"] = "ols",
     ) -> GNAREdgeResults:
         """Estimate the coefficients and their covariance.
 
@@ -295,7 +298,9 @@ class GNAREdge(TimeSeriesModel):
         179
         """
         model_data = self._model_data
-        spec = model_data.spec.updated(cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t, loss=loss)
+        spec = model_data.spec.updated(
+            cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t, loss=loss, method=method
+        )
         return GNAREdgeResults(self, fit_model(model_data, spec))
 
     def loglike(self, params: Any) -> float:

@@ -53,6 +53,7 @@ class Specification:
     period: int | None = None
     workdays: bool | tuple[str, ...] = False
     edge_effects: bool = False
+    time_effects: bool | str = False
     transform: tuple[str, ...] = ()
     hold_back: int | None = None
     missing: str = "drop"
@@ -61,6 +62,7 @@ class Specification:
     cov_kwds: Mapping[str, Any] = field(default_factory=dict, hash=False)
     use_t: bool = True
     loss: Loss = "squared"
+    method: str = "ols"
 
     terms: tuple[Term, ...] = ()
 
@@ -202,6 +204,12 @@ def _workdays(workdays: object) -> bool | tuple[str, ...]:
     return read_holidays(workdays) or True
 
 
+def _time_effects(value: object) -> bool | str:
+    if isinstance(value, str):
+        return one_of("time_effects, if text,", value, ("source", "target", "both"))
+    return flag("time_effects", value)
+
+
 def _keyword(name: str, value: object) -> str:
     return f"{name}={value if isinstance(value, bool) else json.dumps(value)}"
 
@@ -215,6 +223,7 @@ MODEL_OPTIONS: dict[str, Callable[[Any], Any]] = {
     "period": season_option,
     "workdays": _workdays,
     "edge_effects": partial(flag, "edge_effects"),
+    "time_effects": _time_effects,
     "transform": step_names,
     "hold_back": lambda value: None if value is None else integer("hold_back", value),
     "missing": partial(one_of, "missing", options=("drop", "raise")),
@@ -224,5 +233,6 @@ FIT_OPTIONS: dict[str, Callable[[Any], Any]] = {
     "cov_kwds": cov_keywords,
     "use_t": lambda value: value is None or flag("use_t", value),
     "loss": partial(one_of, "loss", options=LOSSES),
+    "method": partial(one_of, "method", options=("ols", "iv")),
 }
 _CHECKS = MODEL_OPTIONS | FIT_OPTIONS
