@@ -71,6 +71,10 @@ class Step(ABC):
     @abstractmethod
     def undo(self, values: Floats) -> Floats: ...
 
+    @abstractmethod
+    def log_slope(self, values: Floats) -> Floats:
+        """Return the log of each output's derivative in its own period's input, unexpanded."""
+
     @classmethod
     def create(cls, period: int | None) -> Self:
         """Return a step that learns nothing, for seasons of `period` periods."""
@@ -141,14 +145,23 @@ class Log(_Pointwise):
         "na_values=0 when reading, or df.mask(df == 0).",
     )
 
+    def log_slope(self, values: Floats) -> Floats:
+        return -np.log(values)
+
 
 class Log1p(_Pointwise):
     name, function, inverse = "log1p", np.log1p, np.expm1
     domain = Domain(-1.0, "-1 or less", "Use 'asinh', which takes any sign.")
 
+    def log_slope(self, values: Floats) -> Floats:
+        return -np.log1p(values)
+
 
 class Asinh(_Pointwise):
     name, function, inverse = "asinh", np.arcsinh, np.sinh
+
+    def log_slope(self, values: Floats) -> Floats:
+        return np.asarray(-np.log(np.hypot(1.0, values)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +177,9 @@ class Difference(Step):
     def undo(self, values: Floats, past: Floats | float = 0.0) -> Floats:
         """Add x[t − lag], given as `past`."""
         return values + past
+
+    def log_slope(self, values: Floats) -> Floats:
+        return np.zeros((1, 1))
 
     def record(self, store: Callable[[Floats], int]) -> dict[str, Any]:
         return {"name": self.name, "lag": self.lag}
@@ -202,6 +218,9 @@ class _Standardization(LearntStep):
 
     def undo(self, values: Floats) -> Floats:
         return values * self.scale + self.shift
+
+    def log_slope(self, values: Floats) -> Floats:
+        return -np.log(np.where(self.scale > 0, self.scale, 1.0))
 
 
 class Center(_Standardization):
@@ -263,6 +282,15 @@ class Transform:
         for step in self.steps:
             values = step.apply(values)
         return values
+
+    def log_jacobian(self, values: Floats, used: Bools) -> float:
+        """Sum the log slope of the transform over the cells of the last periods that are `used`."""
+        total = 0.0
+        for step in self.steps:
+            slopes = np.broadcast_to(step.log_slope(values)[:, -used.shape[1] :], used.shape)
+            total += float(slopes.sum(where=used))
+            values = step.apply(values)
+        return total
 
     def undo(self, values: Floats) -> Floats:
         """Invert a transform that has no difference."""
