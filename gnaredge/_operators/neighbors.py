@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators import sums
 from gnaredge._operators.adjacency import ENTRY_BYTES, ROLES, Guard, StageAdjacency, stack
+from gnaredge._operators.joint import FLOWS, JointList, across_sums, within_sums
 from gnaredge._operators.later_stages import LaterStages
 from gnaredge._operators.means import Mean, WeightedSum
 from gnaredge._operators.stage_costs import expected_entries
@@ -20,7 +22,7 @@ from gnaredge._tools.limits import MAX_STAGE, require_memory
 from gnaredge._tools.types import Floats, Ints, Rows
 from gnaredge.errors import SpecificationError
 
-__all__ = ["ROLES", "Neighborhood", "Neighbors"]
+__all__ = ["ROLES", "Across", "Neighborhood", "Neighbors"]
 
 # In a step of a small simulation the calls cost more than the sums, so one product is fastest.
 FEW_EDGES, FEW_PRODUCTS = 1_000, 20_000
@@ -50,8 +52,26 @@ class Neighborhood:
                 )
 
 
+@dataclass(frozen=True)
+class Across(Neighborhood):
+    """The nodes near an edge, and the edges near a node, in the rows of a `JointList`.
+
+    Stage 0 is an edge's ends and the edges that touch a node. There a `role` keeps the source and
+    the outflows ("out"), or the target and the inflows ("in"). Stage r is the other nodes r hops
+    from either end, and the other edges in stage r of any edge that touches the node.
+    """
+
+    def __post_init__(self) -> None:
+        integer("stage", self.stage, 0, MAX_STAGE if self.role is None else 0)
+        if self.role is not None:
+            one_of("role", self.role, FLOWS)
+
+
 class Neighbors:
-    """Averages panels of edges × columns over neighbours. See `Weights` for the weighted forms."""
+    """Averages panels of edges × columns over neighbours. See `Weights` for the weighted forms.
+
+    In a `JointList`, a node's neighbours at stage r are the nodes r hops away.
+    """
 
     def __init__(
         self, edges: EdgeList, weights: Weights | None = None, groups: Ints | None = None
@@ -62,6 +82,7 @@ class Neighbors:
         self._operators: dict[Neighborhood, Mean | WeightedSum] = {}
         self._small: dict[Neighborhood, tuple[int, Sparse | None]] = {}
         self._later = LaterStages(edges)
+        self._of_edges = Neighbors(edges.graph) if isinstance(edges, JointList) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.edges, self.weights, self.groups)
@@ -87,7 +108,7 @@ class Neighbors:
 
     def mean(self, hood: Neighborhood, x: Floats, has_missing: bool = False) -> Floats:
         """Return the neighbour mean of `x` for all edges, as a new array."""
-        if len(x) <= FEW_EDGES and not has_missing:
+        if len(x) <= FEW_EDGES and not has_missing and self._of_edges is None:
             entries, matrix = self._small.get(hood) or self._small_matrix(hood)
             if matrix is not None and entries * x.shape[1] <= FEW_PRODUCTS:
                 product: Floats = matrix @ x
@@ -102,8 +123,11 @@ class Neighbors:
 
     def matrix(self, hood: Neighborhood) -> Sparse:
         """Return the matrix W that `mean` applies, as a new ``csr_array``, if it fits in memory."""
+        guard = self._guard(hood, "The matrix of stage", "Use fewer edges or a lower stage.")
+        if self._of_edges is not None:
+            guard(len(self.edges) ** 2 * ENTRY_BYTES)
+            return sparse.csr_array(self.mean(hood, np.eye(len(self.edges))))
         if self.weights is None or self.weights.kind == "sizes":
-            guard = self._guard(hood, "The matrix of stage", "Use fewer edges or a lower stage.")
             adjacency = stack((block for _, block in self._listed(hood, guard)), guard)
         operator = self._operator(hood)
         matrix = operator.weigh(adjacency) if isinstance(operator, Mean) else operator.matrix.copy()
@@ -141,10 +165,16 @@ class Neighbors:
 
     def _sums(self, hood: Neighborhood) -> Sums:
         groups = self._stage_adjacency(hood).groups
+        way_out = f"Use stages={hood.stage - 1} or lower, or keep fewer edges (see sparsify)."
+        guard = self._guard(hood, "Stage", way_out)
+        if isinstance(self.edges, JointList):
+            if isinstance(hood, Across):
+                return across_sums(self.edges, hood.stage, hood.role, guard)
+            assert self._of_edges is not None
+            return within_sums(self.edges, self._of_edges._sums(hood), hood.stage, guard)
         if hood.stage == 1:
             return node_sums(self.edges, hood.role, groups)
-        way_out = f"Use stages={hood.stage - 1} or lower, or keep fewer edges (see sparsify)."
-        return self._later.sums(hood.stage, groups, self._guard(hood, "Stage", way_out))
+        return self._later.sums(hood.stage, groups, guard)
 
     def _listed(self, hood: Neighborhood, guard: Guard) -> Iterator[tuple[slice, Sparse]]:
         """Return the blocks of the adjacency matrix, once it is expected to fit."""
