@@ -4,6 +4,7 @@ A spacing is an int for integers and periods (a step in ordinals), or a pandas o
 """
 
 import contextlib
+import datetime as dt
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -19,6 +20,7 @@ Spacing: TypeAlias = Any
 
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _FEW_GAPS = 12
+_FIXED_UNITS = {"weeks", "days", "hours", "minutes", "seconds"}
 
 
 class SpacingError(DataError):
@@ -92,6 +94,17 @@ def months_in(spacing: Spacing) -> int | None:
     for word, months in (("Year", 12), ("Quarter", 3), ("Month", 1)):
         if word in name and "Semi" not in name:
             return int((6 if "Half" in name else months) * spacing.n)
+    return None
+
+
+def days_in(step: Spacing) -> float | None:
+    """Return the length of a step of weeks, days or less."""
+    if isinstance(step, offsets.Week | offsets.Day):
+        return float(step.n * (7 if isinstance(step, offsets.Week) else 1))
+    if is_clock(step):
+        return float(step.nanos / 86_400e9)
+    if type(step) is pd.DateOffset and set(step.kwds) <= _FIXED_UNITS:
+        return float(step.n * (dt.timedelta(**step.kwds) / dt.timedelta(1) or 1))
     return None
 
 

@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from pandas import offsets
 
 from gnaredge._data.dates import UnreadableDateError, datetime_index, parse_moment, parse_moments
+from gnaredge._data.integer_dates import IntegerDates, find_integer_dates
 from gnaredge._data.spacing import (
     Spacing,
+    days_in,
     find_spacing,
     is_clock,
     lay_out,
@@ -29,7 +31,6 @@ from gnaredge.errors import DataError, DataWarning, InputTypeError, LimitError
 Days = NDArray[np.datetime64]
 
 _DAY = np.timedelta64(1, "D")
-_FIXED_UNITS = {"weeks", "days", "hours", "minutes", "seconds"}
 _CONVERT = "Convert the index with pd.to_datetime(df.index, format=...)."
 _OR_NUMBER = "Index the rows by dates, periods or integers, as in df.reset_index(drop=True)."
 
@@ -38,7 +39,8 @@ _OR_NUMBER = "Index the rows by dates, periods or integers, as in df.reset_index
 class Timeline:
     """Sorted, evenly spaced periods without gaps.
 
-    `spacing` is a pandas offset for dates, and a step in ordinals for integers and periods.
+    `spacing` is a pandas offset for dates, a step in ordinals for integers and periods, and
+    `IntegerDates` for integers that spell dates.
     """
 
     index: pd.Index
@@ -59,10 +61,20 @@ class Timeline:
 
     def future(self, steps: int) -> pd.Index:
         """Return the next `steps` periods."""
+        if isinstance(self.spacing, IntegerDates):
+            return self.spacing.numbers(self._dated().future(steps))
         if isinstance(self.index, pd.DatetimeIndex) and self.index.tz is not None:
             # A change of the clocks may have shifted the last label.
             return self._first_periods(len(self) + steps)[len(self) :]
         return lay_out(self.index, self.spacing, self.index[-1], steps + 1)[1:]
+
+    def continued(self, steps: int) -> pd.Index:
+        """Return the periods and `steps` more."""
+        return self.index.append(self.future(steps)) if steps else self.index
+
+    def dates(self, labels: pd.Index) -> pd.Index:
+        """Return labels of this timeline, as dates if they are integers that spell them."""
+        return self.spacing.dates(labels) if isinstance(self.spacing, IntegerDates) else labels
 
     def head(self, n: int) -> "Timeline":
         """Return the first `n` periods."""
@@ -71,7 +83,7 @@ class Timeline:
     @property
     def season(self) -> int | None:
         """The periods in a year, in a week of days, or in a day of hours; None if no cycle."""
-        step = self._offset()
+        step = self.offset
         if step is None:
             return None
         cycle: float = 0
@@ -83,12 +95,16 @@ class Timeline:
             cycle = step.calendar.weekmask.sum() / step.n
         elif isinstance(step, offsets.BusinessDay):
             cycle = 5 / step.n
-        elif days := _days_in(step):
+        elif days := days_in(step):
             cycle = 1 / days if days < 1 else 7 if days == 1 else 364 / days * (days % 7 == 0)
         return round(cycle) if cycle >= 2 and abs(cycle - round(cycle)) < 1e-6 else None
 
     def locate(self, key: object) -> int:
         """Return the position of a label, date string, Timestamp or Period, even past the end."""
+        if isinstance(self.spacing, IntegerDates):
+            if str(key).isdecimal():
+                key = self.dates(pd.Index([min(int(str(key)), 2**62)]))[0]
+            return self._dated().locate(key)
         first, last = self._bounds(key)
         if last < self.index[0]:
             raise DataError(
@@ -116,6 +132,8 @@ class Timeline:
 
     def spans(self, index: pd.Index) -> tuple[Days, Days]:
         """Return the first and last calendar day, as datetime64[D], of each label's period."""
+        if isinstance(self.spacing, IntegerDates):
+            return self._dated().spans(self.dates(index))
         if isinstance(index, pd.PeriodIndex):
             return _days(index.asfreq("D", "start")), _days(index.asfreq("D", "end"))
         if not isinstance(index, pd.DatetimeIndex):
@@ -133,7 +151,7 @@ class Timeline:
             return first.astype("datetime64[M]").astype("datetime64[D]"), after - _DAY
         if (
             is_clock(step)
-            or (_days_in(step) or 1) < 1
+            or (days_in(step) or 1) < 1
             or (isinstance(step, offsets.BusinessDay | offsets.BusinessHour))
         ):
             return days, days
@@ -166,16 +184,26 @@ class Timeline:
         _warn_of_gaps(longer, present)
         return Timeline(longer, self.spacing), positions
 
-    def _offset(self) -> Spacing:
+    @property
+    def offset(self) -> Spacing:
+        """One step as a pandas offset, or None for plain numbers."""
+        if isinstance(self.spacing, IntegerDates):
+            return self.spacing.offset
         if isinstance(self.index, pd.PeriodIndex):
             return self.index.freq.base * self.spacing
         return self.spacing if isinstance(self.index, pd.DatetimeIndex) else None
+
+    def _dated(self) -> "Timeline":
+        return Timeline(self.dates(self.index), self.offset)
 
     def _first_periods(self, length: int) -> pd.Index:
         return lay_out(self.index, self.spacing, self.index[0], length)
 
     def _continued_to(self, label: Any) -> pd.Index:
         """Return the index continued at least to `label`."""
+        if isinstance(self.spacing, IntegerDates):
+            date = self.dates(pd.Index([label]))[0]
+            return self.spacing.numbers(self._dated()._continued_to(date))
         if not isinstance(self.index, pd.DatetimeIndex):
             origin = int(ordinals(self.index[:1])[0])
             steps = -((origin - int(getattr(label, "ordinal", label))) // self.spacing)
@@ -203,7 +231,7 @@ class Timeline:
                     f"The periods are the integers {index[0]} to {index[-1]}; got {key!r}."
                 )
             return int(key), int(key)
-        moment = _moment(key, daily=(_days_in(self._offset()) or 1) >= 1)
+        moment = _moment(key, daily=(days_in(self.offset) or 1) >= 1)
         if isinstance(index, pd.PeriodIndex):
             if isinstance(moment, pd.Period):
                 base = index.freq.base
@@ -248,7 +276,8 @@ def regularize(index: pd.Index, *, warn_gaps: bool = True) -> tuple[Timeline, In
     Date objects and text become a DatetimeIndex or a PeriodIndex.
     """
     if len(index) and isinstance(index, pd.RangeIndex) and index.step > 0:
-        return Timeline(index, index.step), None
+        if find_integer_dates(index) is None:
+            return Timeline(index, index.step), None
     stated = index.freq if len(index) and isinstance(index, pd.DatetimeIndex) else None
     if stated is not None and stated.n > 0 and index.is_monotonic_increasing:
         return Timeline(index, _stated_spacing(index)), None
@@ -261,9 +290,11 @@ def regularize(index: pd.Index, *, warn_gaps: bool = True) -> tuple[Timeline, In
     order = labels.argsort()
     ordered = labels[order]
     spacing, present = (
-        (-stated, np.arange(len(index))) if stated and stated.n < 0 else find_spacing(ordered)
+        (-stated, np.arange(len(index)))
+        if stated and stated.n < 0
+        else find_integer_dates(ordered) or find_spacing(ordered)
     )
-    timeline = Timeline(lay_out(ordered, spacing, ordered[0], int(present[-1]) + 1), spacing)
+    timeline = timeline_from(ordered, spacing, int(present[-1]) + 1)
     if warn_gaps:
         _warn_of_gaps(timeline.index, present)
     if len(timeline) == len(labels) and labels.is_monotonic_increasing:
@@ -271,6 +302,14 @@ def regularize(index: pd.Index, *, warn_gaps: bool = True) -> tuple[Timeline, In
     positions = np.empty(len(labels), np.intp)
     positions[order] = present
     return timeline, positions
+
+
+def timeline_from(labels: pd.Index, spacing: Spacing, length: int) -> Timeline:
+    """Return `length` periods from the first of `labels`."""
+    if isinstance(spacing, IntegerDates):
+        dated = timeline_from(spacing.dates(labels[:1]), spacing.offset, length)
+        return Timeline(spacing.numbers(dated.index), spacing)
+    return Timeline(lay_out(labels, spacing, labels[0], length), spacing)
 
 
 def _stated_spacing(index: pd.DatetimeIndex) -> Spacing:
@@ -372,17 +411,6 @@ def _moment(key: object, daily: bool) -> Any:
     if not isinstance(key, dt.date | np.datetime64) or pd.isna(key):
         raise InputTypeError(f"A period must be a date, a Period or a date string; got {key!r}.")
     return pd.Period(key, freq="D") if daily and type(key) is dt.date else pd.Timestamp(key)
-
-
-def _days_in(step: Spacing) -> float | None:
-    """Return the length of a step of weeks, days or less."""
-    if isinstance(step, offsets.Week | offsets.Day):
-        return float(step.n * (7 if isinstance(step, offsets.Week) else 1))
-    if is_clock(step):
-        return float(step.nanos / 86_400e9)
-    if type(step) is pd.DateOffset and set(step.kwds) <= _FIXED_UNITS:
-        return float(step.n * (dt.timedelta(**step.kwds) / dt.timedelta(1) or 1))
-    return None
 
 
 def _days(periods: pd.PeriodIndex) -> Days:

@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.seasons import dated_positions, working_days
 from gnaredge._data.timeline import Timeline
 from gnaredge._design.exog import shifted
+from gnaredge._operators.neighbors import Neighbors
+from gnaredge._tools.advice import advise
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, GNAREdgeError, InputTypeError, SpecificationError
 
@@ -29,7 +32,9 @@ class PanelAxes:
     """The edges and periods on which regressors are evaluated: a timeline and `steps` more.
 
     `offset` is how many periods the timeline starts after the one that the model was fitted on,
-    and `differences` holds the lag of each differencing step of the response.
+    and `differences` holds the lag of each differencing step of the response. `origin` is the
+    local time at which season 1 began; without one, seasons are a count of rows. `neighbors` serves
+    the neighbours' covariates.
     """
 
     edges: Edges
@@ -37,14 +42,15 @@ class PanelAxes:
     differences: tuple[int, ...]
     steps: int = 0
     offset: int = 0
+    origin: np.datetime64 | None = None
+    neighbors: Neighbors | None = None
 
     def __len__(self) -> int:
         return len(self.timeline) + self.steps
 
     @cached_property
     def index(self) -> pd.Index:
-        index = self.timeline.index
-        return index.append(self.timeline.future(self.steps)) if self.steps else index
+        return self.timeline.continued(self.steps)
 
     def trend(self) -> Floats:
         """Return t = 1, 2, ... as (1, periods), as statsmodels' `TimeTrend` does."""
@@ -52,14 +58,12 @@ class PanelAxes:
 
     def season(self, period: int) -> Floats:
         """Number the seasons from 1 at the first period, as statsmodels' `Seasonality` does."""
-        return (self.trend() - 1) % period + 1
+        dated = dated_positions(self.timeline, self.index, period, self.origin)
+        return (self.trend() - 1) % period + 1 if dated is None else dated[None] + 1.0
 
     def workdays(self, holidays: Iterable[str]) -> Floats:
         """Count each period's weekdays less holidays, and difference them as the response is."""
-        first, last = self.timeline.spans(self.index)
-        days_off = np.array(list(holidays), dtype="datetime64[D]")
-        after = last + np.timedelta64(1, "D")
-        counts = np.busday_count(first, after, holidays=days_off)[None].astype(np.float64)
+        counts = working_days(self.timeline, self.steps, holidays)[None]
         for lag in self.differences:
             counts = counts - shifted(counts, lag)
         return counts
@@ -75,7 +79,7 @@ def season_length(period: int | None, timeline: Timeline) -> int:
     if length is None:
         raise SpecificationError(
             "Seasonal dummies need the length of the season, and the index does not imply one. "
-            "Pass period=, such as period=12."
+            + advise("Give it, as in {period}.", period=12)
         )
     if length > len(timeline):
         raise DataError(

@@ -9,6 +9,7 @@ import numpy as np
 import patsy
 
 from gnaredge._data.panel import Panel, read_panel
+from gnaredge._data.seasons import first_moment
 from gnaredge._data.transforms import difference_lag
 from gnaredge._design.deterministic import PanelAxes
 from gnaredge._design.formula.coding import DesignBuilder
@@ -76,11 +77,12 @@ def formula_model_data(
 
     transform, period = (*steps, *spec.transform), spec.period
     lags = (difference_lag(step, period or panel.timeline.season) for step in transform)
-    axes = PanelAxes(panel.edges, panel.timeline, tuple(filter(None, lags)))
+    origin = first_moment(panel.timeline)
+    axes = PanelAxes(panel.edges, panel.timeline, tuple(filter(None, lags)), origin=origin)
     builder = DesignBuilder(table, env, response, axes, period)
     plan = builder.plan(text, others, edge_effects)
     design_info = Formula(text, keys, response, tuple(one.factor for one in builder.infos), plan)
-    regressors = Regressors(design_info, builder.variables)
+    regressors = Regressors(design_info, builder.variables, origin=origin)
     covariates = covariate_terms([column.name for column in plan], edge_effects)
     spec = replace(spec, transform=transform).with_terms(
         [*_in_order(network), *covariates], regressors.longest_lag

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.panel import Panel
+from gnaredge._data.seasons import first_moment
 from gnaredge._data.spacing import period_text
 from gnaredge._design.deterministic import (
     POWERS,
@@ -30,6 +31,7 @@ from gnaredge._design.exog import (
 from gnaredge._design.formula.design_info import Formula
 from gnaredge._design.specification import Specification
 from gnaredge._estimation.exog_column import UNIT, Covariate
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, SpecificationError
@@ -88,12 +90,13 @@ class Regressors:
     """Variables over the model's timeline, and the design that turns them into regressors.
 
     A design gives its `columns` by name, the `lags` at which it reads each variable, and whether
-    it `counts_periods` for a trend or season. `offset` is that of `PanelAxes`.
+    it `counts_periods` for a trend or season. `offset` and `origin` are those of `PanelAxes`.
     """
 
     design_info: KeywordDesign | Formula
     variables: Mapping[str, Variable] = field(default_factory=dict)
     offset: int = 0
+    origin: np.datetime64 | None = None
 
     @property
     def longest_lag(self) -> int:
@@ -109,7 +112,8 @@ class Regressors:
             variables = self._continued(exog, ahead, len(axes.timeline), forecasting=True)
         elif not variables:
             refuse_exog(exog)
-        return self.design_info.columns(variables, replace(axes, offset=self.offset))
+        axes = replace(axes, offset=self.offset, origin=self.origin)
+        return self.design_info.columns(variables, axes)
 
     def appended(self, panel: Panel, n_old: int, rows: pd.Index | None, exog: object) -> Self:
         """Return the covariates of `panel`, whose first `n_old` periods are the current sample."""
@@ -131,7 +135,8 @@ class Regressors:
                 variables[name] = like
         moved = self.design_info.counts_periods and not restart
         offset = self.offset + periods_between(old.timeline, panel.timeline) if moved else 0
-        return replace(self, variables=variables, offset=offset)
+        origin = self.origin if moved else first_moment(panel.timeline)
+        return replace(self, variables=variables, offset=offset, origin=origin)
 
     def refuse_gaps(self, panel: Panel) -> None:
         """Refuse a missing value, for ``missing="raise"``."""
@@ -141,7 +146,7 @@ class Regressors:
                 cells = name_values(variable, missing, panel.edges, panel.timeline.index)
                 raise DataError(
                     f"missing='raise', and {name!r} is missing for {cells}. "
-                    "Fill it, or use missing='drop'."
+                    + advise("Fill it, or use {missing}.", missing="drop")
                 )
 
     def _given(self, exog: object, axes: ExogAxes) -> dict[str, object]:
@@ -192,7 +197,8 @@ def read_regressors(
     kept = tuple(name for name in trends if POWERS[name] or not spec.edge_effects)
     first_season = 2 if spec.edge_effects or "const" in trends else 1
     design_info = KeywordDesign(kept, period, first_season, holidays, lags)
-    return design_info.names, Regressors(design_info, variables) if design_info.names else None
+    regressors = Regressors(design_info, variables, origin=first_moment(panel.timeline))
+    return design_info.names, regressors if design_info.names else None
 
 
 def _sample_axes(panel: Panel, rows: pd.Index | None, first: int = 0) -> ExogAxes:

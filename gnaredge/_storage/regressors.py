@@ -33,6 +33,7 @@ def describe_regressors(regressors: Regressors, arrays: Arrays) -> dict[str, Any
     ]
     return {
         "offset": int(regressors.offset),
+        "origin": None if regressors.origin is None else int(regressors.origin.astype(np.int64)),
         "variables": variables,
         "listed": _describe_keywords(design_info)
         if isinstance(design_info, KeywordDesign)
@@ -54,7 +55,11 @@ def rebuild_regressors(record: Record, edges: Edges, n_periods: int) -> Regresso
     else:
         design_info = _rebuild_keywords(record.record("listed"), n_periods)
     require(set(design_info.lags) == set(variables), "the covariates are not those of the terms")
-    return Regressors(design_info, variables, record.count("offset", -(2**40), 2**40))
+    # Version 1 has no origin, and its dummies were fitted on a count of rows.
+    origin = None
+    if record.has("origin"):
+        origin = np.datetime64(record.count("origin", -(2**62), 2**62), "us")
+    return Regressors(design_info, variables, record.count("offset", -(2**40), 2**40), origin)
 
 
 def _rebuild_variable(record: Record, edges: Edges, n_periods: int) -> Variable:

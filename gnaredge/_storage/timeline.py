@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.spacing import Spacing, lay_out, ordinals
-from gnaredge._data.timeline import Timeline
+from gnaredge._data.integer_dates import LAYOUTS, IntegerDates
+from gnaredge._data.spacing import Spacing, ordinals
+from gnaredge._data.timeline import Timeline, timeline_from
 from gnaredge.errors import StorageError
 
 
@@ -24,18 +25,21 @@ def describe_timeline(timeline: Timeline) -> dict[str, Any]:
         return record | style | {"kind": "datetime", "offset": _describe_offset(spacing)}
     if isinstance(index, pd.PeriodIndex):
         return record | {"kind": "period", "freq": index.freqstr, "step": spacing}
+    if isinstance(spacing, IntegerDates):
+        style = {"layout": spacing.layout, "offset": _describe_offset(spacing.offset)}
+        return record | style | {"kind": "integer_dates"}
     kind = "range" if isinstance(index, pd.RangeIndex) else "integer"
     return record | {"kind": kind, "step": spacing}
 
 
 def rebuild_timeline(record: dict[str, Any]) -> Timeline:
     try:
-        return Timeline(*_rebuild_index(record))
+        return _rebuild_timeline(record)
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise StorageError(f"The saved time index is damaged: {error}.") from error
 
 
-def _rebuild_index(record: dict[str, Any]) -> tuple[pd.Index, Spacing]:
+def _rebuild_timeline(record: dict[str, Any]) -> Timeline:
     first, kind, spacing = record["first"], record["kind"], record.get("step")
     if kind == "datetime":
         like = pd.DatetimeIndex(np.array([first], f"datetime64[{record['unit']}]"))
@@ -45,9 +49,14 @@ def _rebuild_index(record: dict[str, Any]) -> tuple[pd.Index, Spacing]:
         spacing = _rebuild_offset(record["offset"])
     elif kind == "period":
         like = pd.PeriodIndex.from_ordinals([first], freq=record["freq"])
+    elif kind == "integer_dates":
+        if record["layout"] not in LAYOUTS:
+            raise ValueError(f"{record['layout']!r} is not a layout of dates")
+        like = pd.Index([first])
+        spacing = IntegerDates(record["layout"], _rebuild_offset(record["offset"]))
     else:
         like = {"range": pd.RangeIndex(first, first + 1), "integer": pd.Index([first])}[kind]
-    return lay_out(like.rename(record["name"]), spacing, like[0], record["length"]), spacing
+    return timeline_from(like.rename(record["name"]), spacing, record["length"])
 
 
 def _describe_zone(zone: dt.tzinfo | None) -> str | float | None:
