@@ -39,7 +39,7 @@ def find_integer_dates(index: pd.Index) -> tuple[IntegerDates, Ints] | None:
         return None
     for layout in LAYOUTS:
         first, last = (int(index[end]) // 10 ** (len(layout) - 4) for end in (0, -1))
-        if _FIRST_YEAR <= first and last <= _LAST_YEAR:
+        if first >= _FIRST_YEAR and last <= _LAST_YEAR:
             dates = _read(ordinals(index), layout)
             if dates is not None:
                 try:

@@ -275,9 +275,9 @@ def regularize(index: pd.Index, *, warn_gaps: bool = True) -> tuple[Timeline, In
 
     Date objects and text become a DatetimeIndex or a PeriodIndex.
     """
-    if len(index) and isinstance(index, pd.RangeIndex) and index.step > 0:
-        if find_integer_dates(index) is None:
-            return Timeline(index, index.step), None
+    counts = len(index) and isinstance(index, pd.RangeIndex) and index.step > 0
+    if counts and find_integer_dates(index) is None:
+        return Timeline(index, index.step), None
     stated = index.freq if len(index) and isinstance(index, pd.DatetimeIndex) else None
     if stated is not None and stated.n > 0 and index.is_monotonic_increasing:
         return Timeline(index, _stated_spacing(index)), None

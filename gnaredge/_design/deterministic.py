@@ -59,7 +59,8 @@ class PanelAxes:
     def season(self, period: int) -> Floats:
         """Number the seasons from 1 at the first period, as statsmodels' `Seasonality` does."""
         dated = dated_positions(self.timeline, self.index, period, self.origin)
-        return (self.trend() - 1) % period + 1 if dated is None else dated[None] + 1.0
+        places = (self.trend() - 1) % period if dated is None else dated[None].astype(np.float64)
+        return places + 1
 
     def workdays(self, holidays: Iterable[str]) -> Floats:
         """Count each period's weekdays less holidays, and difference them as the response is."""

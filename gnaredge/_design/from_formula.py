@@ -71,7 +71,7 @@ def formula_model_data(
         response, steps = _read_response(syntax_tree(left), env)
     panel = read_panel(table.wide(response), graph, arguments.get("directed"))
     groups = _groups(arguments.get("groups"), table, panel)
-    network, others, edge_effects = _split_terms(right, env, groups, spec)
+    network, others, spec = _split_terms(right, env, groups, spec)
     if not network:
         raise formula_error("The formula needs own() or nbr(), as in own(1).", text, 0, len(text))
 
@@ -80,10 +80,10 @@ def formula_model_data(
     origin = first_moment(panel.timeline)
     axes = PanelAxes(panel.edges, panel.timeline, tuple(filter(None, lags)), origin=origin)
     builder = DesignBuilder(table, env, response, axes, period)
-    plan = builder.plan(text, others, edge_effects)
+    plan = builder.plan(text, others, absorbed=bool(spec.edge_effects or spec.time_effects))
     design_info = Formula(text, keys, response, tuple(one.factor for one in builder.infos), plan)
     regressors = Regressors(design_info, builder.variables, origin=origin)
-    covariates = covariate_terms([column.name for column in plan], edge_effects)
+    covariates = covariate_terms([column.name for column in plan], spec.edge_effects)
     spec = replace(spec, transform=transform).with_terms(
         [*_in_order(network), *covariates], regressors.longest_lag
     )
@@ -136,9 +136,9 @@ def _groups(groups: object, table: LongTable, panel: Panel) -> Groups | None:
 
 def _split_terms(
     terms: Sequence[Any], env: Environment, groups: Groups | None, spec: Specification
-) -> tuple[list[Term], list[Any], bool]:
-    """Split the right-hand side: own() and nbr(), patsy's other terms, and any edge effects."""
-    network, others, edge_effects = [], [], spec.edge_effects
+) -> tuple[list[Term], list[Any], Specification]:
+    """Split the right-hand side: own() and nbr(), patsy's other terms, and absorbed effects."""
+    network, others = [], []
     for term in terms:
         whole = False
         for factor in term.factors:
@@ -153,12 +153,23 @@ def _split_terms(
                 if called(call) == "edge_effects":
                     if env.arguments(call)[0]:
                         raise SpecificationError("edge_effects() takes no argument.")
-                    edge_effects = True
+                    spec = replace(spec, edge_effects=True)
+                elif called(call) == "time_effects":
+                    spec = _with_time_effects(spec, call, env)
                 elif whole:
                     network += _network_terms(call, env, groups, spec)
         if not whole:
             others.append(term)
-    return network, others, edge_effects
+    return network, others, spec
+
+
+def _with_time_effects(spec: Specification, call: Any, env: Environment) -> Specification:
+    """Add a call's effects. Those by node span those by period, and the two ends make "both"."""
+    kinds = {spec.time_effects}
+    for end in env.arguments(call)[0] or [True]:
+        kinds.add(spec.updated(time_effects=end).time_effects)
+    ends = kinds - {True, False}
+    return replace(spec, time_effects="both" if len(ends) > 1 else max(ends or kinds))
 
 
 def _network_terms(

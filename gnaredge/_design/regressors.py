@@ -193,9 +193,10 @@ def read_regressors(
         lags[name] = given.lags if isinstance(given, Exog) else (0,)
         if not variables[name].timed and lags[name] != (0,):
             raise SpecificationError(f"exog {name!r} does not vary by period, so it has no lags.")
-    # Edge effects span the constant, and either of them takes the place of the first dummy.
-    kept = tuple(name for name in trends if POWERS[name] or not spec.edge_effects)
-    first_season = 2 if spec.edge_effects or "const" in trends else 1
+    # Absorbed effects span the constant, and either of them takes the place of the first dummy.
+    absorbed = spec.edge_effects or spec.time_effects
+    kept = tuple(name for name in trends if POWERS[name] or not absorbed)
+    first_season = 2 if absorbed or "const" in trends else 1
     design_info = KeywordDesign(kept, period, first_season, holidays, lags)
     regressors = Regressors(design_info, variables, origin=first_moment(panel.timeline))
     return design_info.names, regressors if design_info.names else None

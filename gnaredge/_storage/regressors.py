@@ -19,7 +19,7 @@ from gnaredge.errors import StorageError
 
 
 def describe_regressors(regressors: Regressors, arrays: Arrays) -> dict[str, Any]:
-    design_info = regressors.design_info
+    design_info, origin = regressors.design_info, regressors.origin
     variables = [
         {
             "name": name,
@@ -33,7 +33,7 @@ def describe_regressors(regressors: Regressors, arrays: Arrays) -> dict[str, Any
     ]
     return {
         "offset": int(regressors.offset),
-        "origin": None if regressors.origin is None else int(regressors.origin.astype(np.int64)),
+        **({} if origin is None else {"dated": True, "origin": int(origin.astype(np.int64))}),
         "variables": variables,
         "listed": _describe_keywords(design_info)
         if isinstance(design_info, KeywordDesign)
@@ -57,7 +57,7 @@ def rebuild_regressors(record: Record, edges: Edges, n_periods: int) -> Regresso
     require(set(design_info.lags) == set(variables), "the covariates are not those of the terms")
     # Version 1 has no origin, and its dummies were fitted on a count of rows.
     origin = None
-    if record.has("origin"):
+    if record.marked("dated"):
         origin = np.datetime64(record.count("origin", -(2**62), 2**62), "us")
     return Regressors(design_info, variables, record.count("offset", -(2**40), 2**40), origin)
 

@@ -32,8 +32,16 @@ CALENDARS = {
         48,
         lambda i: 2 * i.hour + i.minute // 30,
     ),
-    "week of hours": (hours("2024-03-01", "2024-04-09"), 168, lambda i: 24 * i.day_of_week + i.hour),
-    "holidays": (pd.date_range("2024-01-03", "2024-06-28", freq=OPEN_DAYS), 5, lambda i: i.day_of_week),
+    "week of hours": (
+        hours("2024-03-01", "2024-04-09"),
+        168,
+        lambda i: 24 * i.day_of_week + i.hour,
+    ),
+    "holidays": (
+        pd.date_range("2024-01-03", "2024-06-28", freq=OPEN_DAYS),
+        5,
+        lambda i: i.day_of_week,
+    ),
     "office hours": (
         pd.date_range("2024-01-03 11:00", "2024-02-22", freq=OPEN_HOURS),
         40,
@@ -70,7 +78,7 @@ def test_places_in_the_season_are_those_of_the_dates(index, period, place):
 
 
 @pytest.mark.parametrize("formula", [False, True])
-@pytest.mark.parametrize("name", ["spring", "autumn", "holidays", "weeks"])
+@pytest.mark.parametrize("name", ["spring", "half hours", "holidays", "weeks"])
 def test_a_pattern_by_date_is_forecast_on_its_dates(name, formula, tmp_path):
     index, period, place = CALENDARS[name]
     pattern = np.random.default_rng(1).normal(size=period)[pd.factorize(place(index))[0]]

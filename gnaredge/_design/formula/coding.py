@@ -53,20 +53,20 @@ class DesignBuilder:
     variables: dict[str, Variable] = field(default_factory=dict)
     infos: list[FactorInfo] = field(default_factory=list)
 
-    def plan(self, text: str, parsed: Sequence[Any], edge_effects: bool) -> tuple[Column, ...]:
+    def plan(self, text: str, parsed: Sequence[Any], absorbed: bool) -> tuple[Column, ...]:
         """Return the design columns of patsy's `parsed` terms."""
         factors = dict.fromkeys(factor for term in parsed for factor in term.factors)
         numbers = {factor: self._number(factor) for factor in factors}
         terms = [tuple(dict.fromkeys(numbers[f] for f in term.factors)) for term in parsed]
-        # Edge effects span the constant, so categories are coded as if it were there.
-        terms = [()] * edge_effects + terms
+        # Absorbed effects span the constant, so categories are coded as if it were there.
+        terms = [()] * absorbed + terms
         distinct = list({frozenset(term): term for term in terms}.values())
         try:
             plan = _design_columns(distinct, self.infos)
         except (patsy.PatsyError, TypeError, AttributeError, IndexError, AssertionError) as error:
             message = f"The categories cannot be coded: {getattr(error, 'message', error)}."
             raise formula_error(message, text, 0, len(text)) from error
-        return tuple(column for column in plan if column.parts or not edge_effects)
+        return tuple(column for column in plan if column.parts or not absorbed)
 
     def _number(self, factor: Any) -> int:
         with errors_at(factor):

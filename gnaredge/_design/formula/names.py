@@ -21,7 +21,7 @@ from gnaredge._tools.checks import first_five, integer, nearest
 from gnaredge._tools.limits import MAX_LAG
 from gnaredge.errors import FormulaError, LimitError, SpecificationError
 
-WHOLE_TERMS = ("own", "nbr", "edge_effects")
+WHOLE_TERMS = ("own", "nbr", "edge_effects", "time_effects")
 _CALLS = ("Q", "lag", "trend", "season", "workdays")
 _PATSY = {name: getattr(patsy_builtins, name) for name in patsy_builtins.__all__}
 _KEYS = {id(function): name for name, function in FUNCTIONS.items()}
