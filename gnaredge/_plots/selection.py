@@ -11,14 +11,19 @@ from gnaredge.errors import LimitError, SpecificationError
 _MOST_DRAWN = 24
 
 
-def edge_positions(chosen: Any, locate: Callable[[object], int]) -> list[int]:
-    """Return the positions of one label, or of a list of labels, to draw."""
+def edge_labels(chosen: Any) -> list[Any]:
+    """Return one label, or several, as a list. A pair of nodes is one label."""
     single = not is_sequence(chosen) or (
         isinstance(chosen, tuple)
         and is_pair(chosen)
         and not all(is_pair(end) or ARROW in str(end) for end in chosen)
     )
-    labels = [chosen] if single else list(chosen)
+    return [chosen] if single else list(chosen)
+
+
+def edge_positions(chosen: Any, locate: Callable[[object], int]) -> list[int]:
+    """Return the positions of one label, or of a list of labels, to draw."""
+    labels = edge_labels(chosen)
     if not labels:
         raise SpecificationError("There is nothing to plot. Name one series or more.")
     if len(labels) > _MOST_DRAWN:

@@ -1,0 +1,99 @@
+"""Draws of the coefficients α and β from their estimated covariance, as in Krinsky and Robb."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+from scipy.stats import qmc
+
+from gnaredge._estimation.covariance import Covariance
+from gnaredge._estimation.recursion import Dynamics
+from gnaredge._estimation.terms import per_edge_terms, pooled_terms
+from gnaredge._operators.sums import slices
+from gnaredge._tools.types import Floats, Ints
+
+_JITTER = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class _Paths(Dynamics):
+    """Dynamics whose coefficients have a column for each path."""
+
+    draws: tuple[Dynamics, ...]
+
+    @cached_property
+    def _columns(self) -> list[tuple[object, Floats]]:  # type: ignore[override]
+        by_term = zip(*(draw._columns for draw in self.draws), strict=True)
+        return [(pairs[0][0], np.hstack([value for _, value in pairs])) for pairs in by_term]
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientDraws:
+    """The multivariate t distribution of a fit's α and β; normal if `df` is infinite."""
+
+    dynamics: Dynamics
+    covariance: Covariance
+    df: float
+
+    def batches(self, count: int, size: int) -> Iterator[Dynamics]:
+        """Yield `count` draws, a power of two, `size` at a time. They are the same on every call.
+
+        Sobol points fix a quantile as well as several times as many random ones.
+        """
+        rows, scales, basis, root = self._root
+        rng, point = np.random.default_rng(0), self.dynamics.coefficients
+        uniform = qmc.Sobol(root.shape[1] + 1, seed=0).random(count).T + 2.0**-31
+        tails = np.ones(count)
+        if np.isfinite(self.df):
+            tails = np.sqrt(self.df / stats.chi2.ppf(uniform[0], self.df))
+        normal, centre = stats.norm.ppf(uniform[1:]), np.append(point.per_edge, point.pooled)
+        n_own, split = scales.shape[0] * scales.shape[1], point.per_edge.size
+        for chosen in slices(count, size):
+            moves = root @ normal[:, chosen]
+            if n_own:
+                own = rng.standard_normal((moves.shape[1], n_own)).T
+                moves[:n_own] += own
+                moves -= basis @ (basis[:n_own].T @ own)
+                moves[:n_own] = _by_block(scales, moves[:n_own])
+            values = np.tile(centre, (moves.shape[1], 1))
+            values[:, rows] += (moves * tails[chosen]).T
+            draws = (
+                replace(point, per_edge=v[:split].reshape(point.per_edge.shape), pooled=v[split:])
+                for v in values
+            )
+            neighbors = self.dynamics.neighbors
+            yield _Paths(point, neighbors, tuple(Dynamics(draw, neighbors) for draw in draws))
+
+    @cached_property
+    def _root(self) -> tuple[Ints, Floats, Floats, Floats]:
+        """The rows of α and β in the covariance, and a square root of that part of it.
+
+        Divided by the roots of its blocks, it is the identity outside a thin orthonormal basis.
+        The last two items are that basis, and the root within it.
+        """
+        point, covariance = self.dynamics.coefficients, self.covariance
+        own = np.flatnonzero([not term.is_covariate for term in per_edge_terms(point.terms)])
+        pooled = np.flatnonzero([not term.is_covariate for term in pooled_terms(point.terms)])
+        per_edge = np.arange(point.per_edge.size).reshape(point.per_edge.shape)[:, own]
+        rows = np.append(per_edge, point.per_edge.size + pooled)
+        thin = np.hstack([covariance.left[rows], covariance.right[rows]])
+        scales, spanned, n_own = np.empty((0, 0, 0)), thin, 0
+        if covariance.blocks.size and own.size:
+            n_own, variances = per_edge.size, covariance.diagonal()[per_edge]
+            jitter = _JITTER * np.where(variances > 0, variances, _JITTER)
+            blocks = covariance.blocks[:, own[:, None], own] + jitter[:, None] * np.eye(len(own))
+            scales = np.linalg.cholesky(blocks).astype(np.float64)
+            thin[:n_own] = _by_block(np.linalg.inv(scales).astype(np.float64), thin[:n_own])
+            spanned = np.hstack([thin, np.eye(len(rows), len(pooled), -n_own)])
+        basis = np.linalg.qr(spanned).Q
+        left, right = np.hsplit(basis.T @ thin, 2)
+        core = left @ right.T + basis[:n_own].T @ basis[:n_own]
+        values, vectors = np.linalg.eigh((core + core.T) / 2)
+        return rows, scales, basis, basis @ (vectors * np.sqrt(np.maximum(values, 0.0)))[:, ::-1]
+
+
+def _by_block(blocks: Floats, values: Floats) -> Floats:
+    """Multiply by a block-diagonal matrix, which is given as (edges, q, q)."""
+    return (blocks @ values.reshape(*blocks.shape[:2], -1)).reshape(values.shape)

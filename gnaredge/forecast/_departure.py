@@ -1,0 +1,79 @@
+"""How the edges depart from a forecast when some of their first values are set from outside.
+
+The model is linear on the transformed scale, so there a departure follows the recursion by itself.
+Constants, covariates and effects enter only through the forecast.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gnaredge._data.transforms import Difference, InverseTransform, Transform
+from gnaredge._estimation.recursion import Dynamics, Recursion
+from gnaredge._tools.types import Bools, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """A forecast in the input's units (edges × steps), and the levels that undo its differences."""
+
+    levels: Floats
+    transform: Transform
+    anchors: Sequence[Floats]
+
+    def transformed(self, levels: Floats) -> Floats:
+        """Transform a path from the same origin. Outside a step's domain, it is not finite."""
+        anchors = iter(self.anchors)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for step in self.transform.steps:
+                past = [next(anchors)] if isinstance(step, Difference) else []
+                levels = step.apply(np.hstack([*past, levels]))
+        return levels
+
+    @cached_property
+    def values(self) -> Floats:
+        """The forecast on the transformed scale."""
+        return self.transformed(self.levels)
+
+    @cached_property
+    def restored(self) -> Floats:
+        """`levels` with the rounding of the way back, so that no departure gives exactly 0."""
+        inverse = InverseTransform(self.transform, self.anchors)
+        return np.hstack([inverse.step(column[:, None]) for column in self.values.T])
+
+
+@dataclass(frozen=True, eq=False)
+class Departure:
+    """In its first periods, the edges marked in `held` lie `change` (edges × periods) off a path.
+
+    `change` is in the input's units, and `held` is a column, or has the shape of `change`.
+    """
+
+    baseline: Baseline
+    held: Bools
+    change: Floats
+
+    @cached_property
+    def shocks(self) -> Floats:
+        """`change` on the transformed scale."""
+        baseline, periods = self.baseline, self.change.shape[1]
+        moved = baseline.transformed(baseline.levels[:, :periods] + self.change)
+        with np.errstate(invalid="ignore"):
+            return moved - baseline.values[:, :periods]
+
+    def effects(self, dynamics: Dynamics) -> Iterator[Floats]:
+        """Yield each period's departure in the input's units, as (edges, paths)."""
+        baseline, recursion = self.baseline, Recursion(dynamics)
+        inverse = InverseTransform(baseline.transform, baseline.anchors)
+        held = np.broadcast_to(self.held, self.change.shape)
+        for step in range(baseline.levels.shape[1]):
+            now, values = slice(step, step + 1), recursion.predict()
+            if step < held.shape[1]:
+                values = np.where(held[:, now], self.shocks[:, now], values)
+            recursion.push(values)
+            effect = inverse.step(baseline.values[:, now] + values) - baseline.restored[:, now]
+            if step < held.shape[1]:  # An edge of scale 0 would lose its change on the way back.
+                effect = np.where(held[:, now], self.change[:, now], effect)
+            yield effect

@@ -1,0 +1,112 @@
+"""Diebold and Yilmaz's connectedness between the nodes' totals.
+
+With C the matrix that sums edges into totals, c its rows and Ψ the impulse responses, the share of
+total n's forecast-error variance that is due to total m is proportional to
+Σ_h (c_n′ Ψ_h Σ c_m)² / c_m′ Σ c_m. That takes one path for each node, from the shock Σ c_m.
+"""
+
+import html
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._estimation.recursion import Recursion
+from gnaredge._fit_state import FitState
+from gnaredge._operators.sums import reciprocal, slices
+from gnaredge._tools.checks import flag, integer, one_of, proportion
+from gnaredge._tools.limits import MAX_PERIODS, require_memory
+from gnaredge._tools.types import Floats
+from gnaredge.errors import EstimationError, LimitError
+from gnaredge.forecast._iterated import past_shocks
+from gnaredge.forecast.prediction import _summing_matrix
+from gnaredge.forecast.scenario import NOT_CAUSAL
+
+__all__ = ["Connectedness"]
+
+_PATH_CELLS = 2**18
+_MOST_CELLS = 2e10
+
+
+class Connectedness(pd.DataFrame):
+    """The frame that `connectedness` returns. It prints with a note on what it shows.
+
+    ``attrs["total"]`` is the network's connectedness: the mean share that nodes receive, in per
+    cent. ``attrs["shrinkage"]`` is the weight on uncorrelated innovations.
+    """
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n\n{self._note()}"
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and f"{table}\n<p>{html.escape(self._note())}</p>"
+
+    def _note(self) -> str:
+        total = f"; total connectedness {self.attrs['total']:.3g}" if "total" in self.attrs else ""
+        return f"Per cent of forecast-error variance{total}.\n{NOT_CAUSAL}"
+
+
+def connectedness(
+    fit: FitState, horizon: object, by: object, shrinkage: object, pairwise: object
+) -> Connectedness:
+    """Return what `GNAREdgeResults.connectedness` promises."""
+    edges, steps = fit.model_data.edges, integer("horizon", horizon, 1, MAX_PERIODS)
+    default = "outflow" if edges.network.directed else "node"
+    kind = default if by is None else one_of("by", by, ("outflow", "inflow", "node"))
+    matrix, nodes = _summing_matrix(edges, kind)
+    flag("pairwise", pairwise)
+    _check_size(len(nodes), len(edges), steps)
+    shocks = past_shocks(fit)
+    errors = shocks.values * shocks.observed
+    errors /= np.sqrt(np.maximum(shocks.observed.sum(axis=1, keepdims=True), 1))
+    totals, variances = matrix @ errors, np.einsum("et,et->e", errors, errors)[:, None]
+    weight = _shrinkage(totals) if shrinkage is None else proportion("shrinkage", shrinkage)
+    shares = np.zeros((len(nodes), len(nodes)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for chosen in slices(len(nodes), _PATH_CELLS // len(edges)):
+            members = matrix[chosen].T.toarray()
+            shock = (1 - weight) * errors @ totals[chosen].T + weight * variances * members
+            shock *= np.sqrt(reciprocal(np.einsum("em,em->m", members, shock)).ravel())
+            recursion = Recursion(fit.dynamics)
+            for step in range(steps):
+                shares[:, chosen] += (matrix @ recursion.step(0.0 if step else shock)) ** 2
+        whole = shares.sum(axis=1, keepdims=True)
+    if not np.isfinite(whole).all():
+        raise EstimationError(
+            "The responses overflow: the model is explosive. Shorten the horizon."
+        )
+    shares *= 100 / np.where(whole > 0, whole, np.nan)
+    own = shares.diagonal()
+    given, received = np.nansum(shares, axis=0) - np.nan_to_num(own), 100 - own
+    if pairwise:
+        table = Connectedness(shares, nodes.set_names("to"), nodes.set_names("from"))
+    else:
+        columns = {"to_others": given, "from_others": received, "net": given - received}
+        table = Connectedness(columns, nodes)
+    table.attrs = {"total": float(pd.Series(received).mean()), "shrinkage": weight}
+    return table
+
+
+def _check_size(n_nodes: int, n_edges: int, steps: int) -> None:
+    way_out = "Keep fewer nodes, or merge them into groups."
+    require_memory(8 * n_nodes**2, f"The shares of {n_nodes:,} nodes in each other", way_out)
+    if n_nodes * n_edges * steps > _MOST_CELLS:
+        raise LimitError(
+            f"Nodes × edges × horizon is {n_nodes * n_edges * steps:.3g}; the limit is "
+            f"{_MOST_CELLS:.3g}. {way_out} A shorter horizon also helps."
+        )
+
+
+def _shrinkage(totals: Floats) -> float:
+    """Return Schäfer and Strimmer's weight: the share of the squared correlations that is noise.
+
+    Without it, 90 unrelated nodes over 35 periods would seem 70 % connected.
+    """
+    periods = totals.shape[1]
+    unit = totals * np.sqrt(reciprocal(np.einsum("nt,nt->n", totals, totals))).reshape(-1, 1)
+    squares = unit**2
+    correlations = np.sum((unit.T @ unit) ** 2) - np.sum(squares.sum(axis=1) ** 2)
+    products = np.sum(squares.sum(axis=0) ** 2) - np.sum(squares**2)
+    if periods < 2 or correlations < 1e-12:
+        return 1.0
+    return float(np.clip((periods * products - correlations) / (periods - 1) / correlations, 0, 1))
