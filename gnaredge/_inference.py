@@ -69,6 +69,11 @@ def wald_test(
         spread = np.sqrt(np.einsum("ij,jk,ik->i", matrix, plain.cov_params(), matrix))
         spread = np.where(spread > 0, spread, 1.0)[:, None]
         matrix, values = matrix / spread, values / spread
+        if np.linalg.eigvalsh(matrix @ plain.cov_params() @ matrix.T)[0] < -1e-8:
+            raise EstimationError(
+                "The covariance gives a combination of these restrictions a negative variance, as "
+                "two-way and dyadic ones can with few clusters. Test fewer, or cluster one way."
+            )
     else:
         invcov = _shaped("invcov", np.atleast_2d(invcov), (len(matrix),) * 2)
     return plain.wald_test(

@@ -2,16 +2,28 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import combinations
 from typing import Any, Literal
 
-from gnaredge._estimation import sandwich
+from gnaredge._estimation import edge_clusters, sandwich
 from gnaredge._estimation.covariance import Covariance
+from gnaredge._estimation.jackknife import jackknife
 from gnaredge._estimation.sandwich import Sandwich
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import integer, nearest, one_of
 from gnaredge.errors import InputTypeError, SpecificationError
 
 # statsmodels' names for covariances that allow for serial correlation.
 _HAC_NAMES = ("hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum", "kernel")
+# What can be clustered by, with its word in a summary.
+GROUPS = {
+    "time": "period",
+    "edge": "edge",
+    "source": "source",
+    "target": "target",
+    "pair": "pair of nodes",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,17 +31,18 @@ class CovType:
     """A covariance estimator: one row of `COV_TYPES`.
 
     `independent` is the unit whose scores are taken to be independent, so any dependence within it
-    is allowed for; None is the classical covariance. Rows of one `name` differ in `groups`, and
-    the first is the default. `options` maps each further key of `cov_kwds` to a function of the
-    given value (or None) and the number of periods, which checks it or supplies the default.
-    `values` holds what those returned, for `function` and `description`.
+    is allowed for; "edge" also stands for any sets of whole edges, and None is the classical
+    covariance. Rows of one `name` differ in `groups`, and the first is the default. `options` maps
+    each further key of `cov_kwds` to a function of the given value (or None) and the number of
+    periods, which checks it or supplies the default. `values` holds what those returned, for
+    `function` and `description`.
     """
 
     name: str
     description: str
     function: Callable[..., Covariance]
     independent: Literal["observation", "edge", "period"] | None
-    groups: str | None = None
+    groups: tuple[str, ...] = ()
     options: Mapping[str, Callable[[Any, int], Any]] = field(default_factory=dict)
     values: Mapping[str, Any] = field(default_factory=dict)
 
@@ -38,9 +51,26 @@ class CovType:
         return self.independent is not None
 
     @property
+    def shared_shocks(self) -> bool:
+        """Whether it allows for any dependence within a period."""
+        return self.independent == "period" or "time" in self.groups
+
+    @property
+    def node_shocks(self) -> bool:
+        """Whether it allows for shocks to a node's outflows, and to its inflows."""
+        return self.shared_shocks or self.name == "dyadic" or self.groups == ("source", "target")
+
+    @property
     def cov_kwds(self) -> dict[str, Any]:
         """The `cov_kwds` that give this covariance, defaults filled in."""
-        return {**({} if self.groups is None else {"groups": self.groups}), **self.values}
+        groups = self.groups[0] if len(self.groups) == 1 else list(self.groups)
+        return {**({"groups": groups} if groups else {}), **self.values}
+
+    @property
+    def label(self) -> str:
+        """The name, with the options in brackets."""
+        options = ", ".join(map(str, [*self.groups, *self.values.values()]))
+        return f"{self.name} ({options})" if options else self.name
 
     @property
     def note(self) -> str:
@@ -63,6 +93,15 @@ def _bartlett_lags(given: object, n_periods: int) -> int:
     return maxlags
 
 
+def _clustered(*groups: str) -> CovType:
+    """Return the row for clusters that hold whole edges, alone or crossed with others."""
+    words = " and by ".join(GROUPS[name] for name in groups)
+    function = partial(edge_clusters.cluster, groups=groups)
+    return CovType(
+        "cluster", f"Standard errors are clustered by {words}.", function, "edge", groups
+    )
+
+
 COV_TYPES = (
     CovType(
         "nonrobust",
@@ -81,19 +120,14 @@ COV_TYPES = (
         "Standard errors are clustered by period.",
         sandwich.cluster_by_period,
         independent="period",
-        groups="time",
+        groups=("time",),
     ),
-    CovType(
-        "cluster",
-        "Standard errors are clustered by edge.",
-        sandwich.cluster_by_edge,
-        independent="edge",
-        groups="edge",
-    ),
+    *(_clustered(name) for name in GROUPS if name != "time"),
+    *(_clustered(*two) for two in combinations(GROUPS, 2)),
     CovType(
         "jackknife",
         "Standard errors are from a jackknife that leaves out one period at a time.",
-        sandwich.jackknife,
+        jackknife,
         independent="period",
     ),
     CovType(
@@ -102,6 +136,12 @@ COV_TYPES = (
         sandwich.driscoll_kraay,
         independent="period",
         options={"maxlags": _bartlett_lags},
+    ),
+    CovType(
+        "dyadic",
+        "Standard errors are dyadic: edges that share a node may be dependent, at any dates.",
+        edge_clusters.dyadic,
+        independent="edge",
     ),
 )
 COV_NAMES = tuple(dict.fromkeys(row.name for row in COV_TYPES))
@@ -112,7 +152,8 @@ def cov_name(cov_type: object) -> str:
     if isinstance(cov_type, str) and cov_type.lower() in _HAC_NAMES:
         raise SpecificationError(
             f"cov_type={cov_type!r} is not available. For errors that are robust to serial "
-            "correlation in a panel, use cov_type='driscoll-kraay' with maxlags in cov_kwds."
+            "correlation in a panel, "
+            + advise("use {cov_type} with maxlags in cov_kwds.", cov_type="driscoll-kraay")
         )
     return one_of("cov_type", cov_type, COV_NAMES)
 
@@ -123,14 +164,14 @@ def cov_keywords(cov_kwds: object) -> dict[str, Any]:
         raise InputTypeError(
             f"cov_kwds must be a dict, such as {{'groups': 'time'}}; got {cov_kwds!r}."
         )
-    return dict(cov_kwds or {})
+    return {k: v.copy() if isinstance(v, list) else v for k, v in (cov_kwds or {}).items()}
 
 
 def find_cov_type(name: str, cov_kwds: Mapping[str, Any], n_periods: int) -> CovType:
     """Return the row for these arguments, with its options settled for `n_periods` responses."""
     rows = {row.groups: row for row in COV_TYPES if row.name == name}
     row = next(iter(rows.values()))
-    keys = [*["groups"] * (row.groups is not None), *row.options]
+    keys = [*["groups"] * bool(row.groups), *row.options]
     for key in cov_kwds:
         if key not in keys:
             valid = f"only {' and '.join(map(repr, keys))}" if keys else "no options"
@@ -138,6 +179,18 @@ def find_cov_type(name: str, cov_kwds: Mapping[str, Any], n_periods: int) -> Cov
                 f"cov_type={name!r} takes {valid}; got {key!r}.{nearest(key, keys)}"
             )
     if "groups" in cov_kwds:
-        row = rows[one_of("groups", cov_kwds["groups"], tuple(rows))]
+        row = rows[_groups(cov_kwds["groups"])]
     values = {key: check(cov_kwds.get(key), n_periods) for key, check in row.options.items()}
     return replace(row, values=values)
+
+
+def _groups(given: object) -> tuple[str, ...]:
+    """Check one name or a list of two, and return them in the order of `GROUPS`."""
+    listed = given if isinstance(given, list | tuple) and 0 < len(given) <= 2 else [given]
+    if isinstance(listed[0], list | tuple):
+        raise SpecificationError(
+            f"groups takes one name or a list of two, such as ['source', 'target']; got "
+            f"{len(listed[0]):,} items. The names are {', '.join(map(repr, GROUPS))}."
+        )
+    names = {one_of("groups", name, tuple(GROUPS)) for name in listed}
+    return tuple(name for name in GROUPS if name in names)

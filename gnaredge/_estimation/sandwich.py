@@ -1,15 +1,15 @@
-"""Sandwich covariances, bread · meat · bread: classical, HC1, clustered, jackknife and HAC.
+"""Sandwich covariances, bread · meat · bread: classical, HC1, clustered by period and HAC.
 
 The bread is (X'X)⁻¹, and the meat is Σ s s' over the scores s of independent observations, edges
 or periods. Pooled regressors are whitened, so that their bread is the identity. An observation
 with residual u then moves the pooled coefficients by its score x·u. It moves its own edge's
 coefficients by (Z'Z)⁻¹z·u, and every edge's in response to the pooled ones.
 
-The small-sample factors are those of R's sandwich package.
+The small-sample factors are those of R's sandwich package and, with absorbed effects, of fixest.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -18,14 +18,15 @@ from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.cross_products import grams
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix
 from gnaredge._estimation.least_squares import LeastSquaresFit, common_part
-from gnaredge._estimation.terms import per_edge_terms, pooled_terms
+from gnaredge._estimation.terms import per_edge_terms
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, InferenceWarning
 
-_FULL_LEVERAGE = 1 - 1e-9
-_NO_BLOCKS = np.empty((0, 0, 0))
+FULL_LEVERAGE = 1 - 1e-9
+NO_BLOCKS = np.empty((0, 0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Sandwich:
     it spares a pass over `design`, which is only called when needed. Residuals are clipped at
     `bound`. With `pooled_only`, the edges' own deviations are left out. `edge_scores` (edges × p)
     is what a penalty adds to each edge's score. `variance` is σ², if that is not RSS / df.
+    `period_levels` counts the levels of each absorbed period effect: "time", "source" or "target".
     """
 
     fit: LeastSquaresFit
@@ -48,6 +50,7 @@ class Sandwich:
     pooled_only: bool = False
     edge_scores: Floats | None = None
     edge_name: Callable[[int], str] = str
+    period_levels: Mapping[str, int] = field(default_factory=dict)
 
     def loadings(self) -> Floats:
         """Return the derivative of every coefficient in the whitened pooled ones (all × p)."""
@@ -85,112 +88,105 @@ class Sandwich:
         clipped = np.clip(residuals, -self.bound, self.bound)
         return self.root.T @ rest[:, :-1], solved, leverage, clipped
 
+    def by_period(self, weight: Callable[[Floats], Floats] | None = None) -> Floats:
+        """Return `period_products`, or compute them with each row's `weight` from its leverage."""
+        if self.period_products is not None:
+            return self.period_products
+        design = self.design()
+
+        def multiply(block: Block) -> Floats:
+            pooled, _, leverage, residuals = self.observations(design, block)
+            tile = np.concatenate([pooled, residuals[:, None]], axis=1)
+            if weight is not None:
+                tile *= np.sqrt(weight(leverage))[:, None]
+            return grams(np.ascontiguousarray(tile.transpose(2, 1, 0)))
+
+        parts = design.map(multiply)
+        return sum(parts, start=next(parts))
+
+    def cluster_factor(self, clusters: int, groups: Collection[str], edge_levels: int = 1) -> float:
+        """Return G / (G − 1) · (n − 1) / (n − k). Effects nested in `groups` are not part of k."""
+        nested = [n for name, n in self.period_levels.items() if {name, "time"} & {*groups}]
+        df_resid = self.fit.df_resid + sum(levels - 1 for levels in [*nested, edge_levels])
+        return clusters / (clusters - 1) * (self.fit.sums.nobs - 1) / df_resid
+
 
 def classical(sandwich: Sandwich) -> Covariance:
     """Return σ² (X′X)⁻¹."""
     fit = sandwich.fit
     variance = fit.sums.rss / fit.df_resid if sandwich.variance is None else sandwich.variance
-    blocks = _NO_BLOCKS if fit.edge_regressions is None else variance * fit.edge_regressions.inverse
+    blocks = NO_BLOCKS if fit.edge_regressions is None else variance * fit.edge_regressions.inverse
     factor = np.sqrt(variance) * sandwich.loadings()
     return Covariance(factor, factor, blocks, fit.df_resid)
 
 
 def hc1(sandwich: Sandwich) -> Covariance:
     """Return White's covariance, times n / (n − k)."""
-    return _by_observation_or_edge(sandwich, by_edge=False)
+    fit, design = sandwich.fit, sandwich.design()
+    size, exact = len(sandwich.root), np.zeros(len(design.values), dtype=bool)
 
+    def block_meat(block: Block) -> tuple[Floats, Floats]:
+        pooled, own, leverage, residuals = sandwich.observations(design, block)
+        exact[block.edges] = leverage.max(axis=1) >= FULL_LEVERAGE
+        products = grams(np.concatenate([pooled, own], axis=1) * residuals[:, None])
+        return products[:, :size, :size].sum(axis=0), products[:, size:].copy()
 
-def cluster_by_edge(sandwich: Sandwich) -> Covariance:
-    """Return the sandwich whose meat is Σ s s′ over the edges' total scores s."""
-    return _by_observation_or_edge(sandwich, by_edge=True)
+    meats, per_edge = zip(*design.map(block_meat), strict=True)
+    _warn_of_exact_fits(sandwich, exact)
+    factor, loadings = fit.sums.nobs / fit.df_resid, sandwich.loadings()
+    through_pooled = loadings @ (factor * np.sum(meats, axis=0))
+    if not sandwich.covers_per_edge:
+        return Covariance(through_pooled, loadings, NO_BLOCKS, fit.df_resid)
+    own, cross = factor * np.concatenate(per_edge), np.zeros_like(loadings)
+    cross[: sandwich.n_per_edge] = own[..., :size].reshape(sandwich.n_per_edge, size)
+    left, right = np.hstack([through_pooled + cross, loadings]), np.hstack([loadings, cross])
+    return Covariance(left, right, own[..., size:], fit.df_resid)
 
 
 def cluster_by_period(sandwich: Sandwich) -> Covariance:
     """Return the sandwich whose meat is Σ s s′ over the periods' total scores s."""
-    influence, n_periods = _period_influence(sandwich, leave_out=False), sandwich.n_periods
-    influence *= np.sqrt(_cluster_factor(sandwich.fit, n_periods))
-    return Covariance(influence, influence, _NO_BLOCKS, n_periods - 1)
-
-
-def jackknife(sandwich: Sandwich) -> Covariance:
-    """Return (G − 1) / G · Σ d d′, where d is the change when one of G periods is left out."""
-    influence, n_periods = _period_influence(sandwich, leave_out=True), sandwich.n_periods
-    influence *= np.sqrt((n_periods - 1) / n_periods)
-    return Covariance(influence, influence, _NO_BLOCKS, n_periods - 1)
+    influence, n_periods = _score_influence(sandwich), sandwich.n_periods
+    influence *= np.sqrt(sandwich.cluster_factor(n_periods, ["time"]))
+    return Covariance(influence, influence, NO_BLOCKS, n_periods - 1)
 
 
 def driscoll_kraay(sandwich: Sandwich, maxlags: int) -> Covariance:
     """Return Newey and West's estimator on the periods' total scores, with a Bartlett kernel."""
-    influence = _period_influence(sandwich, leave_out=False)
+    influence = _score_influence(sandwich)
     bartlett = 1 - np.abs(np.arange(-maxlags, maxlags + 1)) / (maxlags + 1)
     smoothed = convolve1d(influence, bartlett, axis=1, mode="constant")
-    return Covariance(influence, smoothed, _NO_BLOCKS, sandwich.n_periods - 1)
+    return Covariance(influence, smoothed, NO_BLOCKS, sandwich.n_periods - 1)
 
 
-def _check_clusters(count: int, what: str) -> None:
+def check_clusters(count: int, what: str) -> None:
+    """Refuse a covariance that would rest on one or two clusters."""
     if count < 3:
         raise EstimationError(
             f"This covariance needs at least 3 {what} with usable observations; there are "
-            f"{count}. Use more {what}, or cov_type='HC1'."
+            f"{count}. Use more {what}, " + advise("or {cov_type}.", cov_type="HC1")
         )
 
 
-def _cluster_factor(fit: LeastSquaresFit, clusters: int) -> float:
-    return clusters / (clusters - 1) * (fit.sums.nobs - 1) / fit.df_resid
-
-
-def _by_observation_or_edge(sandwich: Sandwich, by_edge: bool) -> Covariance:
-    """Return the sandwich whose meat sums over observations, or over whole edges."""
-    fit, design = sandwich.fit, sandwich.design()
-    exact = np.zeros(len(design.values), dtype=bool)
-
-    def block_meat(block: Block) -> tuple[Floats, Floats, int]:
-        pooled, own, leverage, residuals = sandwich.observations(design, block)
-        exact[block.edges] = leverage.max(axis=1) >= _FULL_LEVERAGE
-        scores = np.concatenate([pooled, own], axis=1) * residuals[:, None]
-        if by_edge:
-            scores = scores.sum(axis=2, keepdims=True)
-            if sandwich.edge_scores is not None:
-                scores[:, : pooled.shape[1], 0] += sandwich.edge_scores[block.edges]
-        products = grams(scores)
-        size = pooled.shape[1]
-        used = len(scores) if block.keep is None else int(block.keep.any(axis=1).sum())
-        return products[:, :size, :size].sum(axis=0), products[:, size:].copy(), used
-
-    meats, per_edge, used = zip(*design.map(block_meat), strict=True)
-    if by_edge:
-        _check_clusters(sum(used), "edges")
-    else:
-        _warn_of_exact_fits(sandwich, exact)
-    factor = _cluster_factor(fit, sum(used)) if by_edge else fit.sums.nobs / fit.df_resid
-    df = sum(used) - 1 if by_edge else fit.df_resid
-    loadings = sandwich.loadings()
-    through_pooled = loadings @ (factor * np.sum(meats, axis=0))
-    if not sandwich.covers_per_edge:
-        return Covariance(through_pooled, loadings, _NO_BLOCKS, df)
-    size, own = len(sandwich.root), factor * np.concatenate(per_edge)
-    cross = np.zeros_like(loadings)
-    cross[: sandwich.n_per_edge] = own[..., :size].reshape(sandwich.n_per_edge, size)
-    left, right = np.hstack([through_pooled + cross, loadings]), np.hstack([loadings, cross])
-    return Covariance(left, right, own[..., size:], df)
-
-
-def _period_influence(sandwich: Sandwich, leave_out: bool) -> Floats:
-    """Return bread · score (coefficients × periods), or the exact change if each is left out."""
-    _check_clusters(sandwich.n_periods, "periods")
+def check_periods(sandwich: Sandwich) -> None:
+    """Refuse too few periods, or more effects of periods than fit in the memory budget."""
+    check_clusters(sandwich.n_periods, "periods")
     require_memory(
         8 * sandwich.n_per_edge * len(sandwich.fit.sums.counts),
         f"The effect of each period on {sandwich.n_per_edge:,} per-edge coefficients",
-        "Use cov_type='HC1' or alpha='global'.",
+        advise("Use {cov_type} or {alpha}.", cov_type="HC1", alpha="global"),
     )
-    periods = sandwich.period_products
-    if periods is None:
-        periods = _products_by_period(sandwich, leave_out)
-    steps = periods[:, :-1, -1]
-    if leave_out:
-        remainder = np.eye(steps.shape[1]) - periods[:, :-1, :-1]
-        _check_leverage(sandwich, periods[:, :-1, :-1])
-        steps = np.asarray(np.linalg.solve(remainder, steps[..., None])[..., 0], dtype=np.float64)
+
+
+def period_influence(
+    sandwich: Sandwich,
+    steps: Floats,
+    adjusted: Callable[[Floats, Floats, Floats], Floats] | None = None,
+) -> Floats:
+    """Return each period's effect on every coefficient (coefficients × periods).
+
+    `steps` (periods × p) is that on the whitened pooled ones. `adjusted` gives the residuals that
+    move an edge's own coefficients, from a block's whitened X, leverages and residuals.
+    """
     influence: Floats = sandwich.loadings() @ steps.T
     if not sandwich.covers_per_edge:
         return influence
@@ -201,10 +197,9 @@ def _period_influence(sandwich: Sandwich, leave_out: bool) -> Floats:
 
     def add_own(block: Block) -> None:
         pooled, own, leverage, residuals = sandwich.observations(design, block)
-        exact[block.edges] = leverage.max(axis=1) >= _FULL_LEVERAGE
-        if leave_out:
-            residuals += np.einsum("ejt,tj->et", pooled, steps)
-            residuals *= _loo_weight(leverage)
+        exact[block.edges] = leverage.max(axis=1) >= FULL_LEVERAGE
+        if adjusted is not None:
+            residuals = adjusted(pooled, leverage, residuals)
         per_edge[block.edges] += own * residuals[:, None]
 
     design.visit(add_own)
@@ -212,28 +207,9 @@ def _period_influence(sandwich: Sandwich, leave_out: bool) -> Floats:
     return influence
 
 
-def _products_by_period(sandwich: Sandwich, leave_out: bool) -> Floats:
-    """Return each period's products of [whitened X, residual] after the per-edge terms.
-
-    Leaving a period out takes one row from each edge's regression, which is a rank-one update:
-    the row counts 1 / (1 − leverage) times.
-    """
-    design = sandwich.design()
-
-    def multiply(block: Block) -> Floats:
-        pooled, _, leverage, residuals = sandwich.observations(design, block)
-        tile = np.concatenate([pooled, residuals[:, None]], axis=1)
-        if leave_out:
-            tile *= np.sqrt(_loo_weight(leverage))[:, None]
-        return grams(np.ascontiguousarray(tile.transpose(2, 1, 0)))
-
-    parts = design.map(multiply)
-    return sum(parts, start=next(parts))
-
-
-def _loo_weight(leverage: Floats) -> Floats:
-    """Return the leave-one-out factor 1 / (1 − h); 0 for an exact fit, which informs no other."""
-    return np.where(leverage < _FULL_LEVERAGE, 1 / np.maximum(1 - leverage, 1e-12), 0.0)
+def _score_influence(sandwich: Sandwich) -> Floats:
+    check_periods(sandwich)
+    return period_influence(sandwich, sandwich.by_period()[:, :-1, -1])
 
 
 def _warn_of_exact_fits(sandwich: Sandwich, exact: Bools) -> None:
@@ -245,24 +221,6 @@ def _warn_of_exact_fits(sandwich: Sandwich, exact: Bools) -> None:
             f"The alpha of these edges rests on a single observation, which it fits exactly, so "
             f"its robust standard error is far too small: "
             f"{first_five(map(sandwich.edge_name, edges), len(edges))}. "
-            "Remove them (see drop_sparse), or use alpha='shrunk'.",
+            + advise("Remove them (see drop_sparse), or use {alpha}.", alpha="shrunk"),
             InferenceWarning,
-        )
-
-
-def _check_leverage(sandwich: Sandwich, shares: Floats) -> None:
-    """Refuse the jackknife if a coefficient rests on one period alone."""
-    suspects = shares[np.einsum("tii->t", shares) >= _FULL_LEVERAGE]
-    if not suspects.size:
-        return
-    values, vectors = np.linalg.eigh(suspects)
-    directions = vectors.transpose(0, 2, 1)[values >= _FULL_LEVERAGE]
-    if directions.size:
-        sizes = np.abs(directions @ sandwich.root.T) * np.sqrt(sandwich.fit.solution.squares[:-1])
-        involved = (sizes > 1e-4 * sizes.max(axis=1, keepdims=True)).any(axis=0)
-        terms = pooled_terms(sandwich.fit.coefficients.terms)
-        names = [term.name for term, chosen in zip(terms, involved, strict=True) if chosen]
-        raise EstimationError(
-            f"The jackknife cannot leave out every period, because these terms rest on a single "
-            f"one: {first_five(names, len(names))}. Remove them, or use cov_type='cluster'."
         )

@@ -58,7 +58,10 @@ def covariance(hand, cov_type, cov_kwds):
         return hand.jackknife()
     if cov_type == "cluster":
         groups = hand.period if cov_kwds["groups"] == "time" else hand.edge
-        return hand.ols(cov_type="cluster", cov_kwds={"groups": groups}).cov_params()
+        ols = hand.ols(cov_type="cluster", cov_kwds={"groups": groups})
+        # As in fixest, effects that are nested in the clusters cost one degree of freedom in all.
+        nested = sum(np.array_equal(x, groups == groups[x.argmax()]) for x in ols.model.exog.T)
+        return ols.cov_params() * ols.df_resid / (ols.df_resid + max(nested - 1, 0))
     if cov_type == "driscoll-kraay":
         options = {"time": hand.period - 1, "use_correction": False, **cov_kwds}
         return hand.ols(cov_type="hac-groupsum", cov_kwds=options).cov_params()
