@@ -1,23 +1,48 @@
-"""The Gaussian likelihood, conditional on the first periods and with the variance profiled out."""
+"""The Gaussian likelihood, conditional on the first periods and with the variance profiled out.
+
+It is that of the data in their own units: the transform adds its log-Jacobian, and the means and
+scales that it learns count as parameters.
+"""
 
 import math
 
 import numpy as np
 
+from gnaredge._data.transforms import Center, Difference, Scale
 from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.terms import Coefficients, per_edge_terms, pooled_terms
 from gnaredge.errors import InputTypeError, SpecificationError, UnsupportedError
 
 
-def log_likelihood(rss: float, nobs: int) -> float:
+def log_likelihood(rss: float, nobs: int, jacobian: float = 0.0) -> float:
     """Return the log-likelihood of a fit. An exact fit has an infinite one."""
-    return -nobs / 2 * (math.log(2 * math.pi * rss / nobs) + 1) if rss > 0 else math.inf
+    if rss <= 0:
+        return math.inf
+    return jacobian - nobs / 2 * (math.log(2 * math.pi * rss / nobs) + 1)
 
 
-def information_criteria(rss: float, nobs: int, df_model: float) -> dict[str, float]:
+def learnt_parameters(model_data: ModelData) -> int:
+    """Count the transform's means and scales that the likelihood depends on.
+
+    A later difference or the edge effects undo a mean. One scale repeats the common variance.
+    """
+    means = scales = 0
+    for step in model_data.transform.steps:
+        if isinstance(step, Center):
+            means = len(step.shift)
+        elif isinstance(step, Scale):
+            scales = max(int(np.count_nonzero(step.scale)) - 1, 0)
+        elif isinstance(step, Difference):
+            means = 0
+    return scales + (0 if model_data.spec.edge_effects else means)
+
+
+def information_criteria(
+    rss: float, nobs: int, df_model: float, jacobian: float = 0.0
+) -> dict[str, float]:
     """Return AIC, BIC and HQIC. As in AutoReg and R, the variance counts as a parameter."""
     penalties = {"aic": 2, "bic": math.log(nobs), "hqic": 2 * math.log(math.log(max(nobs, 3)))}
-    deviance = -2 * log_likelihood(rss, nobs)
+    deviance = -2 * log_likelihood(rss, nobs, jacobian)
     return {name: deviance + penalty * (df_model + 1) for name, penalty in penalties.items()}
 
 
