@@ -26,6 +26,19 @@ _T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
+class EarlierErrors:
+    """What intervals keep of the fit that was applied to a short sample.
+
+    `innovations` is (edges, periods), with NaN for gaps. `inflation` turns them into errors out of
+    sample, and `sigma2` is that fit's.
+    """
+
+    innovations: Floats
+    inflation: float
+    sigma2: float
+
+
+@dataclass(frozen=True, eq=False)
 class FitState:
     """A model's data, the estimates, and the specification that gave them.
 
@@ -40,6 +53,7 @@ class FitState:
     spec: Specification
     reused: bool = False
     cache: dict[str, Any] = field(default_factory=dict)
+    earlier: EarlierErrors | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "residuals"}

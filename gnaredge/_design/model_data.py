@@ -1,6 +1,6 @@
 """A model's data, and their preparation from a specification and a panel."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -136,6 +136,18 @@ class ModelData:
     def recent_residuals(self, coefficients: Coefficients, periods: int) -> Floats:
         """Return up to this many last periods of residuals."""
         return self.design().residuals(coefficients)[:, -periods:]
+
+    def recent_innovations(self, coefficients: Coefficients, periods: int) -> Floats:
+        """Return up to this many last periods of the forecast rule's one-step errors."""
+        return self.recent_residuals(coefficients, periods)
+
+    def level_blocks(self, start: int, stop: int) -> Iterable[Floats]:
+        """Return the untransformed values of a range of periods, in blocks of (edges, periods)."""
+        return [self.sample.panel.values[:, start:stop]]
+
+    def one_step(self, coefficients: Coefficients) -> Floats:
+        """Predict each transformed response, observed or not, from the periods before it."""
+        return self.design().fitted(coefficients, needs_response=False)
 
     def trailing_gaps(self) -> Ints:
         """Count the missing periods at the end of each edge, as a column."""
@@ -285,8 +297,8 @@ def prepare(
         neighbors = find_neighbors(source.values)
     if (empty := np.broadcast_to(source.empty_edges(), len(edges))).any():
         warn(
-            f"These edges have no value at all, so their forecasts start from zero on the "
-            f"transformed scale: {_named(edges, empty)}. Remove them with drop_sparse.",
+            f"These edges have no value at all, so they get no forecast: "
+            f"{_named(edges, empty)}. Remove them with drop_sparse.",
             DataWarning,
         )
     return source.attach(

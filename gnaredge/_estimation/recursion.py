@@ -32,7 +32,19 @@ class Dynamics:
     @cached_property
     def lagged(self) -> list[tuple[Term, Floats]]:
         """The own and neighbour terms, each with its coefficient as a column over edges."""
-        return [pair for pair in self._columns if not pair[0].is_covariate]
+        return [pair for pair in self._columns if pair[0].lag]
+
+    @cached_property
+    def same_period(self) -> list[tuple[Term, Floats]]:
+        """The neighbour terms at lag 0. They read edges and act on nodes, so they form no loop."""
+        return [pair for pair in self._columns if not (pair[0].lag or pair[0].is_covariate)]
+
+    def settle(self, values: Floats) -> Floats:
+        """Return one period's values with the terms at lag 0 added, if there are any."""
+        for term, coefficient in self.same_period:
+            assert isinstance(term.series, Neighborhood)
+            values = values + coefficient * self.neighbors.mean(term.series, values)
+        return values
 
     def drift(self, covariates: Mapping[str, Covariate], period: int) -> Floats:
         """Return what the covariates add in a period, as a column. A missing one is at its mean."""
@@ -87,7 +99,7 @@ class Recursion:
 
     def step(self, impulse: Floats | float = 0.0) -> Floats:
         """Advance one period, adding `impulse` (drift and innovations), and return it."""
-        values = self.predict() + impulse
+        values = self._dynamics.settle(self.predict() + impulse)
         self.push(values)
         return values
 

@@ -9,7 +9,7 @@ from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.terms import Coefficients, per_edge_terms, pooled_terms
-from gnaredge._fit_state import FitState
+from gnaredge._fit_state import EarlierErrors, FitState
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.model_data import describe_model_data, rebuild_model_data
 from gnaredge._tools.limits import MAX_PERIODS
@@ -37,6 +37,7 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
         "use_t": spec.use_t,
         "loss": spec.loss,
         "reused": fit.reused,
+        **({"earlier": _describe_earlier(fit.earlier, arrays)} if fit.earlier else {}),
         "estimates": _describe_estimates(fit.estimates, arrays),
         "totals": {
             "counts": arrays.add(sums.counts),
@@ -61,7 +62,16 @@ def rebuild_fit(record: Record) -> FitState:
         spec = spec.updated(cov_kwds=None)
     estimates = _rebuild_estimates(record.record("estimates"), model_data, cov_type)
     sums = _rebuild_sums(record.record("totals"), model_data)
-    return FitState(model_data, estimates, sums, spec, record.get("reused", bool))
+    earlier = None
+    if "earlier" in vars(record)["_fields"]:
+        part = record.record("earlier")
+        innovations = part.floats("innovations", len(model_data.edges), None, gaps=True)
+        earlier = EarlierErrors(innovations, part.number("inflation"), part.number("sigma2"))
+    return FitState(model_data, estimates, sums, spec, record.get("reused", bool), earlier=earlier)
+
+
+def _describe_earlier(earlier: EarlierErrors, arrays: Arrays) -> dict[str, Any]:
+    return vars(earlier) | {"innovations": arrays.add(earlier.innovations)}
 
 
 def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:

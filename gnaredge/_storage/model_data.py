@@ -60,7 +60,7 @@ def rebuild_model_data(record: Record) -> ModelData:
         hold_back=record.count("hold_back"),
         missing=record.raw("missing"),
     ).with_terms(_rebuild_term(term, len(labels)) for term in record.records("terms"))
-    require(bool(spec.lags), "the model has no lag")
+    require(bool(spec.terms), "the model has no term")
     check_length(n_periods, spec, transform.lost)
     weights = regressors = None
     if record.has("weights"):

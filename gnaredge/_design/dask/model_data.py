@@ -1,7 +1,7 @@
 """A model's data whose sample stays on Dask: preparation, estimation and forecasts in blocks."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from operator import add
@@ -104,6 +104,9 @@ class DaskModelData(ModelData):
         residuals = partial(design.residuals, coefficients)
         windows = self.stream.windows(design.lead, start)
         return np.hstack([self.stream.apply(residuals, window) for window in windows])
+
+    def level_blocks(self, start: int, stop: int) -> Iterable[Floats]:
+        return self.stream.blocks(start, stop)
 
     def trailing_gaps(self) -> Ints:
         gaps = len(self.timeline) - self.seen_until
