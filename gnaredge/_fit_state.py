@@ -29,11 +29,13 @@ _T = TypeVar("_T")
 class EarlierErrors:
     """What intervals keep of the fit that was applied to a short sample.
 
-    `innovations` is (edges, periods), with NaN for gaps. `inflation` turns them into errors out of
-    sample, and `sigma2` is that fit's.
+    `innovations` is (edges, periods), with NaN for gaps, and `levels` holds the untransformed
+    values of those periods. `inflation` turns the innovations into errors out of sample, and
+    `sigma2` is that fit's.
     """
 
     innovations: Floats
+    levels: Floats
     inflation: float
     sigma2: float
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
 from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.stability import (
@@ -21,8 +22,8 @@ from gnaredge.tables import Summary, Table, number, side_by_side
 _MOST_EDGE_ROWS = 40
 
 
-def summarize(fit: FitState, alpha: float) -> Summary:
-    """Return the summary, with 1 − `alpha` intervals."""
+def summarize(fit: FitState, alpha: float, notes: Sequence[str] = ()) -> Summary:
+    """Return the summary, with 1 − `alpha` intervals, and with `notes` before its own."""
     level = significance(alpha)
     model_data = fit.model_data
     by_edge = sum(term.scope in ("edge", "shrunk") for term in model_data.spec.terms)
@@ -33,23 +34,24 @@ def summarize(fit: FitState, alpha: float) -> Summary:
         tables.append(_coefficients(fit, level, None if listed else names))
     if not listed:
         tables.append(_distribution(fit))
-    return Summary(tables, [*_notes(fit, listed), *dependence_notes(fit), *stability_notes(fit)])
+    notes = [*notes, *_notes(fit, listed)]
+    return Summary(tables, [*notes, *dependence_notes(fit), *stability_notes(fit)])
 
 
 def _overview(fit: FitState) -> Table:
-    model_data, cov_kwds = fit.model_data, fit.estimates.cov_type.cov_kwds
-    spec, network, index = fit.spec, model_data.edges.network, model_data.response_index
+    model_data = fit.model_data
+    spec, rows, index = fit.spec, model_data.edges, model_data.response_index
+    name, network = "GNAR-edge", rows.network
+    if isinstance(rows, JointRows):
+        name, network = "GNAR-ex", rows.edges.network
     left = [
-        ("Model:", "GNAR-edge"),
+        ("Model:", name),
         ("Lags:", _runs(spec.lags)),
         ("Stages:", _stages(spec.stages)),
         ("Alpha:", spec.alpha),
         ("Transform:", ", ".join(spec.transform) or "none"),
         ("Method:", "Huber" if spec.loss == "huber" else "Least squares"),
-        (
-            "Covariance Type:",
-            " ".join([spec.cov_type, *(f"({v})" for v in cov_kwds.values())]),
-        ),
+        ("Covariance Type:", fit.estimates.cov_type.label),
         ("Sample:", period_text(index[0])),
         ("", f"- {period_text(index[-1])}"),
         ("No. Nodes:", f"{network.n_nodes:,}"),
@@ -58,7 +60,7 @@ def _overview(fit: FitState) -> Table:
     right = [
         ("No. Periods:", f"{len(index):,}"),
         ("No. Observations:", f"{fit.nobs:,}"),
-        ("Obs. Dropped:", f"{len(index) * len(network) - fit.nobs:,}"),
+        ("Obs. Dropped:", f"{len(index) * len(rows) - fit.nobs:,}"),
         ("Df Model:", f"{fit.df_model:,.0f}"),
         ("Df Residuals:", f"{fit.df_resid:,.0f}"),
         (
@@ -71,7 +73,7 @@ def _overview(fit: FitState) -> Table:
         ("BIC:", f"{fit.criteria['bic']:.1f}"),
         ("HQIC:", f"{fit.criteria['hqic']:.1f}"),
     ]
-    return side_by_side(left, right, "GNAR-edge Model Results")
+    return side_by_side(left, right, f"{name} Model Results")
 
 
 def _coefficients(fit: FitState, alpha: float, names: list[str] | None) -> Table:

@@ -91,9 +91,9 @@ class Specification:
         repeated = [name for name, n in Counter(term.name for term in terms).items() if n > 1]
         if repeated:
             raise SpecificationError(f"Two terms are named {repeated[0]!r}. Rename or remove one.")
-        depths = dict.fromkeys(sorted(term.lag for term in terms if not term.is_covariate), 0)
+        depths = dict.fromkeys(sorted(term.lag for term in terms if term.lag), 0)
         for term in terms:
-            if isinstance(term.series, Neighborhood):
+            if term.lag and isinstance(term.series, Neighborhood):
                 depths[term.lag] = max(depths[term.lag], term.series.stage)
         return replace(
             self,

@@ -1,24 +1,31 @@
 """The recursion x[t] = Σ (α + Σ β W) x[t − lag] + impulse, for forecasts and simulations."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gnaredge._estimation.exog_column import UNIT, Covariate
-from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, max_lag
+from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, edge_rows, max_lag
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._operators.sums import CACHE_CELLS, slices
 from gnaredge._tools.types import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """The lag polynomial of a process: its coefficients α and β, and neighbour operators W."""
+    """The lag polynomial of a process: its coefficients α and β, and neighbour operators W.
+
+    `level` is where an edge without any value starts. `intercepts`, if given, returns what else
+    a period adds, as a column.
+    """
 
     coefficients: Coefficients
     neighbors: Neighbors
+    level: float = 0.0
+    intercepts: Callable[[int], Floats] | None = None
 
     @property
     def n_edges(self) -> int:
@@ -49,7 +56,7 @@ class Dynamics:
     def drift(self, covariates: Mapping[str, Covariate], period: int) -> Floats:
         """Return what the covariates add in a period, as a column. A missing one is at its mean."""
         known = {ONES: UNIT, **covariates}
-        drift = np.zeros((1, 1))
+        drift = np.zeros((1, 1)) if self.intercepts is None else self.intercepts(period)
         for term, coefficient in self._columns:
             if isinstance(term.series, str):
                 values = known[term.series].filled.window(period, period + 1).rows(slice(None))
@@ -74,7 +81,7 @@ class Recursion:
         depths: dict[Series, int] = {None: dynamics.order}
         for term, _ in dynamics.lagged:
             depths[term.series] = max(depths.get(term.series, 0), term.lag)
-        zero = np.zeros((dynamics.n_edges, 1))
+        zero = self._zero = np.zeros((dynamics.n_edges, 1))
         self._past: dict[Series, deque[Floats]] = {}
         for series, depth in depths.items():
             past = self._past[series] = deque([zero] * depth, maxlen=depth)
@@ -84,12 +91,14 @@ class Recursion:
 
     def predict(self) -> Floats:
         """Return the part of the next period that the past determines."""
-        total = np.zeros((self._dynamics.n_edges, 1))
-        for term, coefficient in self._dynamics.lagged:
-            part = coefficient * self._past[term.series][-term.lag]
-            if part.shape[1] > total.shape[1]:
-                total, part = part, total
-            total += part
+        parts = [(c, self._past[term.series][-term.lag]) for term, c in self._dynamics.lagged]
+        parts = [part for part in parts if part[1] is not self._zero]
+        width = max((past.shape[1] for _, past in parts), default=1)
+        total = np.zeros((self._dynamics.n_edges, width))
+        for block in slices(len(total), max(CACHE_CELLS // width, 1)):
+            out = total[block]
+            for coefficient, past in parts:
+                out += edge_rows(coefficient, block) * past[block]
         return total
 
     def push(self, values: Floats) -> None:

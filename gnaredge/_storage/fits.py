@@ -66,12 +66,14 @@ def rebuild_fit(record: Record) -> FitState:
     if "earlier" in vars(record)["_fields"]:
         part = record.record("earlier")
         innovations = part.floats("innovations", len(model_data.edges), None, gaps=True)
-        earlier = EarlierErrors(innovations, part.number("inflation"), part.number("sigma2"))
+        levels = part.floats("levels", *innovations.shape, gaps=True)
+        numbers = part.number("inflation"), part.number("sigma2")
+        earlier = EarlierErrors(innovations, levels, *numbers)
     return FitState(model_data, estimates, sums, spec, record.get("reused", bool), earlier=earlier)
 
 
 def _describe_earlier(earlier: EarlierErrors, arrays: Arrays) -> dict[str, Any]:
-    return vars(earlier) | {"innovations": arrays.add(earlier.innovations)}
+    return vars(earlier) | {k: arrays.add(getattr(earlier, k)) for k in ("innovations", "levels")}
 
 
 def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:

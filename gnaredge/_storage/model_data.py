@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.joint import JointRows
 from gnaredge._data.panel import Panel
 from gnaredge._data.transforms import STEPS, Step, Transform
 from gnaredge._design.model_data import ModelData, Sample, check_length
 from gnaredge._design.specification import DEFAULTS
 from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term
 from gnaredge._graph.edgelist import EdgeList
-from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._operators.neighbors import Across, Neighborhood, Neighbors
 from gnaredge._operators.weights import Weights
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.labels import (
@@ -61,6 +62,8 @@ def rebuild_model_data(record: Record) -> ModelData:
         missing=record.raw("missing"),
     ).with_terms(_rebuild_term(term, len(labels)) for term in record.records("terms"))
     require(bool(spec.terms), "the model has no term")
+    across = any(isinstance(term.series, Across) for term in spec.terms)
+    require(across == isinstance(edges, JointRows), "the terms and the nodes' series differ")
     check_length(n_periods, spec, transform.lost)
     weights = regressors = None
     if record.has("weights"):
@@ -78,6 +81,10 @@ def rebuild_model_data(record: Record) -> ModelData:
 
 
 def _describe_edges(edges: Edges, arrays: Arrays) -> dict[str, Any]:
+    if isinstance(edges, JointRows):
+        columns = describe_index(edges.node_columns, arrays)
+        series = {"nodes": arrays.add(edges.network.nodes), "columns": columns}
+        return _describe_edges(edges.edges, arrays) | {"node_series": series}
     return {
         "directed": bool(edges.network.directed),
         "source": arrays.add(edges.network.source),
@@ -92,12 +99,17 @@ def _rebuild_panel(record: Record) -> Panel:
     nodes, columns = rebuild_index(part.record("nodes")), rebuild_index(part.record("columns"))
     ends = [part.positions(end, len(columns), len(nodes)) for end in ("source", "target")]
     network = EdgeList(ends[0], ends[1], len(nodes), part.get("directed", bool))
+    edges = Edges(network, nodes, columns)
+    if "node_series" in record.get("edges", dict):
+        series = part.record("node_series")
+        labels = rebuild_index(series.record("columns"))
+        edges = JointRows.of(edges, series.positions("nodes", len(labels), len(nodes)), labels)
     n_periods = record.record("timeline").count("length", 2, MAX_PERIODS)
-    values = np.ascontiguousarray(record.floats("values", len(columns), n_periods, gaps=True))
+    values = np.ascontiguousarray(record.floats("values", len(edges), n_periods, gaps=True))
     require(len(columns) > 0, "there are no edges")
     timeline = rebuild_timeline(record.get("timeline", dict))
     require(len(timeline) == n_periods, "the periods do not match the values")
-    return Panel(values, bool(np.isnan(values).any()), Edges(network, nodes, columns), timeline)
+    return Panel(values, bool(np.isnan(values).any()), edges, timeline)
 
 
 def _describe_term(term: Term) -> dict[str, Any]:
@@ -105,21 +117,30 @@ def _describe_term(term: Term) -> dict[str, Any]:
     if term == EDGE_EFFECTS:
         return record | {"kind": "edge_effects"}
     if term.is_covariate:
+        if term.group is not None:
+            return record | {"kind": "group_covariate", "column": term.series, "group": term.group}
         return record | {"kind": "covariate"}
     lagged = record | {"lag": term.lag, "group": term.group}
     if not isinstance(term.series, Neighborhood):
         return lagged | {"kind": "own", "scope": term.scope}
     hood = {"stage": term.series.stage, "role": term.series.role}
+    if isinstance(term.series, Across):
+        return lagged | {"kind": "across"} | hood
     return lagged | {"kind": "neighbors"} | hood | {"own_group": term.series.own_group}
 
 
 def _rebuild_term(record: Record, n_groups: int) -> Term:
     name = record.get("name", str)
-    kind = record.choice("kind", ("own", "neighbors", "covariate", "edge_effects"))
+    kinds = "own", "neighbors", "across", "covariate", "group_covariate", "edge_effects"
+    kind = record.choice("kind", kinds)
     if kind in ("covariate", "edge_effects"):
         return Term(name, name) if kind == "covariate" else EDGE_EFFECTS
-    lag = record.count("lag", 1, MAX_LAG)
     group = record.count("group", 0, n_groups - 1) if record.has("group") else None
+    if kind == "group_covariate":
+        return Term(name, record.get("column", str), group=group)
+    lag = record.count("lag", 0 if kind == "across" else 1, MAX_LAG)
+    if kind == "across":
+        return Term(name, Across(record.count("stage"), record.raw("role")), lag, group=group)
     if kind == "own":
         return Term(name, None, lag, record.choice("scope", ("global", "edge", "shrunk")), group)
     hood: Series = Neighborhood(
