@@ -93,7 +93,7 @@ class ModelData:
 
     @property
     def axes(self) -> PanelAxes:
-        return PanelAxes(self.edges, self.timeline, self.transform.lags)
+        return PanelAxes(self.edges, self.timeline, self.transform.lags, neighbors=self.neighbors)
 
     @cached_property
     def has_constant(self) -> bool:
