@@ -1,6 +1,6 @@
 """Exogenous variables: read `exog`, in the sample and after it, matching everything by label."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
@@ -65,26 +65,40 @@ def lagged_name(name: str, lag: int) -> str:
     return f"{name}.L{lag}" if lag else name
 
 
-def concatenated(old: Variable, n_old: int, new: Variable, n_new: int, edges: Edges) -> Variable:
-    """Return `old` followed by `new`, expanded only as far as the two together vary."""
-    new = _recoded(new, old)
+def overlaid(old: Variable, new: Variable, axes: "ExogAxes") -> Variable:
+    """Return `old` with the values that `new` gives, expanded only as far as the two vary.
+
+    Values without dates hold in the new periods, or in the sample if there are none.
+    """
+    new, n_periods = _recoded(new, old), len(axes.periods)
     same_rows = old.by == new.by
-    if same_rows and not (old.timed or new.timed):
-        known = ~np.isnan(new.values)
-        if np.array_equal(old.values[known], new.values[known]):
-            return old
-    n_rows = len(old.values) if same_rows else len(edges)
+    if same_rows and not (old.timed or new.timed) and agrees(old, new, axes.edges):
+        return old
+    n_rows = len(old.values) if same_rows else len(axes.edges)
     require_memory(
-        8 * n_rows * (n_old + n_new),
-        f"A covariate with {n_rows:,} values in each of {n_old + n_new:,} periods",
+        8 * n_rows * n_periods,
+        f"A covariate with {n_rows:,} values in each of {n_periods:,} periods",
         "Ask for fewer periods.",
     )
-    values = np.empty((n_rows, n_old + n_new))
-    for part, out in (old, values[:, :n_old]), (new, values[:, n_old:]):
-        owner = None if same_rows else part.owner(edges)
-        out[...] = part.values if owner is None else part.values[owner]
+    before, given = _side_by_side(old, new, axes.edges)
+    values = np.full((n_rows, n_periods), np.nan)
+    values[:, : axes.n_sample] = before
+    np.copyto(values[:, 0 if new.timed else axes.first :], given, where=~np.isnan(given))
     dtype = "floats" if new.dtype == "floats" else old.dtype
     return Variable(values, old.by if same_rows else "edge", True, dtype, new.levels)
+
+
+def agrees(old: Variable, new: Variable, edges: Edges) -> bool:
+    """Tell whether each value that `new` gives is the one that `old` has."""
+    before, given = _side_by_side(old, _recoded(new, old), edges)
+    return bool(((before == given) | np.isnan(given)).all())
+
+
+def _side_by_side(old: Variable, new: Variable, edges: Edges) -> Iterator[Floats]:
+    """Yield the values of both, with rows that broadcast."""
+    for part in old, new:
+        owner = None if old.by == new.by else part.owner(edges)
+        yield part.values if owner is None else part.values[owner]
 
 
 def _recoded(new: Variable, old: Variable) -> Variable:
@@ -103,18 +117,34 @@ class ExogAxes:
     """The edges and periods that `exog` is aligned to.
 
     `required` marks the periods that must have a row. `rows` labels rows that come without labels.
+    The first `n_sample` periods have values already, which those given replace.
     """
 
     edges: Edges
     periods: pd.Index
     required: Bools
     rows: pd.Index
+    n_sample: int = 0
+
+    @property
+    def first(self) -> int:
+        """The position of the first new period, or 0 if there is none."""
+        return self.n_sample % len(self.periods)
+
+
+def from_arrow(data: Any) -> Any:
+    """Return a polars or Arrow table as a pandas frame, and anything else as it is."""
+    if type(data).__module__.partition(".")[0] not in ("polars", "pyarrow"):
+        return data
+    table = data.collect() if hasattr(data, "collect") else data
+    return table.to_pandas() if hasattr(table, "schema") and hasattr(table, "to_pandas") else data
 
 
 def split_exog(exog: Any, expected: Sequence[str] = ()) -> dict[str, Any]:
     """Split `exog` into covariates. Unnamed ones take the `expected` names, or x1, x2, ..."""
     if exog is None:
         return {}
+    exog = from_arrow(exog)
     if isinstance(exog, Mapping):
         names, parts = list(exog), list(exog.values())
     elif isinstance(exog, pd.DataFrame):
@@ -141,12 +171,59 @@ def split_exog(exog: Any, expected: Sequence[str] = ()) -> dict[str, Any]:
     return dict(zip(texts, parts, strict=True))
 
 
+def label_by_date(
+    given: Mapping[str, Any], axes: ExogAxes, covariates: Collection[str]
+) -> dict[str, Any]:
+    """Find a column of dates beside the covariates, and make it the index of their rows."""
+    found = [name for name in given if _holds_dates(name, given[name], axes, name in covariates)]
+    if str(axes.periods.name) in found:
+        found = [str(axes.periods.name)]
+    if len(found) > 1:
+        raise DataError(
+            f"exog has dates in both {found[0]!r} and {found[1]!r}. Say which the values belong "
+            f"to, as in exog.set_index({found[0]!r})."
+        )
+    if not found:
+        return dict(given)
+    dates = pd.Series(given[found[0]])
+
+    def labelled(part: Any) -> Any:
+        if isinstance(part, list | tuple | np.ndarray) and np.shape(part) == dates.shape:
+            part = pd.Series(part, dates.index)
+        beside = isinstance(part, pd.Series | pd.DataFrame) and part.index.equals(dates.index)
+        return part.set_axis(pd.Index(dates)) if beside else part
+
+    kept = (name for name in given if name in covariates or name not in found)
+    return {name: labelled(given[name]) for name in kept}
+
+
+def _holds_dates(name: str, part: Any, axes: ExogAxes, is_covariate: bool) -> bool:
+    if not isinstance(part, pd.Series | pd.Index | np.ndarray | list | tuple | range):
+        return False
+    named = name == str(axes.periods.name)
+    if getattr(part, "ndim", 1) != 1 or (is_covariate and not named):
+        return False
+    if named and not is_covariate:
+        return True
+    first = axes.periods[axes.first]
+    if isinstance(part, pd.Series) and (part.index.dtype.kind != "i" or first in part.index):
+        return False  # The rows have their labels.
+    try:
+        labels = typed_labels(pd.Index(part).dropna())
+    except GNAREdgeError:
+        return False
+    return bool(labels.dtype.kind != "i" or (labels.is_unique and first in labels))
+
+
 def read_variable(name: str, given: Any, axes: ExogAxes, like: Variable | None = None) -> Variable:
     """Read one covariate. Later values of the variable `like` take its kind by default."""
     if isinstance(given, Variable):
         return given
     what = f"exog {name!r}"
     values, by = (given.values, given.by) if isinstance(given, Exog) else (given, None)
+    values, time = from_arrow(values), axes.periods.name
+    if isinstance(values, pd.DataFrame) and time is not None and time in values.columns:
+        values = values.set_index(time)
     if not isinstance(values, pd.Series | pd.DataFrame):
         values = _labelled(_array(values, what), by or (like.by if like else None), axes, what)
     by = by or _kind(values, like)
@@ -319,10 +396,13 @@ def _row_positions(labels: pd.Index, axes: ExogAxes, what: str) -> Ints:
                 return period_positions(rows, axes.periods, what)
         raise DataError(
             f"{what} has {len(labels):,} unlabelled rows for {len(axes.rows):,} periods, from "
-            f"{period_text(axes.periods[0])}. Give one row for each, or index them by period."
+            f"{period_text(axes.periods[axes.first])}. Give one row for each, or index them by "
+            "period."
         )
     found = period_positions(labels, axes.periods, what)
     absent = axes.periods[axes.required & (found < 0)]
+    if not len(absent) and (found < 0).all() and not all_later(labels, axes.periods):
+        absent = axes.periods[axes.first :]
     if len(absent):
         has = f"{period_text(labels[0])} to {period_text(labels[-1])}" if len(labels) else "none"
         raise DataError(
@@ -332,10 +412,18 @@ def _row_positions(labels: pd.Index, axes: ExogAxes, what: str) -> Ints:
     return found
 
 
+def all_later(labels: pd.Index, periods: pd.Index) -> bool:
+    """Tell rows that are not needed yet from rows whose labels fit no period."""
+    try:
+        return not len(labels) or bool(typed_labels(labels).min() > periods[-1])
+    except (TypeError, ValueError):
+        return False
+
+
 def _is_numbering(labels: pd.Index, axes: ExogAxes) -> bool:
     """Tell rows that are merely numbered from 0 from rows labelled with integer periods."""
     if labels.name == _UNLABELLED:
         return True
     if not (isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))):
         return False
-    return not (axes.periods.dtype.kind == "i" and axes.periods[0] in labels)
+    return not (axes.periods.dtype.kind == "i" and axes.periods[axes.first] in labels)

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from gnaredge._data.panel import Panel
 from gnaredge._data.seasons import first_moment
@@ -21,10 +22,12 @@ from gnaredge._design.deterministic import (
 from gnaredge._design.exog import (
     ExogAxes,
     Variable,
-    concatenated,
+    agrees,
+    label_by_date,
     lagged_name,
     missing_mask,
     name_values,
+    overlaid,
     read_variable,
     split_exog,
 )
@@ -32,9 +35,9 @@ from gnaredge._design.formula.design_info import Formula
 from gnaredge._design.specification import Specification
 from gnaredge._estimation.exog_column import UNIT, Covariate
 from gnaredge._tools.advice import advise
-from gnaredge._tools.checks import first_five, nearest
+from gnaredge._tools.checks import first_five, nearest, warn
 from gnaredge._tools.types import Bools
-from gnaredge.errors import DataError, SpecificationError
+from gnaredge.errors import DataError, DataWarning, SpecificationError
 from gnaredge.exog import Exog
 
 
@@ -104,21 +107,25 @@ class Regressors:
         return max((max(self.design_info.lags[name]) for name in timed), default=0)
 
     def columns(self, axes: PanelAxes, exog: object = None) -> dict[str, Covariate]:
-        """Return the regressors, with the values after the sample from `exog`."""
-        variables = self.variables
-        if axes.steps and variables:
-            future = axes.index[len(axes.timeline) :]
-            ahead = ExogAxes(axes.edges, future, np.ones(axes.steps, dtype=bool), future)
-            variables = self._continued(exog, ahead, len(axes.timeline), forecasting=True)
-        elif not variables:
-            refuse_exog(exog)
+        """Return the regressors, with the values that `exog` gives, in the sample or after it."""
+        variables = self._predicted(axes, exog)
+        self._warn_of_late_values(variables, axes)
         axes = replace(axes, offset=self.offset, origin=self.origin)
         return self.design_info.columns(variables, axes)
+
+    def revised(self, axes: PanelAxes, exog: object) -> Self:
+        """Return the covariates with the values that `exog` gives for the sample, else itself."""
+        changed = {}
+        for name, whole in self._predicted(axes, exog).items():
+            new = replace(whole, values=whole.values[:, : len(axes.timeline)])
+            if not agrees(self.variables[name], new, axes.edges):
+                changed[name] = new
+        return replace(self, variables={**self.variables, **changed}) if changed else self
 
     def appended(self, panel: Panel, n_old: int, rows: pd.Index | None, exog: object) -> Self:
         """Return the covariates of `panel`, whose first `n_old` periods are the current sample."""
         axes = _sample_axes(panel, rows, n_old)
-        return replace(self, variables=self._continued(exog, axes, n_old, forecasting=False))
+        return replace(self, variables=self._continued(exog, axes, forecasting=False))
 
     def applied(
         self, old: PanelAxes, panel: Panel, rows: pd.Index | None, exog: object, restart: bool
@@ -155,17 +162,24 @@ class Regressors:
         timed = [name for name, variable in self.variables.items() if variable.timed]
         if isinstance(self.design_info, Formula):
             exog = self.design_info.read_long_table(exog, self.variables, axes)
-        return split_exog(exog, timed)
+        return label_by_date(split_exog(exog, timed), axes, self.variables)
 
-    def _continued(
-        self, exog: object, axes: ExogAxes, n_old: int, forecasting: bool
-    ) -> dict[str, Variable]:
-        given, n_new = self._given(exog, axes), len(axes.periods)
+    def _predicted(self, axes: PanelAxes, exog: object) -> Mapping[str, Variable]:
+        """Return the variables over the sample and the steps after it."""
+        if exog is None and not (axes.steps and self.variables):
+            return self.variables
+        n_sample = len(axes.timeline)
+        rows = axes.index[n_sample:] if axes.steps else axes.index
+        given = ExogAxes(axes.edges, axes.index, np.arange(len(axes)) >= n_sample, rows, n_sample)
+        return self._continued(exog, given, forecasting=True)
+
+    def _continued(self, exog: object, axes: ExogAxes, forecasting: bool) -> dict[str, Variable]:
+        given, n_periods = self._given(exog, axes), len(axes.periods)
         variables = dict(self.variables)
         for name, old in self.variables.items():
             # A forecast reads a lagged covariate only up to its shortest lag before the end.
             unread = min(self.design_info.lags[name]) if forecasting else 0
-            required = axes.required & (np.arange(n_new) < n_new - unread)
+            required = axes.required & (np.arange(n_periods) < n_periods - unread)
             if name in given:
                 new = read_variable(name, given[name], replace(axes, required=required), old)
                 if forecasting and (old.timed or new.timed):
@@ -175,9 +189,30 @@ class Regressors:
             elif required.any():
                 raise DataError(_lacking(name, given, axes.periods[required]))
             else:
-                new = replace(old, values=np.full((len(old.values), n_new), np.nan))
-            variables[name] = concatenated(old, n_old, new, n_new, axes.edges)
+                new = replace(old, values=np.full((len(old.values), 1), np.nan))
+            variables[name] = overlaid(old, new, axes)
+        if given and not given.keys() & variables.keys():
+            raise DataError(
+                f"exog has {first_five(map(repr, given), len(given))}, but the model reads "
+                f"{first_five(map(repr, variables), len(variables))}. Use those names."
+            )
         return variables
+
+    def _warn_of_late_values(self, variables: Mapping[str, Variable], axes: PanelAxes) -> None:
+        """Warn where a forecast reads, at a lag, a period of the sample that has no value yet."""
+        n_sample = len(axes.timeline)
+        for name, variable in variables.items():
+            read = np.zeros(n_sample, dtype=bool)
+            for lag in self.design_info.lags[name] if variable.timed else ():
+                read[max(n_sample - lag, 0) : max(len(axes) - lag, 0)] = True
+            late = [t for t in np.flatnonzero(read) if np.isnan(variable.values[:, t]).all()]
+            if late:
+                periods = first_five(map(period_text, axes.index[late]), len(late))
+                warn(
+                    f"The forecast reads {name!r} for {periods}, where it is missing, and takes "
+                    "its mean. Pass what is known by now as exog, indexed by period.",
+                    DataWarning,
+                )
 
 
 def read_regressors(
@@ -188,7 +223,7 @@ def read_regressors(
     period = season_length(spec.period, panel.timeline) if spec.seasonal else 0
     holidays = spec.workdays if isinstance(spec.workdays, tuple) else () if spec.workdays else None
     variables, lags = {}, {}
-    for name, given in split_exog(exog).items():
+    for name, given in _sample_covariates(exog, panel, rows).items():
         variables[name] = read_variable(name, given, _sample_axes(panel, rows))
         lags[name] = given.lags if isinstance(given, Exog) else (0,)
         if not variables[name].timed and lags[name] != (0,):
@@ -202,13 +237,23 @@ def read_regressors(
     return design_info.names, regressors if design_info.names else None
 
 
+def _sample_covariates(exog: object, panel: Panel, rows: pd.Index) -> dict[str, Any]:
+    """Split the constructor's `exog`, in which every column of numbers is a covariate."""
+    given = split_exog(exog)
+    columns = {name: part for name, part in given.items() if isinstance(part, pd.Series)}
+    numeric = [name for name in given if name not in columns or is_numeric_dtype(columns[name])]
+    return label_by_date(given, _sample_axes(panel, rows), numeric) if given else {}
+
+
 def _sample_axes(panel: Panel, rows: pd.Index | None, first: int = 0) -> ExogAxes:
-    """Return the axes from period `first` on. A period with no observed edge needs no row."""
-    periods = panel.timeline.index[first:]
-    required = np.ones(len(periods), dtype=bool)
+    """Return axes whose periods from `first` on need a row, unless no edge is observed in them."""
+    periods = panel.timeline.index
+    required = np.arange(len(periods)) >= first
     if panel.has_missing:
-        required = ~np.isnan(np.fmax.reduce(panel.values[:, first:], axis=0))
-    return ExogAxes(panel.edges, periods, required, periods if rows is None else rows)
+        required[first:] = ~np.isnan(np.fmax.reduce(panel.values[:, first:], axis=0))
+    return ExogAxes(
+        panel.edges, periods, required, periods[first:] if rows is None else rows, first
+    )
 
 
 def refuse_exog(exog: object) -> None:

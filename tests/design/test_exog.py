@@ -108,7 +108,60 @@ def test_a_lagged_covariate_is_needed_only_as_far_as_it_is_read():
 def test_a_gap_in_a_covariate_that_a_forecast_reads_counts_as_its_mean():
     gap = FUEL[:48].mask(DF.index == DF.index[-1])
     fits = [GNAREdge(DF, exog=Exog(x, lags=[1])).fit() for x in (gap, gap.fillna(gap.mean()))]
-    assert_frame_equal(fits[0].forecast(), fits[1].forecast())
+    with pytest.warns(DataWarning, match="'fuel' for 2023-12-01, where it is missing"):
+        assert_frame_equal(fits[0].forecast(), fits[1].forecast())
+
+
+@pytest.mark.parametrize("late", [FUEL, FUEL[47:49], FUEL[47:49][::-1].reset_index()])
+def test_a_value_published_late_is_used(late):
+    gap = Exog(FUEL[:48].mask(DF.index == DF.index[-1]), lags=[1])
+    res, full = (GNAREdge(DF, exog=x).fit() for x in (gap, Exog(FUEL, lags=[1])))
+    assert_frame_equal(res.forecast(2, late), full.forecast(2, FUEL))
+    longer = res.append(WORLD.whole[48:49], exog=late)
+    assert_frame_equal(longer.resid, full.append(WORLD.whole[48:49], exog=FUEL).resid)
+
+
+@pytest.mark.parametrize("name", ["date", "when"])
+@pytest.mark.parametrize("spell", [lambda i: i, lambda i: i.to_period(), lambda i: i.astype(str)])
+def test_a_column_of_dates_labels_the_rows(res, name, spell):
+    table = TWO.set_axis(spell(TWO.index)).rename_axis(name)[::-1].reset_index()
+    expected = res.forecast(3, TWO)
+    for exog in table, table[3:6], table[3:6].reset_index(drop=True), table[3:6].to_dict("list"):
+        assert_frame_equal(res.forecast(3, exog), expected)
+    assert_series_equal(
+        GNAREdge(DF, trend="ct", seasonal=True, exog=table).fit().params, res.params
+    )
+    assert_frame_equal(
+        res.append(WORLD.whole[48:], exog=table[:6]).resid,
+        res.append(WORLD.whole[48:], exog=TWO).resid,
+    )
+    with pytest.raises(DataError, match="no row for 2024-01-01"):
+        res.forecast(3, table[:3])
+
+
+def test_a_column_of_years_labels_the_rows_of_any_covariate():
+    years = pd.Index(np.arange(1950, 2004), name="year")
+    fuel, output = FUEL.set_axis(years), WORLD.output.set_axis(years)
+    exog = {"fuel": fuel, "output": Exog(output, by="source")}
+    res = GNAREdge(DF.set_axis(years[:48]), exog=exog).fit()
+    newest_first = {
+        "t": years[48:][::-1],
+        "fuel": fuel.iloc[48:][::-1].to_numpy(),
+        "output": output.iloc[48:][::-1].reset_index(),
+    }
+    assert_frame_equal(res.forecast(6, newest_first), res.forecast(6, exog))
+
+
+def test_values_that_fit_no_period_or_name_are_refused(res):
+    for exog, cause in [
+        (TWO.shift(14, freq="D"), "no row for"),
+        (TWO.add_suffix("s"), "the model reads 'fuel'"),
+        (TWO.to_numpy()[:5], "5 unlabelled rows"),
+        (TWO.reset_index(names="a").assign(b=TWO.index), "dates in both"),
+    ]:
+        with pytest.raises(DataError, match=cause):
+            res.predict(40, 45, exog=exog)
+    assert_frame_equal(res.predict(40, 45, exog=TWO[48:]), res.predict(40, 45))
 
 
 def test_append_and_apply_keep_the_calendar(res):

@@ -11,7 +11,7 @@ import pandas as pd
 from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import label_index, objects
 from gnaredge._design.deterministic import PanelAxes
-from gnaredge._design.exog import ExogAxes, Variable, name_values
+from gnaredge._design.exog import ExogAxes, Variable, from_arrow, name_values
 from gnaredge._design.formula.expression import Categorical, Expression, Leaf
 from gnaredge._design.formula.long_table import Keys, LongTable
 from gnaredge._design.groups import factorize
@@ -148,19 +148,19 @@ class Formula:
         self, exog: Any, expected: Mapping[str, Variable], axes: ExogAxes
     ) -> object:
         """Return `exog` in a form that `split_exog` reads."""
-        if self.keys.are_in(exog):
-            table = LongTable(exog, self.keys)
-            return {
-                name: table.variable(name, axes.edges, axes.periods, like, self.response)
-                for name, like in expected.items()
-                if name in table.frame
-            }
-        if isinstance(exog, pd.DataFrame) and exog.columns.nlevels == 1 and self.keys.time in exog:
-            return exog.set_index(self.keys.time)
-        return exog
+        exog = from_arrow(exog)
+        if not self.keys.are_in(exog):
+            return exog
+        table = LongTable(exog, self.keys)
+        return {
+            name: table.later_variable(name, axes, like, self.response)
+            for name, like in expected.items()
+            if name in table.frame
+        }
 
     def unstacked(self, data: Any, exog: Any, edges: Edges | None = None) -> tuple[Any, Any]:
         """Return new data as periods × edges, and their covariates. A long table holds both."""
+        data = from_arrow(data)
         if not self.keys.are_in(data):
             return data, exog
         table = LongTable(data, self.keys)

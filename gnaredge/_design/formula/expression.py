@@ -44,7 +44,7 @@ NUMPY = (
     "isin",
 )
 PATSY = (
-    *("I", "center", "standardize", "bs", "cr", "cc"),
+    *("I", "center", "standardize", "bs", "cr", "cc", "te"),
     *("Treatment", "Sum", "Diff", "Helmert", "Poly"),
 )
 FUNCTIONS: dict[str, Any] = {
@@ -83,6 +83,16 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _PLAIN = (ast.Constant, ast.List, ast.Tuple, ast.Call, ast.Name, ast.Attribute)
 _GLUE = (ast.keyword, ast.Load, ast.operator, ast.unaryop, ast.cmpop)
 _MOST_KNOTS = 1_000
+# patsy.stateful_transform marks its functions so, users' own included.
+_STATEFUL = "__patsy_stateful_transform__"
+
+
+class _Stateful:
+    """Stands for a user's stateful transform in a pickle."""
+
+    def __init__(self, kind: type) -> None:
+        self.__name__ = kind.__name__
+        setattr(self, _STATEFUL, kind)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +112,10 @@ class Expression:
         return list(dict.fromkeys(_leaves(self.tree, 0)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Expression, (self.code, self.objects, self.learnt)
+        # The function around a stateful transform cannot be pickled, but its class can.
+        classes = {name: getattr(thing, _STATEFUL, None) for name, thing in self.objects.items()}
+        stateful = {name: _Stateful(kind) for name, kind in classes.items() if kind is not None}
+        return Expression, (self.code, {**self.objects, **stateful}, self.learnt)
 
     def unsavable(self) -> str | None:
         """Return what keeps the expression from being saved, if anything does."""
@@ -162,8 +175,7 @@ class _Interpreter:
         function = self.value(node.func, lag)
         args = [self.value(argument, lag) for argument in node.args]
         options = {str(keyword.arg): self.value(keyword.value, lag) for keyword in node.keywords}
-        # patsy.stateful_transform marks its functions so, users' own included.
-        stateful = getattr(function, "__patsy_stateful_transform__", None)
+        stateful = getattr(function, _STATEFUL, None)
         if stateful is None:
             return function(*args, **options)
         return self._transformed(stateful(), args, options)
@@ -178,6 +190,9 @@ class _Interpreter:
         ]
         for i in data:
             args[i] = np.array(args[i], dtype=np.float64)
+        widths = [args[i].shape[-1] for i in data if args[i].ndim > 1]
+        if np.prod(widths, dtype=float) > _MOST_KNOTS and type(state).__name__ == "TE":
+            raise ValueError(f"a spline can have at most {_MOST_KNOTS:,} columns")
         if self._stateful_calls == len(self.learnt):
             self.learnt.append(tuple(args[i].copy() for i in data))
         sample = dict(zip(data, self.learnt[self._stateful_calls], strict=True))

@@ -1,7 +1,7 @@
 """A long table, with a row per edge and period, as a panel and compact variables."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,15 @@ import pandas as pd
 from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import NodeLookup, edge_text, label_index
 from gnaredge._data.spacing import period_text
-from gnaredge._design.exog import ValueType, Variable, period_positions
+from gnaredge._design.exog import (
+    ExogAxes,
+    ValueType,
+    Variable,
+    agrees,
+    all_later,
+    from_arrow,
+    period_positions,
+)
 from gnaredge._design.groups import factorize
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
@@ -40,7 +48,7 @@ class LongTable:
     """Row i is in the period ``times[period[i]]`` and on the edge ``pairs[pair[i]]``."""
 
     def __init__(self, data: object, keys: Keys) -> None:
-        self.frame = _flat(data, keys)
+        self.frame = _flat(from_arrow(data), keys)
         self.period, self.times = self._numbered(keys.time)
         (source, sources), (target, targets) = map(self._numbered, (keys.source, keys.target))
         self.pair, both = pd.factorize(source * len(targets) + target)
@@ -84,6 +92,11 @@ class LongTable:
         """
         values, dtype, levels = self._coded(name, like)
         found = period_positions(self.times, periods, "The table")
+        if found.max() < 0 and not all_later(self.times, periods):
+            raise DataError(
+                f"The table's periods, such as {period_text(self.times[0])}, are not the model's, "
+                f"such as {period_text(periods[-1])}. Label its rows as the data are labelled."
+            )
         position = np.full(len(self.times), -1)
         position[found[found >= 0]] = np.flatnonzero(found >= 0)
         edge, period = self._edges(edges)[self.pair], position[self.period]
@@ -101,6 +114,15 @@ class LongTable:
             f"The table gives {name!r} two values for one edge and period. Undirected, (a, b) and "
             "(b, a) are one edge: keep one of them."
         )
+
+    def later_variable(self, name: str, axes: ExogAxes, like: Variable, response: str) -> Variable:
+        """Return further values of `like`. One that changes within the sample keeps its dates."""
+        new = self.variable(name, axes.edges, axes.periods, like, response)
+        if new.timed or not axes.n_sample or agrees(like, new, axes.edges):
+            return new
+        if period_positions(self.times, axes.periods[: axes.n_sample], "The table").max() < 0:
+            return new
+        return self.variable(name, axes.edges, axes.periods, replace(like, timed=True), response)
 
     def by_edge(self, name: str) -> pd.Series:
         """Return a column that has one label for each edge."""
