@@ -10,7 +10,7 @@ from scipy.stats import qmc
 
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.recursion import Dynamics
-from gnaredge._estimation.terms import per_edge_terms, pooled_terms
+from gnaredge._estimation.terms import Term, per_edge_terms, pooled_terms
 from gnaredge._operators.sums import slices
 from gnaredge._tools.types import Floats, Ints
 
@@ -21,10 +21,10 @@ _JITTER = 1e-8
 class _Paths(Dynamics):
     """Dynamics whose coefficients have a column for each path."""
 
-    draws: tuple[Dynamics, ...]
+    draws: tuple[Dynamics, ...] = ()
 
     @cached_property
-    def _columns(self) -> list[tuple[object, Floats]]:  # type: ignore[override]
+    def _columns(self) -> list[tuple[Term, Floats]]:
         by_term = zip(*(draw._columns for draw in self.draws), strict=True)
         return [(pairs[0][0], np.hstack([value for _, value in pairs])) for pairs in by_term]
 
@@ -64,7 +64,7 @@ class CoefficientDraws:
                 for v in values
             )
             neighbors = self.dynamics.neighbors
-            yield _Paths(point, neighbors, tuple(Dynamics(draw, neighbors) for draw in draws))
+            yield _Paths(point, neighbors, draws=tuple(Dynamics(each, neighbors) for each in draws))
 
     @cached_property
     def _root(self) -> tuple[Ints, Floats, Floats, Floats]:

@@ -48,7 +48,7 @@ class Baseline:
 class Departure:
     """In its first periods, the edges marked in `held` lie `change` (edges × periods) off a path.
 
-    `change` is in the input's units, and `held` is a column, or has the shape of `change`.
+    `change` is in the input's units, and `held` is a column.
     """
 
     baseline: Baseline
@@ -67,13 +67,16 @@ class Departure:
         """Yield each period's departure in the input's units, as (edges, paths)."""
         baseline, recursion = self.baseline, Recursion(dynamics)
         inverse = InverseTransform(baseline.transform, baseline.anchors)
-        held = np.broadcast_to(self.held, self.change.shape)
         for step in range(baseline.levels.shape[1]):
-            now, values = slice(step, step + 1), recursion.predict()
-            if step < held.shape[1]:
-                values = np.where(held[:, now], self.shocks[:, now], values)
+            now = slice(step, step + 1)
+            values = dynamics.settle(self._imposed(self.shocks, step, recursion.predict()))
+            values = self._imposed(self.shocks, step, values)
             recursion.push(values)
             effect = inverse.step(baseline.values[:, now] + values) - baseline.restored[:, now]
-            if step < held.shape[1]:  # An edge of scale 0 would lose its change on the way back.
-                effect = np.where(held[:, now], self.change[:, now], effect)
-            yield effect
+            # An edge of scale 0 would lose its change on the way back.
+            yield self._imposed(self.change, step, effect)
+
+    def _imposed(self, changes: Floats, step: int, values: Floats) -> Floats:
+        if step >= changes.shape[1]:
+            return values
+        return np.where(self.held, changes[:, step, None], values)
