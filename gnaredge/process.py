@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import chain, islice, repeat
+from itertools import islice, repeat
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -15,9 +15,9 @@ from gnaredge._design.process_arguments import (
     number,
     read_coefficients,
     read_innovations,
-    read_shock,
     read_sigma,
 )
+from gnaredge._estimation.draws import CoefficientDraws
 from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._estimation.stability import (
     STABLE_BELOW,
@@ -29,15 +29,16 @@ from gnaredge._estimation.stability import (
 from gnaredge._estimation.terms import neighborhoods
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
-from gnaredge._plots.selection import edge_positions, edge_title
 from gnaredge._tools.checks import flag, generator, integer, warn
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Floats, Seed
 from gnaredge.errors import DataError, EstimationWarning, SpecificationError
+from gnaredge.forecast._what_if import impulse
+from gnaredge.forecast.scenario import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, FigureBase
 
 __all__ = ["GNAREdgeProcess"]
 
@@ -70,6 +71,8 @@ class GNAREdgeProcess:
     [0.2, 0.3]
     """
 
+    _draws: CoefficientDraws | None = None  # Only a fit's coefficients are uncertain.
+
     def __init__(
         self,
         graph: Any,
@@ -94,9 +97,12 @@ class GNAREdgeProcess:
         self._hold(edges, Dynamics(coefficients, neighbors), read_sigma(sigma, edges))
 
     @classmethod
-    def _of(cls, edges: Edges, dynamics: Dynamics, sigma: Floats) -> Self:
+    def _of(
+        cls, edges: Edges, dynamics: Dynamics, sigma: Floats, draws: CoefficientDraws | None = None
+    ) -> Self:
         process = cls.__new__(cls)
         process._hold(edges, dynamics, sigma)
+        process._draws = draws
         return process
 
     def _hold(self, edges: Edges, dynamics: Dynamics, sigma: Floats) -> None:
@@ -165,13 +171,7 @@ class GNAREdgeProcess:
         >>> process.irf("A->B", 2)["B", "C"].tolist()
         [0.0, 0.25, 0.25]
         """
-        length = integer("steps", steps, 0, MAX_PERIODS) + 1
-        shock, _ = read_shock(edge, node, self._edges)
-        values = self._run(chain([shock[:, None].astype(np.float64)], repeat(0.0)), 0, length)
-        if flag("cumulative", cumulative):
-            with np.errstate(over="ignore", invalid="ignore"):
-                np.cumsum(values, axis=1, out=values)
-        return to_frame(values, pd.RangeIndex(length, name="step"), self._edges)
+        return self._impulse(edge, steps, node, cumulative).effect
 
     def plot_irf(
         self,
@@ -181,25 +181,21 @@ class GNAREdgeProcess:
         node: Any = None,
         cumulative: bool = False,
         responses: Any = None,
+        alpha: float = 0.05,
         ax: "Axes | None" = None,
+        fig: "FigureBase | None" = None,
     ) -> "Figure":
-        """Draw `irf`: the summed response of the shocked edges, and that of all the others.
+        """Draw `irf`: the summed response of the shocked edges, and below it that of all others.
 
-        `responses` lists edges to draw instead, one line each.
+        The process of a fit gets 1 − `alpha` bands. `responses` lists edges to draw instead, one
+        line each. `ax` takes every line in one panel, and `fig` the two panels.
         """
-        from gnaredge._plots.forecasts import plot_responses
+        response = self._impulse(edge, steps, node, cumulative)
+        return response.plot(responses, alpha=alpha, ax=ax, fig=fig)
 
-        table = self.irf(edge, steps, node=node, cumulative=cumulative)
-        shocked, name = read_shock(edge, node, self._edges)
-        values, count = table.to_numpy(), int(shocked.sum())
-        if responses is None:
-            own = "Shocked edge" if count == 1 else f"The {count:,} shocked edges, summed"
-            lines = {own: values @ shocked, "All other edges, summed": values @ ~shocked}
-        else:
-            chosen = edge_positions(responses, self._edges.locate)
-            lines = {edge_title(self._edges, e): values[:, e] for e in chosen}
-        label = "Cumulative response" if cumulative else "Response"
-        return plot_responses(pd.DataFrame(lines), f"A shock of 1 to {name}", label, ax)
+    def _impulse(self, edge: Any, steps: int, node: Any, cumulative: bool) -> Scenario:
+        response = impulse(self._dynamics, self._draws, self._edges, edge, steps, node)
+        return response.cumulative() if flag("cumulative", cumulative) else response
 
     def to_var(self) -> Any:
         """Return the same process as statsmodels' `VARProcess`, with a K × K matrix per lag."""

@@ -21,8 +21,10 @@ from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_
 from gnaredge.diagnostics._residuals import residual_series_of
 from gnaredge.diagnostics._summary import diagnostic_summary
 from gnaredge.errors import StorageError, UnsupportedError
-from gnaredge.forecast import Prediction, _iterated
+from gnaredge.forecast import Prediction, _iterated, _what_if
 from gnaredge.forecast._span import future_span, prediction_span
+from gnaredge.forecast.connectedness import Connectedness, connectedness
+from gnaredge.forecast.scenario import Scenario
 from gnaredge.process import GNAREdgeProcess
 from gnaredge.tables import Summary
 
@@ -110,7 +112,8 @@ class GNAREdgeResults(LikelihoodModelResults):
         True
         """
         sigma = np.full((1, 1), np.sqrt(self.sigma2))
-        return GNAREdgeProcess._of(self._fit.model_data.edges, self._fit.dynamics, sigma)
+        draws = _what_if.coefficient_draws(self._fit)
+        return GNAREdgeProcess._of(self._fit.model_data.edges, self._fit.dynamics, sigma, draws)
 
     # Measures of fit
 
@@ -420,6 +423,113 @@ class GNAREdgeResults(LikelihoodModelResults):
         """
         span = prediction_span(self._fit.model_data, start, end, dynamic)
         return _iterated.prediction(self._fit, span, exog, method)
+
+    # What if
+
+    def scenario(
+        self,
+        steps: Any,
+        *,
+        change: float,
+        source: Any = None,
+        target: Any = None,
+        edges: Any = None,
+        hold: int = 1,
+        relative: bool = True,
+        exog: Any = None,
+    ) -> Scenario:
+        """Return what the model predicts if some edges depart from their forecast.
+
+        That is a prediction, not a causal effect.
+
+        Parameters
+        ----------
+        steps, exog
+            As in `forecast`.
+        change : float
+            The chosen edges are (1 + `change`) times their forecast: -0.1 is 10% less.
+        source, target : node or list of nodes, optional
+            Choose the edges that leave `source` and enter `target`. Either may be left out. On an
+            undirected graph, either end of an edge counts.
+        edges : edge or list of edges, optional
+            Choose these edges instead.
+        hold : int
+            For how many first periods the change is imposed. Then the model takes over.
+        relative : bool
+            If false, `change` is added to each chosen edge, in the data's units.
+
+        Returns
+        -------
+        Scenario
+            With `effect` in the data's units, `conf_int`, `total`, `cumulative`, `direct`,
+            `spillover`, `summary` and `plot`.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform=("center", "scale")).fit()
+        >>> delay = res.scenario(3, change=30, source="ORD", relative=False)
+        >>> float(delay.effect["ORD", "LGA"].iloc[0])
+        30.0
+        """
+        return _what_if.scenario(
+            self._fit, steps, change, source, target, edges, hold, relative, exog
+        )
+
+    def irf(self, edge: Any = None, steps: int = 10, *, node: Any = None) -> Scenario:
+        """Return the responses to a shock of 1 on the transformed scale, with bands.
+
+        The arguments are those of `GNAREdgeProcess.irf`, and the result is as that of `scenario`.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform=("center", "scale")).fit()
+        >>> lower, upper = res.irf(node="ORD", steps=3).spillover().total().conf_int()
+        >>> bool(lower.at[1, "network"] > 0)
+        True
+        """
+        return _what_if.irf(self._fit, edge, steps, node)
+
+    def connectedness(
+        self,
+        horizon: int = 10,
+        *,
+        by: Literal["outflow", "inflow", "node"] | None = None,
+        shrinkage: float | None = None,
+        pairwise: bool = False,
+    ) -> Connectedness:
+        """Return what each node gives to and receives from the others, as Diebold and Yilmaz do.
+
+        It is the generalised decomposition of the forecast-error variance of the nodes' totals,
+        on the transformed scale. It shows what the model predicts, not a causal effect.
+
+        Parameters
+        ----------
+        horizon : int
+            How many periods ahead the errors are.
+        by : {"outflow", "inflow", "node"}, optional
+            The edges in a node's total. By default "outflow", or "node" if undirected.
+        shrinkage : float, optional
+            From 0, for the covariance of the residuals that `get_forecast` reads, to 1, for its
+            diagonal, which leaves only what travels through β. By default it is estimated, so
+            that chance correlations do not count.
+        pairwise : bool
+            Whether to return the share that each node (row) receives from each node (column).
+
+        Returns
+        -------
+        Connectedness
+            A frame with a row per node, and `to_others`, `from_others` and `net` in per cent.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform=("center", "scale")).fit()
+        >>> res.connectedness(5).columns.tolist()
+        ['to_others', 'from_others', 'net']
+        """
+        return connectedness(self._fit, horizon, by, shrinkage, pairwise)
 
     # Diagnostics
 

@@ -98,6 +98,9 @@ class Record:
         require(key in self._fields, f"{key!r} is absent")
         return self._fields[key]
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._fields
+
     def has(self, key: str) -> bool:
         return self.raw(key) is not None
 
