@@ -35,7 +35,7 @@ def stability_bound(dynamics: Dynamics) -> float:
         hood: _row_norms(dynamics, hood) for hood in neighborhoods(dynamics.coefficients.terms)
     }
     total = np.zeros((1, 1))
-    for term, column in dynamics.lagged:
+    for term, column in dynamics.lagged + dynamics.same_period:
         gain = gains[term.series] if isinstance(term.series, Neighborhood) else 1.0
         total = total + np.abs(column) * gain
     return float(total.max())
@@ -45,7 +45,7 @@ def proven_stability(dynamics: Dynamics) -> bool | None:
     """Return whether the process is stable, if a bound on its radius settles that."""
     if stability_bound(dynamics) < STABLE_BELOW:
         return True
-    if any(len(column) > 1 for _, column in dynamics.lagged):
+    if dynamics.same_period or any(len(column) > 1 for _, column in dynamics.lagged):
         return None
     tables = lag_polynomials(dynamics)
     if _is_dominant(dynamics, tables):
@@ -170,7 +170,7 @@ def lag_matrices(dynamics: Dynamics) -> Floats:
     matrices, recursion = np.empty((order, n_edges, n_edges)), Recursion(dynamics)
     for lag in range(order):
         recursion.push(np.zeros((n_edges, 1)) if lag else np.eye(n_edges))
-        matrices[lag] = recursion.predict()
+        matrices[lag] = dynamics.settle(recursion.predict())
     return matrices
 
 
@@ -198,7 +198,8 @@ def spectral_radius(dynamics: Dynamics) -> float:
     if not tables:
         return float(largest_roots(np.unique(own, axis=0)).max())
     (hood, shared), *others = tables.items()
-    if not others and len(own) == len(shared) == 1 and isinstance(hood, Neighborhood):
+    alone = not (others or dynamics.same_period)
+    if alone and len(own) == len(shared) == 1 and isinstance(hood, Neighborhood):
         # With one operator W, each of its eigenvalues μ has its own autoregression, α + μ β.
         radius = _radius_of_one_operator(
             dynamics.neighbors, hood, lambda mu: largest_roots(own + mu[:, None] * shared)
