@@ -18,7 +18,7 @@ _JITTER = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class _Paths(Dynamics):
+class Batch(Dynamics):
     """Dynamics whose coefficients have a column for each path."""
 
     draws: tuple[Dynamics, ...] = ()
@@ -37,7 +37,7 @@ class CoefficientDraws:
     covariance: Covariance
     df: float
 
-    def batches(self, count: int, size: int) -> Iterator[Dynamics]:
+    def batches(self, count: int, size: int) -> Iterator[Batch]:
         """Yield `count` draws, a power of two, `size` at a time. They are the same on every call.
 
         Sobol points fix a quantile as well as several times as many random ones.
@@ -64,7 +64,7 @@ class CoefficientDraws:
                 for v in values
             )
             neighbors = self.dynamics.neighbors
-            yield _Paths(point, neighbors, draws=tuple(Dynamics(each, neighbors) for each in draws))
+            yield Batch(point, neighbors, draws=tuple(Dynamics(each, neighbors) for each in draws))
 
     @cached_property
     def _root(self) -> tuple[Ints, Floats, Floats, Floats]:

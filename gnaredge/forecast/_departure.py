@@ -63,14 +63,18 @@ class Departure:
         with np.errstate(invalid="ignore"):
             return moved - baseline.values[:, :periods]
 
-    def effects(self, dynamics: Dynamics) -> Iterator[Floats]:
-        """Yield each period's departure in the input's units, as (edges, paths)."""
+    def effects(self, dynamics: Dynamics, paths: int = 1) -> Iterator[Floats]:
+        """Yield each period's departure in the input's units, as (edges, paths).
+
+        With several `paths`, the coefficients have a column for each.
+        """
         baseline, recursion = self.baseline, Recursion(dynamics)
         inverse = InverseTransform(baseline.transform, baseline.anchors)
         for step in range(baseline.levels.shape[1]):
             now = slice(step, step + 1)
             values = dynamics.settle(self._imposed(self.shocks, step, recursion.predict()))
             values = self._imposed(self.shocks, step, values)
+            values = values if values.shape[1] == paths else values.repeat(paths, axis=1)
             recursion.push(values)
             effect = inverse.step(baseline.values[:, now] + values) - baseline.restored[:, now]
             # An edge of scale 0 would lose its change on the way back.

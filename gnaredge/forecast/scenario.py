@@ -11,7 +11,7 @@ from scipy import sparse
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.spacing import period_text
-from gnaredge._estimation.draws import CoefficientDraws
+from gnaredge._estimation.draws import Batch, CoefficientDraws
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._operators.sums import Sparse
 from gnaredge._plots.selection import edge_positions, edge_title
@@ -93,20 +93,20 @@ class Experiment:
         )
         tails = np.full((steps, 2, n_series, kept), np.inf)
         with np.errstate(over="ignore", invalid="ignore"):
-            for dynamics in self.draws.batches(count, _PATH_CELLS // n_edges):
-                paths = self._sums(dynamics, matrix, cumulative)
+            for batch in self.draws.batches(count, _PATH_CELLS // n_edges):
+                paths = self._sums(batch, matrix, cumulative)
                 for tail, values in zip(tails, paths, strict=True):
                     both = np.concatenate([tail, [values, -values]], axis=2)
                     tail[:] = np.sort(both, axis=2)[..., :kept]
             least = tails[..., -2] + rank % 1 * (tails[..., -1] - tails[..., -2])
         return np.asarray(least.transpose(1, 2, 0) * [[[1.0]], [[-1.0]]] + 0.0)
 
-    def _sums(self, dynamics: Dynamics, matrix: Sparse | None, add_up: bool) -> Iterator[Floats]:
-        paths, total = dynamics.lagged[0][1].shape[1] if dynamics.lagged else 1, np.zeros((1, 1))
-        for effect in self.departure.effects(dynamics):
+    def _sums(self, batch: Batch, matrix: Sparse | None, add_up: bool) -> Iterator[Floats]:
+        total = np.zeros((1, 1))
+        for effect in self.departure.effects(batch, len(batch.draws)):
             values = effect if matrix is None else matrix @ effect
             total = total + values if add_up else values
-            yield np.broadcast_to(total, (len(total), paths))
+            yield total
 
 
 @dataclass(frozen=True, eq=False, repr=False)
