@@ -1,6 +1,6 @@
 """Exogenous variables: read `exog`, in the sample and after it, matching everything by label."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
@@ -46,6 +46,11 @@ class Variable:
     def owner(self, edges: Edges) -> Ints | None:
         """Return the row that each edge reads, if the rows are nodes."""
         return {"source": edges.network.source, "target": edges.network.target}.get(self.by)
+
+    def by_edge(self, edges: Edges) -> Floats:
+        """Return the values with a row per edge, or with one row for all."""
+        owner = self.owner(edges)
+        return self.values if owner is None else self.values[owner]
 
     def lagged(self, lag: int) -> Floats:
         """Return the values `lag` periods earlier, missing before the first."""
@@ -94,11 +99,9 @@ def agrees(old: Variable, new: Variable, edges: Edges) -> bool:
     return bool(((before == given) | np.isnan(given)).all())
 
 
-def _side_by_side(old: Variable, new: Variable, edges: Edges) -> Iterator[Floats]:
-    """Yield the values of both, with rows that broadcast."""
-    for part in old, new:
-        owner = None if old.by == new.by else part.owner(edges)
-        yield part.values if owner is None else part.values[owner]
+def _side_by_side(old: Variable, new: Variable, edges: Edges) -> list[Floats]:
+    """Return the values of both, with rows that broadcast."""
+    return [part.values if old.by == new.by else part.by_edge(edges) for part in (old, new)]
 
 
 def _recoded(new: Variable, old: Variable) -> Variable:

@@ -1,7 +1,7 @@
 """Build a model's data from a formula and a long table: response, own(), nbr() and the rest."""
 
 import ast
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -36,13 +36,15 @@ from gnaredge._design.specification import (
     lag_list,
     specify,
 )
-from gnaredge._estimation.terms import Term, neighbor_term, own_term
+from gnaredge._estimation.terms import Term, max_lag, neighbor_term, own_term
 from gnaredge._operators.neighbors import ROLES, Neighborhood
 from gnaredge._tools.checks import flag, integer, is_sequence, nearest, one_of
 from gnaredge._tools.limits import MAX_STAGE
+from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
 _STEPS = {"log": "log", "log1p": "log1p", "arcsinh": "asinh"}
+_NEIGHBOR_OPTIONS = ("stage", "role", "neighbors")
 _DIFFERENCES = ("diff", "seasonal_diff")
 _IN_THE_FORMULA = {
     "lags": "own(1, 2) + nbr(1, 2)",
@@ -71,16 +73,20 @@ def formula_model_data(
         response, steps = _read_response(syntax_tree(left), env)
     panel = read_panel(table.wide(response), graph, arguments.get("directed"))
     groups = _groups(arguments.get("groups"), table, panel)
-    network, others, spec = _split_terms(right, env, groups, spec)
-    if not network:
-        raise formula_error("The formula needs own() or nbr(), as in own(1).", text, 0, len(text))
+    hoods = _neighbor_covariates(right, env, response, groups, spec)
+    network, others, spec = _split_terms(right, hoods, env, groups, spec)
 
     transform, period = (*steps, *spec.transform), spec.period
     lags = (difference_lag(step, period or panel.timeline.season) for step in transform)
     origin = first_moment(panel.timeline)
     axes = PanelAxes(panel.edges, panel.timeline, tuple(filter(None, lags)), origin=origin)
-    builder = DesignBuilder(table, env, response, axes, period)
-    plan = builder.plan(text, others, absorbed=bool(spec.edge_effects or spec.time_effects))
+    observed = _observed(panel, axes.differences, network)
+    builder = DesignBuilder(table, env, response, axes, period, observed, hoods)
+    absorbed = bool(spec.edge_effects or spec.time_effects)
+    plan = builder.plan(text, others, absorbed, max(spec.hold_back or 0, max_lag(network)))
+    if not network and not plan:
+        message = "The formula has no coefficient to estimate. Add a term, such as own(1)."
+        raise formula_error(message, text, 0, len(text))
     design_info = Formula(text, keys, response, tuple(one.factor for one in builder.infos), plan)
     regressors = Regressors(design_info, builder.variables, origin=origin)
     covariates = covariate_terms([column.name for column in plan], spec.edge_effects)
@@ -101,7 +107,8 @@ def _specification(arguments: Mapping[str, Any]) -> Specification:
         if name not in known:
             hint = nearest(name, known) or f" It takes {', '.join(known)}."
             raise InputTypeError(f"from_formula has no argument {name!r}.{hint}")
-    return specify(**arguments)
+    # The formula's lags, which may be none, decide how much must be held back.
+    return specify(**{**arguments, "hold_back": None}).updated(hold_back=arguments.get("hold_back"))
 
 
 def _parse(formula: object) -> tuple[str, Any, list[Any]]:
@@ -134,8 +141,48 @@ def _groups(groups: object, table: LongTable, panel: Panel) -> Groups | None:
     return read_groups(groups, panel.edges)
 
 
+def _observed(panel: Panel, differences: Sequence[int], network: Sequence[Term]) -> Bools:
+    """Mark the responses that are not missing, nor their own lags, after differencing."""
+    observed = ~np.isnan(panel.values)
+    own = {term.lag for term in network if term.series is None}
+    for lags in [*([lag] for lag in differences), own] if panel.has_missing else []:
+        before = observed.copy()
+        for lag in lags:
+            observed[:, lag:] &= before[:, :-lag]
+    return observed
+
+
+def _neighbor_covariates(
+    terms: Sequence[Any],
+    env: Environment,
+    response: str,
+    groups: Groups | None,
+    spec: Specification,
+) -> dict[Any, tuple[ast.expr, Neighborhood]]:
+    """Find each nbr() that is given a covariate in place of lags, and return it and its stage."""
+    found = {}
+    for factor in (factor for term in terms for factor in term.factors):
+        with errors_at(factor):
+            call: Any = syntax_tree(factor)
+            if called(call) != "nbr" or not any(env.reads(arg, response) for arg in call.args):
+                continue
+            bare = ast.Call(call.func, [], call.keywords)
+            hoods = _neighborhoods(env.arguments(bare, *_NEIGHBOR_OPTIONS)[1], groups, spec)
+            if len(call.args) > 1 or len(hoods) > 1:
+                raise SpecificationError(
+                    "nbr() takes one covariate, at one stage and role, as in "
+                    "nbr(lag(price, 1), stage=2). Write a term for each."
+                )
+            found[factor] = call.args[0], hoods[0]
+    return found
+
+
 def _split_terms(
-    terms: Sequence[Any], env: Environment, groups: Groups | None, spec: Specification
+    terms: Sequence[Any],
+    covariates: Container[Any],
+    env: Environment,
+    groups: Groups | None,
+    spec: Specification,
 ) -> tuple[list[Term], list[Any], Specification]:
     """Split the right-hand side: own() and nbr(), patsy's other terms, and absorbed effects."""
     network, others = [], []
@@ -144,7 +191,7 @@ def _split_terms(
         for factor in term.factors:
             with errors_at(factor):
                 call = syntax_tree(factor)
-                whole = called(call) in WHOLE_TERMS
+                whole = called(call) in WHOLE_TERMS and factor not in covariates
                 if whole and len(term.factors) > 1:
                     raise SpecificationError(
                         f"{called(call)}() cannot interact with another term. For coefficients "
@@ -177,7 +224,7 @@ def _network_terms(
 ) -> list[Term]:
     """Return the terms of one call of own() or nbr()."""
     name, alpha = call.func.id, spec.alpha
-    extra = ("stage", "role", "neighbors") if name == "nbr" else ()
+    extra = _NEIGHBOR_OPTIONS if name == "nbr" else ()
     args, options = env.arguments(call, "by_group", *extra)
     if not args:
         raise SpecificationError(f"{name}() needs its lags, as in {name}(1, 2).")
@@ -190,16 +237,23 @@ def _network_terms(
             raise SpecificationError(f"With alpha={alpha!r}, alpha is by edge, not by group.")
         terms = [own_term(lag, alpha) for lag in lags]
     else:
-        within = within_group(options.get("neighbors", spec.neighbors), groups)
-        hoods = [
-            Neighborhood(integer("stage", stage, 1, MAX_STAGE), _role(role), within)
-            for stage in _as_list(options.get("stage", 1))
-            for role in _as_list(options.get("role"))
-        ]
-        if not hoods:
-            raise SpecificationError("stage and role cannot be empty lists.")
+        hoods = _neighborhoods(options, groups, spec)
         terms = [neighbor_term(lag, hood) for lag in lags for hood in hoods]
     return [part for term in terms for part in by_group(term, groups if grouped else None)]
+
+
+def _neighborhoods(
+    options: Mapping[str, Any], groups: Groups | None, spec: Specification
+) -> list[Neighborhood]:
+    within = within_group(options.get("neighbors", spec.neighbors), groups)
+    hoods = [
+        Neighborhood(integer("stage", stage, 1, MAX_STAGE), _role(role), within)
+        for stage in _as_list(options.get("stage", 1))
+        for role in _as_list(options.get("role"))
+    ]
+    if not hoods:
+        raise SpecificationError("stage and role cannot be empty lists.")
+    return hoods
 
 
 def _in_order(terms: Iterable[Term]) -> list[Term]:

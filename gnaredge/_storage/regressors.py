@@ -11,6 +11,7 @@ from gnaredge._design.formula.design_info import Column, Factor, Formula
 from gnaredge._design.formula.expression import Expression
 from gnaredge._design.formula.long_table import Keys
 from gnaredge._design.regressors import KeywordDesign, Regressors
+from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.labels import describe_labels, rebuild_labels
 from gnaredge._tools.limits import MAX_LAG
@@ -138,7 +139,10 @@ def _describe_factor(factor: Factor, arrays: Arrays) -> dict[str, Any]:
         for sample in expression.learnt
     ]
     levels = None if factor.levels is None else describe_labels(factor.levels)
-    return {"name": factor.name, "expression": expression.code, "levels": levels, "learnt": learnt}
+    record = {"name": factor.name, "expression": expression.code, "levels": levels}
+    hood = {} if factor.hood is None else {"of_neighbors": True, **vars(factor.hood)}
+    unfitted = {"reduced": True, "unfitted": factor.unfitted} if factor.unfitted else {}
+    return {**record, "learnt": learnt, **hood, **unfitted}
 
 
 def _rebuild_factor(record: Record) -> Factor:
@@ -150,7 +154,13 @@ def _rebuild_factor(record: Record) -> Factor:
     fault = expression.unsavable()
     require(fault is None, f"a term uses {fault}, which a saved fit may not")
     levels = rebuild_labels(record.get("levels", list)) if record.has("levels") else None
-    return Factor(record.get("name", str), expression, levels)
+    hood = None
+    if record.marked("of_neighbors"):
+        hood = Neighborhood(
+            record.count("stage"), record.raw("role"), record.get("own_group", bool)
+        )
+    unfitted = record.count("unfitted") if record.marked("reduced") else 0
+    return Factor(record.get("name", str), expression, levels, hood, unfitted)
 
 
 def _describe_part(factor: int, choice: int | tuple[float, ...], arrays: Arrays) -> dict[str, int]:

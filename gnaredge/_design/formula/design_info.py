@@ -16,10 +16,11 @@ from gnaredge._design.formula.expression import Categorical, Expression, Leaf
 from gnaredge._design.formula.long_table import Keys, LongTable
 from gnaredge._design.groups import factorize
 from gnaredge._estimation.exog_column import UNIT, Covariate
+from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, By, Floats
-from gnaredge.errors import DataError, GNAREdgeError
+from gnaredge.errors import DataError, GNAREdgeError, SpecificationError
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +57,17 @@ class FactorData:
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """An expression whose values are numbers, or else the categories in `levels`."""
+    """An expression whose values are numbers, or else the categories in `levels`.
+
+    With a `hood`, its columns are averaged over those neighbours. The first `unfitted` periods hold
+    categories that no observation of the fit had, which count as missing there.
+    """
 
     name: str
     expression: Expression
     levels: tuple[Any, ...] | None = None
+    hood: Neighborhood | None = None
+    unfitted: int = 0
 
     def columns(self, inputs: FactorData, axes: PanelAxes) -> list[Variable]:
         """Return each column of numbers, or the position of each value in `levels`."""
@@ -87,14 +94,21 @@ class Factor:
             return numbers
         codes, found = factorize(labels_of(value))
         position = {level: i for i, level in enumerate(self.levels)}
-        unseen = [i for i, level in enumerate(found) if level not in position]
-        if unseen:
+        coded = np.array([*(position.get(level, np.nan) for level in found), np.nan])[codes]
+        unseen = np.isnan(coded) & (codes >= 0)
+        if self.unfitted:
+            unseen &= np.nonzero(inputs.complete)[1] >= self.unfitted
+        if unseen.any():
+            new = np.unique(codes[unseen])
+            of_time = self.expression.leaves == [Leaf("time", None, 0)]
             raise DataError(
-                f"{self.name} is {first_five((repr(found[i]) for i in unseen), len(unseen))} for "
-                f"{inputs.where(np.isin(codes, unseen), axes)}, which has no coefficient. Its "
+                f"{self.name} is {first_five((repr(found[i]) for i in new), len(new))} for "
+                f"{inputs.where(unseen, axes)}, which has no coefficient. Its "
                 f"categories are {first_five(map(repr, self.levels), len(self.levels))}."
+                + " For an effect per period that forecasts continue, use time_effects()."
+                * of_time
             )
-        return np.array([*(position[level] for level in found), np.nan])[codes, None]
+        return np.asarray(coded[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +152,10 @@ class Formula:
         ]
         columns, cells = {}, 0
         for column in self.plan:
-            parts = [_part(evaluated[factor], choice) for factor, choice in column.parts]
+            parts = [
+                _neighbor_mean(_part(evaluated[i], choice), self.factors[i], axes)
+                for i, choice in column.parts
+            ]
             columns[column.name] = _product(parts, axes.edges)
             cells += columns[column.name].values.size
             require_memory(8 * cells, "The formula's covariates", "Use fewer interactions.")
@@ -205,10 +222,7 @@ def _series(variable: Variable, values: Floats) -> pd.Series:
 def _broadcast(variables: Sequence[Variable], edges: Edges) -> tuple[Variable, list[Floats]]:
     """Return the smallest kind that holds every variable, and views of them in its shape."""
     kinds = {variable.by for variable in variables} - {"period"}
-    arrays = []
-    for variable in variables:
-        owner = variable.owner(edges) if len(kinds) > 1 else None
-        arrays.append(variable.values if owner is None else variable.values[owner])
+    arrays = [v.by_edge(edges) if len(kinds) > 1 else v.values for v in variables]
     by: By = "edge" if len(kinds) > 1 else next(iter(kinds), "period")
     views = list(np.broadcast_arrays(*arrays))
     return Variable(views[0], by, any(variable.timed for variable in variables)), views
@@ -219,6 +233,32 @@ def _part(columns: Sequence[Variable], choice: int | tuple[float, ...]) -> Varia
         return columns[choice]
     codes = np.nan_to_num(columns[0].values, nan=-1).astype(np.intp)
     return replace(columns[0], values=np.array([*choice, np.nan])[codes])
+
+
+def _neighbor_mean(variable: Variable, factor: Factor, axes: PanelAxes) -> Variable:
+    """Average over the factor's neighbours, if it has any, leaving out their missing values.
+
+    An edge with none left takes the mean of all edges, as a zero would depend on the origin of the
+    covariate's scale. Weights given as a matrix make a sum, and an empty sum is zero.
+    """
+    hood, neighbors = factor.hood, axes.neighbors
+    if hood is None:
+        return variable
+    assert neighbors is not None
+    if not neighbors.sizes(hood).any():
+        raise SpecificationError(f"No edge has the neighbours of {factor.name}. Remove the term.")
+    shape = len(axes.edges), variable.values.shape[1]
+    require_memory(32 * shape[0] * shape[1], factor.name, "Use fewer edges or periods.")
+    values = np.ascontiguousarray(np.broadcast_to(variable.by_edge(axes.edges), shape))
+    seen = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        overall = np.nansum(values, axis=0) / seen.sum(axis=0)
+    means = neighbors.mean(hood, values, not seen.all())
+    if neighbors.weights is not None and neighbors.weights.kind == "matrix":
+        means[:, np.isnan(overall)] = np.nan
+    else:
+        np.copyto(means, overall, where=neighbors.mean(hood, 0 * values + 1, not seen.all()) == 0)
+    return Variable(means, "edge", variable.timed)
 
 
 def _product(parts: Sequence[Variable], edges: Edges) -> Covariate:

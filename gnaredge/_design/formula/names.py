@@ -6,7 +6,7 @@ import copy
 import math
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,6 +93,16 @@ class Environment:
         """Evaluate an argument that does not read the table."""
         return Resolver(self, None).expression(node).evaluate({})[0]
 
+    def reads(self, node: ast.expr, response: str) -> bool:
+        """Tell whether an argument reads the table. Lags from the namespace come first."""
+        if isinstance(node, ast.Starred):
+            return False
+        with suppress(Exception):  # It may call any function, which may raise anything.
+            lags = np.asarray(self.constant(node))
+            if lags.dtype.kind == "i" and lags.size < len(self.frame):
+                return False
+        return bool(Resolver(self, response).expression(node).leaves)
+
     def arguments(self, call: Any, *options: str) -> tuple[list[Any], dict[str, Any]]:
         """Evaluate the arguments of one of our own calls, which takes these keywords."""
         for keyword in call.keywords:
@@ -162,7 +172,9 @@ class Resolver(ast.NodeTransformer):
         if name in WHOLE_TERMS:
             raise UnknownWordError(
                 f"{name}() is a term by itself, and cannot be part of an expression. For "
-                "coefficients by group, pass groups=.",
+                "coefficients by group, pass groups=."
+                + " A covariate's expression goes inside, as in nbr(lag(price))."
+                * (name == "nbr"),
                 name,
             )
         if name in _CALLS and self._response is not None:

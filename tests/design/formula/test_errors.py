@@ -42,7 +42,12 @@ def model(formula, table=TABLE, **options):
         ("value ~ own(1) + date", "date", "Wrap it in C"),
         ("np.sqrt(value) ~ own(1)", "np.sqrt(value)", "as a column first"),
         ("value ~ own(1) + * fuel", "*", "cannot be read"),
-        ("value ~ fuel", "value ~ fuel", "needs own"),
+        ("value ~ 0", "value ~ 0", "no coefficient"),
+        ("value ~ nbr(fuel)", "nbr(fuel)", "same on every edge"),
+        ("value ~ nbr(price, 1)", "nbr(price, 1)", "one covariate"),
+        ("value ~ nbr(prize)", "prize", "Did you mean 'price'"),
+        ("value ~ lag(nbr(price))", "nbr", "goes inside"),
+        ("value ~ own(1) + time_effects('pair')", "time_effects('pair')", "source"),
     ],
 )
 def test_a_mistake_is_underlined(formula, place, message):
