@@ -1,9 +1,11 @@
 """Coefficients with their intervals. Tables have the columns estimate, lower and upper."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from gnaredge._plots import canvas
 from gnaredge._plots.canvas import BLUE, GRAY, INK, SKY, VERMILION
@@ -52,4 +54,37 @@ def caterpillar(table: pd.DataFrame, ax: Axes | None, interval: str, name: str) 
     ax.set(xlim=(-0.01 * len(table), 1.01 * len(table) + 1), ylim=(low - margin, high + margin))
     ax.legend(loc="upper left" if estimates[-1] > 0 else "lower right", edgecolor="none")
     ax.set(title=f"{name} by edge", xlabel="Edges, in order of their estimate", ylabel=name)
+    return figure
+
+
+def rolling(
+    paths: pd.DataFrame,
+    sides: pd.DataFrame,
+    period: Any,
+    window: int,
+    title: str,
+    fig: FigureBase | None,
+) -> Figure:
+    """Draw a panel for each rolling estimate, with its values before and after `period`."""
+    count = paths.shape[1]
+    columns = 1 + (count > 4) + (count > 12)
+    rows = -(-count // columns)
+    size = 4 + 3 * columns, 1.2 + 1.6 * rows
+    figure, panels = canvas.grid(fig, rows, columns, size)
+    time = canvas.time_axis(paths.index)
+    change = time.x[paths.index.get_loc(period)]
+    for ax, name in zip(panels, paths, strict=False):
+        ax.plot(time.x, paths[name], color=BLUE, label=f"Rolling, {window} periods")
+        levels = sides.loc[name, ["before", "after"]].to_numpy().repeat(2)
+        ends = [time.x[0], change, change, time.x[-1]]
+        ax.plot(ends, levels, color=VERMILION, linewidth=1.2, label="Before and after")
+        ax.axvline(change, color=GRAY, linewidth=0.8, linestyle=":")
+        ax.set_ylabel(canvas.text(name))
+        time.label(ax)
+    for ax in panels[count:]:
+        ax.remove()
+    host = panels[0].figure
+    host.suptitle(canvas.text(title))
+    place = "lower center" if figure.get_layout_engine() is None else "outside lower center"
+    host.legend(handles=panels[0].lines[:2], loc=place, ncols=2, frameon=False)
     return figure

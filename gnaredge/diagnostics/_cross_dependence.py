@@ -12,6 +12,7 @@ from gnaredge._fit_state import FitState, cached
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.stage_one import reverse_edges
 from gnaredge._operators.sums import scatter_add
+from gnaredge._tools.advice import advise
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
 from gnaredge.diagnostics.residual_test import DependenceTest, ResidualTest, p_equals
@@ -20,6 +21,7 @@ from gnaredge.errors import EstimationError, GNAREdgeError
 # CD is skewed in short samples, so a nominal 5% would raise false alarms more often than that.
 NOTE_LEVEL = 0.01
 _LEAST_PERIODS = 5
+_ENDS = ("source", "target")  # What the first two kinds of pair share.
 
 
 def cross_dependence(fit: FitState) -> DependenceTest:
@@ -41,12 +43,13 @@ def dependence_if_known(fit: FitState) -> DependenceTest | None:
 @cached
 def _test_or_reason(fit: FitState) -> DependenceTest | str:
     try:
-        return _both_tests(residual_series_of(fit, "all"), fit.model_data.edges.network)
+        series = residual_series_of(fit, "all")
+        return _both_tests(series, fit.model_data.edges.network, fit.spec.time_effects)
     except EstimationError as error:
         return str(error)
 
 
-def _both_tests(series: ResidualSeries, network: EdgeList) -> DependenceTest:
+def _both_tests(series: ResidualSeries, network: EdgeList, effects: bool | str) -> DependenceTest:
     """Run both tests on every edge's residuals."""
     usable = series.varies & (series.counts >= _LEAST_PERIODS)
     present = series.observed & usable[:, None]
@@ -58,7 +61,8 @@ def _both_tests(series: ResidualSeries, network: EdgeList) -> DependenceTest:
     scale = np.sqrt(np.divide(counts, series.squares, out=np.zeros(len(counts)), where=usable))
     z = series.deviations * scale[:, None]
     products = (np.square(z.sum(axis=0)).sum() - counts[usable].sum()) / 2
-    cd = float(products / np.sqrt(per_period @ (per_period - 1) / 2))
+    n_pairs = per_period @ (per_period - 1) / 2
+    cd = float(products / np.sqrt(n_pairs))
 
     pairs = _PairSums(network)
     sums = pairs(z)
@@ -69,11 +73,18 @@ def _both_tests(series: ResidualSeries, network: EdgeList) -> DependenceTest:
         expected = pairs(np.ones((len(z), 1))) * z.shape[1]
     else:
         expected = pairs(present.astype(np.float64))
+    if effects:
+        # Effects force the sums over the pairs that they span, and shift all others alike.
+        forced = [kind for kind, name in enumerate(_ENDS) if effects in (name, "both")]
+        forced = forced if network.directed else [0] * bool(forced)
+        others = max(n_pairs - expected[forced].sum(), 1.0)
+        sums -= expected * (products - sums[forced].sum()) / others
+        expected[forced] = 0.0
     return DependenceTest(
         "Pesaran's CD",
         "the residuals are uncorrelated across edges",
         cd,
-        float(2 * stats.norm.sf(abs(cd))),
+        np.nan if effects else float(2 * stats.norm.sf(abs(cd))),
         n_periods,
         None,
         _shared_nodes(sums, pairs(z), expected, n_periods),
@@ -146,13 +157,22 @@ def _too_little(series: ResidualSeries, n_edges: int, n_periods: int) -> str:
 
 def dependence_notes(fit: FitState) -> list[str]:
     """Return the warning that the summary needs, if any, with the call that answers it."""
-    allowed = fit.estimates.cov_type.independent == "period"
+    cov_type, effects = fit.estimates.cov_type, fit.spec.time_effects
+    allowed = cov_type.shared_shocks or (cov_type.node_shocks and effects)
     test = None if allowed else dependence_if_known(fit)
     if test is None or test.joint_pvalue >= NOTE_LEVEL:
         return []
-    evidence = f"Pesaran's CD = {test.statistic:.1f}, {p_equals(test.pvalue)}"
+    common = f"Pesaran's CD = {test.statistic:.1f}, {p_equals(test.pvalue)}"
+    if cov_type.node_shocks:
+        # Shocks at nodes raise CD too, so this is a caution and not a finding.
+        return [
+            f"These standard errors allow for shocks at nodes, but not for one that all edges "
+            f"share ({common}). " + advise("Absorb it with {time_effects}.", time_effects=True)
+        ] * (test.statistic > 0 and test.pvalue < NOTE_LEVEL)
+    found = [] if effects else [common]
     if test.shared_nodes is not None:
-        evidence += f"; shared nodes, {p_equals(test.shared_nodes.pvalue)}"
+        found.append(f"shared nodes, {p_equals(test.shared_nodes.pvalue)}")
+    evidence = "; ".join(found)
     cure = 'Use fit(cov_type="jackknife").'
     if fit.spec.loss == "huber" and not per_edge_terms(fit.spec.terms):
         cure = 'Use fit(cov_type="jackknife", loss="huber").'

@@ -13,7 +13,7 @@ from gnaredge._data.edges import Edges
 from gnaredge._fit_state import FitState
 from gnaredge._tools.checks import first_five, generator, integer, one_of, significance
 from gnaredge._tools.types import Floats, Seed
-from gnaredge.diagnostics._residuals import is_all, residual_series_of
+from gnaredge.diagnostics._residuals import is_all, period_means, residual_series_of
 from gnaredge.diagnostics._series_tests import autocorrelations
 from gnaredge.diagnostics._worst_fits import misfit
 from gnaredge.errors import DataError, InputTypeError, SpecificationError, UnsupportedError
@@ -112,7 +112,8 @@ def _unit(fit: FitState) -> str:
 def _residual_series(fit: FitState, edge: object) -> pd.Series:
     """Return the mean residual or one edge's, named for a title."""
     if edge is None:
-        return pd.Series(fit.mean_resid, fit.model_data.response_index, name="Mean residual")
+        name, means = period_means(fit)
+        return pd.Series(means, fit.model_data.response_index, name=name.capitalize())
     if is_all(edge):
         raise SpecificationError("This figure shows one series. Give one edge, or leave edge out.")
     model_data = fit.model_data

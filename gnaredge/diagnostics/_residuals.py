@@ -20,7 +20,7 @@ class ResidualSeries:
     """Series less their means, as (series, periods) with 0 for missing.
 
     `varies` is False for a series that is constant up to rounding. `edges` is set if there is a
-    series for every edge.
+    series for every edge. `season` is the length of the season, if there is one.
     """
 
     name: str
@@ -30,6 +30,7 @@ class ResidualSeries:
     squares: Floats
     varies: Bools
     edges: Edges | None
+    season: int | None
 
     def testable(self, least: int, test: str, cure: str = "Use more periods.") -> Bools:
         """Mark the series with `least` periods that vary. Refuse if none, and warn if not all."""
@@ -63,13 +64,26 @@ def is_all(edge: object) -> bool:
     return isinstance(edge, str) and edge == "all"
 
 
+def period_means(fit: FitState) -> tuple[str, Floats]:
+    """Name and return each period's mean residual.
+
+    Time effects make that zero, so the mean one-step error, which holds their surprise, stands in.
+    """
+    if not fit.spec.time_effects:
+        return "mean residual", fit.mean_resid
+    counts = np.count_nonzero(~np.isnan(fit.innovations), axis=0)
+    return "mean error", np.nansum(fit.innovations, axis=0) / np.where(counts > 0, counts, np.nan)
+
+
 def residual_series_of(fit: FitState, edge: object) -> ResidualSeries:
     """Return the mean residual for None, every edge's residuals for "all", or else one edge's."""
     model_data, totals = fit.model_data, fit.sums
     residuals, responses = fit.residuals, fit.responses
     typical = np.sqrt(totals.response_squares / totals.nobs)
+    season = fit.spec.period or model_data.timeline.season
     if edge is None:
-        return _centered("the mean residual", fit.mean_resid[None], typical, None)
+        name, means = period_means(fit)
+        return _centered(f"the {name}", means[None], typical, None, season)
     if is_all(edge):
         rows, name, edges = slice(None), "every edge's residual", model_data.edges
     else:
@@ -79,11 +93,11 @@ def residual_series_of(fit: FitState, edge: object) -> ResidualSeries:
     sizes = np.fmax(np.fmax.reduce(responses[rows], 1), -np.fmin.reduce(responses[rows], 1))
     # In an exact fit, the rounding of the largest edges spreads to the smallest.
     exact = totals.rss <= _ROUNDING**2 * totals.response_squares
-    return _centered(name, residuals[rows], np.inf if exact else sizes, edges)
+    return _centered(name, residuals[rows], np.inf if exact else sizes, edges, season)
 
 
 def _centered(
-    name: str, values: Floats, size: Floats | float, edges: Edges | None
+    name: str, values: Floats, size: Floats | float, edges: Edges | None, season: int | None
 ) -> ResidualSeries:
     observed = ~np.isnan(values)
     counts = np.count_nonzero(observed, axis=1)
@@ -92,4 +106,4 @@ def _centered(
     np.subtract(deviations, means[:, None], out=deviations, where=observed)
     squares = np.einsum("et,et->e", deviations, deviations)
     varies = np.sqrt(squares / np.maximum(counts, 1)) > _ROUNDING * np.fmax(size, np.abs(means))
-    return ResidualSeries(name, deviations, observed, counts, squares, varies, edges)
+    return ResidualSeries(name, deviations, observed, counts, squares, varies, edges, season)

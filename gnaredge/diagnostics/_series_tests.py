@@ -75,10 +75,15 @@ def autocorrelations(series: ResidualSeries, nlags: object) -> pd.Series | pd.Da
 
 
 def lag_count(series: ResidualSeries, name: str, lags: object, least: int) -> int:
-    """Check a number of lags. The default is a fifth of the periods, and at most 10."""
-    if lags is None:
-        return max(1, min(10, int(series.counts.max()) // 5))
-    return integer(name, lags, least)
+    """Check a number of lags.
+
+    The default is a fifth of the periods, up to 10; or one more than the season, if that is more
+    and at most half the periods.
+    """
+    if lags is not None:
+        return integer(name, lags, least)
+    periods, past_season = int(series.counts.max()), (series.season or 0) + 1
+    return max(1, min(10, periods // 5), past_season if 2 * past_season <= periods else 0)
 
 
 def _correlations(series: ResidualSeries, usable: Bools, last: int) -> tuple[Floats, Ints]:

@@ -7,12 +7,12 @@ from typing import Any
 
 from gnaredge._data.spacing import period_text
 from gnaredge._fit_state import FitState
-from gnaredge.diagnostics import _series_tests
+from gnaredge.diagnostics import _pooled_tests, _series_tests
 from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_notes
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
 from gnaredge.diagnostics._worst_fits import worst_edges, worst_periods
 from gnaredge.diagnostics.residual_test import ResidualTest
-from gnaredge.errors import EstimationError, InferenceWarning
+from gnaredge.errors import EstimationError, InferenceWarning, UnsupportedError
 from gnaredge.tables import Summary, Table, number
 
 _WORST = 5
@@ -33,7 +33,14 @@ def diagnostic_summary(fit: FitState, lags: object) -> Summary:
     }
     rows: Rows = []
     for name, test in tests.items():
-        rows += _attempt(f"Mean residual: {name}", partial(_one, test, mean), notes)
+        label = f"{mean.name.removeprefix('the ').capitalize()}: {name}"
+        rows += _attempt(label, partial(_one, partial(test, mean)), notes)
+    pooled: dict[str, Callable[[], ResidualTest]] = {
+        "skewness and kurtosis": partial(_pooled_tests.normality, fit),
+        "serial correlation": partial(_pooled_tests.serial_correlation, fit, last),
+    }
+    for name, run in pooled.items():
+        rows += _attempt(f"Pooled: {name}", partial(_one, run), notes)
     rows += _attempt("Across edges: Pesaran's CD", partial(_dependence, fit, notes), notes)
     tables = [Table(rows, ["", "statistic", "df", "p-value"], "GNAR-edge Residual Diagnostics")]
 
@@ -48,7 +55,7 @@ def diagnostic_summary(fit: FitState, lags: object) -> Summary:
 def _attempt(label: str, rows: Callable[[str], Rows], notes: list[str]) -> Rows:
     try:
         return rows(label)
-    except EstimationError as error:
+    except (EstimationError, UnsupportedError) as error:
         if str(error) not in notes:
             notes.append(str(error))
         return [(label, "not run", "", f"see [{notes.index(str(error)) + 1}]")]
@@ -58,8 +65,8 @@ def _row(label: str, test: ResidualTest) -> tuple[str, ...]:
     return label, number(test.statistic, 3), str(test.df or ""), f"{test.pvalue:.3f}"
 
 
-def _one(test: Callable[[ResidualSeries], Any], series: ResidualSeries, label: str) -> Rows:
-    return [_row(label, test(series))]
+def _one(test: Callable[[], ResidualTest], label: str) -> Rows:
+    return [_row(label, test())]
 
 
 def _dependence(fit: FitState, notes: list[str], label: str) -> Rows:
@@ -67,10 +74,22 @@ def _dependence(fit: FitState, notes: list[str], label: str) -> Rows:
 
     def shared_nodes(label: str) -> Rows:
         if test.shared_nodes is None:
-            raise EstimationError("No two edges with residuals in the same period share a node.")
+            raise EstimationError(
+                "No two edges with residuals in the same period share a node"
+                + (", other than those that time effects tie." if fit.spec.time_effects else ".")
+            )
         return [_row(label, test.shared_nodes)]
 
-    return [_row(label, test), *_attempt("Across edges: shared nodes", shared_nodes, notes)]
+    def common(label: str) -> Rows:
+        if fit.spec.time_effects:
+            raise EstimationError(
+                "Time effects absorb what all edges share, so CD does not apply, and the tests of "
+                "the mean look at the one-step errors, which hold the surprise in those effects."
+            )
+        return [_row(label, test)]
+
+    second = "Across edges: shared nodes"
+    return [*_attempt(label, common, notes), *_attempt(second, shared_nodes, notes)]
 
 
 def _rejections(test: Callable[[ResidualSeries], Any], series: ResidualSeries, label: str) -> Rows:

@@ -1,5 +1,7 @@
 """What the tests of residuals return."""
 
+import html
+import math
 from dataclasses import dataclass
 
 __all__ = ["DependenceTest", "ResidualTest"]
@@ -17,7 +19,7 @@ class ResidualTest:
     nobs : int
         The periods that the test used.
     df : int or None
-        The degrees of freedom, if the statistic is chi-squared.
+        The degrees of freedom, if the statistic is chi-squared or nearly so.
     """
 
     name: str
@@ -30,6 +32,9 @@ class ResidualTest:
     def __repr__(self) -> str:
         return f"{self._line()}\nNull hypothesis: {self.null} ({self.nobs:,} periods)."
 
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
     def _line(self) -> str:
         df = "" if self.df is None else f", df = {self.df}"
         return f"{self.name}: statistic = {self.statistic:.4f}{df}, {p_equals(self.pvalue)}"
@@ -38,6 +43,8 @@ class ResidualTest:
 @dataclass(frozen=True, repr=False)
 class DependenceTest(ResidualTest):
     """Pesaran's CD test, whose `statistic` and two-sided `pvalue` these are, and a second test.
+
+    Time effects force the sum behind CD, so that `pvalue` is then NaN.
 
     Attributes
     ----------
@@ -51,10 +58,10 @@ class DependenceTest(ResidualTest):
     def joint_pvalue(self) -> float:
         """The two tests together, by Bonferroni's rule.
 
-        CD counts only if it is positive, since seasonal and time effects push it below zero even
-        when the innovations are independent.
+        CD counts only if it is positive, since seasonal effects push it below zero even when the
+        innovations are independent.
         """
-        pvalue = self.pvalue if self.statistic > 0 else 1.0
+        pvalue = self.pvalue if self.statistic > 0 and not math.isnan(self.pvalue) else 1.0
         if self.shared_nodes is None:
             return pvalue
         return min(1.0, 2 * min(pvalue, self.shared_nodes.pvalue))
@@ -68,4 +75,6 @@ class DependenceTest(ResidualTest):
 
 def p_equals(pvalue: float) -> str:
     """Write a p-value for a sentence."""
+    if math.isnan(pvalue):
+        return "no p-value"
     return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.4f}"
