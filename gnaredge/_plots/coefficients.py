@@ -85,6 +85,6 @@ def rolling(
         ax.remove()
     host = panels[0].figure
     host.suptitle(canvas.text(title))
-    place = "lower center" if figure.get_layout_engine() is None else "outside lower center"
+    place: Any = "lower center" if figure.get_layout_engine() is None else "outside lower center"
     host.legend(handles=panels[0].lines[:2], loc=place, ncols=2, frameon=False)
     return figure
