@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import fft, stats
 
 from gnaredge._data.spacing import period_text
 from gnaredge._data.transforms import Difference, is_a
@@ -206,7 +206,7 @@ class Comparison:
             f"Errors are in the input's units{scale}.",
             f"The ratio is the model's RMSE over that of {REFERENCE}: above 1, {REFERENCE} is "
             "better. The Diebold-Mariano test of equal accuracy is two-sided, on each origin's "
-            "mean squared error, with the small-sample correction."
+            "mean squared error, and allows for forecasts that overlap."
             + " It needs more origins than steps."
             * (len(self._origins) <= len(self._steps)),
         ]
@@ -250,21 +250,18 @@ def _nanmean(values: Floats, axis: int | tuple[int, ...] | None = None) -> Any:
 def diebold_mariano(differences: Floats, horizon: int) -> tuple[float, float]:
     """Test that a series of loss differences has mean zero. NaN marks an origin to skip.
 
-    Returns the statistic with the small-sample correction of Harvey, Leybourne and Newbold, and
-    its two-sided p-value from Student's t. Both are NaN without more origins than steps.
+    Over one step this is the t test. Over more, forecasts overlap, so the variance is the mean
+    square of the series' slowest cosine components (Lazarus, Lewis, Stock and Watson, 2018), two
+    for every three spans of `horizon` origins. The statistic is then t, with that many degrees of
+    freedom. It and its two-sided p-value are NaN without more origins than steps.
     """
-    n = int(np.count_nonzero(~np.isnan(differences)))
-    if n <= horizon or not np.isfinite(centre := float(_nanmean(differences))):
+    known = differences[~np.isnan(differences)]
+    if len(known) <= horizon or not np.isfinite(known).all():
         return np.nan, np.nan
-    size = float(np.nanmax(np.abs(differences))) or 1.0
-    deviations = np.nan_to_num(differences - centre) / size
-    lags = np.arange(1, horizon)
-    covariances = np.array([deviations[lag:] @ deviations[:-lag] for lag in lags])
-    variance = deviations @ deviations + 2 * covariances.sum()
-    if variance <= 0:
-        # Equal weights can give a negative variance, which Bartlett's cannot.
-        variance = deviations @ deviations + 2 * covariances @ (1 - lags / horizon)
-    if variance <= 0:
+    df = len(known) - 1 if horizon == 1 else max(1, round(2 * len(known) / (3 * horizon)))
+    cosines = fft.dct(known / (np.abs(known).max() or 1.0), norm="ortho")
+    spread = np.sqrt(np.mean(cosines[1 : df + 1] ** 2))
+    if spread < 1e-14:
         return np.nan, np.nan
-    statistic = centre / size * np.sqrt((n - horizon) * (n - horizon + 1) / variance)
-    return float(statistic), float(2 * stats.t.sf(abs(statistic), n - 1))
+    statistic = float(cosines[0] / spread)
+    return statistic, float(2 * stats.t.sf(abs(statistic), df))

@@ -6,13 +6,11 @@ import igraph
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from gnaredge import GNAREdge, compare, select_order, sparsify
 from gnaredge.errors import DataError, GNAREdgeError, SpecificationError
-from gnaredge.evaluation.comparison import diebold_mariano
 from tests.dense import random_frame
 
 SCALED = ("diff", "scale")
@@ -60,16 +58,6 @@ def test_the_one_step_test_is_a_paired_t_test_of_the_periods_losses():
     losses = (result.errors**2).mean(axis=1)
     expected = stats.ttest_rel(losses["naive"], losses["gnar-edge"]).pvalue
     assert result.table.loc["naive", "dm_pvalue"] == pytest.approx(expected)
-
-
-def test_the_multi_step_test_is_a_corrected_hac_test():
-    d = np.convolve(np.random.default_rng(0).normal(0.2, size=32), np.ones(3), "valid")
-    kernel = {"maxlags": 2, "kernel": "uniform", "use_correction": False}
-    plain = sm.OLS(d, np.ones(30)).fit(cov_type="HAC", cov_kwds=kernel).tvalues[0]
-    statistic = plain * np.sqrt((30 + 1 - 2 * 3 + 3 * 2 / 30) / 30)
-    assert_allclose(diebold_mariano(d, 3), (statistic, 2 * stats.t.sf(abs(statistic), 29)))
-    assert np.isnan(diebold_mariano(d[:3], 3)).all()
-    assert np.isfinite(diebold_mariano(np.tile([2.0, -1.0], 5), 2)).all()
 
 
 def test_breakdowns_regroup_the_errors():
