@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 from pandas import offsets
 
-from gnaredge._data.spacing import Spacing, days_in
+from gnaredge._data.spacing import Spacing, days_in, period_text
 from gnaredge._data.timeline import Timeline
+from gnaredge._tools.advice import advise
+from gnaredge._tools.checks import warn
 from gnaredge._tools.types import Floats, Ints
+from gnaredge.errors import DataWarning
 
 _WEEKS, _DAYS, _LEAP_DAY = 52, 365, 60
 
@@ -26,6 +29,26 @@ def season_positions(timeline: Timeline, period: int, steps: int = 0) -> Ints:
     index = timeline.continued(steps)
     dated = dated_positions(timeline, index, period, first_moment(timeline))
     return np.arange(len(index)) % period if dated is None else dated
+
+
+def warn_of_slipped_season(timeline: Timeline, lags: Iterable[int], steps: int) -> None:
+    """Warn if a forecast undoes a seasonal difference across a change of the clocks or a holiday.
+
+    A difference reaches back a fixed number of rows. Of weeks and days, that is still about a year.
+    """
+    if steps < 1 or (days_in(timeline.offset) or 0) >= 1:
+        return
+    for lag in set(lags) - {1}:
+        places = season_positions(timeline, lag, steps)[-(steps + lag) :]
+        slipped = np.flatnonzero(places[lag:] != places[:-lag])
+        if len(slipped):
+            warn(
+                f"'seasonal_diff' reaches back {lag:,} rows, which from "
+                f"{period_text(timeline.future(steps)[slipped[0]])} is another place in the "
+                "season, after a change of the clocks or a holiday. "
+                + advise("In its place, {seasonal} follows the dates.", seasonal=True),
+                DataWarning,
+            )
 
 
 def working_days(timeline: Timeline, steps: int = 0, holidays: Iterable[str] = ()) -> Floats:

@@ -1,5 +1,7 @@
 """Seasons follow the dates, and integers that spell dates follow the calendar."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,6 +102,17 @@ def test_a_pattern_by_date_is_forecast_on_its_dates(name, formula, tmp_path):
         assert_allclose(fit.forecast(40), df.iloc[-40:], atol=1e-3)
         assert_allclose(fit.append(df.iloc[-40:-9]).forecast(9), df.iloc[-9:], atol=1e-3)
         assert_allclose(fit.apply(df.iloc[-20:-9]).forecast(9), df.iloc[-9:], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["keywords", "formula"])
+def test_a_fit_of_the_first_release_still_counts_rows(name, tmp_path):
+    """These files hold hours from 29 March to 2 April 2024 in London, over a change of clocks."""
+    old = gnaredge.load(Path(__file__).parents[1] / "storage/counted_version1" / f"{name}.gnar")
+    old.save(tmp_path / "again.gnar")
+    rows, params = old.model.endog, old.params
+    drift = params.get("const", 0) + params.get(f"s({len(rows) % 24 + 1},24)", 0)
+    for fit in old, gnaredge.load(tmp_path / "again.gnar"):
+        assert_allclose(fit.forecast().iloc[0], params["alpha.L1"] * rows[-1] + drift)
 
 
 def test_hours_have_a_second_season_and_days_their_working_days():
