@@ -11,12 +11,21 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 import gnaredge
-from gnaredge import _coefficient_tables, _inference, _new_data, _storage
+from gnaredge import _coefficient_tables, _inference, _long_run, _new_data, _storage
 from gnaredge._fit_state import FitState, fit_model
 from gnaredge._summary import summarize
 from gnaredge._tools.checks import flag, significance
 from gnaredge._tools.types import Floats, Seed
-from gnaredge.diagnostics import DependenceTest, _figures, _series_tests, _worst_fits
+from gnaredge.diagnostics import (
+    BreakTest,
+    DependenceTest,
+    _breaks,
+    _figures,
+    _likelihood_ratio,
+    _pooled_tests,
+    _series_tests,
+    _worst_fits,
+)
 from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_if_known
 from gnaredge.diagnostics._residuals import residual_series_of
 from gnaredge.diagnostics._summary import diagnostic_summary
@@ -146,12 +155,12 @@ class GNAREdgeResults(LikelihoodModelResults):
 
     @property
     def llf(self) -> float:
-        """The Gaussian log-likelihood, given the first periods, on the transformed scale."""
+        """The Gaussian log-likelihood, given the first periods, of the data in their own units."""
         return self._fit.llf
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. As in `AutoReg`, the variance counts as a parameter."""
+        """Akaike's criterion. The variance and any learnt means and scales count as parameters."""
         return self._fit.criteria["aic"]
 
     @property
@@ -315,6 +324,59 @@ class GNAREdgeResults(LikelihoodModelResults):
         return _inference.wald_test_terms(
             self._fit, skip_single, extra_constraints, combine_terms, scalar
         )
+
+    def long_run(self, alpha: float = 0.05, *, feedback: bool = True) -> pd.DataFrame:
+        """Return the long-run effects of neighbours and covariates, with 1 − `alpha` intervals.
+
+        A row adds up one regressor's lags, on the transformed scale. For neighbours it is
+        Σβ / (1 − Σα): where an edge settles if their mean stays one unit higher. A covariate that
+        stays one unit higher on every edge gives Σγ / (1 − Σα − Σβ), or the mean over edges if
+        their coefficients or neighbours differ. Errors are by the delta method.
+
+        Parameters
+        ----------
+        alpha : float
+        feedback : bool
+            If false, the neighbours are held still, so that a covariate gives Σγ / (1 − Σα).
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), lags=2, transform="center").fit("jackknife")
+        >>> res.long_run().loc["beta.S1"].index.tolist()
+        ['effect', 'std_err', 'pvalue', 'lower', 'upper']
+        """
+        return _long_run.long_run(self._fit, alpha, feedback)
+
+    def compare_lr_test(self, restricted: "GNAREdgeResults") -> tuple[float, float, float]:
+        """Test a nested fit to the same observations by the likelihood ratio.
+
+        Returns the statistic, its p-value and its degrees of freedom, as statsmodels does. It
+        assumes independent innovations; `wald_test` follows `cov_type`.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> flights = datasets.load_flights()
+        >>> GNAREdge(flights, lags=2).fit().compare_lr_test(GNAREdge(flights, hold_back=2).fit())[2]
+        2
+        """
+        return _likelihood_ratio.compare_lr_test(self._fit, restricted)
+
+    def compare_criteria(self, other: "GNAREdgeResults") -> pd.DataFrame:
+        """Return `llf`, `aic`, `bic` and `hqic` of two fits, or say why they cannot be compared.
+
+        The transforms may differ, but not the observations.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> flights = datasets.load_flights()
+        >>> plain, bent = GNAREdge(flights).fit(), GNAREdge(flights, transform="asinh").fit()
+        >>> bent.compare_criteria(plain).columns.tolist()
+        ['this', 'other', 'difference']
+        """
+        return _likelihood_ratio.compare_criteria(self._fit, other)
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
@@ -533,7 +595,9 @@ class GNAREdgeResults(LikelihoodModelResults):
 
     # Diagnostics
 
-    def test_normality(self, method: str = "shapiro-wilk", *, edge: Any = None) -> Any:
+    def test_normality(
+        self, method: str = "shapiro-wilk", *, edge: Any = None, pooled: bool = False
+    ) -> Any:
         """Test whether residuals are normal.
 
         Parameters
@@ -542,6 +606,9 @@ class GNAREdgeResults(LikelihoodModelResults):
             Jarque-Bera's p-value is asymptotic, and rough in short samples.
         edge : optional
             One edge, as a label, a pair or "A->B"; or "all". By default, the mean residual.
+        pooled : bool
+            Test the skewness and kurtosis of all edges at once, whatever `method`. This has far
+            more power, and allows for shared shocks.
 
         Returns
         -------
@@ -555,17 +622,23 @@ class GNAREdgeResults(LikelihoodModelResults):
         >>> res.test_normality(edge="SFO->LAX").pvalue < 0.01
         True
         """
-        return _series_tests.normality(residual_series_of(self._fit, edge), method)
+        return _pooled_tests.test_normality(self._fit, method, edge, pooled)
 
-    def test_serial_correlation(self, lags: int | None = None, *, edge: Any = None) -> Any:
+    def test_serial_correlation(
+        self, lags: int | None = None, *, edge: Any = None, pooled: bool = False
+    ) -> Any:
         """Test residuals for autocorrelation, by Ljung-Box with `lags` degrees of freedom.
 
         Parameters
         ----------
         lags : int, optional
-            The last lag. By default a fifth of the periods, and at most 10.
+            The last lag. By default a fifth of the periods, up to 10; or one more than the season,
+            if that is more and at most half the periods.
         edge : optional
             One edge, as a label, a pair or "A->B"; or "all". By default, the mean residual.
+        pooled : bool
+            Test all edges at once, at the first `lags` lags that the model lacks. This has far
+            more power, and allows for shared shocks and for each edge's mean.
 
         Returns
         -------
@@ -581,7 +654,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         >>> res.test_serial_correlation(7, edge="all").columns.tolist()
         ['statistic', 'pvalue', 'nobs', 'df']
         """
-        return _series_tests.ljung_box(residual_series_of(self._fit, edge), lags)
+        return _pooled_tests.test_serial_correlation(self._fit, lags, edge, pooled)
 
     def acf(self, nlags: int | None = None, *, edge: Any = None) -> pd.Series | pd.DataFrame:
         """Return the autocorrelations of residuals at lags 0 to `nlags`.
@@ -614,6 +687,38 @@ class GNAREdgeResults(LikelihoodModelResults):
         (True, True)
         """
         return cross_dependence(self._fit)
+
+    def test_break(
+        self, names: Any = None, *, trim: float = 0.15, window: int | None = None, seed: Seed = 0
+    ) -> BreakTest:
+        """Find the most likely period of one change in the coefficients, and test it.
+
+        The test allows for shocks that edges share, whatever `cov_type`.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The coefficients to test. By default, every α and β that edges share.
+        trim : float
+            The share of the periods at each end in which no change is tried.
+        window : int, optional
+            The periods behind each rolling estimate. By default a fifth of them.
+        seed : int or Generator
+            For the 999 shuffles of the periods that give the p-value.
+
+        Returns
+        -------
+        BreakTest
+            With `period`, `pvalue`, `params`, `rolling` and `plot()`.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform=("center", "scale")).fit()
+        >>> res.test_break().rolling.columns.tolist()
+        ['alpha.L1', 'beta.L1.S1']
+        """
+        return _breaks.test_break(self._fit, names, trim, window, seed)
 
     def worst_edges(self, n: int | None = 10) -> pd.DataFrame:
         """Return the `n` edges with the largest RMSE, worst first; or all, for None.
@@ -668,7 +773,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         Parameters
         ----------
         lags : int, optional
-            The last lag of the ACF. By default a fifth of the periods, and at most 10.
+            The last lag of the ACF. By default as in `test_serial_correlation`.
         fig : Figure, optional
             An empty figure to draw on.
         figsize : (float, float), optional
