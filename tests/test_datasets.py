@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gnaredge.datasets import load_flights
+from gnaredge.datasets import load_airports, load_flights
 
 
 def test_the_complete_routes_are_those_of_all_routes_without_a_gap():
@@ -21,6 +21,16 @@ def test_a_cell_is_the_exact_mean_of_the_source_records():
     delays = [0, 16, 29, 67, -3, -12, -9, 69, -19, 0, 57, -1, 47, 15, 20, 10, 49, 48, -6, 54]
     delays += [-19, -24, 39]
     assert load_flights().loc["2001-01-01", ("ATL", "ORD")] == sum(delays) / len(delays)
+
+
+def test_an_airport_averages_its_departures_on_the_routes_with_gaps():
+    airports, daily, every = load_airports(), load_flights(), load_flights(complete=False)
+    occasional = every.drop(columns=daily.columns).T.groupby(level="source")
+    low, high = (x.T[airports.columns] for x in (occasional.min(), occasional.max()))
+    assert airports.index.equals(daily.index)
+    assert airports.columns.isin(daily.columns.get_level_values("source")).all()
+    assert airports.isna().equals(low.isna())
+    assert not ((airports < low - 1e-12) | (airports > high + 1e-12)).any(axis=None)
 
 
 def test_each_call_gives_a_new_frame():

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gnaredge._tools.checks import flag as _flag
 
-__all__ = ["load_flights"]
+__all__ = ["load_airports", "load_flights"]
 
 
 def load_flights(complete: bool = True) -> pd.DataFrame:
@@ -40,12 +40,47 @@ def load_flights(complete: bool = True) -> pd.DataFrame:
     ('ABE', 'MCO')
     """
     only_complete = _flag("complete", complete)
+    total, count = _flights()
+    mean = (total / count).loc[:, count.all().to_numpy() | (not only_complete)]
+    ends = [mean.columns.get_level_values(end) for end in ("source", "target")]
+    return mean.set_axis(pd.MultiIndex.from_arrays(ends), axis=1)
+
+
+def load_airports() -> pd.DataFrame:
+    """Load a daily series for the nodes of `load_flights`: delays on airports' occasional routes.
+
+    Those are the routes without a flight on every day, so no flight is in both frames.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The mean delay in minutes of an airport's departures on such routes, NaN on a day without
+        one: a row for each of 181 days, and a column for each airport that has some on most days.
+
+    Examples
+    --------
+    >>> from gnaredge.datasets import load_airports
+    >>> load_airports().shape
+    (181, 137)
+    """
+    total, count = _flights()
+    occasional = ~count.all()
+    total, count = (x.loc[:, occasional].T.groupby(level="source").sum().T for x in (total, count))
+    nodes = occasional.index[~occasional].get_level_values("source")
+    keep = ((count > 0).mean() > 0.5) & count.columns.isin(nodes)
+    return (total / count).loc[:, keep].rename_axis(columns="airport")
+
+
+def _flights() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the minutes of delay and the number of flights, as days × routes."""
     with (_resources.files(__name__) / "flights.npz").open("rb") as file, np.load(file) as stored:
         arrays = dict(stored)
-    keep = arrays["flights"].all(axis=1) if only_complete else slice(None)
-    total, count = arrays["total_delay"][keep], arrays["flights"][keep]
-    mean = np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0, dtype=float)
-    ends = [arrays["airports"][arrays[end][keep]] for end in ("source", "target")]
+    ends = [arrays["airports"][arrays[end]] for end in ("source", "target")]
     routes = pd.MultiIndex.from_arrays(ends, names=["source", "target"])
-    days = pd.date_range(str(arrays["first_day"]), periods=mean.shape[1], freq="D", name="date")
-    return pd.DataFrame(mean.T, index=days, columns=routes, copy=False)
+    periods = arrays["flights"].shape[1]
+    days = pd.date_range(str(arrays["first_day"]), periods=periods, freq="D", name="date")
+    total, count = (
+        pd.DataFrame(arrays[name].T.astype(float), days, routes, copy=False)
+        for name in ("total_delay", "flights")
+    )
+    return total, count
