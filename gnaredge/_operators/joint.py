@@ -1,4 +1,4 @@
-"""Sums over neighbours in a panel whose rows are the edges, then the nodes that have a series."""
+"""Means over neighbours in a panel whose rows are the edges, then the nodes that have a series."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,8 +15,9 @@ from gnaredge._operators.adjacency import (
     node_adjacency,
     stack,
 )
+from gnaredge._operators.means import Mean
 from gnaredge._operators.node_sets import NodeSets
-from gnaredge._operators.sums import ALL, Sparse, Summand, Sums, scatter_add
+from gnaredge._operators.sums import ALL, Sparse, Summand, Sums, index_type, scatter_add
 from gnaredge._tools.types import Bools, Floats, Ints, Rows
 
 # The roles that split the edges at a node: those that leave it, and those that enter it.
@@ -44,6 +45,11 @@ class JointList(EdgeList):
         count = int(np.count_nonzero(self.target < self.n_nodes - 1))
         return EdgeList(self.source[:count], self.target[:count], self.n_nodes - 1, self.directed)
 
+    @cached_property
+    def adjacency(self) -> Sparse:
+        """The nodes at most one hop from each node."""
+        return node_adjacency(self.graph)
+
     @property
     def nodes(self) -> Ints:
         """The node of each row after the edges."""
@@ -52,18 +58,17 @@ class JointList(EdgeList):
 
 @dataclass(frozen=True, eq=False)
 class _Listed:
-    """`Sums` by a sparse matrix, or by the product of two whose entries are far fewer."""
+    """`Sums` by the product of two sparse matrices, which has far more entries than they do."""
 
     left: Sparse
-    right: Sparse | None = None
+    right: Sparse
 
     def counts(self) -> Floats:
-        width = (self.left if self.right is None else self.right).shape[1]
-        return self.rows(Summand(np.ones((width, 1))))(ALL).ravel()
+        counts: Floats = self.left @ (self.right @ np.ones(self.right.shape[1]))
+        return counts
 
     def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
-        x = panel[ALL] if self.right is None else self.right @ panel[ALL]
-        left = self.left
+        left, x = self.left, self.right @ panel[ALL]
         data = left.data if scale is None else left.data * scale.repeat(np.diff(left.indptr))
 
         def rows(chosen: slice) -> Floats:
@@ -86,37 +91,32 @@ class _Listed:
         )
 
     def transposed(self) -> "_Listed":
-        if self.right is None:
-            return _Listed(sparse.eye_array(self.left.shape[1], format="csr"), self.left.T)
         return _Listed(self.right.T.tocsr(), self.left.T)
 
 
-@dataclass(frozen=True, eq=False)
-class JointSums:
-    """`Sums` for edges and for nodes, which read their own kind or, `across`, the other."""
+class JointMean:
+    """A `Mean` for the edges and one for the nodes. With `across`, each reads the other kind."""
 
-    n_edges: int
-    for_edges: Sums
-    for_nodes: Sums
-    across: bool
+    def __init__(
+        self, n_edges: int, sums: tuple[Sums, Sums], across: bool, sizes: Floats | None
+    ) -> None:
+        kinds = slice(n_edges), slice(n_edges, None)
+        self._n_edges = n_edges
+        self._parts = [
+            (Mean(each, None if sizes is None else sizes[read]), read)
+            for each, read in zip(sums, kinds[::-1] if across else kinds, strict=True)
+        ]
+        self.counts = np.concatenate([mean.counts for mean, _ in self._parts])
 
-    def counts(self) -> Floats:
-        return np.concatenate([self.for_edges.counts(), self.for_nodes.counts()])
-
-    def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
-        k, kinds = self.n_edges, (slice(self.n_edges), slice(self.n_edges, None))
+    def rows(self, x: Floats, has_missing: bool) -> Rows:
+        # Gaps are often in the nodes alone, and means of the edges are then the quicker kind.
         edges, nodes = (
-            sums.rows(_part(panel, read), None if scale is None else scale[own])
-            for sums, own, read in zip(
-                (self.for_edges, self.for_nodes),
-                kinds,
-                kinds[::-1] if self.across else kinds,
-                strict=True,
-            )
+            mean.rows(x[read], has_missing and bool(np.isnan(x[read].min(initial=0.0))))
+            for mean, read in self._parts
         )
 
         def rows(chosen: slice) -> Floats:
-            start, stop, _ = chosen.indices(len(panel.x))
+            (start, stop, _), k = chosen.indices(len(x)), self._n_edges
             if stop <= k:
                 return edges(slice(start, stop))
             last = nodes(slice(max(start - k, 0), stop - k))
@@ -125,33 +125,28 @@ class JointSums:
         return rows
 
 
-def _part(panel: Summand, rows: slice) -> Summand:
-    weight = None if panel.weight is None else panel.weight[rows]
-    return Summand(panel.x[rows], weight, panel.fill, panel.count)
+def ring_sums(rows: JointList, stage: int, guard: Guard) -> Sums:
+    """Return the sums over the nodes `stage` hops from each node."""
+    inner, outer = _balls(rows, stage, guard)[stage - 1 : stage + 1]
+    return _Listed(_real((outer > inner)[rows.nodes]), _selves(rows))
 
 
-def within_sums(rows: JointList, of_edges: Sums, stage: int, guard: Guard) -> JointSums:
-    """Return the sums of β: `of_edges` for an edge, and for a node the nodes `stage` hops away."""
-    *_, inner, outer = _balls(rows.graph, stage, guard)
-    ring = (outer > inner)[rows.nodes][:, rows.nodes]
-    return JointSums(len(rows.graph), of_edges, _Listed(_real(ring)), across=False)
-
-
-def across_sums(rows: JointList, stage: int, role: str | None, guard: Guard) -> JointSums:
-    """Return the sums of γ, for stage 0, or of δ."""
+def across_sums(rows: JointList, stage: int, role: str | None, guard: Guard) -> tuple[Sums, Sums]:
+    """Return the sums over the nodes near each edge, and over the edges near each node."""
     graph, nodes = rows.graph, rows.nodes
     ends = _ends(graph, role)
-    if not stage:
-        for_edges = _Listed(ends[:, nodes])
-        return JointSums(len(graph), for_edges, for_edges.transposed(), across=True)
-    balls = _balls(graph, stage, guard)
-    reached = _near(graph, ends, balls[stage][:, nodes], guard)
-    if stage == 1:
-        for_edges = reached.less(ends[:, nodes])
-        return JointSums(len(graph), for_edges, for_edges.transposed(), across=True)
-    for_edges = _near(graph, ends, (balls[stage] > balls[stage - 1])[:, nodes], guard)
-    for_nodes = reached.less(_too_near(graph, ends, balls[stage - 2], nodes, guard))
-    return JointSums(len(graph), for_edges, for_nodes.transposed(), across=True)
+    balls = _balls(rows, stage, guard)
+    selves = _selves(rows)
+    if stage < 2:
+        for_edges = _Listed(ends, selves)
+        if stage:
+            for_edges = _near(graph, ends, (balls[1] > balls[0])[:, nodes], guard, selves)
+        return for_edges, for_edges.transposed()
+    nothing = sparse.csr_array(selves.shape)
+    for_edges = _near(graph, ends, (balls[stage] > balls[stage - 1])[:, nodes], guard, nothing)
+    reached = _near(graph, ends, balls[stage][:, nodes], guard, nothing)
+    too_near = _too_near(graph, ends, balls[stage - 2], nodes, guard)
+    return for_edges, reached.less(too_near).transposed()
 
 
 def _too_near(graph: EdgeList, ends: Sparse, inner: Sparse, nodes: Ints, guard: Guard) -> Sparse:
@@ -177,6 +172,11 @@ def _ends(graph: EdgeList, role: str | None = None) -> Sparse:
     return matrix
 
 
+def _selves(rows: JointList) -> Sparse:
+    """Return the 0/1 matrix that gives each node its own series, if it has one."""
+    return scatter_add([rows.nodes], rows.graph.n_nodes).tocsr()
+
+
 def _real(matrix: Sparse) -> Sparse:
     return sparse.csr_array(matrix, dtype=np.float64)
 
@@ -188,26 +188,28 @@ def _product(left: Sparse, right: Sparse, guard: Guard) -> Sparse:
     return left @ right
 
 
-def _balls(graph: EdgeList, radius: int, guard: Guard) -> list[Sparse]:
-    """Mark the nodes within 0, 1, ..., `radius` hops of each node (nodes × nodes)."""
-    balls = [sparse.eye_array(graph.n_nodes, dtype=np.bool_, format="csr"), node_adjacency(graph)]
+def _balls(rows: JointList, radius: int, guard: Guard) -> list[Sparse]:
+    """Mark the nodes within 0, 1, ... hops of each node (nodes × nodes), at least to `radius`."""
+    balls = [sparse.eye_array(rows.graph.n_nodes, dtype=np.bool_, format="csr"), rows.adjacency]
     while len(balls) <= radius:
         balls.append(_product(balls[-1], balls[1], guard))
     return balls
 
 
-def _near(graph: EdgeList, ends: Sparse, sets: Sparse, guard: Guard) -> _Listed:
+def _near(graph: EdgeList, ends: Sparse, sets: Sparse, guard: Guard, selves: Sparse) -> _Listed:
     """Return the 0/1 matrix whose row e is the union of the `sets` (rows) at the ends of edge e.
 
     That is the two sets less their intersection or, where the sets hold most nodes, everything
-    less the intersection of their complements.
+    less the intersection of their complements. `selves` marks the nodes that are in their
+    neighbours' sets, and are left out of the unions of their own edges.
     """
-    n_nodes, width = sets.shape
+    (n_nodes, width), proper = sets.shape, graph.source != graph.target
+    loops = keep_entries(ends, np.repeat(~proper, np.diff(ends.indptr))) @ selves
     if 2 * sets.nnz > n_nodes * width:
         everything = _Listed(_real(np.ones((len(graph), 1))), _real(np.ones((1, width))))
-        return everything.less(_common(graph, sparse.csr_array(~sets.toarray()), None, guard))
-    proper = graph.source != graph.target  # A loop has one end, so nothing is counted twice.
-    return _Listed(ends, _real(sets)).less(_common(graph, sets, proper, guard))
+        outside = _common(graph, sparse.csr_array(~sets.toarray()), None, guard)
+        return everything.less(outside + ends @ selves - loops)
+    return _Listed(ends, _real(sets) - selves).less(_common(graph, sets, proper, guard) - loops)
 
 
 def _common(graph: EdgeList, matrix: Sparse, wanted: Bools | None, guard: Guard) -> Sparse:
@@ -220,7 +222,8 @@ def _common(graph: EdgeList, matrix: Sparse, wanted: Bools | None, guard: Guard)
     def block(edges: slice) -> Sparse:
         asked = sets.take(shorter[edges], None if wanted is None else wanted[edges])
         found = asked.keep(sets.holds(longer[edges], asked))
-        parts = np.ones(len(found.nodes)), found.nodes, found.starts
+        kind = index_type(max(width, len(found.nodes)))
+        parts = np.ones(len(found.nodes)), found.nodes.astype(kind), found.starts.astype(kind)
         return sparse.csr_array(parts, shape=(len(found), width))
 
     return stack(map(block, cut(sets.sizes[shorter], _BLOCK_LOOKUPS)), guard)

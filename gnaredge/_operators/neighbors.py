@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,7 @@ from scipy import sparse
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators import sums
 from gnaredge._operators.adjacency import ENTRY_BYTES, ROLES, Guard, StageAdjacency, stack
-from gnaredge._operators.joint import FLOWS, JointList, across_sums, within_sums
+from gnaredge._operators.joint import FLOWS, JointList, JointMean, across_sums, ring_sums
 from gnaredge._operators.later_stages import LaterStages
 from gnaredge._operators.means import Mean, WeightedSum
 from gnaredge._operators.stage_costs import expected_entries
@@ -26,6 +26,8 @@ __all__ = ["ROLES", "Across", "Neighborhood", "Neighbors"]
 
 # In a step of a small simulation the calls cost more than the sums, so one product is fastest.
 FEW_EDGES, FEW_PRODUCTS = 1_000, 20_000
+
+_Operator: TypeAlias = Mean | JointMean | WeightedSum
 
 
 @dataclass(frozen=True)
@@ -79,10 +81,9 @@ class Neighbors:
         self.edges = edges
         self.weights = weights
         self.groups = groups
-        self._operators: dict[Neighborhood, Mean | WeightedSum] = {}
+        self._operators: dict[Neighborhood, _Operator] = {}
         self._small: dict[Neighborhood, tuple[int, Sparse | None]] = {}
         self._later = LaterStages(edges)
-        self._of_edges = Neighbors(edges.graph) if isinstance(edges, JointList) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.edges, self.weights, self.groups)
@@ -95,8 +96,9 @@ class Neighbors:
         """Return the number of neighbours of each edge, whatever their weights."""
         pairwise = self.weights is not None and self.weights.kind != "sizes"
         operator = None if pairwise else self._operator(hood)
-        counts = operator.counts if isinstance(operator, Mean) else self._sums(hood).counts()
-        return counts.astype(np.intp)
+        if isinstance(operator, Mean | JointMean):
+            return operator.counts.astype(np.intp)
+        return self._sums(hood).counts().astype(np.intp)
 
     def rows(self, hood: Neighborhood, x: Floats, has_missing: bool) -> Rows:
         """Return the neighbour mean of `x` as a thread-safe function of a slice of edges.
@@ -108,7 +110,7 @@ class Neighbors:
 
     def mean(self, hood: Neighborhood, x: Floats, has_missing: bool = False) -> Floats:
         """Return the neighbour mean of `x` for all edges, as a new array."""
-        if len(x) <= FEW_EDGES and not has_missing and self._of_edges is None:
+        if len(x) <= FEW_EDGES and not has_missing and not isinstance(self.edges, JointList):
             entries, matrix = self._small.get(hood) or self._small_matrix(hood)
             if matrix is not None and entries * x.shape[1] <= FEW_PRODUCTS:
                 product: Floats = matrix @ x
@@ -124,12 +126,13 @@ class Neighbors:
     def matrix(self, hood: Neighborhood) -> Sparse:
         """Return the matrix W that `mean` applies, as a new ``csr_array``, if it fits in memory."""
         guard = self._guard(hood, "The matrix of stage", "Use fewer edges or a lower stage.")
-        if self._of_edges is not None:
+        if isinstance(self.edges, JointList):
             guard(len(self.edges) ** 2 * ENTRY_BYTES)
             return sparse.csr_array(self.mean(hood, np.eye(len(self.edges))))
         if self.weights is None or self.weights.kind == "sizes":
             adjacency = stack((block for _, block in self._listed(hood, guard)), guard)
         operator = self._operator(hood)
+        assert not isinstance(operator, JointMean)
         matrix = operator.weigh(adjacency) if isinstance(operator, Mean) else operator.matrix.copy()
         matrix.eliminate_zeros()
         matrix.sort_indices()
@@ -140,14 +143,16 @@ class Neighbors:
         self._small[hood] = entries, self.matrix(hood) if entries <= FEW_PRODUCTS else None
         return self._small[hood]
 
-    def _operator(self, hood: Neighborhood) -> Mean | WeightedSum:
+    def _operator(self, hood: Neighborhood) -> _Operator:
         operator = self._operators.get(hood)
         if operator is None:
             operator = self._operators[hood] = self._build(hood)
         return operator
 
-    def _build(self, hood: Neighborhood) -> Mean | WeightedSum:
+    def _build(self, hood: Neighborhood) -> _Operator:
         weights = self.weights
+        if isinstance(self.edges, JointList):
+            return self._joint_mean(self.edges, hood)
         if weights is None or weights.kind == "sizes":
             return Mean(self._sums(hood), None if weights is None else weights.values)
         guard = self._guard(
@@ -165,16 +170,22 @@ class Neighbors:
 
     def _sums(self, hood: Neighborhood) -> Sums:
         groups = self._stage_adjacency(hood).groups
-        way_out = f"Use stages={hood.stage - 1} or lower, or keep fewer edges (see sparsify)."
-        guard = self._guard(hood, "Stage", way_out)
-        if isinstance(self.edges, JointList):
-            if isinstance(hood, Across):
-                return across_sums(self.edges, hood.stage, hood.role, guard)
-            assert self._of_edges is not None
-            return within_sums(self.edges, self._of_edges._sums(hood), hood.stage, guard)
         if hood.stage == 1:
             return node_sums(self.edges, hood.role, groups)
-        return self._later.sums(hood.stage, groups, guard)
+        return self._later.sums(hood.stage, groups, self._stage_guard(hood))
+
+    def _joint_mean(self, rows: JointList, hood: Neighborhood) -> JointMean:
+        guard, across = self._stage_guard(hood), isinstance(hood, Across)
+        if across:
+            both = across_sums(rows, hood.stage, hood.role, guard)
+        else:
+            both = Neighbors(rows.graph)._sums(hood), ring_sums(rows, hood.stage, guard)
+        sizes = None if self.weights is None else self.weights.values
+        return JointMean(len(rows.graph), both, across, sizes)
+
+    def _stage_guard(self, hood: Neighborhood) -> Guard:
+        way_out = f"Use stages={hood.stage - 1} or lower, or keep fewer edges (see sparsify)."
+        return self._guard(hood, "Stage", way_out)
 
     def _listed(self, hood: Neighborhood, guard: Guard) -> Iterator[tuple[slice, Sparse]]:
         """Return the blocks of the adjacency matrix, once it is expected to fit."""
