@@ -1,6 +1,6 @@
 """Means over neighbours in a panel whose rows are the edges, then the nodes that have a series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,13 +17,15 @@ from gnaredge._operators.adjacency import (
 )
 from gnaredge._operators.means import Mean
 from gnaredge._operators.node_sets import NodeSets
-from gnaredge._operators.sums import ALL, Sparse, Summand, Sums, index_type, scatter_add
+from gnaredge._operators.sums import ALL, Sparse, Summand, Sums, scatter_add, slices
 from gnaredge._tools.types import Bools, Floats, Ints, Rows
 
 # The roles that split the edges at a node: those that leave it, and those that enter it.
 FLOWS = ("out", "in")
 
-_BLOCK_LOOKUPS = 100_000
+_BLOCK_WORK = 100_000
+_WORDS_PER_LOOKUP = 3  # Comparing this many words of 64 bits costs as much as one look-up.
+_MOST_BITS = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,41 +59,58 @@ class JointList(EdgeList):
 
 
 @dataclass(frozen=True, eq=False)
-class _Listed:
-    """`Sums` by the product of two sparse matrices, which has far more entries than they do."""
+class _Factored:
+    """`Sums` whose row e is the rows ``reads[i][e]`` of `table`, added up, less row e of `excess`.
 
-    left: Sparse
-    right: Sparse
+    A last row of zeros follows those of `table`, for a loop's second end.
+    """
+
+    reads: tuple[Ints, ...]
+    table: Sparse
+    excess: Sparse | None = None
 
     def counts(self) -> Floats:
-        counts: Floats = self.left @ (self.right @ np.ones(self.right.shape[1]))
-        return counts
+        return self.rows(Summand(np.ones((self.table.shape[1], 1))))(ALL).ravel()
 
     def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
-        left, x = self.left, self.right @ panel[ALL]
-        data = left.data if scale is None else left.data * scale.repeat(np.diff(left.indptr))
+        x = np.ascontiguousarray(panel[ALL])
+        totals = np.vstack([self.table @ x, np.zeros(x.shape[1])])
+        if scale is not None and self.excess is None and not np.ptp(scale):
+            totals, scale = totals * scale[0], None
 
         def rows(chosen: slice) -> Floats:
-            # Slicing the arrays copies nothing, unlike slicing the matrix.
-            start, stop, _ = chosen.indices(left.shape[0])
-            starts = left.indptr[start : stop + 1]
-            entries = slice(starts[0], starts[-1])
-            parts = data[entries], left.indices[entries], starts - starts[0]
-            out: Floats = sparse.csr_array(parts, shape=(stop - start, len(x))) @ x
+            out = totals.take(self.reads[0][chosen], axis=0)
+            for read in self.reads[1:]:
+                out += totals.take(read[chosen], axis=0)
+            if self.excess is not None:
+                out -= self.excess[chosen] @ x
+            if scale is not None:
+                out *= scale[chosen, None]
             return out
 
         return rows
 
-    def less(self, matrix: Sparse) -> "_Listed":
-        """Subtract a matrix from a product."""
-        identity = sparse.eye_array(matrix.shape[1], format="csr")
-        return _Listed(
-            sparse.hstack([self.left, -matrix], format="csr"),
-            sparse.vstack([self.right, identity], format="csr"),
-        )
+    def less(self, matrix: Sparse) -> "_Factored":
+        return replace(self, excess=matrix if self.excess is None else self.excess + matrix)
 
-    def transposed(self) -> "_Listed":
-        return _Listed(self.right.T.tocsr(), self.left.T)
+
+@dataclass(frozen=True, eq=False)
+class _Transposed:
+    """`Sums` by the transpose of a `_Factored` matrix."""
+
+    of: _Factored
+
+    def counts(self) -> Floats:
+        return self.rows(Summand(np.ones((len(self.of.reads[0]), 1))))(ALL).ravel()
+
+    def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
+        x, table, excess = panel[ALL], self.of.table, self.of.excess
+        out: Floats = table.T @ (scatter_add(self.of.reads, table.shape[0] + 1) @ x)[:-1]
+        if excess is not None:
+            out -= excess.T @ x
+        if scale is not None:
+            out *= scale[:, None]
+        return lambda chosen: out[chosen].copy()
 
 
 class JointMean:
@@ -127,54 +146,46 @@ class JointMean:
 
 def ring_sums(rows: JointList, stage: int, guard: Guard) -> Sums:
     """Return the sums over the nodes `stage` hops from each node."""
-    inner, outer = _balls(rows, stage, guard)[stage - 1 : stage + 1]
-    return _Listed(_real((outer > inner)[rows.nodes]), _selves(rows))
+    return _Factored((rows.nodes,), _real(_ring(rows, _balls(rows, stage, guard), stage)))
 
 
 def across_sums(rows: JointList, stage: int, role: str | None, guard: Guard) -> tuple[Sums, Sums]:
     """Return the sums over the nodes near each edge, and over the edges near each node."""
-    graph, nodes = rows.graph, rows.nodes
-    ends = _ends(graph, role)
-    balls = _balls(rows, stage, guard)
-    selves = _selves(rows)
+    graph, balls = rows.graph, _balls(rows, stage, guard)
+    selves = _real(balls[0][:, rows.nodes])
+    if not stage:
+        for_edges = _Factored(_ends(graph, role), selves)
+    else:
+        for_edges = _union(graph, _ring(rows, balls, stage), guard, selves if stage == 1 else None)
     if stage < 2:
-        for_edges = _Listed(ends, selves)
-        if stage:
-            for_edges = _near(graph, ends, (balls[1] > balls[0])[:, nodes], guard, selves)
-        return for_edges, for_edges.transposed()
-    nothing = sparse.csr_array(selves.shape)
-    for_edges = _near(graph, ends, (balls[stage] > balls[stage - 1])[:, nodes], guard, nothing)
-    reached = _near(graph, ends, balls[stage][:, nodes], guard, nothing)
-    too_near = _too_near(graph, ends, balls[stage - 2], nodes, guard)
-    return for_edges, reached.less(too_near).transposed()
+        return for_edges, _Transposed(for_edges)
+    reached = _union(graph, balls[stage][:, rows.nodes], guard)
+    return for_edges, _Transposed(reached.less(_too_near(rows, balls[stage - 2], guard)))
 
 
-def _too_near(graph: EdgeList, ends: Sparse, inner: Sparse, nodes: Ints, guard: Guard) -> Sparse:
-    """Mark the edges in an earlier stage of every edge at a node (edges × `nodes`).
+def _too_near(rows: JointList, inner: Sparse, guard: Guard) -> Sparse:
+    """Mark the edges in an earlier stage of every edge at a node (edges × nodes with a series).
 
     Such an edge touches the `inner` ball of the node itself, or those of all its neighbours.
     """
-    touches = _product(ends.astype(np.bool_), inner, guard)
-    links = _ends(graph, "out").T @ _ends(graph, "in")
-    partners = _real((links + links.T)[:, nodes] > 0)
+    touches = _product(_incidence(rows.graph).astype(np.bool_), inner, guard)
+    links = _incidence(rows.graph, "out").T @ _incidence(rows.graph, "in")
+    partners = _real((links + links.T)[:, rows.nodes] > 0)
     count = _product(_real(touches), partners, guard)
     every = keep_entries(count, count.data == partners.sum(axis=0)[count.indices])
-    return _real(touches[:, nodes] + every.astype(np.bool_))
+    return _real(touches[:, rows.nodes] + every.astype(np.bool_))
 
 
-def _ends(graph: EdgeList, role: str | None = None) -> Sparse:
-    """Return the 0/1 incidence matrix (edges × nodes), or its part for one end."""
-    ends = {None: [graph.source, graph.target], "out": [graph.source], "in": [graph.target]}[role]
-    matrix = scatter_add(ends, graph.n_nodes).T
-    if role is None and (graph.source == graph.target).any():
-        matrix.sum_duplicates()
-        matrix.data[:] = 1.0
-    return matrix
+def _ends(graph: EdgeList, role: str | None = None) -> tuple[Ints, ...]:
+    """Return each edge's ends, or one of them. A loop's second end is `n_nodes`."""
+    if role is not None:
+        return (graph.source if role == "out" else graph.target,)
+    return graph.source, np.where(graph.source == graph.target, graph.n_nodes, graph.target)
 
 
-def _selves(rows: JointList) -> Sparse:
-    """Return the 0/1 matrix that gives each node its own series, if it has one."""
-    return scatter_add([rows.nodes], rows.graph.n_nodes).tocsr()
+def _incidence(graph: EdgeList, role: str | None = None) -> Sparse:
+    """Return the 0/1 matrix of `_ends` (edges × nodes)."""
+    return scatter_add(_ends(graph, role), graph.n_nodes + 1).T[:, :-1]
 
 
 def _real(matrix: Sparse) -> Sparse:
@@ -196,34 +207,60 @@ def _balls(rows: JointList, radius: int, guard: Guard) -> list[Sparse]:
     return balls
 
 
-def _near(graph: EdgeList, ends: Sparse, sets: Sparse, guard: Guard, selves: Sparse) -> _Listed:
+def _ring(rows: JointList, balls: list[Sparse], stage: int) -> Sparse:
+    """Mark the nodes with a series that are `stage` hops from each node."""
+    return (balls[stage] > balls[stage - 1])[:, rows.nodes]
+
+
+def _union(graph: EdgeList, sets: Sparse, guard: Guard, selves: Sparse | None = None) -> _Factored:
     """Return the 0/1 matrix whose row e is the union of the `sets` (rows) at the ends of edge e.
 
     That is the two sets less their intersection or, where the sets hold most nodes, everything
-    less the intersection of their complements. `selves` marks the nodes that are in their
-    neighbours' sets, and are left out of the unions of their own edges.
+    less the intersection of their complements. Where each end is in the other's set, `selves`
+    marks the nodes' own series, which are then left out.
     """
     (n_nodes, width), proper = sets.shape, graph.source != graph.target
-    loops = keep_entries(ends, np.repeat(~proper, np.diff(ends.indptr))) @ selves
     if 2 * sets.nnz > n_nodes * width:
-        everything = _Listed(_real(np.ones((len(graph), 1))), _real(np.ones((1, width))))
-        outside = _common(graph, sparse.csr_array(~sets.toarray()), None, guard)
-        return everything.less(outside + ends @ selves - loops)
-    return _Listed(ends, _real(sets) - selves).less(_common(graph, sets, proper, guard) - loops)
+        outside = _common(graph, sparse.csr_array(~sets.toarray()), np.ones_like(proper), guard)
+        union = _Factored((np.zeros_like(graph.source),), _real(np.ones((1, width))), outside)
+        union = union if selves is None else union.less(_incidence(graph) @ selves)
+    else:
+        table = _real(sets) if selves is None else _real(sets) - selves
+        union = _Factored(_ends(graph), table, _common(graph, sets, proper, guard))
+    if selves is None or proper.all():
+        return union
+    # A loop's node was left out, though it is in no set of another end.
+    return union.less(-(_incidence(graph, "out").multiply(_incidence(graph, "in")) @ selves))
 
 
-def _common(graph: EdgeList, matrix: Sparse, wanted: Bools | None, guard: Guard) -> Sparse:
-    """Intersect the rows at the ends of each `wanted` edge, by looking up the shorter's entries."""
-    width, matrix = matrix.shape[1], matrix.sorted_indices()
+def _common(graph: EdgeList, matrix: Sparse, wanted: Bools, guard: Guard) -> Sparse:
+    """Intersect the rows at the ends of each `wanted` edge.
+
+    That is done by looking up the shorter row's entries or, if there are many, as sets of bits.
+    """
+    (n_nodes, width), matrix = matrix.shape, matrix.sorted_indices()
     sets = NodeSets(matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), width)
     a, b = graph.source, graph.target
     shorter, longer = np.where(sets.sizes[a] <= sets.sizes[b], [a, b], [b, a])
+    lookups, n_words = sets.sizes[shorter], -(-width // 64)
 
-    def block(edges: slice) -> Sparse:
-        asked = sets.take(shorter[edges], None if wanted is None else wanted[edges])
-        found = asked.keep(sets.holds(longer[edges], asked))
-        kind = index_type(max(width, len(found.nodes)))
-        parts = np.ones(len(found.nodes)), found.nodes.astype(kind), found.starts.astype(kind)
-        return sparse.csr_array(parts, shape=(len(found), width))
+    def by_lookup(edges: slice) -> NodeSets:
+        asked = sets.take(shorter[edges], wanted[edges])
+        return asked.keep(sets.holds(longer[edges], asked))
 
-    return stack(map(block, cut(sets.sizes[shorter], _BLOCK_LOOKUPS)), guard)
+    def by_bits(edges: slice) -> NodeSets:
+        both = bits.take(a[edges], axis=0) & bits.take(b[edges], axis=0)
+        both[~wanted[edges]] = 0
+        words = np.flatnonzero(both != 0)
+        ones = np.flatnonzero(np.unpackbits(both.take(words).view(np.uint8)).view(np.bool_))
+        owners, nodes = np.divmod(words[ones >> 6] * 64 + (ones & 63), 64 * n_words)
+        return NodeSets.of(owners, nodes, len(both), width)
+
+    if n_words < _WORDS_PER_LOOKUP * lookups.mean() and n_nodes * width <= _MOST_BITS:
+        matrix.resize(n_nodes, 64 * n_words)
+        bits = np.packbits(matrix.toarray(), axis=1).view(np.uint64)
+        blocks = map(by_bits, slices(len(a), _BLOCK_WORK // n_words))
+    else:
+        blocks = map(by_lookup, cut(lookups, _BLOCK_WORK))
+    parts = ((np.ones(len(each.nodes)), each.nodes, each.starts) for each in blocks)
+    return stack((sparse.csr_array(p, shape=(len(p[2]) - 1, width)) for p in parts), guard)

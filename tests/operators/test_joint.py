@@ -43,6 +43,13 @@ def test_means_follow_the_definition_with_gaps_and_sizes(seed, size):
         np.testing.assert_allclose(np.vstack(blocks), mean(matrix, x), atol=1e-12)
 
 
+def test_looking_members_up_gives_what_sets_of_bits_do(monkeypatch):
+    rows = draw(1, 150, 900)[1]
+    by_bits = Neighbors(rows).matrix(Across(1))
+    monkeypatch.setattr("gnaredge._operators.joint._MOST_BITS", 0)
+    np.testing.assert_allclose(Neighbors(rows).matrix(Across(1)).toarray(), by_bits.toarray())
+
+
 def test_a_stage_past_the_memory_budget_is_refused(monkeypatch):
     monkeypatch.setenv("GNAREDGE_MEMORY_GB", "0.001")
     with pytest.raises(LimitError, match="stages=1 or lower"):
