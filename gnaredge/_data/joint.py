@@ -60,7 +60,7 @@ class JointRows(Edges):
     def name(self, edge: int | np.integer[Any]) -> str:
         if edge < len(self.edges):
             return self.edges.name(edge)
-        return self._lookup.texts[self.network.source[edge]]
+        return self._lookup.texts[int(self.network.source[edge])]
 
     def locate(self, edge: Any) -> int:
         """Return the row of an edge, or of a node. A number that could be both is the node."""
