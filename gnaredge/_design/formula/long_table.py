@@ -116,11 +116,11 @@ class LongTable:
         )
 
     def later_variable(self, name: str, axes: ExogAxes, like: Variable, response: str) -> Variable:
-        """Return further values of `like`. One that changes within the sample keeps its dates."""
+        """Return further values of `like`. A change keeps its dates, unless it comes at once."""
         new = self.variable(name, axes.edges, axes.periods, like, response)
         if new.timed or not axes.n_sample or agrees(like, new, axes.edges):
             return new
-        if period_positions(self.times, axes.periods[: axes.n_sample], "The table").max() < 0:
+        if (period_positions(self.times, axes.periods, "The table") >= 0).argmax() == axes.n_sample:
             return new
         return self.variable(name, axes.edges, axes.periods, replace(like, timed=True), response)
 
