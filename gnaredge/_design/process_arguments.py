@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.joint import JointRows
 from gnaredge._data.pairs import is_edge_label
 from gnaredge._estimation.terms import Coefficients, Term, neighbor_term, own_term
 from gnaredge._operators.neighbors import ROLES, Neighborhood
@@ -83,6 +84,8 @@ def read_shock(edge: object, node: object, edges: Edges) -> tuple[Bools, str]:
             return np.arange(len(edges)) == position, edge_title(edges, position)
     at = edges.locate_node(node)
     touching = (edges.network.source == at) | (edges.network.target == at)
+    if isinstance(edges, JointRows):
+        touching[edges.node_rows] = False
     if not touching.any():
         raise DataError(f"Node {node!r} has no edge to shock. Choose another.")
     return touching, f"every edge of {edges.nodes[at]}"

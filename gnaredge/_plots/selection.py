@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.joint import JointRows
 from gnaredge._data.pairs import ARROW, is_pair
 from gnaredge._tools.checks import is_sequence
 from gnaredge.errors import LimitError, SpecificationError
@@ -33,6 +34,8 @@ def edge_positions(chosen: Any, locate: Callable[[object], int]) -> list[int]:
 
 def edge_title(edges: Edges, position: int) -> str:
     """Return an edge's name as a figure shows it."""
+    if isinstance(edges, JointRows) and position >= len(edges.edges):
+        return edges.name(position)
     network = edges.network
     source, target = edges.nodes[network.source[position]], edges.nodes[network.target[position]]
     return f"{source} {'→' if network.directed else '–'} {target}"

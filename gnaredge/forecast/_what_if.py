@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.joint import JointRows
 from gnaredge._data.transforms import Transform
 from gnaredge._design.process_arguments import number, read_shock
 from gnaredge._estimation.draws import CoefficientDraws
@@ -122,6 +123,8 @@ def _chosen_edges(known: Edges, source: Any, target: Any, edges: Any) -> tuple[B
         else:
             chosen |= starts[network.target] & ends[network.source]
             name = f"the edges of {first or second}" + f" with {second}" * bool(first and second)
+        if isinstance(known, JointRows):
+            chosen[known.node_rows] = False
     if not chosen.any():
         raise DataError(f"There is nothing to change among {name}. Choose one edge or more.")
     return chosen, edge_title(known, int(chosen.argmax())) if chosen.sum() == 1 else name

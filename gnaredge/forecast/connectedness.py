@@ -23,8 +23,8 @@ from gnaredge.forecast.scenario import NOT_CAUSAL
 
 __all__ = ["Connectedness"]
 
-_PATH_CELLS = 2**18
-_MOST_CELLS = 2e10
+_PATH_CELLS = 2**21
+_MOST_CELLS = 1e10
 
 
 class Connectedness(pd.DataFrame):

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 __all__ = ["Scenario"]
 
 NOT_CAUSAL = "This is what the model predicts, not a causal effect."
-_PATH_CELLS = 2**18  # Draws are run this many values at a time, which bounds the memory.
+_PATH_CELLS = 2**20  # Draws are run this many values at a time, which bounds the memory.
 _DRAW_CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 2**20, 128, 1024
 _LEAST_ALPHA = 1e-3
 
