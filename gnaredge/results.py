@@ -393,11 +393,18 @@ class GNAREdgeResults(LikelihoodModelResults):
 
     # Forecasts
 
-    def forecast(self, steps: Any = 1, exog: Any = None) -> pd.DataFrame:
+    def forecast(
+        self,
+        steps: Any = 1,
+        exog: Any = None,
+        *,
+        point: Literal["median", "mean"] = "median",
+        ended: Literal["drop", "forecast"] = "drop",
+    ) -> pd.DataFrame:
         """Forecast the periods after the sample.
 
-        A gap in the last periods is filled by the model's own prediction. After a log or asinh
-        transform, the forecast is a median rather than a mean.
+        A gap in the last periods is filled by the model's own prediction. Forecasts of data that
+        reach zero, and never fall below it, stop at zero.
 
         Parameters
         ----------
@@ -405,6 +412,11 @@ class GNAREdgeResults(LikelihoodModelResults):
             How many periods, or the last one.
         exog : optional
             The covariates in those periods, in the form that the model was given.
+        point : {"median", "mean"}
+            They differ only after a log or asinh. Medians fall short when they are added up.
+        ended : {"drop", "forecast"}
+            With "drop", an edge that has long been missing is NaN, and one that has long been
+            zero stays zero. With "forecast", the model forecasts them like any other.
 
         Examples
         --------
@@ -413,10 +425,18 @@ class GNAREdgeResults(LikelihoodModelResults):
         >>> res.forecast(2).index.strftime("%d %B").tolist()
         ['01 July', '02 July']
         """
-        return _iterated.point_frame(self._fit, future_span(self._fit.model_data, steps), exog)
+        span = future_span(self._fit.model_data, steps)
+        return _iterated.point_frame(self._fit, span, exog, point, ended)
 
     def predict(
-        self, start: Any = None, end: Any = None, dynamic: Any = False, exog: Any = None
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        exog: Any = None,
+        *,
+        point: Literal["median", "mean"] = "median",
+        ended: Literal["drop", "forecast"] = "drop",
     ) -> pd.DataFrame:
         """Predict within the sample, after it, or both.
 
@@ -428,11 +448,14 @@ class GNAREdgeResults(LikelihoodModelResults):
             Within the sample, each period is predicted from the true ones before it, and is NaN
             if one of its own lags is missing. From `dynamic` on (True for `start`, or an offset
             from it), predictions feed on earlier predictions, as they do after the sample.
+            Unlike in `AutoReg`, an integer that is a label of the index is that period.
         exog : optional
             The covariates in the periods after the sample.
+        point, ended
+            As in `forecast`.
         """
         span = prediction_span(self._fit.model_data, start, end, dynamic)
-        return _iterated.point_frame(self._fit, span, exog)
+        return _iterated.point_frame(self._fit, span, exog, point, ended)
 
     def get_forecast(
         self,
@@ -440,12 +463,14 @@ class GNAREdgeResults(LikelihoodModelResults):
         exog: Any = None,
         *,
         method: Literal["empirical", "gaussian"] = "empirical",
+        point: Literal["median", "mean"] = "median",
+        ended: Literal["drop", "forecast"] = "drop",
     ) -> Prediction:
         """Forecast the periods after the sample, with intervals.
 
         Parameters
         ----------
-        steps, exog
+        steps, exog, point, ended
             As in `forecast`.
         method : {"empirical", "gaussian"}
             "empirical" passes the past residuals through the model, and so allows for edges of
@@ -466,9 +491,8 @@ class GNAREdgeResults(LikelihoodModelResults):
         >>> res.get_forecast(2).summary_frame().columns.tolist()
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
         """
-        return _iterated.prediction(
-            self._fit, future_span(self._fit.model_data, steps), exog, method
-        )
+        span = future_span(self._fit.model_data, steps)
+        return _iterated.prediction(self._fit, span, exog, method, point, ended)
 
     def get_prediction(
         self,
@@ -478,13 +502,49 @@ class GNAREdgeResults(LikelihoodModelResults):
         exog: Any = None,
         *,
         method: Literal["empirical", "gaussian"] = "empirical",
+        point: Literal["median", "mean"] = "median",
+        ended: Literal["drop", "forecast"] = "drop",
     ) -> Prediction:
         """Predict as `predict` does, with intervals as in `get_forecast`.
 
         Within the sample, the intervals are as wide as those of a forecast of the same horizon.
         """
         span = prediction_span(self._fit.model_data, start, end, dynamic)
-        return _iterated.prediction(self._fit, span, exog, method)
+        return _iterated.prediction(self._fit, span, exog, method, point, ended)
+
+    def simulate(
+        self,
+        steps: Any = 1,
+        repetitions: int | None = None,
+        *,
+        seed: Seed = None,
+        exog: Any = None,
+        method: Literal["empirical", "gaussian"] = "empirical",
+        ended: Literal["drop", "forecast"] = "drop",
+    ) -> pd.DataFrame:
+        """Draw joint sample paths of the periods after the sample, in the input's units.
+
+        Parameters
+        ----------
+        steps, exog, ended
+            As in `forecast`.
+        repetitions : int, optional
+            How many paths. As in statsmodels, the columns gain a last level that numbers them. By
+            default there is one path, shaped like the forecast.
+        seed : int or Generator, optional
+        method : {"empirical", "gaussian"}
+            "empirical" resamples whole periods of past errors, which keeps the edges' dependence.
+            "gaussian" draws independent normal ones. The coefficients stay at their estimates.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform=("center", "scale")).fit()
+        >>> res.simulate(3, repetitions=50, seed=0)["ORD", "LGA"].shape
+        (3, 50)
+        """
+        span = future_span(self._fit.model_data, steps)
+        return _iterated.simulate(self._fit, span, exog, repetitions, seed, method, ended)
 
     # What if
 
@@ -898,10 +958,11 @@ class GNAREdgeResults(LikelihoodModelResults):
         Parameters
         ----------
         new_rows : DataFrame, or Series named by its period
-            The periods after the sample. Columns are matched by label. A formula model also takes
-            a long table, which holds the covariates too.
+            The periods after the sample. Columns are matched by label, and new edges join the
+            model. A formula model also takes a long table, which holds the covariates too.
         refit : bool
-            Whether to learn the transform, weights and coefficients again.
+            Whether to learn the transform, weights and coefficients again. The transform of an
+            edge that was constant, or had few values, is learnt again in any case.
         exog : optional
             The covariates in the new periods.
 

@@ -94,6 +94,34 @@ class Edges:
         taken = replace(network, source=network.source[positions], target=network.target[positions])
         return Edges(taken, self.nodes, self.columns[positions])
 
+    def extended(self, labels: pd.Index, what: str) -> "Edges":
+        """Return these edges, followed by those of `labels` that are new. Nodes keep their numbers.
+
+        Numbered columns do not say which nodes they join, so they bring no new edge.
+        """
+        if is_ids(labels) or is_ids(self.columns):
+            return self
+        if labels.nlevels == self.columns.nlevels and _same_labels(labels, self.columns):
+            return self
+        new = labels[self.between(*self._ends(labels, f"the labels of {what}")) < 0]
+        if not len(new):
+            return self
+        pairs = read_pairs(new, f"the labels of {what}")
+        number = self._lookup.find(pairs.nodes, pairs.from_text)
+        unknown = number < 0
+        number[unknown] = len(self.nodes) + np.arange(unknown.sum())
+        nodes = self.nodes.append(pairs.nodes[unknown]) if unknown.any() else self.nodes
+        source, target = number[pairs.source], number[pairs.target]
+        ends = zip(nodes[source].tolist(), nodes[target].tolist(), strict=True)
+        if self.columns.nlevels > 1:
+            added = pd.MultiIndex.from_tuples(list(ends), names=self.columns.names)
+        else:
+            spelt = map(edge_text, ends) if isinstance(self.columns[0], str) else ends
+            added = label_index(list(spelt)).rename(self.columns.name)
+        network = self.network
+        joined = Pairs(np.r_[network.source, source], np.r_[network.target, target], nodes)
+        return _checked(joined, network.directed, self.columns.append(added), what)
+
     def align(self, labels: pd.Index, what: str) -> Ints:
         """Return the position in `labels` of each edge. Both must hold the same edges.
 

@@ -37,6 +37,10 @@ class Panel:
         has_missing = self.has_missing and bool(np.isnan(values).any())
         return Panel(values, has_missing, self.edges, self.timeline.head(n_periods))
 
+    def widened(self, edges: Edges) -> "Panel":
+        """Return the panel on `edges`, which begin with its own. The others have no values."""
+        return Panel(with_rows(self.values, len(edges)), True, edges, self.timeline)
+
     def appended(self, rows: object) -> "Panel":
         """Return the panel with later periods added. Their columns are matched by label."""
         if isinstance(rows, pd.Series):
@@ -83,6 +87,11 @@ def name_cells(
 def to_frame(values: Floats, index: pd.Index, edges: Edges) -> pd.DataFrame:
     """Label an (edges, periods) array as periods × edges, without copying it."""
     return pd.DataFrame(values.T, index=index.copy(), columns=edges.columns.copy(), copy=False)
+
+
+def with_rows(values: Floats, n_rows: int) -> Floats:
+    """Return an array with rows of NaN added, up to `n_rows`."""
+    return np.pad(values, ((0, n_rows - len(values)), (0, 0)), constant_values=np.nan)
 
 
 def _reindexed(values: Floats, positions: Ints, n_periods: int) -> Floats:

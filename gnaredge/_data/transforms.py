@@ -18,6 +18,10 @@ from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
 _CONSTANT_BELOW = 1e-12  # A standard deviation this small, relative to the mean, is rounding.
+_FEW_VALUES = 12
+# Scaled, an edge is out of proportion if its mean square is this many times the median edge's.
+# Levels differ more than changes do. Such edges matter once they hold this share of the squares.
+_CHANGES_RATIO, _LEVELS_RATIO, _HARMLESS_SHARE = 8.0, 100.0, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +127,11 @@ class LearntStep(Step):
     def take(self, edges: Ints) -> Self:
         return replace(self, **{name: value[edges] for name, value in vars(self).items()})
 
+    def where(self, chosen: Bools, other: Self) -> Self:
+        """Return the step with the parameters of `other` for the chosen edges."""
+        pairs = ((name, getattr(other, name), own) for name, own in vars(self).items())
+        return replace(self, **{n: np.where(chosen[:, None], new, own) for n, new, own in pairs})
+
 
 class _Pointwise(Step):
     function: ClassVar[np.ufunc]
@@ -205,7 +214,7 @@ class SeasonalDifference(Difference):
 
 
 @dataclass(frozen=True, eq=False)
-class _Standardization(LearntStep):
+class Standardization(LearntStep):
     """(x − shift) / scale. A constant edge has scale 0: it maps to 0, and back to its shift."""
 
     shift: Floats
@@ -223,25 +232,51 @@ class _Standardization(LearntStep):
         return -np.log(np.where(self.scale > 0, self.scale, 1.0))
 
 
-class Center(_Standardization):
+class Center(Standardization):
     name, removes_mean = "center", True
 
     @classmethod
     def learn(cls, sample: Moments, before: "Transform") -> Self:
-        return cls(sample.mean[:, None], np.ones((len(sample.mean), 1)))
+        shift, count = sample.mean, sample.count
+        if before.lost:  # The mean is carried forward as a trend, which a few changes do not show.
+            shift = np.where(_few(count), 0.0, shift)
+            if not before.is_linear:  # It compounds, and a short life is mostly its opening burst.
+                shift = shift * np.minimum(2 * count / max(count.max(), 1), 1)
+        return cls(shift[:, None], np.ones((len(shift), 1)))
 
 
-class Scale(_Standardization):
+class Scale(Standardization):
     name = "scale"
 
     @classmethod
     def learn(cls, sample: Moments, before: "Transform") -> Self:
         scale = np.sqrt(sample.squares / np.maximum(sample.count - 1, 1))
         constant = scale <= _CONSTANT_BELOW * np.abs(sample.mean)
-        # A single change is no evidence of a trend, so it is not carried forward.
-        carried = constant & (sample.count > 1) if before.lost else constant
-        shift = np.where(carried, sample.mean, 0.0)
-        return cls(shift[:, None], np.where(constant, 0.0, scale)[:, None])
+        scale[constant] = 0.0
+        # Divided by a tiny deviation, the mean of a smooth edge would outweigh all other edges.
+        smooth = _out_of_proportion(sample, scale, bool(before.lost))
+        # A few changes are no evidence of a trend, so their mean is not carried forward.
+        trusted = ~_few(sample.count) & (sample.count > 1) | (not before.lost)
+        shift = np.where((constant | smooth) & trusted, sample.mean, 0.0)
+        scale = np.where(smooth & ~trusted, np.hypot(scale, sample.mean), scale)
+        return cls(shift[:, None], scale[:, None])
+
+
+def _few(count: Floats) -> Bools:
+    """Mark the edges with few values, both as such and beside the fullest edge."""
+    return np.asarray(count < min(_FEW_VALUES, count.max() / 2))
+
+
+def _out_of_proportion(sample: Moments, scale: Floats, differenced: bool) -> Bools:
+    """Mark the edges that, divided by `scale`, would take over a least-squares fit."""
+    varying = scale > 0
+    if not varying.any():
+        return varying
+    mean_squares = varying + (sample.mean / np.where(varying, scale, np.inf)) ** 2
+    ratio = _CHANGES_RATIO if differenced else max(_LEVELS_RATIO, len(scale) / 2)
+    large: Bools = mean_squares > ratio * np.median(mean_squares[varying])
+    squares = mean_squares * sample.count
+    return large & bool(squares[large].sum() > _HARMLESS_SHARE * squares.sum())
 
 
 _STEPS: list[type[Step]] = [Log, Log1p, Asinh, Difference, SeasonalDifference, Center, Scale]
@@ -267,6 +302,28 @@ class Transform:
     def lost(self) -> int:
         """The number of first periods that differencing uses up."""
         return sum(self.lags)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether undoing it turns a mean into a mean, as it does without a log or asinh."""
+        return not any(isinstance(step, _Pointwise) for step in self.steps)
+
+    @property
+    def constant_edges(self) -> Bools:
+        """Mark the edges that were given no scale. One entry may stand for all."""
+        scales = [step.scale[:, 0] == 0 for step in self.steps if isinstance(step, Scale)]
+        return np.asarray(np.any(scales, axis=0) if scales else [False])
+
+    @property
+    def up_to_log(self) -> "Transform":
+        """The steps up to the last log or asinh that comes before any difference."""
+        steps = self.split()[0].steps
+        ends = [end for end, step in enumerate(steps, 1) if isinstance(step, _Pointwise)]
+        return Transform(steps[: max(ends, default=0)])
+
+    def take(self, edges: Ints) -> "Transform":
+        """Return the transform for some of the edges."""
+        return Transform(tuple(step.take(edges) for step in self.steps))
 
     def split(self) -> tuple["Transform", "Transform"]:
         """Return the steps before the first difference, and the rest."""
@@ -441,6 +498,37 @@ def learn(panel: Panel, transform: object, period: int | None = None) -> tuple[T
     """Learn a transform from a panel, and return it with the transformed values."""
     source = PanelSource(panel)
     return learn_from(source, transform, period), source.values
+
+
+def barely_seen(values: Floats) -> Bools:
+    """Mark the edges with too few values, since they first moved, to learn a transform from."""
+    count = (_moved(values) & ~np.isnan(values)).sum(axis=1) + 1.0
+    return np.asarray(_few(count) | (count <= 2))
+
+
+def relearn(transform: Transform, panel: Panel, chosen: Bools) -> Transform:
+    """Learn the parameters of the chosen edges again, and keep those of the others.
+
+    An edge that woke from zero is centred on its values since then.
+    """
+    source, learnt = PanelSource(panel), Transform()
+    asleep = ~np.logical_or.accumulate(np.abs(panel.values) > 0, axis=1)
+    asleep[asleep[:, -1] | (asleep.sum(axis=1) < 3)] = False
+    for step in transform.steps:
+        if isinstance(step, LearntStep):
+            sample = source.moments(learnt, type(step))
+            if step.removes_mean:
+                # Aligned at the start, so that a difference from a sleeping value goes too.
+                awake = np.where(asleep[:, : source.values.shape[1]], np.nan, source.values)
+                sample = step.block_moments(awake, True)
+            step = step.where(chosen, step.learn(sample, learnt))
+        learnt = Transform((*learnt.steps, step))
+    return learnt
+
+
+def _moved(values: Floats) -> Bools:
+    """Mark each edge's periods from the first that differs from those before it."""
+    return np.asarray(np.fmax.accumulate(values, axis=1) > np.fmin.accumulate(values, axis=1))
 
 
 def _check_periods(step: Step, n_periods: int) -> None:

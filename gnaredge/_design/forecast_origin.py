@@ -74,7 +74,9 @@ def fill_forward(
     state = [x[:, x.shape[1] - n :].copy() for x, n in zip([*inputs, values], lengths, strict=True)]
     if np.isnan(levels).any():
         for x, (total, count) in zip(state, sums(), strict=True):
-            np.copyto(x, (total / np.maximum(count, 1))[:, None], where=np.isnan(x))
+            unseen = dynamics.level if x is state[-1] else 0.0
+            mean = np.where(count > 0, total / np.maximum(count, 1), unseen)
+            np.copyto(x, mean[:, None], where=np.isnan(x))
     recursion, inverse = Recursion(dynamics, state[-1]), InverseTransform(transform, state[:-1])
     for block in blocks:
         levels = np.hstack([levels[:, levels.shape[1] - transform.lost :], block])
@@ -82,7 +84,8 @@ def fill_forward(
         for back in range(block.shape[1], 0, -1):
             current = values[:, -back, None]
             predicted = recursion.predict() + dynamics.drift(covariates, period)
-            current = np.where(np.isnan(current), predicted, current)
+            gaps = np.isnan(current)
+            current = np.where(gaps, dynamics.settle(np.where(gaps, predicted, current)), current)
             recursion.push(current)
             if inputs:
                 inverse.step(current, [x[:, -back, None] for x in inputs])

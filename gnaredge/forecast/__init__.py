@@ -1,5 +1,7 @@
-"""Point forecasts, and intervals around them."""
+"""Forecasts with their intervals, scenarios, and connectedness."""
 
+from gnaredge.forecast.connectedness import Connectedness
 from gnaredge.forecast.prediction import Prediction
+from gnaredge.forecast.scenario import Scenario
 
-__all__ = ["Prediction"]
+__all__ = ["Connectedness", "Prediction", "Scenario"]

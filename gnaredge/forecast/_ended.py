@@ -1,15 +1,21 @@
 """Edges that have ended or lie dormant at a forecast origin: one rule for every model."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.timeline import Timeline
+from gnaredge._design.forecast_origin import trailing_gaps
+from gnaredge._design.model_data import ModelData
 from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, one_of, warn
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import DataWarning
+from gnaredge.forecast._error_variance import window_length
+from gnaredge.forecast._span import Span
 
 Ended: TypeAlias = Literal["drop", "forecast"]
 
@@ -54,8 +60,70 @@ def dormant_edges(levels: Floats, timeline: Timeline) -> Bools:
     `levels` holds at least that run of untransformed values, as (edges, periods).
     """
     length = long_run(timeline)
-    dormant = np.zeros(len(levels), dtype=bool)
-    candidates = np.flatnonzero(~(np.abs(levels[:, -1]) > 0))
-    recent = levels[candidates, -length:]
-    dormant[candidates] = ~(np.abs(recent) > 0).any(axis=1) & (2 * (recent == 0).sum(1) > length)
-    return dormant
+    return _all_zero([levels[:, -length:]], length)
+
+
+def _all_zero(blocks: Iterable[Floats], length: int) -> Bools:
+    """Mark the edges that are zero in most of `length` periods, and missing in the rest."""
+    zeros = gaps = periods = 0
+    for block in blocks:
+        if (is_zero := block == 0).any() or np.isnan(block).any():
+            zeros, gaps = zeros + is_zero.sum(axis=1), gaps + np.isnan(block).sum(axis=1)
+        periods += block.shape[1]
+    return np.zeros(len(block), dtype=bool) | (zeros + gaps == periods) & (2 * zeros > length)
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeStatus:
+    """What the values before a forecast origin say about each edge, whatever the model.
+
+    `gaps` counts each edge's last missing periods, as a column. `floor` is 0 if no recent value of
+    any edge is negative, and else minus infinity. `reached` tells whether a value was on it.
+    """
+
+    gaps: Ints
+    dormant: Bools
+    floor: float
+    reached: bool
+
+    @classmethod
+    def at(cls, model_data: ModelData, origin: int) -> "EdgeStatus":
+        end, length = len(model_data.timeline), long_run(model_data.timeline)
+        if origin == end:
+            gaps = model_data.trailing_gaps()
+        else:
+            gaps = trailing_gaps(model_data.sample.panel.values[:, :origin])
+        dormant = _all_zero(model_data.level_blocks(max(origin - length, 0), origin), length)
+        recent = model_data.level_blocks(max(end - window_length(len(model_data.edges)), 0), end)
+        least = np.fmin.reduce([np.fmin.reduce(block, axis=None) for block in recent])
+        return cls(gaps, dormant, 0.0 if least >= 0 else -np.inf, bool(least == 0))
+
+    def rules(self, model_data: ModelData, ended: object, span: Span) -> "Rules":
+        """Apply the user's choice for `ended`, and warn of the edges that it drops."""
+        ahead = span.origin < span.stop
+        over = ended_edges(self.gaps * ahead, model_data.timeline, model_data.edges, ended)
+        dormant = self.dormant & ~over & (ahead and ended == "drop")
+        return Rules(over, dormant, self.floor, self.floor if self.reached else -np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """What overrides the model after the origin: ended edges are NaN, and dormant ones zero.
+
+    Bounds, means and paths stop at `floor`. The model's own forecasts stop at `median_floor`, which
+    leaves them alone unless the data themselves reach zero.
+    """
+
+    ended: Bools
+    dormant: Bools
+    floor: float
+    median_floor: float
+
+    @property
+    def modelled(self) -> Bools:
+        return ~(self.ended | self.dormant)
+
+    def impose(self, values: Floats, floor: float) -> None:
+        """Change values of periods after the origin, as (edges, columns), in place."""
+        np.maximum(values, floor, out=values)
+        values[self.dormant], values[self.ended] = 0.0, np.nan

@@ -5,27 +5,31 @@ past period's whole cross-section of residuals through the model gives draws of 
 edges' variances and their dependence carry over without a covariance matrix.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 from scipy import stats
 
+from gnaredge._operators.sums import CACHE_CELLS, slices
 from gnaredge._tools.types import Bools, Floats, Ints
 
 # Periods since the shock, which shocks these are, and the responses as (series, shocks).
 Response: TypeAlias = tuple[int, slice, Floats]
+# Gives the shocks of a step for some of the paths, as (edges, paths).
+Draws: TypeAlias = Callable[[int, slice], Floats]
 
 _HALF_LIVES = (np.inf, 64, 32, 16, 8, 4)
 _SAMPLE_CELLS = 2**18  # Enough standardised errors to fix a 99 % interval to about 1 %.
 _MOST_DISTRIBUTIONS = 12
 _PRIOR_ERRORS = 100  # Below about this many errors, a 95 % interval rests on a handful of them.
 _NORMAL_RATIO = np.sqrt(np.pi / 2)  # A normal's standard deviation over its mean absolute value.
-_FEWEST_PERIODS, _MOST_PERIODS = 36, 200
+FEWEST_PERIODS, _MOST_PERIODS = 36, 200
 _WINDOW_CELLS = 2**20
 _EXACT_EDGES = 2_000
 _PROBES = 256
+_JUMP = 7.5  # In median absolute shocks: five standard deviations, if they are normal.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,22 +58,27 @@ NORMAL = ErrorDistribution(np.empty(0), np.inf)
 class ErrorVariance:
     """Forecast-error variance and squared robust scale (series × steps), from 1 step ahead.
 
-    The last of `distributions` also serves for longer horizons.
+    `distributions` has, for each class of series, one per horizon; the last also serves for longer
+    horizons. `classes` gives each series' class, and one entry may stand for all.
     """
 
     variance: Floats
     scale2: Floats
-    distributions: tuple[ErrorDistribution, ...]
+    distributions: tuple[tuple[ErrorDistribution, ...], ...]
+    classes: Ints
 
     def quantiles(self, probability: float, ahead: Ints) -> Floats:
-        """Return the quantile of error / scale at each of these horizons, counted from 0."""
-        values = np.array([each.quantile(probability) for each in self.distributions])
-        return values[np.minimum(ahead, len(values) - 1)]
+        """Return each series' quantile of error / scale at these horizons, counted from 0."""
+        values = np.array([[d.quantile(probability) for d in row] for row in self.distributions])
+        return values[:, np.minimum(ahead, values.shape[1] - 1)][self.classes]
+
+
+ONE_CLASS: Ints = np.zeros(1, dtype=np.intp)
 
 
 def window_length(n_edges: int) -> int:
     """Return how many of the last periods of residuals the intervals read."""
-    return min(max(_WINDOW_CELLS // n_edges, _FEWEST_PERIODS), _MOST_PERIODS)
+    return min(max(_WINDOW_CELLS // n_edges, FEWEST_PERIODS), _MOST_PERIODS)
 
 
 def inflation(nobs: int, n_coefficients: float) -> float:
@@ -92,15 +101,16 @@ class PastShocks:
         `fallback` is the standard deviation for an edge that has none, and `inflation` is what
         turns a residual into an error out of sample.
         """
-        observed = ~np.isnan(residuals)
-        values = np.where(observed, residuals, 0.0)
+        observed, values = ~np.isnan(residuals), residuals * inflation
         if not observed.all():
+            values[~observed] = 0.0
             counts = observed.sum(axis=1)
             sizes = np.sqrt(np.einsum("et,et->e", values, values) / np.maximum(counts, 1))
             edges, periods = np.nonzero(~observed)
             signs = _signs(0, len(edges))
-            values[edges, periods] = signs * np.where(counts > 0, sizes, fallback)[edges]
-        values *= inflation
+            values[edges, periods] = (
+                signs * np.where(counts > 0, sizes, fallback * inflation)[edges]
+            )
         return cls(values, observed, choose_discount(values, observed))
 
     @property
@@ -111,14 +121,76 @@ class PastShocks:
         """Return some of the `count` shocks, as (edges, shocks)."""
         return self.values[:, chosen]
 
+    @property
+    def weights(self) -> Floats:
+        """The weight of each period, which sum to one."""
+        weights = self.discount ** np.arange(self.count - 1, -1, -1.0)
+        return np.asarray(weights / weights.sum())
+
+    @property
+    def df(self) -> float:
+        """The effective number of periods."""
+        return float(1 / (self.weights @ self.weights))
+
+    def draws(self, paths: int, steps: int, rng: np.random.Generator, jumps: bool) -> Draws:
+        """Resample whole periods, each as often as its weight says, less each edge's mean shock.
+
+        With `jumps`, rare large shocks count for little in that mean, or they would give every
+        other period a drift.
+        """
+        values, weights = self.values, self.weights
+        if jumps:
+            most = _JUMP * np.median(np.abs(values), axis=1, keepdims=True)
+            values = np.clip(values, -most, most)
+        mean, cumulative = (values @ weights)[:, None], np.cumsum(weights)[:-1]
+        periods = [
+            np.searchsorted(cumulative, (rng.permutation(paths) + rng.random()) / paths)
+            for _ in range(steps)
+        ]
+        return lambda step, chosen: self.values.take(periods[step][chosen], axis=1) - mean
+
     def error_variance(
-        self, responses: Iterable[Response], n_totals: int | None, steps: int
+        self, responses: Iterable[Response], n_totals: int | None, steps: int, classes: Ints
     ) -> ErrorVariance:
-        """Return the error variance of every edge, or of `n_totals` totals."""
-        observed = self.observed
+        """Return the error variance of every edge, or of `n_totals` totals.
+
+        The scale comes from mean absolute responses, which one outlier moves less than a variance.
+        Series of one class share a distribution.
+        """
+        observed, weights = self.observed, self.weights
         if n_totals is not None:
             observed = np.broadcast_to(observed.any(axis=0), (n_totals, self.count))
-        return _empirical_variance(responses, observed, steps, self.discount)
+        counted = None if observed.all() else observed | ~observed.any(axis=1, keepdims=True)
+        kinds, classes = np.unique(classes, return_inverse=True)
+        members = [np.flatnonzero(classes == kind) for kind in range(len(kinds))]
+        members = members if len(kinds) > 1 else [np.arange(len(observed))]
+        samples = [rows[_sample((len(rows), self.count))] for rows in members]
+        horizons = min(steps, _MOST_DISTRIBUTIONS, max(self.count // 4, 1))
+        kept = [np.empty((horizons, len(rows), self.count)) for rows in samples]
+        sizes, squares = np.zeros((2, steps, len(observed)))
+        for step, periods, values in responses:
+            for block in slices(len(values), CACHE_CELLS // values.shape[1]):
+                size = np.abs(values[block])
+                if counted is not None:
+                    size *= counted[block, periods]
+                sizes[step, block] += size @ weights[periods]
+                squares[step, block] += np.square(size, out=size) @ weights[periods]
+            if step < horizons:
+                for out, rows in zip(kept, samples, strict=True):
+                    out[step, :, periods] = values[rows]
+        weight = 1.0 if counted is None else np.einsum("et,t->e", counted, weights)
+        return ErrorVariance(
+            np.cumsum(squares / weight, axis=0).T,
+            np.cumsum((_NORMAL_RATIO * sizes / weight) ** 2, axis=0).T,
+            tuple(
+                tuple(
+                    ErrorDistribution(errors, self.df)
+                    for errors in _standardized(past, observed[rows], self.discount)
+                )
+                for past, rows in zip(kept, samples, strict=True)
+            ),
+            classes,
+        )
 
 
 @dataclass(frozen=True)
@@ -138,8 +210,17 @@ class IndependentShocks:
         signs = [_signs(probe, self.n_edges) for probe in range(chosen.start, chosen.stop)]
         return self.sigma * np.column_stack(signs)
 
+    @property
+    def df(self) -> float:
+        return np.inf
+
+    def draws(self, paths: int, steps: int, rng: np.random.Generator, jumps: bool) -> Draws:
+        return lambda _, chosen: rng.normal(
+            0, self.sigma, (self.n_edges, chosen.stop - chosen.start)
+        )
+
     def error_variance(
-        self, responses: Iterable[Response], n_totals: int | None, steps: int
+        self, responses: Iterable[Response], n_totals: int | None, steps: int, classes: Ints
     ) -> ErrorVariance:
         if self.n_edges > _EXACT_EDGES:
             responses = ((i, at, values / np.sqrt(_PROBES)) for i, at, values in responses)
@@ -160,42 +241,7 @@ def _gaussian_variance(responses: Iterable[Response], n_series: int, steps: int)
     for step, _, values in responses:
         squares[step] += np.einsum("es,es->e", values, values)
     variance = np.cumsum(squares, axis=0, out=squares).T
-    return ErrorVariance(variance, variance, (NORMAL,))
-
-
-def _empirical_variance(
-    responses: Iterable[Response], observed: Bools, steps: int, discount: float
-) -> ErrorVariance:
-    """Measure the responses to past residuals, of which `observed` marks the real ones.
-
-    The scale comes from mean absolute responses, which one outlier moves less than a variance.
-    """
-    n_series, n_periods = observed.shape
-    weights = discount ** np.arange(n_periods - 1, -1, -1.0)
-    counted = observed | ~observed.any(axis=1, keepdims=True)
-    sample = _sample(observed.shape)
-    kept = np.empty(
-        (min(steps, _MOST_DISTRIBUTIONS, max(n_periods // 4, 1)), len(sample), n_periods)
-    )
-    sizes, squares = np.zeros((2, steps, n_series))
-    weight = np.zeros(n_series)
-    for step, periods, values in responses:
-        size = np.abs(values) * counted[:, periods]
-        sizes[step] += size @ weights[periods]
-        squares[step] += np.square(size, out=size) @ weights[periods]
-        if step == 0:
-            weight += counted[:, periods] @ weights[periods]
-        if step < len(kept):
-            kept[step, :, periods] = values[sample]
-    df = weights.sum() ** 2 / (weights @ weights)
-    return ErrorVariance(
-        np.cumsum(squares / weight, axis=0).T,
-        np.cumsum((_NORMAL_RATIO * sizes / weight) ** 2, axis=0).T,
-        tuple(
-            ErrorDistribution(errors, df)
-            for errors in _standardized(kept, observed[sample], discount)
-        ),
-    )
+    return ErrorVariance(variance, variance, ((NORMAL,),), ONE_CLASS)
 
 
 def choose_discount(residuals: Floats, observed: Bools) -> float:

@@ -1,167 +1,284 @@
-"""Intervals around predictions, for edges and for their totals.
+"""Intervals, means and sample paths around predictions, for edges and for their totals."""
 
-Errors are measured on the working scale: that of the input after the steps of the transform that
-come before its first difference. Those steps are increasing, so they map bounds to bounds.
-"""
-
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, repeat
 
 import numpy as np
+from scipy import sparse, stats
 
-from gnaredge._data.transforms import Transform
-from gnaredge._design.forecast_origin import ForecastOrigin
-from gnaredge._estimation.exog_column import Covariate
-from gnaredge._estimation.recursion import Dynamics
-from gnaredge._operators.sums import Sparse, slices
+from gnaredge._data.transforms import Standardization, Transform
+from gnaredge._operators.sums import Sparse
+from gnaredge._tools.advice import advise
+from gnaredge._tools.checks import warn
+from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
+from gnaredge.errors import InferenceWarning
+from gnaredge.forecast._ended import Rules
 from gnaredge.forecast._error_variance import ErrorVariance, IndependentShocks, Response, Shocks
+from gnaredge.forecast._recent import Extremes, Zeros, zero_classes
+from gnaredge.forecast._responses import ImpulseResponse
+from gnaredge.forecast.prediction import Errors
 
-_PATH_CELLS = 2**18  # Paths are run this many values at a time, which bounds the memory.
 _MOST_GAP_STEPS = 12
-_IDENTITY = Transform()
+_PATH_CELLS, _FEWEST_PATHS, _MOST_PATHS = 2**20, 100, 2_000
+_QUADRATURE_NODES = 41
 
 
 @dataclass(frozen=True, eq=False)
-class ImpulseResponse:
-    """Impulse responses Ψ_i u: the change i periods after a shock u at `origin`."""
+class Intervals:
+    """The errors around the model's own predictions `median`, as (edges, periods).
 
-    origin: ForecastOrigin
-    dynamics: Dynamics
-    transform: Transform
-    covariates: Mapping[str, Covariate]
+    `ahead` is each period's horizon, counted from 0 and negative before the origin. `gaps` counts
+    each edge's missing periods just before the origin, which lengthen the horizon. `extremes` is
+    None unless the transform has a log or asinh. `point` says what `mean` holds.
+    """
+
+    median: Floats
+    ahead: Ints
+    gaps: Ints
+    rules: Rules
+    impulse: ImpulseResponse
+    shocks: Shocks
+    zeros: Zeros | None
+    extremes: Extremes | None
+    point: str = "median"
+
+    @cached_property
+    def mean(self) -> Floats:
+        """The point predictions."""
+        if self.point == "median":
+            return self._ruled(self.median.copy(), self.rules.median_floor)
+        if self.extremes is None:
+            return self._ruled(self.median.copy())
+        total = np.zeros_like(self.median)
+        if isinstance(self.shocks, IndependentShocks):
+            nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
+            for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+                total += weight * self._ruled(self._shifted(node * self._spread[0]))
+            return total
+        for column, _, values in self.paths(self._n_paths, np.random.default_rng(0)):
+            total[:, column] += values.sum(axis=1)
+        return total / self._n_paths
+
+    def se(self) -> Floats:
+        deviation = self._spread[0]
+        if self.impulse.outer.steps:
+            with np.errstate(invalid="ignore"):
+                deviation = (self._shifted(deviation) - self._shifted(-deviation)) / 2
+        return self._ruled(np.where(np.isnan(self.median), np.nan, deviation))
+
+    def bound(self, probability: float) -> Floats:
+        offset = self._spread[1] * self._by_step.quantiles(probability, self._steps)
+        return self._ruled(np.maximum(self._shifted(offset), self.rules.floor))
+
+    def paths(self, count: int, rng: np.random.Generator) -> Iterator[Response]:
+        """Yield joint sample paths in the input's units, by period and by batch of paths."""
+        steps, transform = int(self._steps.max()) + 1, self.impulse.transform
+        gap_rng, jumps = np.random.default_rng(rng.integers(2**63)), not transform.is_linear
+        draws = self.shocks.draws(count, steps, rng, jumps and transform.lost > 0)
+        late = np.flatnonzero((self.gaps[:, 0] > 0) & self.rules.modelled)
+        extra = np.sqrt(self._gap_variance()[late]) if len(late) else np.empty((0, len(self.ahead)))
+        columns = [np.flatnonzero(self._steps == step).tolist() for step in range(steps)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step, chosen, errors in self.impulse.errors(draws, count, steps):
+                if not step:  # Where an edge stands after its gap is drawn once for each path.
+                    start = gap_rng.standard_normal((len(late), errors.shape[1]))
+                for column in columns[step]:
+                    offset = errors.copy()
+                    offset[late] += extra[:, column, None] * start
+                    values = self._shifted(offset, slice(column, column + 1))
+                    if self.ahead[column] >= 0:
+                        self.rules.impose(values, self.rules.floor)
+                    yield column, chosen, values
+
+    def totals(self, matrix: Sparse) -> Errors:
+        """Return the errors of the sums of edges in the rows of `matrix`."""
+        mean = matrix @ self._counted(self.mean)
+        if self.extremes is None:
+            return self._linear_totals(matrix, mean)
+        if self.point == "median":
+            warn(
+                "After a log or asinh the forecasts are medians, and their sum falls short of the "
+                "total, so it may lie outside its interval. "
+                + advise("For totals, forecast with {point}.", point="mean"),
+                InferenceWarning,
+            )
+        require_memory(
+            8 * mean.size * self._n_paths,
+            f"Sample paths of {len(mean):,} totals in {mean.shape[1]:,} periods",
+            "Ask for fewer periods.",
+        )
+        paths = np.empty((*mean.shape, self._n_paths))
+        for column, chosen, values in self.paths(self._n_paths, np.random.default_rng(0)):
+            paths[:, column, chosen] = matrix @ self._counted(values)
+        paths.sort()
+        ceiling = matrix @ self._counted(self._ruled(self._limits[1].copy()))
+        return _SampledErrors(mean, paths, self.shocks.df, self.rules.floor, ceiling)
+
+    def _linear_totals(self, matrix: Sparse, mean: Floats) -> Errors:
+        matrix = matrix @ _diagonal(self.rules.modelled.astype(np.float64))
+        # Without a log, one unit of the working scale is worth the same at every level.
+        slope = _slope(self.impulse.outer, len(self.median))
+        sums, steps = matrix @ _diagonal(slope[:, 0]), int(self._steps.max()) + 1
+        with np.errstate(over="ignore", invalid="ignore"):
+            responses = self.impulse.responses(self.shocks, steps)
+            by_step = self.shocks.error_variance(
+                ((step, chosen, sums @ values) for step, chosen, values in responses),
+                matrix.shape[0],
+                steps,
+                zero_classes(self.zeros, matrix),
+            )
+            growth = np.ones((1, 1))
+            if isinstance(self.shocks, IndependentShocks):
+                # One step ahead the variances add up, which corrects for the use of random signs.
+                found = by_step.variance[:, :1]
+                exact = matrix @ (slope**2 * self._by_step.variance[:, :1])
+                growth = exact / np.where(found > 0, found, 1.0)
+            # What gaps add to the edges' errors is taken to be independent between them.
+            extra = matrix @ (slope**2 * self._gap_variance()) if self.gaps.any() else 0.0
+            deviation, scale = (
+                np.sqrt(squares[:, self._steps] * growth + extra)
+                for squares in (by_step.variance, by_step.scale2)
+            )
+        return _ScaledErrors(mean, deviation, scale, by_step, self._steps, self.rules.floor)
+
+    @cached_property
+    def _steps(self) -> Ints:
+        return np.maximum(self.ahead, 0)
+
+    @cached_property
+    def _horizons(self) -> Ints:
+        """How far each prediction is from its edge's last value, counted from 0."""
+        return self._steps + self.gaps * (self.ahead >= 0)
 
     @property
-    def outer(self) -> Transform:
-        """The steps that lead from the input to the working scale."""
-        return self.transform.split()[0]
+    def _n_paths(self) -> int:
+        return min(max(_PATH_CELLS // len(self.median), _FEWEST_PATHS), _MOST_PATHS)
 
-    def responses(self, shocks: Shocks, steps: int) -> Iterator[Response]:
-        """Yield the changes on the working scale."""
-        baseline = list(self._paths(0.0, steps))
-        for chosen in slices(shocks.count, _PATH_CELLS // self.dynamics.n_edges):
-            for step, values in enumerate(self._paths(shocks.columns(chosen), steps)):
-                yield step, chosen, values - baseline[step]
+    @cached_property
+    def _by_step(self) -> ErrorVariance:
+        gap = self.gaps[~self.rules.ended].max(initial=0) * (self.ahead[-1] >= 0)
+        steps = int(self._steps.max() + 1 + min(gap, _MOST_GAP_STEPS))
+        classes = zero_classes(self.zeros)
+        if self.rules.dormant.any():
+            classes = np.where(self.rules.dormant, -1, classes)
+        with np.errstate(over="ignore", invalid="ignore"):
+            responses = self.impulse.responses(self.shocks, steps)
+            return self.shocks.error_variance(responses, None, steps, classes)
 
-    def _paths(self, shock: Floats | float, steps: int) -> Iterator[Floats]:
-        inner = self.transform.split()[1]
-        # The baseline cancels, so covariates may stay at their last known value.
-        last = self.origin.period - 1
-        fixed = {name: values.window(last, last + 1) for name, values in self.covariates.items()}
-        return self.origin.paths(
-            self.dynamics, inner, fixed, chain([shock], repeat(0.0, steps - 1))
-        )
+    @cached_property
+    def _spread(self) -> tuple[Floats, Floats]:
+        """The errors' standard deviation and robust scale, on the working scale."""
+        variance, scale2 = self._by_step.variance, self._by_step.scale2
+        with np.errstate(over="ignore", invalid="ignore"):
+            return (
+                np.sqrt(_at_horizon(variance, self._horizons)),
+                np.sqrt(_at_horizon(scale2, self._horizons)),
+            )
+
+    def _gap_variance(self) -> Floats:
+        """Return what its gap adds to the variance of each modelled edge, on the working scale."""
+        extra = self._spread[0] ** 2 - self._by_step.variance[:, self._steps]
+        return np.where(self.rules.modelled[:, None], np.maximum(extra, 0.0), 0.0)
+
+    @cached_property
+    def _center(self) -> Floats:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return self.impulse.outer.forward(self.median)
+
+    @cached_property
+    def _limits(self) -> tuple[Floats, Floats]:
+        assert self.extremes is not None
+        return self.extremes.limits(self.median, self._horizons)
+
+    def _shifted(self, offset: Floats, columns: slice = slice(None)) -> Floats:
+        """Add an offset on the working scale to the predictions, and return the input's units."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = self.impulse.outer.undo(self._center[:, columns] + offset)
+        if self.extremes is not None:
+            np.minimum(values, self._limits[1][:, columns], out=values)
+            if self.rules.floor < 0:
+                np.maximum(values, self._limits[0][:, columns], out=values)
+        return values
+
+    def _ruled(self, values: Floats, floor: float | None = None) -> Floats:
+        later = values[:, np.searchsorted(self.ahead, 0) :]
+        self.rules.impose(later, self.rules.floor if floor is None else floor)
+        return values
+
+    def _counted(self, values: Floats) -> Floats:
+        """Return the values that totals add up, in which an edge that has ended is zero."""
+        ended = self.rules.ended[:, None]
+        return np.where(ended & np.isnan(values), 0.0, values) if ended.any() else values
 
 
 @dataclass(frozen=True, eq=False)
-class ForecastErrors:
-    """Errors around `mean`, all as (series, periods). Only `mean` is in the input's units.
-
-    `ahead` is each period's horizon, counted from 0, and `outer` leads to the working scale.
-    """
+class _ScaledErrors:
+    """Errors whose quantiles are a scale times those of a common distribution."""
 
     mean: Floats
     deviation: Floats
     scale: Floats
     by_step: ErrorVariance
     ahead: Ints
-    outer: Transform = _IDENTITY
+    floor: float
 
     def se(self) -> Floats:
-        return _half_width(self.outer, self.mean, self.deviation)
+        return np.where(np.isnan(self.mean), np.nan, self.deviation)
 
     def bound(self, probability: float) -> Floats:
         offset = self.scale * self.by_step.quantiles(probability, self.ahead)
-        return _shifted(self.outer, self.mean, offset)
+        return np.maximum(self.mean + offset, self.floor)
 
 
 @dataclass(frozen=True, eq=False)
-class Intervals:
-    """The errors of the predictions `mean`, as (edges, periods), at the horizons `ahead`.
-
-    `gaps` counts, for each prediction, its edge's missing periods just before the origin. They
-    lengthen the horizon.
-    """
+class _SampledErrors:
+    """Errors known from sorted sample paths, as (series, periods, paths), built on `df` periods."""
 
     mean: Floats
-    ahead: Ints
-    gaps: Ints
-    impulse: ImpulseResponse
-    shocks: Shocks
+    paths: Floats
+    df: float
+    floor: float
+    ceiling: Floats
 
-    @cached_property
-    def edges(self) -> ForecastErrors:
-        steps = int(self.ahead.max()) + 1 + min(int(self.gaps.max()), _MOST_GAP_STEPS)
-        with np.errstate(over="ignore", invalid="ignore"):
-            by_step = self.shocks.error_variance(
-                self.impulse.responses(self.shocks, steps), None, steps
-            )
-            deviation, scale = (
-                np.sqrt(_at_horizon(squares, self.ahead + self.gaps))
-                for squares in (by_step.variance, by_step.scale2)
-            )
-        return ForecastErrors(self.mean, deviation, scale, by_step, self.ahead, self.impulse.outer)
+    def se(self) -> Floats:
+        return np.asarray(self.paths.std(axis=2))
 
-    def totals(self, matrix: Sparse) -> ForecastErrors:
-        """Return the errors of the sums of edges in the rows of `matrix`."""
-        outer, steps = self.impulse.outer, int(self.ahead.max()) + 1
-        # Under a log, a shock's effect depends on the level. It is measured at one level, then
-        # scaled to each period's as the edges' own errors are.
-        level = np.where(np.isnan(self.mean[:, -1:]), self._level, self.mean[:, -1:])
-        with np.errstate(over="ignore", invalid="ignore"):
-            responses = (
-                (
-                    step,
-                    chosen,
-                    matrix @ (_shifted(outer, level, values) - level if outer.steps else values),
-                )
-                for step, chosen, values in self.impulse.responses(self.shocks, steps)
-            )
-            by_step = self.shocks.error_variance(responses, matrix.shape[0], steps)
-            usual = np.sqrt(self.edges.by_step.variance[:, self.ahead])
-            here, there = _half_width(outer, self.mean, usual), _half_width(outer, level, usual)
-            base = matrix @ there
-            growth = (matrix @ here / np.where(base > 0, base, 1.0)) ** 2
-            if isinstance(self.shocks, IndependentShocks):
-                # One step ahead the variances add up, which corrects for the use of random signs.
-                first = _half_width(outer, level, np.sqrt(self.edges.by_step.variance[:, :1]))
-                found = by_step.variance[:, :1]
-                growth *= matrix @ first**2 / np.where(found > 0, found, 1.0)
-            # What gaps add to the edges' errors is taken to be independent between them.
-            extra = matrix @ np.maximum(self.edges.se() ** 2 - here**2, 0.0)
-            deviation, scale = (
-                np.sqrt(squares[:, self.ahead] * growth + extra)
-                for squares in (by_step.variance, by_step.scale2)
-            )
-        return ForecastErrors(matrix @ self.mean, deviation, scale, by_step, self.ahead)
+    def bound(self, probability: float) -> Floats:
+        """Stretch a quantile that the periods can resolve, as Student's t stretches the normal."""
+        tail = min(max(1.5 / self.df, 5 / self.paths.shape[2]), 0.15)
+        resolved = min(max(probability, tail), 1 - tail)
+        median, quantile = self._quantile(0.5), self._quantile(resolved)
+        if resolved == 0.5:
+            return np.maximum(median, self.floor)
+        stretch = stats.t.ppf(probability, self.df) / stats.norm.ppf(resolved)
+        bound = median + stretch * (quantile - median)
+        if self.floor == 0 and probability < 0.5:  # In proportion, so that it stays above zero.
+            bound = median * np.clip(quantile / np.where(median > 0, median, 1.0), 0, 1) ** stretch
+        return np.asarray(np.maximum(np.minimum(bound, self.ceiling), self.floor))
 
-    @property
-    def _level(self) -> Floats:
-        """The input that is 0 on the working scale, for edges without a prediction."""
-        return self.impulse.outer.undo(np.zeros((len(self.mean), 1)))
+    def _quantile(self, probability: float) -> Floats:
+        return self.paths[:, :, int(probability * self.paths.shape[2])]
 
 
 def _at_horizon(squares: Floats, ahead: Ints) -> Floats:
     """Read cumulative squares at each horizon. Past the last, they grow as they last did."""
     last = squares.shape[1] - 1
     known = np.take_along_axis(squares, np.minimum(ahead, last), axis=1)
-    if ahead.max() <= last:
-        return known
-    known += np.maximum(ahead - last, 0) * (squares[:, -1:] - squares[:, -2:-1])
+    if ahead.max() > last > 0:
+        known += np.maximum(ahead - last, 0) * (squares[:, -1:] - squares[:, -2:-1])
     return known
 
 
-def _shifted(outer: Transform, level: Floats, offset: Floats) -> Floats:
-    """Add an offset on the working scale to a level in the input's units."""
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        return outer.undo(outer.forward(level) + offset)
+def _slope(outer: Transform, n_edges: int) -> Floats:
+    """Return, as a column, how far the input moves with one unit of a linear working scale."""
+    slope = np.ones((n_edges, 1))
+    for step in outer.steps:
+        assert isinstance(step, Standardization)
+        slope *= step.scale
+    return slope
 
 
-def _half_width(outer: Transform, level: Floats, deviation: Floats) -> Floats:
-    """Return half the width, in the input's units, of a level ± a deviation."""
-    if not outer.steps:
-        return np.where(np.isnan(level), np.nan, deviation)
-    with np.errstate(invalid="ignore"):
-        return (_shifted(outer, level, deviation) - _shifted(outer, level, -deviation)) / 2
+def _diagonal(values: Floats) -> Sparse:
+    return sparse.dia_array((values[None], [0]), shape=(len(values), len(values)))

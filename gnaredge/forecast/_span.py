@@ -21,6 +21,11 @@ class Span:
     stop: int
     origin: int
 
+    @property
+    def n_static(self) -> int:
+        """How many of the periods come before the origin."""
+        return max(min(self.origin, self.stop) - self.start, 0)
+
     def index(self, timeline: Timeline) -> pd.Index:
         beyond = self.stop - len(timeline)
         if beyond <= 0:
@@ -61,7 +66,10 @@ def prediction_span(model_data: ModelData, start: object, end: object, dynamic: 
     else:
         origin = _position(timeline, dynamic)
     origin = min(max(origin, model_data.first_response), len(timeline))
-    return _checked(model_data, Span(first, last + 1, origin))
+    span = _checked(model_data, Span(first, last + 1, origin))
+    if min(first, origin) < len(timeline):
+        _ = model_data.sample  # Without it, refuse before any work.
+    return span
 
 
 def _is_label(timeline: Timeline, key: int) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.spacing import period_text
 from gnaredge._operators.sums import Sparse
 from gnaredge._plots.selection import edge_positions, edge_title
 from gnaredge._tools.checks import (
@@ -21,8 +22,9 @@ from gnaredge._tools.checks import (
     significance,
     warn,
 )
-from gnaredge._tools.types import Floats
+from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import DataError, DataWarning, SpecificationError, UnsupportedError
+from gnaredge.tables import Summary, Table, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 __all__ = ["Prediction"]
 
 _DEFAULT_PANELS = 4
+_SHOWN_SERIES, _SHOWN_PERIODS = 5, 4
 _MOST_UNSEEN = 0.01
 
 
@@ -93,6 +96,20 @@ class Prediction:
         what = "edges" if self._kind is None else f"{self._kind} totals"
         return f"<Prediction: {len(self._index):,} periods, {len(self._columns):,} {what}>"
 
+    def _repr_html_(self) -> str:
+        """Show the first periods of the largest series, with their 95% intervals."""
+        chosen, periods = self._chosen(None, _SHOWN_SERIES), self._index[:_SHOWN_PERIODS]
+        parts = self._errors.mean, self._errors.se(), *map(self._errors.bound, (0.025, 0.975))
+        rows = [
+            [self._title(series), period_text(period), *(number(x[series, t]) for x in parts)]
+            for series in chosen
+            for t, period in enumerate(periods)
+        ]
+        table = Table(rows, ["", "period", "forecast", "std err", "[0.025", "0.975]"], "", "llrrrr")
+        whole = len(rows) == self._errors.mean.size
+        notes = ["The largest series, in their first periods. summary_frame() has all."]
+        return f"<b>{repr(self)[1:-1]}</b>{Summary([table], [] if whole else notes).as_html()}"
+
     @property
     def predicted_mean(self) -> pd.DataFrame:
         """The point predictions."""
@@ -135,14 +152,21 @@ class Prediction:
         ----------
         by : {"network", "outflow", "inflow", "node"}
             All edges together, or for each node those that leave it, enter it, or touch it.
+            Edges that have ended are left out, and a total of nothing else is NaN.
             In plots, a past total is left out where missing edges usually make over 1% of it.
         """
         if self._totals is None:
             raise UnsupportedError("These are totals already. Call total on the edges' forecast.")
         (matrix, columns), history = _summing_matrix(self._edges, by), self._history
+        matrix.data *= ~np.isnan(np.fmax.reduce(self._errors.mean, axis=1))[matrix.indices]
+        matrix.eliminate_zeros()
         if history is not None:
             history = replace(history, values=_past_totals(matrix, history.values))
-        errors = self._totals(matrix)
+        errors, sizes = self._totals(matrix), np.diff(matrix.indptr)
+        if sizes.min() <= 1:
+            single = np.flatnonzero(sizes == 1)
+            edges, empty = matrix.indices[matrix.indptr[single]], np.flatnonzero(sizes == 0)
+            errors = _SmallTotals(errors, self._errors, single, edges, empty)
         return Prediction(errors, self._index, self._edges, None, history, columns, by)
 
     def plot(
@@ -234,6 +258,32 @@ def _past_totals(matrix: Sparse, values: Floats) -> Floats:
     sizes = (np.abs(filled).sum(axis=1) / np.maximum((~gaps).sum(axis=1), 1))[:, None]
     unseen = matrix @ (gaps * sizes) > _MOST_UNSEEN * (matrix @ sizes)
     return np.where(unseen, np.nan, matrix @ filled)
+
+
+@dataclass(frozen=True, eq=False)
+class _SmallTotals:
+    """Totals, of which the `single` ones are the `edges` at those positions, and some are empty."""
+
+    totals: Errors
+    of_edges: Errors
+    single: Ints
+    edges: Ints
+    empty: Ints
+
+    @property
+    def mean(self) -> Floats:
+        return self._merged(lambda errors: errors.mean)
+
+    def se(self) -> Floats:
+        return self._merged(lambda errors: errors.se())
+
+    def bound(self, probability: float) -> Floats:
+        return self._merged(lambda errors: errors.bound(probability))
+
+    def _merged(self, part: Callable[[Errors], Floats]) -> Floats:
+        values = part(self.totals).copy()
+        values[self.single], values[self.empty] = part(self.of_edges)[self.edges], np.nan
+        return values
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,7 +66,9 @@ def assert_same_fit(found, expected, exog=None):
     assert found.nobs == expected.nobs
     for name in ("params", "bse", "ssr", "rsquared"):
         assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-9)
-    ours, theirs = (res.get_forecast(3, exog).summary_frame() for res in (found, expected))
+    ours, theirs = (
+        res.get_forecast(3, exog, ended="forecast").summary_frame() for res in (found, expected)
+    )
     assert_frame_equal(ours, theirs, rtol=1e-9, atol=0)
 
 

@@ -9,7 +9,7 @@ from statsmodels.tsa.vector_ar.var_model import VARProcess
 
 from gnaredge import GNAREdge, GNAREdgeProcess, errors, graphs
 from gnaredge.forecast import _error_variance as shocks
-from gnaredge.forecast import _intervals as intervals
+from gnaredge.forecast import _responses as responses
 from gnaredge.forecast._error_variance import ErrorDistribution, choose_discount
 from gnaredge.forecast._iterated import past_shocks
 from gnaredge.forecast.prediction import average
@@ -94,7 +94,7 @@ def test_the_shape_is_that_of_past_errors_over_the_scale_known_then():
         weights = discount ** np.arange(t)[::-1]
         sizes = [np.average(np.abs(x[:t]), axis=0, weights=weights) for x in (resid, moved)]
         ratios.append((resid[t + 1] + moved[t]) / np.hypot(*sizes) / np.sqrt(np.pi / 2))
-    shape = results.get_forecast(2)._errors.by_step.distributions[1]
+    shape = results.get_forecast(2)._errors._by_step.distributions[0][1]
     np.testing.assert_allclose(shape.errors, np.sort(np.ravel(ratios)))
 
 
@@ -103,7 +103,8 @@ def test_running_the_paths_in_pieces_changes_nothing(method, monkeypatch):
     results = fit(dense.random_frame(missing=0.1))
     whole = results.get_forecast(3, method=method)
     expected = whole.summary_frame(), whole.total("node").summary_frame()
-    monkeypatch.setattr(intervals, "_PATH_CELLS", 50)
+    monkeypatch.setattr(responses, "_PATH_CELLS", 50)
+    monkeypatch.setattr(responses, "_STATE_COLUMNS", 1)
     pieces = results.get_forecast(3, method=method)
     np.testing.assert_allclose(pieces.summary_frame(), expected[0])
     np.testing.assert_allclose(pieces.total("node").summary_frame(), expected[1])
@@ -174,8 +175,10 @@ def test_intervals_are_finite_and_nested_with_gaps_and_a_constant_edge(transform
     flows = dense.random_frame(periods=60, missing=0.05) + 20
     flows.iloc[:, 0], flows.iloc[-20:, 1], flows.iloc[30] = 7.0, np.nan, np.nan
     results = fit(flows, transform=transform)
-    edges = results.get_forecast(14, method=method)
-    pd.testing.assert_frame_equal(edges.predicted_mean, results.forecast(14))
+    edges = results.get_forecast(14, method=method, point="mean", ended="forecast")
+    if method == "empirical":
+        expected = results.forecast(14, point="mean", ended="forecast")
+        pd.testing.assert_frame_equal(edges.predicted_mean, expected)
     for forecast in (edges, edges.total(), edges.total("inflow")):
         (low, high), (lower, higher) = forecast.conf_int(0.2), forecast.conf_int(0.05)
         assert np.isfinite(forecast.summary_frame()).all(axis=None)
@@ -188,9 +191,9 @@ def test_a_gap_at_the_end_lengthens_the_horizon():
     flows = FLOWS.cumsum()
     flows.iloc[-2:, 0], flows.iloc[-20:, 1] = np.nan, np.nan
     results = GNAREdge(flows, stages=0, transform="diff").fit()
-    se = results.get_forecast(22, method="gaussian").se_mean.to_numpy()
+    se = results.get_forecast(22, method="gaussian", ended="forecast").se_mean.to_numpy()
     assert se[0, 0] == pytest.approx(se[2, 5])
-    first = results.get_forecast(1, method="gaussian").se_mean.to_numpy()
+    first = results.get_forecast(1, method="gaussian", ended="forecast").se_mean.to_numpy()
     assert first[0, 1] == pytest.approx(se[20, 5], rel=1e-3)
 
 
@@ -313,6 +316,6 @@ def test_the_plotted_past_of_a_total_has_no_false_dips():
 def test_an_interval_without_width_for_want_of_data_is_flagged():
     df = dense.random_frame()
     df.iloc[1:, 2] = np.nan
-    forecast = GNAREdge(df, transform=("diff", "scale")).fit().get_forecast()
+    forecast = GNAREdge(df, transform=("diff", "scale")).fit().get_forecast(ended="forecast")
     with pytest.warns(errors.DataWarning, match="no width: {}->{}\\.".format(*df.columns[2])):
         forecast.conf_int()

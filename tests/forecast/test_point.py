@@ -118,7 +118,7 @@ def test_forecasts_are_finite_whatever_is_missing(df, transform):
     df.iloc[-1, 0], df.iloc[0, 1] = 150.0, 150.0
     with pytest.warns(DataWarning, match="no value at all.*{}->{}".format(*df.columns[2])):
         res = GNAREdge(df, None, 2, 1, transform=transform).fit()
-    assert np.isfinite(res.forecast(13).to_numpy()).all()
+    assert np.isfinite(res.forecast(13, ended="forecast").to_numpy()).all()
 
 
 def test_an_observed_level_anchors_the_forecast_even_after_a_gap(df):

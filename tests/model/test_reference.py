@@ -102,6 +102,7 @@ def test_payments_are_forecast_with_the_published_error(payments):
     "transform", [None, ("diff", "scale"), ("log1p", "seasonal_diff", "scale")]
 )
 def test_every_payments_edge_has_a_finite_forecast(payments, transform):
-    forecast = GNAREdge(payments, None, 8, 1, transform=transform).fit().forecast(3)
+    res = GNAREdge(payments, None, 8, 1, transform=transform).fit()
+    forecast = res.forecast(3, ended="forecast")
     assert forecast.shape == (3, 6034)
     assert np.isfinite(forecast.to_numpy()).all()

@@ -1,0 +1,94 @@
+"""The recent errors of a fit, from which its intervals and sample paths are built."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnaredge._design.model_data import ModelData
+from gnaredge._fit_state import EarlierErrors, FitState, cached
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Floats
+from gnaredge.errors import AbsentError, LimitError
+from gnaredge.forecast._ended import long_run
+from gnaredge.forecast._error_variance import FEWEST_PERIODS, PastShocks, inflation, window_length
+from gnaredge.forecast._recent import Extremes, Zeros
+
+
+@dataclass(frozen=True, eq=False)
+class RecentValues:
+    """What intervals read from the last untransformed values. Each is None where it is idle."""
+
+    zeros: Zeros | None
+    extremes: Extremes | None
+
+
+@cached
+def recent_values(fit: FitState) -> RecentValues:
+    transform, levels = fit.model_data.transform, _levels(fit)
+    zeros = Zeros.of(levels, long_run(fit.model_data.timeline))
+    if transform.is_linear:
+        return RecentValues(zeros, None)
+    return RecentValues(zeros, Extremes.of(levels, transform.up_to_log, zeros))
+
+
+@cached
+def past_shocks(fit: FitState) -> PastShocks:
+    """Return the recent one-step errors, from which empirical intervals are built."""
+    model_data = fit.model_data
+    errors = model_data.recent_innovations(fit.coefficients, window_length(len(model_data.edges)))
+    if fit.earlier is not None:
+        errors = _after(fit.earlier.innovations, errors)
+    if (zeros := recent_values(fit).zeros) is not None:
+        errors = np.where(zeros.asleep, np.nan, errors)
+    return PastShocks.of(errors, np.sqrt(innovation_variance(fit)), _inflation(fit))
+
+
+def innovation_variance(fit: FitState) -> float:
+    """Return `sigma2`, unless the fit was applied to too few rows to tell it."""
+    return fit.sigma2 if fit.earlier is None else fit.earlier.sigma2
+
+
+def earlier_errors(fit: FitState, other: ModelData) -> EarlierErrors | None:
+    """Return what intervals need of a fit that is applied to a short sample of its edges."""
+    if len(other.response_index) >= FEWEST_PERIODS:
+        return None
+    try:
+        shocks, factor = past_shocks(fit), _inflation(fit)
+    except LimitError:  # The fit has no intervals to keep, and that must not stop its forecasts.
+        return None
+    errors = np.where(shocks.observed, shocks.values / factor, np.nan)
+    try:
+        levels = _levels(fit)
+    except AbsentError:  # remove_data() dropped them.
+        levels = np.full(errors.shape, np.nan)
+    # A period that both samples have counts once.
+    shared = fit.model_data.response_index[-shocks.count :].isin(other.response_index)
+    kept = ~np.pad(shared, (shocks.count - len(shared), 0))
+    return EarlierErrors(errors[:, kept], levels[:, kept], factor, innovation_variance(fit))
+
+
+def _inflation(fit: FitState) -> float:
+    if fit.earlier is not None:
+        return fit.earlier.inflation
+    # The mean that "center" takes out is one more coefficient for each edge.
+    centred = any(step.removes_mean for step in fit.model_data.transform.steps)
+    return inflation(fit.nobs, fit.df_model + centred * len(fit.model_data.edges))
+
+
+def _levels(fit: FitState) -> Floats:
+    """Return the untransformed values in the periods of `past_shocks`."""
+    model_data, end = fit.model_data, len(fit.model_data.timeline)
+    start = max(end - window_length(len(model_data.edges)), model_data.first_response)
+    if model_data.in_memory is None:
+        require_memory(
+            24 * len(model_data.edges) * (end - start),
+            f"Intervals from the last {end - start} periods of {len(model_data.edges):,} edges",
+            "Use forecast(), which gives medians without them.",
+        )
+    first, *later = model_data.level_blocks(start, end)
+    levels = np.hstack([first, *later]) if later else first
+    return levels if fit.earlier is None else _after(fit.earlier.levels, levels)
+
+
+def _after(earlier: Floats, own: Floats) -> Floats:
+    return np.hstack([earlier, own])[:, -window_length(len(own)) :]

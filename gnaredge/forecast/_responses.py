@@ -1,0 +1,92 @@
+"""How shocks after a forecast origin move the values on the working scale.
+
+That is the scale of the input after the steps of the transform that come before its first
+difference. Those steps are increasing, so they map bounds to bounds.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, repeat
+
+import numpy as np
+
+from gnaredge._data.transforms import InverseTransform, Transform
+from gnaredge._design.forecast_origin import ForecastOrigin
+from gnaredge._estimation.exog_column import Covariate
+from gnaredge._estimation.recursion import Dynamics, Recursion
+from gnaredge._estimation.terms import neighborhoods
+from gnaredge._operators.sums import slices
+from gnaredge._tools.types import Floats
+from gnaredge.forecast._error_variance import Draws, Response, Shocks
+
+# Paths are run a few at a time, which bounds the memory: this many values in a period or, since
+# narrow arrays are slow, as many paths as keep the whole state within this many values an edge.
+_PATH_CELLS, _STATE_COLUMNS = 2**18, 72
+
+
+@dataclass(frozen=True, eq=False)
+class ImpulseResponse:
+    """Impulse responses Ψ_i u: the change i periods after a shock u at `origin`."""
+
+    origin: ForecastOrigin
+    dynamics: Dynamics
+    transform: Transform
+    covariates: Mapping[str, Covariate]
+
+    @cached_property
+    def outer(self) -> Transform:
+        """The steps that lead from the input to the working scale."""
+        return self.transform.split()[0]
+
+    @cached_property
+    def _inner(self) -> Transform:
+        return self.transform.split()[1]
+
+    def responses(self, shocks: Shocks, steps: int) -> Iterator[Response]:
+        """Yield the changes that follow each of the shocks, were it the only one."""
+        baseline = self._baseline(steps)
+        for chosen in self._batches(shocks.count, steps):
+            impulses = chain([shocks.columns(chosen)], repeat(None, steps - 1))
+            for step, values in enumerate(self._changes(impulses, baseline)):
+                yield step, chosen, values
+
+    def errors(self, draws: Draws, paths: int, steps: int) -> Iterator[Response]:
+        """Yield the forecast errors along paths that have a shock in every period."""
+        baseline = self._baseline(steps)
+        for chosen in self._batches(paths, steps):
+            impulses = map(draws, range(steps), repeat(chosen))
+            for step, values in enumerate(self._changes(impulses, baseline)):
+                yield step, chosen, values
+
+    def _batches(self, paths: int, steps: int) -> Iterator[slice]:
+        series = 1 + len(neighborhoods(self.dynamics.coefficients.terms))
+        held = series * min(self.dynamics.order, steps - 1) + min(self._inner.lost, steps) + 2
+        return slices(paths, max(_PATH_CELLS // self.dynamics.n_edges, _STATE_COLUMNS // held))
+
+    def _baseline(self, steps: int) -> list[Floats]:
+        """Return the path without shocks, unless it is zero."""
+        return list(self._paths(repeat(None, steps))) if self._inner.steps else []
+
+    def _changes(self, impulses: Iterable[Floats | None], base: list[Floats]) -> Iterator[Floats]:
+        paths = self._paths(impulses)
+        return map(np.subtract, paths, base) if base else paths
+
+    def _paths(self, impulses: Iterable[Floats | None]) -> Iterator[Floats]:
+        if not self._inner.is_linear:
+            # The baseline cancels, so covariates may stay at their last known value.
+            last = self.origin.period - 1
+            fixed = {name: each.window(last, last + 1) for name, each in self.covariates.items()}
+            given = (0.0 if impulse is None else impulse for impulse in impulses)
+            yield from self.origin.paths(self.dynamics, self._inner, fixed, given)
+            return
+        # The past and the covariates cancel altogether, and a path from rest takes less work.
+        recursion, values = Recursion(self.dynamics), None
+        inverse = InverseTransform(self._inner, [np.zeros((1, lag)) for lag in self._inner.lags])
+        for impulse in impulses:
+            if values is not None:
+                recursion.push(values)
+                impulse = recursion.predict() if impulse is None else recursion.predict() + impulse
+            values = recursion.predict() if impulse is None else np.ascontiguousarray(impulse)
+            values = self.dynamics.settle(values)
+            yield inverse.step(values)
