@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from gnaredge._data.panel import to_frame
-from gnaredge._design.likelihood import information_criteria, log_likelihood
+from gnaredge._design.likelihood import information_criteria, learnt_parameters, log_likelihood
 from gnaredge._design.model_data import ModelData
 from gnaredge._design.specification import Specification
 from gnaredge._estimation.cov_types import find_cov_type
@@ -62,6 +62,7 @@ class FitState:
 
     def without_data(self) -> "FitState":
         """Return the fit without its sample and residuals. What is in `cache` stays."""
+        _log_jacobian(self)
         return replace(self, model_data=self.model_data.without_data())
 
     @property
@@ -126,12 +127,13 @@ class FitState:
 
     @property
     def llf(self) -> float:
-        return log_likelihood(self.sums.rss, self.nobs)
+        return log_likelihood(self.sums.rss, self.nobs, _log_jacobian(self))
 
     @property
     def criteria(self) -> dict[str, float]:
         """The information criteria, under the keys "aic", "bic" and "hqic"."""
-        return information_criteria(self.sums.rss, self.nobs, self.df_model)
+        count = self.df_model + learnt_parameters(self.model_data)
+        return information_criteria(self.sums.rss, self.nobs, count, _log_jacobian(self))
 
     @property
     def rsquared(self) -> float:
@@ -213,6 +215,11 @@ def cached(compute: Callable[[FitState], _T]) -> Callable[[FitState], _T]:
         return cast(_T, fit.cache[key])
 
     return lookup
+
+
+@cached
+def _log_jacobian(fit: FitState) -> float:
+    return fit.model_data.log_jacobian(fit.nobs)
 
 
 def _whole(value: float) -> float:

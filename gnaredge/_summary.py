@@ -109,6 +109,11 @@ def _notes(fit: FitState, listed: bool) -> list[str]:
     if fit.spec.use_t and fit.df_resid_inference != fit.df_resid and not fit.reused:
         notes[0] += f" Tests have {fit.df_resid_inference:,} degrees of freedom."
     notes += _term_notes(fit.model_data) + fit.model_data.notes
+    if fit.spec.transform:
+        notes.append(
+            "The likelihood and criteria are for the data before the transform, and count the "
+            "means and scales learnt. They compare only fits to the same observations."
+        )
     if weights is not None:
         kind = {"sizes": "edge size", "matrix": "the given matrix"}.get(weights.kind, weights.kind)
         notes.append(f"Neighbours are weighted by {kind}.")

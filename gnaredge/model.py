@@ -308,7 +308,7 @@ class GNAREdge(TimeSeriesModel):
         totals = SumsOfSquares.of(
             self._model_data.design(), coefficients_from(self._model_data, params)
         )
-        return log_likelihood(totals.rss, totals.nobs)
+        return log_likelihood(totals.rss, totals.nobs, self._model_data.log_jacobian(totals.nobs))
 
     def predict(
         self,

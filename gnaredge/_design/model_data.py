@@ -11,7 +11,15 @@ import pandas as pd
 from gnaredge._data.edges import Edges
 from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
-from gnaredge._data.transforms import PanelSource, Source, Transform, learn, learn_from
+from gnaredge._data.transforms import (
+    Difference,
+    LearntStep,
+    PanelSource,
+    Source,
+    Transform,
+    learn,
+    learn_from,
+)
 from gnaredge._data.weights import resolve_weights
 from gnaredge._design.deterministic import PanelAxes
 from gnaredge._design.forecast_origin import ForecastOrigin, find_origin, trailing_gaps
@@ -132,6 +140,20 @@ class ModelData:
     def products(self, basis: Floats | None = None) -> CrossProducts:
         """Return each period's products of the pooled terms and the response."""
         return period_products(self.design(), basis)
+
+    def log_jacobian(self, nobs: int) -> float:
+        """Return the transform's log-Jacobian over the usable observations, which number `nobs`."""
+        steps, cells = self.transform.steps, len(self.edges) * len(self.response_index)
+        if all(isinstance(step, LearntStep | Difference) for step in steps):
+            # The slopes of these steps depend on the edge alone, which may spare a pass.
+            edges = np.zeros((len(self.edges), 1))
+            slopes = sum((step.log_slope(edges) for step in steps), edges)
+            if nobs == cells or not slopes.any():
+                return nobs * float(slopes.mean())
+        return self._summed_log_slopes()
+
+    def _summed_log_slopes(self) -> float:
+        return self.transform.log_jacobian(self.sample.panel.values, self.design().usable())
 
     def recent_residuals(self, coefficients: Coefficients, periods: int) -> Floats:
         """Return up to this many last periods of residuals."""

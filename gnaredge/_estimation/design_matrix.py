@@ -164,6 +164,11 @@ class DesignMatrix:
         self.visit(fill, width=4)
         return fitted
 
+    def usable(self) -> Bools:
+        """Mark the observations that are not dropped, as (edges, response periods)."""
+        keep = self._usable(slice(0, len(self.values)), (*self.terms, RESPONSE))
+        return np.ones(self.shape, dtype=bool) if keep is None else keep
+
     def residuals(self, coefficients: Coefficients) -> Floats:
         """Return the residuals, NaN where an observation is dropped."""
         fitted = self.fitted(coefficients)

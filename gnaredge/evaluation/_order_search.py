@@ -43,12 +43,15 @@ class Fold:
 class Search:
     """Scores orders on the common sample of `terms`, and on `folds` if there are any.
 
+    `learnt` and `jacobian` are the transform's parameters and log-Jacobian on that sample.
     `scores` holds the criteria of each order tried, and `unavailable` why others have none.
     """
 
     terms: Sequence[Term]
     grams: GramMatrices
     folds: Sequence[Fold] = ()
+    learnt: int = 0
+    jacobian: float = 0.0
     scores: dict[Order, dict[str, float]] = field(default_factory=dict)
     unavailable: dict[Order, str] = field(default_factory=dict)
 
@@ -128,7 +131,9 @@ class Search:
                 name = self.terms[columns[i, weak[i].argmax()]].name
                 self.unavailable[order] = f"{name} is zero or collinear with other terms"
                 continue
-            self.scores[order] = information_criteria(float(rss[i]), self.nobs, size)
+            self.scores[order] = information_criteria(
+                float(rss[i]), self.nobs, size + self.learnt, self.jacobian
+            )
             if count:
                 self.scores[order]["forecast"] = float(np.sqrt(squares[i] / count))
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gnaredge._data.transforms import LearntStep, is_a, learn, step_names
 from gnaredge._data.weights import resolve_weights
+from gnaredge._design.likelihood import learnt_parameters
 from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.cross_products import period_products
 from gnaredge._operators.neighbors import Neighbors
@@ -100,7 +101,8 @@ def select_order(
             f"The last {len(folds)} periods have no value with all {maxlag} lags to forecast it "
             "from. Use more origins or fewer lags."
         )
-    search = Search(model_data.spec.terms, grams, folds)
+    jacobian = model_data.log_jacobian(int(grams.counts.sum()))
+    search = Search(model_data.spec.terms, grams, folds, learnt_parameters(model_data), jacobian)
     search.run(ic, per_lag)
     if not search.scores:
         raise EstimationError(

@@ -92,6 +92,11 @@ class DaskModelData(ModelData):
         windows = self.stream.windows(design.lead, self.first_response)
         return self.stream.reduce(partial(design.products, basis), _concatenated, windows)
 
+    def _summed_log_slopes(self) -> float:
+        design = self._window_design()
+        windows = self.stream.windows(design.lead, self.first_response)
+        return self.stream.reduce(design.log_jacobian, add, windows)
+
     def recent_residuals(self, coefficients: Coefficients, periods: int) -> Floats:
         start = max(self.first_response, len(self.timeline) - periods)
         design, n_edges = self._window_design(), len(self.edges)
@@ -150,6 +155,9 @@ class _WindowDesign:
 
     def residuals(self, coefficients: Coefficients, window: Window, levels: Floats) -> Floats:
         return self._design(window, levels).residuals(coefficients)
+
+    def log_jacobian(self, window: Window, levels: Floats) -> float:
+        return self.transform.log_jacobian(levels, self._design(window, levels).usable())
 
     def _design(self, window: Window, values: Floats) -> DesignMatrix:
         with _BUILDING:
