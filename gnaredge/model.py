@@ -12,6 +12,7 @@ from gnaredge._data.panel import read_panel
 from gnaredge._data.values import as_frame
 from gnaredge._design.dask.model_data import DaskSource
 from gnaredge._design.dask.stream import read_stream
+from gnaredge._design.design_frame import design_frame
 from gnaredge._design.formula.long_table import Keys
 from gnaredge._design.from_formula import formula_model_data
 from gnaredge._design.groups import read_groups
@@ -67,7 +68,7 @@ class GNAREdge(TimeSeriesModel):
     trend : {"n", "c", "t", "ct", "ctt"}
         No deterministic term, a constant, a time trend, both, or both and the trend's square.
     seasonal : bool
-        Whether to add a dummy for each season, counted from the first period.
+        Whether to add a dummy for each season, by date. Season 1 is that of the first period.
     workdays : bool or list of dates
         Whether to add each period's number of weekdays, less the holidays if a list is given.
         It is differenced as the response is, so that it acts on the level.
@@ -172,13 +173,16 @@ class GNAREdge(TimeSeriesModel):
             - ``own(1, 2, 12)``: the edge's own past at those lags.
             - ``nbr(1, 2, stage=1, role=None)``: its neighbours' mean past. The roles are
               "reverse", "out_source", "in_source", "out_target" and "in_target".
-            - ``trend``, ``season()``, ``workdays(holidays)`` and ``edge_effects()``.
+            - ``nbr(price, stage=1, role=None)``: its neighbours' mean of a covariate.
+            - ``trend``, ``season()`` and ``workdays(holidays)``.
+            - ``edge_effects()``, ``time_effects()`` and ``time_effects("source")``: absorbed.
             - ``lag(fuel, 2)``: a covariate, or an expression of covariates, at a lag.
 
             The response may stand inside `np.log`, `np.log1p`, `np.arcsinh`, `diff` and
             `seasonal_diff`. Forecasts undo them.
         data : DataFrame
-            One row per edge and period. An absent row is a missing value.
+            pandas or polars, with one row per edge and period.
+            An absent row is a missing value.
         time, source, target : str
             The columns, or index levels, that identify a row.
         graph : optional
@@ -302,6 +306,21 @@ class GNAREdge(TimeSeriesModel):
             cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t, loss=loss, method=method
         )
         return GNAREdgeResults(self, fit_model(model_data, spec))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the regression as a long frame, for other estimators such as pyfixest's.
+
+        There is a row for each observation that `fit` uses, indexed by time, source and target.
+        The transformed response, ``y``, comes first, then each regressor under its parameter's
+        name. An α by edge is one column, and absorbed effects have none.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> list(GNAREdge(datasets.load_flights(), trend="c").to_frame())
+        ['y', 'alpha.L1', 'beta.L1.S1', 'const']
+        """
+        return design_frame(self._model_data)
 
     def loglike(self, params: Any) -> float:
         """Return the Gaussian log-likelihood at `params`, with the variance profiled out."""
