@@ -54,6 +54,7 @@ _SPELLINGS = [
         r"(?P<month>\d\d?)[-/. ](?P<year>[12]\d{3})",
         r"(?P<year>(?:1[6-9]|2[01])\d\d)(?P<month>\d\d)(?P<day>\d\d)?",
         rf"{_Y}{_SEP}{_QUARTER}",
+        rf"(?P<year>\d\d){_SEP}q(?P<quarter>[1-4])",
         rf"{_QUARTER}{_SEP}{_YY}",
         rf"(?P<quarter>[1-4])[qt]{_SEP}{_YY}",
         rf"{_Y}{_SEP}[hs](?P<halfyear>[12])",

@@ -144,6 +144,7 @@ def test_text_and_date_objects_become_dates(form):
 def test_text_months_and_quarters_become_periods():
     assert str(regularize(pd.Index(["2020-11", "2020-12"]))[0].future(1)[0]) == "2021-01"
     assert str(regularize(pd.Index(["2020 Q3", "2020 Q4"]))[0].future(1)[0]) == "2021Q1"
+    assert str(regularize(pd.Index(["19Q3", "19-Q4"]))[0].future(1)[0]) == "2020Q1"
 
 
 @pytest.mark.parametrize(
