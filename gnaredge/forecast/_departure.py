@@ -48,12 +48,13 @@ class Baseline:
 class Departure:
     """In its first periods, the edges marked in `held` lie `change` (edges × periods) off a path.
 
-    `change` is in the input's units, and `held` is a column.
+    `change` is in the input's units, and `held` is a column. `dormant` edges stay on the path.
     """
 
     baseline: Baseline
     held: Bools
     change: Floats
+    dormant: Bools | None = None
 
     @cached_property
     def shocks(self) -> Floats:
@@ -77,6 +78,8 @@ class Departure:
             values = values if values.shape[1] == paths else values.repeat(paths, axis=1)
             recursion.push(values)
             effect = inverse.step(baseline.values[:, now] + values) - baseline.restored[:, now]
+            if self.dormant is not None:
+                effect[self.dormant] = 0.0
             # An edge of scale 0 would lose its change on the way back.
             yield self._imposed(self.change, step, effect)
 

@@ -19,7 +19,7 @@ from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, SpecificationError
 from gnaredge.forecast._departure import Baseline, Departure
-from gnaredge.forecast._iterated import _origin, point_frame
+from gnaredge.forecast._iterated import _final_status, _origin, point_frame
 from gnaredge.forecast._span import future_span
 from gnaredge.forecast.scenario import Experiment, Scenario
 
@@ -34,6 +34,7 @@ def scenario(
     hold: object,
     relative: object,
     exog: Any,
+    ended: str = "drop",
 ) -> Scenario:
     """Return what `GNAREdgeResults.scenario` promises."""
     labelled, size = fit.model_data.edges, number("change", change)
@@ -47,14 +48,15 @@ def scenario(
     span = future_span(fit.model_data, steps)
     periods = integer("hold", hold, 1, span.stop - span.start)
     _require_room(len(labelled), span.stop - span.start)
-    forecast = point_frame(fit, span, exog)
+    forecast = point_frame(fit, span, exog, ended=ended)
     levels = forecast.to_numpy().T
     held = (chosen & ~np.isnan(levels[:, 0]))[:, None]
     if not held.any():
         raise DataError(f"There is no forecast to change for {name}, which ended. Choose others.")
     moves = np.where(held, size * (levels[:, :periods] if relative else np.ones(periods)), 0.0)
     transform = fit.model_data.transform
-    departure = Departure(Baseline(levels, transform, _origin(fit).anchors), held, moves)
+    dormant = _final_status(fit).dormant & ~chosen & (ended == "drop")
+    departure = Departure(Baseline(levels, transform, _origin(fit).anchors), held, moves, dormant)
     outside = np.flatnonzero((held & ~np.isfinite(departure.shocks)).any(axis=1))
     if outside.size:
         raise DataError(

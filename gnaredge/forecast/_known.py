@@ -1,0 +1,251 @@
+"""Forecasts that meet known values, for a fit or for any other forecaster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import takewhile
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.panel import name_cells, to_frame
+from gnaredge._data.timeline import Timeline
+from gnaredge._data.transforms import (
+    Difference,
+    InverseTransform,
+    LearntStep,
+    Log,
+    Transform,
+)
+from gnaredge._fit_state import FitState
+from gnaredge._operators.sums import Sparse, reciprocal
+from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Bools, Floats
+from gnaredge.errors import DataError, DataWarning
+from gnaredge.forecast._conditioning import Narrowing, meet, slope
+from gnaredge.forecast._departure import Baseline, Departure
+from gnaredge.forecast._error_covariance import ErrorCovariance, factor_loadings
+from gnaredge.forecast._error_variance import PastShocks, window_length
+from gnaredge.forecast._given import read_given
+from gnaredge.forecast._intervals import Intervals
+from gnaredge.forecast._iterated import _origin
+from gnaredge.forecast.prediction import Errors, Prediction
+
+# Takes the first periods as if they were observed, and returns the points of all the later ones.
+# Both are (edges × periods), in the input's units. The mask marks the edges known at the end.
+Follow = Callable[[Floats, Bools], Floats]
+
+
+def condition_fit(prior: Prediction, given: object, fit: FitState) -> Prediction:
+    """Condition a fit's forecast, whose errors follow its recursion."""
+    intervals, transform = prior._errors, fit.model_data.transform
+    assert isinstance(intervals, Intervals)
+    shocks, rules, errors = intervals.shocks, intervals.rules, None
+    if isinstance(shocks, PastShocks):
+        errors = np.where(shocks.observed, shocks.values, np.nan)
+        weights = shocks.discount ** np.arange(shocks.count - 1, -1, -1.0)
+        sigma = np.sqrt(shocks.values**2 @ weights / weights.sum())
+    else:
+        sigma = np.full(shocks.n_edges, shocks.sigma)
+    medians = intervals.median.copy()
+    rules.impose(medians, -np.inf)
+    baseline = Baseline(medians, transform, _origin(fit).anchors)
+    fixed = takewhile(lambda step: not isinstance(step, Difference | LearntStep), transform.steps)
+    link = Transform(tuple(fixed))
+    covariance = ErrorCovariance(
+        factor_loadings(prior._edges.network, sigma, errors),
+        fit.dynamics,
+        _filter(baseline, link, sigma[:, None]) * rules.modelled[:, None],
+    )
+    follow, timeline = partial(_follow, fit, baseline, rules.dormant), fit.model_data.timeline
+    return _condition(prior, given, timeline, covariance, link, follow, rules.floor == 0, medians)
+
+
+def condition(
+    prior: Prediction,
+    given: object,
+    timeline: Timeline,
+    forecast_after: Callable[[pd.DataFrame, int], pd.DataFrame],
+    errors: Floats | None = None,
+) -> Prediction:
+    """Condition any forecast of the periods after `timeline`.
+
+    ``forecast_after(rows, steps)`` forecasts as if `rows` had been observed too. How an edge's
+    errors last is read off the growth of their variance. How edges move together is learnt from
+    past one-step `errors` (edges × periods, on any scale), or else from the last changes.
+    """
+    assert prior._history is not None
+    mean, deviations, edges = prior._errors.mean, prior._errors.se(), prior._edges
+    levels, link = prior._history.values[:, -window_length(len(edges)) :], Transform()
+    if not (prior._history.values <= 0).any() and not (mean <= 0).any():
+        link, deviations = Transform((Log(),)), np.log1p(deviations / mean)
+    errors = np.diff(link.forward(levels)) if errors is None else errors
+    variances = np.maximum.accumulate(np.nan_to_num(deviations) ** 2, axis=1)
+    covariance = ErrorCovariance(
+        factor_loadings(edges.network, np.ones(len(edges)), errors),
+        None,
+        np.sqrt(np.diff(variances, axis=1, prepend=0.0)),
+    )
+
+    def after(first: Floats) -> Floats:
+        rows = to_frame(first, prior._index[: first.shape[1]], edges)
+        return np.asarray(forecast_after(rows, mean.shape[1] - len(rows)).to_numpy().T)
+
+    def follow(first: Floats, known: Bools) -> Floats:
+        # A model for each horizon does not repeat itself when fed its own forecast. So an edge
+        # that is not known only takes the difference that the news makes.
+        count, later = first.shape[1], after(first)
+        own = later if known.all() else after(mean[:, :count])
+        if link.steps:
+            revised = mean[:, count:] * np.where(own > 0, later * reciprocal(own), 1.0)
+        else:
+            revised = mean[:, count:] + later - own
+        return np.where(known[:, None], later, revised)
+
+    return _condition(
+        prior, given, timeline, covariance, link, follow, not (levels < 0).any(), mean
+    )
+
+
+def _condition(
+    prior: Prediction,
+    given: object,
+    timeline: Timeline,
+    covariance: ErrorCovariance,
+    link: Transform,
+    follow: Follow,
+    nonnegative: bool,
+    medians: Floats,
+) -> Prediction:
+    """Revise the periods up to the last known one, and let the others `follow`.
+
+    `follow` works on `medians`. What the points add to them, as means, fades with the variance.
+    """
+    edges, points = prior._edges, prior._errors.mean
+    live, floor = ~np.isnan(points[:, 0]), 0.0 if nonnegative else -np.inf
+    facts = read_given(given, edges, timeline, live, points.shape[1], nonnegative)
+    if facts is None:
+        return prior
+    stated, count = ~np.isnan(facts.values), len(facts.values)
+    require_memory(
+        400 * stated.size,
+        f"Known values for {len(edges):,} edges in {count:,} periods",
+        "Append the periods that are fully known, and give only the others.",
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        known = np.isfinite(link.forward(facts.values))
+        high, low = (link.forward(np.maximum(x.T, floor)) for x in (points, medians))
+        lift = np.where(live, high - low, 0.0)
+        centre = np.where(live, link.forward(medians.T) + lift, 0.0)
+    if not np.isfinite(centre).all():
+        raise DataError("The forecast overflows, so it cannot be revised. Forecast fewer steps.")
+    if (lost := stated & ~known).any():
+        cells = zip(*np.nonzero(lost.T), strict=True)
+        warn(
+            f"{link.names[0]!r} cannot take these known values, so they are met but tell nothing "
+            f"about other edges or periods: "
+            f"{name_cells(edges, Timeline(prior._index, timeline.spacing), cells, lost.sum())}.",
+            DataWarning,
+        )
+    known &= live
+    start = centre[:count] - lift[:count] * known
+    path = meet(start, known, facts, covariance, link, nonnegative)
+    mean = points.copy()
+    mean[:, :count] = np.where(live, link.undo(path), np.nan).T
+    if count < points.shape[1]:
+        first = np.where(live, link.undo(path - lift[:count] * ~known), np.nan).T
+        mean[:, count:] = follow(first, known[-1])
+    mean = np.maximum(mean, floor)
+    slopes = np.where(live, slope(link, link.forward(np.where(live, mean.T, 1.0))), 0.0)
+    slopes[:count][lost] = 0.0
+    narrowing = Narrowing(covariance, known, facts.matrix, slopes)
+    if lift[count:].any():
+        lifted = link.undo(link.forward(mean) + lift.T * narrowing.remaining(None))
+        mean[:, count:] = lifted[:, count:]
+    mean[:, :count] = np.where(stated, facts.values, mean[:, :count].T).T
+    settled = np.zeros(mean.shape, dtype=bool)
+    settled[:, :count] = stated.T
+    errors = _Conditional(partial(getattr, prior, "_errors"), mean, settled, link, floor, narrowing)
+    assert prior._totals is not None
+    totals = partial(_totals, prior._totals, errors)
+    return Prediction(errors, prior._index, edges, totals, prior._history)
+
+
+def _filter(baseline: Baseline, link: Transform, sigma: Floats) -> Floats:
+    """Return how a unit on the transformed scale moves its edge on the link's scale, by lag."""
+    rest = Transform(baseline.transform.steps[len(link.steps) :])
+    inverse, size = InverseTransform(rest, baseline.anchors), np.where(sigma > 0, sigma, 1.0)
+    pairs = [
+        inverse.step(column[:, None] + size * [0, lag == 0])
+        for lag, column in enumerate(baseline.values.T)
+    ]
+    return np.nan_to_num(np.hstack([np.diff(pair) for pair in pairs]) / size)
+
+
+def _follow(fit: FitState, baseline: Baseline, dormant: Bools, levels: Floats, _: Bools) -> Floats:
+    count, live = levels.shape[1], ~np.isnan(levels[:, :1])
+    change = levels - baseline.levels[:, :count]
+    departure = Departure(baseline, live, change, dormant & ~levels.any(axis=1))
+    if (outside := np.flatnonzero((live & ~np.isfinite(departure.shocks)).any(axis=1))).size:
+        raise DataError(
+            f"The transform {baseline.transform.names} cannot take the revised values of "
+            f"{first_five(map(fit.model_data.edges.name, outside), outside.size)}, so no later "
+            "period can follow. Forecast only the known periods, or fit with 'asinh'."
+        )
+    return (baseline.levels + np.hstack(list(departure.effects(fit.dynamics))))[:, count:]
+
+
+@dataclass(frozen=True, eq=False)
+class _Conditional:
+    """The prior errors, narrowed and moved to the revised points `mean` on the link's scale.
+
+    They are of the edges, or of their sums by `matrix`. `settled` marks the known cells.
+    """
+
+    find_prior: Callable[[], Errors]
+    mean: Floats
+    settled: Bools
+    link: Transform
+    floor: float
+    narrowing: Narrowing
+    matrix: Sparse | None = None
+
+    def se(self) -> Floats:
+        if not self._factor.any():
+            return np.zeros(self.mean.shape)
+        link, prior = self.link, self.prior
+        with np.errstate(divide="ignore", invalid="ignore"):
+            growth = slope(link, link.forward(self.mean)) / slope(link, link.forward(prior.mean))
+            return np.where(self._factor > 0, prior.se() * self._factor * growth, 0.0)
+
+    def bound(self, probability: float) -> Floats:
+        if not self._factor.any():
+            return self.mean.copy()
+        forward = self.link.forward
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            offset = forward(self.prior.bound(probability)) - forward(self.prior.mean)
+            bound = self.link.undo(forward(self.mean) + self._factor * offset)
+        return np.where(self._factor > 0, np.maximum(bound, self.floor), self.mean)
+
+    @cached_property
+    def prior(self) -> Errors:
+        return self.find_prior()
+
+    @cached_property
+    def _factor(self) -> Floats:
+        return np.where(self.settled, 0.0, np.sqrt(self.narrowing.remaining(self.matrix)))
+
+
+def _totals(prior: Callable[[Sparse], Errors], edges: _Conditional, matrix: Sparse) -> Errors:
+    present = ~np.isnan(edges.mean)
+    counted = matrix @ present.astype(np.float64) > 0
+    mean = np.where(counted, matrix @ np.where(present, edges.mean, 0.0), np.nan)
+    settled = counted & (matrix @ (present & ~edges.settled).astype(np.float64) == 0)
+    find = partial(prior, matrix)
+    totals = replace(edges, find_prior=find, mean=mean, settled=settled, matrix=matrix)
+    if not edges.narrowing.totals[:, -len(present) :].nnz or mean.shape[1] > len(
+        edges.narrowing.known
+    ):
+        _ = totals.prior  # No given total holds up the last period, so any warning applies.
+    return totals
