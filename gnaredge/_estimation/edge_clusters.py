@@ -5,12 +5,13 @@ coefficients is zero, so only the pooled ones have meat. Two ways, the meat is t
 less that of their overlap (Cameron, Gelbach and Miller), with the factor of the fewer clusters.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from gnaredge._estimation.covariance import Covariance
-from gnaredge._estimation.design_matrix import Block
+from gnaredge._estimation.design_matrix import Block, DesignMatrix
 from gnaredge._estimation.sandwich import NO_BLOCKS, Sandwich, check_clusters
 from gnaredge._estimation.terms import EDGE_EFFECTS, pooled_terms
 from gnaredge._graph.edgelist import EdgeList
@@ -33,17 +34,23 @@ class EdgeScores:
 
     @classmethod
     def of(cls, sandwich: Sandwich) -> "EdgeScores":
-        design = sandwich.design()
+        scores = sandwich.summed(cls._over)
+        if sandwich.edge_scores is None:
+            return scores
+        return replace(scores, totals=scores.totals + sandwich.edge_scores)
 
+    @classmethod
+    def _over(cls, sandwich: Sandwich, design: DesignMatrix) -> "EdgeScores":
         def total(block: Block) -> tuple[Floats, Bools]:
             pooled, _, _, residuals = sandwich.observations(design, block)
             used = np.ones(len(pooled), bool) if block.keep is None else block.keep.any(axis=1)
             return np.einsum("ejt,et->ej", pooled, residuals), np.asarray(used)
 
         totals, used = map(np.concatenate, zip(*design.map(total), strict=True))
-        if sandwich.edge_scores is not None:
-            totals += sandwich.edge_scores
         return cls(design.neighbors.edges, totals, used)
+
+    def __add__(self, later: "EdgeScores") -> "EdgeScores":
+        return EdgeScores(self.network, self.totals + later.totals, self.used | later.used)
 
     @property
     def ends(self) -> tuple[Ints, Ints]:
@@ -85,7 +92,7 @@ def cluster(sandwich: Sandwich, groups: tuple[str, ...]) -> Covariance:
     overlap = np.zeros_like(meat)
     if "time" in groups:
         counts["periods"] = sandwich.n_periods
-        by_period, overlap = _meat_by_period(sandwich, *ways.values())
+        by_period, overlap = sandwich.summed(partial(_meat_by_period, ways[groups[1]]))
         meat += by_period
     elif len(ways) == 2:
         overlap = scores.meat(_crossed(*ways.values()))
@@ -124,14 +131,14 @@ def _outer(rows: Floats) -> Floats:
     return rows.T @ rows
 
 
-def _meat_by_period(sandwich: Sandwich, labels: Ints) -> tuple[Floats, Floats]:
+def _meat_by_period(labels: Ints, sandwich: Sandwich, design: DesignMatrix) -> Floats:
     """Return the meat by period, and that by cluster and period."""
     if any(term.scope == "edge" for term in sandwich.fit.coefficients.terms):
         raise UnsupportedError(
             "Each edge's alpha lies within one cluster, so it cannot be clustered two ways. "
             + advise("Use {cov_type}, or {alpha}.", cov_type="jackknife", alpha="global")
         )
-    design, size = sandwich.design(), len(sandwich.root)
+    size = len(sandwich.root)
     shape = int(labels.max()) + 1, design.shape[1], size
     require_memory(
         8 * int(np.prod(shape)),
@@ -148,7 +155,7 @@ def _meat_by_period(sandwich: Sandwich, labels: Ints) -> tuple[Floats, Floats]:
     cells = np.zeros(shape)
     for present, part in design.map(add_up):
         cells[present] += part
-    return _outer(cells.sum(axis=0)), _outer(cells.reshape(shape[0] * shape[1], size))
+    return np.array([_outer(cells.sum(axis=0)), _outer(cells.reshape(shape[0] * shape[1], size))])
 
 
 def _covariance(sandwich: Sandwich, meat: Floats, overlap: Floats, df: int) -> Covariance:

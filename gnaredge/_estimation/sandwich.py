@@ -9,7 +9,9 @@ The small-sample factors are those of R's sandwich package and, with absorbed ef
 """
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -25,6 +27,7 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, InferenceWarning
 
+_T = TypeVar("_T")
 FULL_LEVERAGE = 1 - 1e-9
 NO_BLOCKS = np.empty((0, 0, 0))
 
@@ -39,6 +42,7 @@ class Sandwich:
     `bound`. With `pooled_only`, the edges' own deviations are left out. `edge_scores` (edges × p)
     is what a penalty adds to each edge's score. `variance` is σ², if that is not RSS / df.
     `period_levels` counts the levels of each absorbed period effect: "time", "source" or "target".
+    `over_windows`, for a sample held in blocks of periods, adds up a function of each's design.
     """
 
     fit: LeastSquaresFit
@@ -51,6 +55,16 @@ class Sandwich:
     edge_scores: Floats | None = None
     edge_name: Callable[[int], str] = str
     period_levels: Mapping[str, int] = field(default_factory=dict)
+    over_windows: Callable[[Callable[[DesignMatrix], Any]], Any] | None = None
+
+    def summed(self, function: Callable[["Sandwich", DesignMatrix], _T]) -> _T:
+        """Return a sum over periods, which `function` gives for any design that holds some."""
+        if self.over_windows is None:
+            return function(self, self.design())
+        # Workers need the coefficients and the bread, and must not be sent the sample.
+        bare = replace(self, design=_no_design, period_products=None, over_windows=None)
+        total: _T = self.over_windows(partial(function, bare))
+        return total
 
     def loadings(self) -> Floats:
         """Return the derivative of every coefficient in the whitened pooled ones (all × p)."""
@@ -111,6 +125,10 @@ class Sandwich:
         return clusters / (clusters - 1) * (self.fit.sums.nobs - 1) / df_resid
 
 
+def _no_design() -> NoReturn:
+    raise AssertionError("A sum over periods is given its design.")
+
+
 def classical(sandwich: Sandwich) -> Covariance:
     """Return σ² (X′X)⁻¹."""
     fit = sandwich.fit
@@ -122,7 +140,12 @@ def classical(sandwich: Sandwich) -> Covariance:
 
 def hc1(sandwich: Sandwich) -> Covariance:
     """Return White's covariance, times n / (n − k)."""
-    fit, design = sandwich.fit, sandwich.design()
+    fit, loadings = sandwich.fit, sandwich.loadings()
+    factor = fit.sums.nobs / fit.df_resid
+    if not sandwich.covers_per_edge:
+        meat = factor * sandwich.summed(_pooled_meat)
+        return Covariance(loadings @ meat, loadings, NO_BLOCKS, fit.df_resid)
+    design = sandwich.design()
     size, exact = len(sandwich.root), np.zeros(len(design.values), dtype=bool)
 
     def block_meat(block: Block) -> tuple[Floats, Floats]:
@@ -133,14 +156,20 @@ def hc1(sandwich: Sandwich) -> Covariance:
 
     meats, per_edge = zip(*design.map(block_meat), strict=True)
     _warn_of_exact_fits(sandwich, exact)
-    factor, loadings = fit.sums.nobs / fit.df_resid, sandwich.loadings()
     through_pooled = loadings @ (factor * np.sum(meats, axis=0))
-    if not sandwich.covers_per_edge:
-        return Covariance(through_pooled, loadings, NO_BLOCKS, fit.df_resid)
     own, cross = factor * np.concatenate(per_edge), np.zeros_like(loadings)
     cross[: sandwich.n_per_edge] = own[..., :size].reshape(sandwich.n_per_edge, size)
     left, right = np.hstack([through_pooled + cross, loadings]), np.hstack([loadings, cross])
     return Covariance(left, right, own[..., size:], fit.df_resid)
+
+
+def _pooled_meat(sandwich: Sandwich, design: DesignMatrix) -> Floats:
+    def block_meat(block: Block) -> Floats:
+        pooled, _, _, residuals = sandwich.observations(design, block)
+        return np.asarray(grams(pooled * residuals[:, None]).sum(axis=0))
+
+    parts = design.map(block_meat)
+    return sum(parts, start=next(parts))
 
 
 def cluster_by_period(sandwich: Sandwich) -> Covariance:
