@@ -22,7 +22,8 @@ from gnaredge._tools.checks import flag, significance
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, UnsupportedError
 
-_LAG = re.compile(r"\.L\d+(?=$|[.\[])")
+# A lag in a name is ".L2" or, inside a formula's nbr(), a call such as "lag(np.log(fuel), 2)".
+_LAG = re.compile(r"\.L\d+(?=$|[.\[:])|\blag\(((?:[^()]|\([^()]*\))*?)(?:, \d+)?\)")
 _SEASON = re.compile(r"s\(\d+,\d+\)")
 
 
@@ -37,7 +38,7 @@ def long_run(fit: FitState, alpha: float, feedback: object) -> pd.DataFrame:
     terms, rows = pooled_terms(fit.spec.terms), defaultdict(list)
     for place, term in enumerate(terms):
         if term.series is not None and term.name not in POWERS and not _SEASON.fullmatch(term.name):
-            rows[_LAG.sub("", term.name, count=1)].append(place)
+            rows[_LAG.sub(r"\1", term.name, count=1)].append(place)
     if not rows:
         raise UnsupportedError(
             "This model has neither neighbours nor covariates to have a long-run effect. For the "
