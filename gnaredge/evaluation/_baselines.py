@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.panel import Panel
+from gnaredge._data.seasons import season_positions
 from gnaredge._data.transforms import InverseTransform
 from gnaredge._design.forecast_origin import find_origin
 from gnaredge._estimation.recursion import Dynamics
@@ -18,6 +19,7 @@ from gnaredge._operators.neighbors import Neighbors
 from gnaredge._tools.checks import first_five, one_of, warn
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
+from gnaredge.direct._data import MAX_HORIZON
 from gnaredge.errors import (
     DataError,
     EstimationError,
@@ -45,7 +47,8 @@ FULL = "gnar-edge-full"
 
 
 def gnar_edge(training: TrainingSample, horizon: int) -> Floats:
-    return _edge_major(training.model().fit(**training.spec.fit_arguments()).forecast(horizon))
+    results = training.model().fit(**training.spec.fit_arguments())
+    return _edge_major(results.forecast(horizon, ended="forecast"))
 
 
 def gnar_edge_full(training: TrainingSample, horizon: int) -> Floats:
@@ -62,8 +65,9 @@ def no_neighbors(training: TrainingSample, horizon: int) -> Floats:
 
 
 def auto(training: TrainingSample, horizon: int) -> Floats:
-    chosen = choose(training.frame(), training.panel.edges, period=training.spec.period)
-    return _edge_major(chosen.forecast(horizon))
+    frame, edges = training.frame(), training.panel.edges
+    chosen = choose(frame, edges, horizon=min(horizon, MAX_HORIZON), period=training.spec.period)
+    return _edge_major(chosen.forecast(horizon, ended="forecast"))
 
 
 def naive(training: TrainingSample, horizon: int) -> Floats:
@@ -78,8 +82,10 @@ def seasonal_naive(training: TrainingSample, horizon: int) -> Floats:
         raise SpecificationError("The index implies no season. Pass period=, such as period=12.")
     if values.shape[1] < season:
         raise EstimationError(f"It needs a whole season of {season} training periods.")
-    phases = [(values.shape[1] + step) % season for step in range(horizon)]
-    same = np.column_stack([_last_observed(values[:, phase::season]) for phase in phases])
+    past, future = np.split(season_positions(training.panel.timeline, season, horizon), [-horizon])
+    same = np.full((len(values), horizon), np.nan)
+    for place in np.intersect1d(past, future):
+        same[:, future == place] = _last_observed(values[:, past == place])[:, None]
     return np.where(np.isnan(same), naive(training, horizon), same)
 
 

@@ -1,4 +1,4 @@
-"""Choose and average GNAR-edge models from the training data alone."""
+"""Combine direct and iterated GNAR-edge models and simple rules, from the training data alone."""
 
 from gnaredge.evaluation.autoselect._auto import auto
 from gnaredge.evaluation.autoselect.forecaster import AutoForecaster

@@ -1,43 +1,52 @@
 """The automatic forecaster."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 
 from gnaredge._data.panel import Panel, read_panel
-from gnaredge._design.specification import season_option
-from gnaredge._tools.checks import first_five, generator, warn
+from gnaredge._tools.checks import generator
 from gnaredge._tools.types import Floats, Seed
-from gnaredge.errors import DataError, DataWarning
-from gnaredge.evaluation.autoselect._fitting import Team, fit_team
-from gnaredge.evaluation.autoselect._menu import hidden_season
-from gnaredge.evaluation.autoselect._sample import draw
-from gnaredge.evaluation.autoselect._search import Validation, blend, validate
+from gnaredge.direct._forecast import DirectFit
+from gnaredge.direct._terms import ratio
+from gnaredge.direct.model import direct_data
+from gnaredge.evaluation.autoselect._candidates import Candidate, Validation, candidates
 from gnaredge.evaluation.autoselect.forecaster import AutoForecaster, Member
+
+_LONGEST_HIDDEN_SEASON = 60
+_OUTLIER = 5.0  # In mean absolute errors.
+_TRUST = 0.5
+_SHARES = 20
 
 
 def auto(
     df: Any,
     graph: Any = None,
     *,
-    period: int | None = None,
+    horizon: int | None = None,
+    period: int | Sequence[int] | None = None,
     directed: bool | None = None,
     seed: Seed = 0,
 ) -> AutoForecaster:
-    """Choose up to three GNAR-edge models by validation within `df`, and fit them to all of it.
+    """Combine `GNAREdgeDirect` with iterated GNAR-edge models and the naive rules.
 
-    It chooses the transform, the short and seasonal lags, the neighbour and calendar terms, the
-    loss, and whether each edge has its own shrunk α. If no value is negative, no forecast is.
+    The weights come from the errors that each made at recent origins within `df`, 1 to `horizon`
+    steps ahead. If no value is negative, no forecast or bound is.
 
     Parameters
     ----------
     df, graph, directed
         As in `GNAREdge`.
-    period : int, optional
-        The length of the season. By default, the one that the index implies, or else a peak in
+    horizon : int, optional
+        How many steps ahead matter. By default a season of 4 to 24 periods, or a third of the
+        sample. Forecasts may go further.
+    period : int or list of int, optional
+        The length of each season. By default, those that the index implies, or else a peak in
         the autocorrelations.
     seed : int, Generator or None
-        Draws the edges on which a large panel is validated. By default, always the same ones.
+        Draws the edges on which a large panel's models are weighed. By default, always the same.
 
     Returns
     -------
@@ -48,66 +57,88 @@ def auto(
     Examples
     --------
     >>> import gnaredge
-    >>> chosen = gnaredge.auto(gnaredge.datasets.load_flights().iloc[:60, :100])
+    >>> chosen = gnaredge.auto(gnaredge.datasets.load_flights().iloc[:60, :100], horizon=3)
     >>> chosen.forecast(3).shape
     (3, 100)
     >>> print(chosen.code)
-    fit1 = GNAREdge(
-        df, lags=...
+    from gnaredge import GNAREdge, GNAREdgeDirect
+    fit1 = GNAREdgeDirect(df, horizon=3, period=[7]).fit()
+    ...
     """
-    season, rng = season_option(period), generator(seed)
-    panel = read_panel(df, graph, directed)
-    lowest = np.fmin.reduce(panel.values, axis=1)
-    _check(panel, lowest)
-    sample = draw(panel, rng)
-    season = season or panel.timeline.season or hidden_season(sample)
-    validation = validate(sample, season, panel.values.size)
-    team = fit_team(panel, validation.errors)
-    data = "df" if graph is None else "df, graph"
+    rng, panel = generator(seed), read_panel(df, graph, directed)
+    if period is None and panel.timeline.season is None:
+        period = _hidden_season(panel)
+    data = direct_data(panel, horizon, period, neighbors=True)
+    validation = Validation.of(data, rng)
     extra = {} if directed is None else {"directed": bool(directed)}
-    members = [
-        Member(team.fits[candidate], weight, candidate.call(data, extra))
-        for candidate, weight in team.weights.items()
-    ]
-    nonnegative = not (lowest < 0).any()
-    return AutoForecaster(members, nonnegative, _notes(validation, season, team, nonnegative))
+    found = candidates(validation, "df" if graph is None else "df, graph", extra)
+    errors = np.array([candidate.errors.ravel() for candidate in found])
+    errors = errors[:, ~np.isnan(errors).any(axis=0)]
+    weights = _weights(errors)
+    members = [Member(c.results, w, c.call) for c, w in zip(found, weights, strict=True) if w]
+    return AutoForecaster(members, data.nonnegative, _notes(validation, found, errors, weights))
 
 
-def _check(panel: Panel, lowest: Floats) -> None:
-    if len(panel.timeline) < 3:
-        raise DataError(f"auto needs 3 periods or more; the data have {len(panel.timeline)}.")
-    if not (np.abs(lowest) > 0).any() and not (panel.values > 0).any():
-        raise DataError("Every value is zero or missing, so there is nothing to learn from.")
-    empty = np.flatnonzero(np.isnan(lowest))
-    if empty.size:
-        names = first_five(map(panel.edges.name, empty), len(empty))
-        warn(
-            f"These edges have no value at all, so their forecasts mean nothing: {names}. "
-            "Remove them with drop_sparse.",
-            DataWarning,
-        )
+def _weights(errors: Floats) -> list[float]:
+    """Return shares of the models whose errors are the rows. The first is the one to beat.
+
+    The mix with the least squared error fits a few periods' shocks, so it gets only some trust.
+    """
+    first = np.eye(len(errors))[0]
+    if not errors[0].any():
+        return list(map(float, first))
+    sizes = np.sqrt(np.mean(errors**2, axis=0))
+    weighted = errors / np.hypot(sizes, _OUTLIER * np.minimum(sizes, 10).mean())
+    weighted /= np.linalg.norm(weighted[0])
+    # With a row of ones, non-negative least squares finds the best shares up to a factor.
+    system = np.vstack([np.linalg.qr(weighted.T, mode="r"), np.ones(len(errors))])
+    best = nnls(system, np.eye(len(system))[-1])[0]
+    shares = np.round(_SHARES * _TRUST * best / best.sum())
+    shares[0] += _SHARES - shares.sum()
+    return list(map(float, shares / _SHARES))
 
 
-def _notes(validation: Validation, season: int | None, team: Team, nonnegative: bool) -> list[str]:
-    sample, errors = validation.sample, validation.errors
-    notes = ["No candidate could be validated and fitted, so this is the simplest model that fits."]
-    if all(candidate in errors for candidate in team.weights):
-        mean = blend(errors, team.weights)
-        naive = (np.diff(sample.values)[:, sample.first - 1 :] / sample.scale)[sample.cells]
-        ours, theirs = (np.sqrt(np.sum(e**2) / len(naive)) for e in (mean, naive))
-        notes = [
-            f"Chosen by one-step errors in the last {sample.cells.shape[1]:,} periods, on "
-            f"{len(sample.scored):,} edges. Their scaled RMSE is {ours:.3f}, against {theirs:.3f} "
-            "for repeating the last value. The choice flatters it; compare gives a fair figure.",
-            f"Seasonal terms were tried with period {season}."
-            if season
-            else "No season was found.",
+def _hidden_season(panel: Panel) -> int | None:
+    """Return the first strong peak in the pooled autocorrelation of the differences, if any."""
+    order = panel.edges.canonical()[1]
+    changes = np.nan_to_num(np.diff(panel.values[order[:: len(order) // 500 + 1], -1_000:]))
+    longest = min(_LONGEST_HIDDEN_SEASON, changes.shape[1] // 3)
+    if longest < 2:
+        return None
+    changes -= changes.mean(axis=1, keepdims=True)
+    changes = ratio(changes, np.abs(changes).mean(axis=1, keepdims=True)).clip(-5, 5)
+    products = [np.mean(changes[:, lag:] * changes[:, :-lag]) for lag in range(1, longest + 2)]
+    acf = np.array(products) / (np.mean(changes**2) or 1.0)
+    peaks = np.where((acf[1:-1] > acf[:-2]) & (acf[1:-1] >= acf[2:]), acf[1:-1], 0.0)
+    if peaks.max() < max(0.1, 3 / np.sqrt(changes.size)):
+        return None
+    # Multiples of the season peak about as high as the season does.
+    return int(np.argmax(peaks >= 0.7 * peaks.max())) + 2
+
+
+def _notes(
+    validation: Validation, found: list[Candidate], errors: Floats, weights: list[float]
+) -> list[str]:
+    data, direct = validation.data, found[0].results._fit
+    assert isinstance(direct, DirectFit)
+    named = ", ".join(f"{c.name} {w:.0%}" for c, w in zip(found, weights, strict=True) if w)
+    notes = [f"The weights are: {named}."]
+    rows, terms = validation.rows, validation.terms
+    alone = [direct.past(terms, step, alone=True)[rows] for step in validation.steps]
+    others = [validation.errors(each) for each in (np.array(alone), terms.last[rows])]
+    without, naive, ours, mixed = (
+        np.minimum(np.abs(each[~np.isnan(each)]), 10).mean() if errors.size else 0.0
+        for each in (*others, found[0].errors, weights @ errors)
+    )
+    if min(naive, without) > 0:
+        notes += [
+            f"At {len(rows)} recent origins, 1 to {data.horizon} steps ahead on "
+            f"{len(validation.edges):,} edges, the mean scaled error is {mixed / naive:.3f} times "
+            "that of the naive rule. The weights were fitted there; compare gives a fair figure.",
+            f"The neighbours change the direct model's error by {ours / without - 1:+.1%}.",
         ]
-    if team.rejected:
-        notes.append(
-            f"Candidates passed over because they could not be fitted to every edge, or their "
-            f"forecasts ran far beyond the data: {team.rejected}."
-        )
-    if nonnegative:
+    seasons = " and ".join(map(str, data.seasons))
+    notes.append(f"Seasonal terms have period {seasons}." if seasons else "No season was found.")
+    if data.nonnegative:
         notes.append("No value is negative, so forecasts and their bounds stop at zero.")
     return notes

@@ -1,20 +1,28 @@
 """A weighted set of fits that forecasts as one: what `auto` returns."""
 
 import html
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, Literal
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from gnaredge._data.panel import Panel
 from gnaredge._data.spacing import period_text
 from gnaredge._operators.sums import Sparse
-from gnaredge._storage import write_fits
 from gnaredge._storage.archive import Record, require
 from gnaredge._tools import escape
+from gnaredge._tools.checks import one_of
 from gnaredge._tools.types import Floats
+from gnaredge.direct import GNAREdgeDirectResults, _storage
+from gnaredge.direct._forecast import DirectFit
+from gnaredge.direct.model import direct_results
+from gnaredge.errors import DataWarning
+from gnaredge.forecast._ended import Ended
 from gnaredge.forecast.prediction import Errors, Prediction, average
 from gnaredge.results import GNAREdgeResults
 from gnaredge.tables import Summary, Table
@@ -23,14 +31,25 @@ __all__ = ["AutoForecaster"]
 
 KIND = "auto"  # In a saved file.
 
+Results = GNAREdgeResults | GNAREdgeDirectResults
+_T = TypeVar("_T")
+_APPENDED = (
+    "Rows were appended later. The weights, these notes and the code are of the first sample."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Member:
     """A fit, its weight, and the text of the call that makes it, which is never evaluated."""
 
-    results: GNAREdgeResults
+    results: Results
     weight: float
     call: str
+
+    @property
+    def panel(self) -> Panel:
+        fit = self.results._fit
+        return fit.data.panel if isinstance(fit, DirectFit) else fit.model_data.sample.panel
 
 
 class AutoForecaster:
@@ -50,15 +69,18 @@ class AutoForecaster:
         self._members, self._nonnegative, self._notes = tuple(members), nonnegative, tuple(notes)
 
     def __repr__(self) -> str:
-        model_data, count = self.fits[0]._fit.model_data, len(self._members)
+        panel, count = self._members[0].panel, len(self._members)
         return (
-            f"<AutoForecaster: {len(model_data.edges):,} edges, "
-            f"{len(model_data.timeline):,} periods, {count} model{'s' * (count > 1)}>"
+            f"<AutoForecaster: {len(panel.edges):,} edges, "
+            f"{len(panel.timeline):,} periods, {count} model{'s' * (count > 1)}>"
         )
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     @property
-    def fits(self) -> tuple[GNAREdgeResults, ...]:
-        """The results of each model."""
+    def fits(self) -> tuple[Results, ...]:
+        """The results of each model: the direct one, any rules, then any iterated ones."""
         return tuple(member.results for member in self._members)
 
     @property
@@ -68,40 +90,65 @@ class AutoForecaster:
 
     @property
     def code(self) -> str:
-        """Python that repeats the forecast, given `GNAREdge`, `df`, `steps` and any `graph`."""
+        """Python that repeats the forecast, given `df`, `steps` and any `graph`."""
         fits = [f"fit{i} = {member.call}" for i, member in enumerate(self._members, 1)]
+        if isinstance(self.fits[0], GNAREdgeDirectResults):
+            fits.insert(0, "from gnaredge import GNAREdge, GNAREdgeDirect")
         terms = [f"{_fraction(w)} * fit{i}.forecast(steps)" for i, w in enumerate(self.weights, 1)]
         total = "fit1.forecast(steps)"
         if len(terms) > 1:
             total = "(\n    " + "\n    + ".join(terms) + "\n)"
         return "\n".join([*fits, f"forecast = {total}{'.clip(lower=0)' * self._nonnegative}"])
 
-    def forecast(self, steps: Any = 1) -> pd.DataFrame:
-        """Forecast `steps` periods after the sample, or up to a date, in the input's units."""
-        first, *others = (m.weight * m.results.forecast(steps) for m in self._members)
-        values = sum((other.to_numpy() for other in others), first.to_numpy())
+    def forecast(
+        self, steps: Any = 1, *, point: Literal["mean"] | None = None, ended: Ended = "drop"
+    ) -> pd.DataFrame:
+        """Forecast `steps` periods after the sample, or up to a date, in the input's units.
+
+        An edge that has ended gets NaN, unless ``ended="forecast"``. The forecasts are means; only
+        a model after a log, in a file of format 1, needs ``point="mean"`` to give one.
+        """
+        frames = self._each(lambda fit, **options: fit.forecast(steps, **options), point, ended)
+        values = sum(w * frame.to_numpy() for w, frame in zip(self.weights, frames, strict=True))
         if self._nonnegative:
             values = np.maximum(values, 0.0)
-        return pd.DataFrame(values, first.index, first.columns)
+        return pd.DataFrame(values, frames[0].index, frames[0].columns)
 
     def get_forecast(
-        self, steps: Any = 1, *, method: Literal["empirical", "gaussian"] = "empirical"
+        self,
+        steps: Any = 1,
+        *,
+        method: Literal["empirical", "gaussian"] = "empirical",
+        point: Literal["mean"] | None = None,
+        ended: Ended = "drop",
     ) -> Prediction:
         """Forecast with intervals, as a single fit does. Each bound is the models' mean bound."""
-        mean = average([fit.get_forecast(steps, method=method) for fit in self.fits], self.weights)
+        parts = self._each(
+            lambda fit, **k: fit.get_forecast(steps, method=method, **k), point, ended
+        )
+        mean = average(parts, self.weights)
         if not self._nonnegative:
             return mean
         assert mean._totals is not None
         totals = _FlooredTotals(mean._totals, np.maximum(-mean._errors.mean, 0.0))
         return Prediction(_Floored(mean._errors), mean._index, mean._edges, totals, mean._history)
 
+    def append(self, new_rows: Any, refit: bool = False) -> Self:
+        """Add periods to the sample. The weights stay, and the coefficients too unless `refit`."""
+        members = [replace(m, results=m.results.append(new_rows, refit)) for m in self._members]
+        return type(self)(
+            members,
+            self._nonnegative and not (members[0].panel.values < 0).any(),
+            [*dict.fromkeys([*self._notes, _APPENDED])],
+        )
+
     def summary(self) -> Summary:
         """Say what was chosen and how, with the calls that reproduce the forecast."""
-        model_data = self.fits[0]._fit.model_data
-        first, last = (period_text(model_data.timeline.index[i]) for i in (0, -1))
+        panel = self._members[0].panel
+        first, last = (period_text(panel.timeline.index[i]) for i in (0, -1))
         overview = [
-            ("No. Edges:", f"{len(model_data.edges):,}"),
-            ("No. Periods:", f"{len(model_data.timeline):,}"),
+            ("No. Edges:", f"{len(panel.edges):,}"),
+            ("No. Periods:", f"{len(panel.timeline):,}"),
             ("Sample:", f"{first} - {last}"),
             ("Weights:", ", ".join(map(_fraction, self.weights))),
         ]
@@ -115,20 +162,36 @@ class AutoForecaster:
             "nonnegative": self._nonnegative,
             "notes": list(self._notes),
         }
-        write_fits(path, KIND, [fit._fit for fit in self.fits], metadata)
+        _storage.write(path, KIND, [fit._fit for fit in self.fits], metadata)
+
+    def _each(self, call: Callable[..., _T], point: object, ended: object) -> list[_T]:
+        """Call on every fit. Only the first warns about the data, which they share."""
+        logs = {"point": point} if one_of("point", point, (None, "mean")) else {}
+        found: list[_T] = []
+        for fit in self.fits:
+            with (
+                warnings.catch_warnings(action="ignore", category=DataWarning)
+                if found
+                else nullcontext()
+            ):
+                found.append(
+                    call(fit, ended=ended, **logs if isinstance(fit, GNAREdgeResults) else {})
+                )
+        return found
 
 
-def rebuild_forecaster(fits: Sequence[GNAREdgeResults], metadata: Record) -> AutoForecaster:
+def rebuild_forecaster(iterated: Sequence[GNAREdgeResults], metadata: Record) -> AutoForecaster:
     """Return the forecaster that `AutoForecaster.save` described."""
     records = metadata.records("members")
+    fits: list[Results] = [*direct_results(metadata), *iterated]
     require(len(records) == len(fits) > 0, "the weights do not match the fits")
     members = [
         Member(fit, record.number("weight"), record.get("call", str))
         for fit, record in zip(fits, records, strict=True)
     ]
     require(abs(sum(m.weight for m in members) - 1) < 1e-9, "the weights do not add up to 1")
-    first = fits[0]._fit.model_data
-    for other in (fit._fit.model_data for fit in fits):
+    first = members[0].panel
+    for other in (member.panel for member in members):
         same = other.timeline == first.timeline and other.edges.columns.equals(first.edges.columns)
         require(same, "the fits are of different samples")
     return AutoForecaster(members, metadata.get("nonnegative", bool), metadata.each("notes", str))

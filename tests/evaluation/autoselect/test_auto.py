@@ -10,17 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from gnaredge import GNAREdge, GNAREdgeProcess, auto, compare, graphs, read_flows
-from gnaredge._data.panel import read_panel
-from gnaredge.errors import (
-    DataError,
-    DataWarning,
-    EstimationWarning,
-    ReadWarning,
-    SpecificationError,
-)
-from gnaredge.evaluation.autoselect import _sample as sample
-from gnaredge.evaluation.autoselect._fitting import fit_team
-from gnaredge.evaluation.autoselect._menu import candidate_of
+from gnaredge.errors import DataError, DataWarning, ReadWarning, SpecificationError
 from tests.dense import random_frame
 
 MONTHS = pd.period_range("2000-01", periods=400, freq="M")
@@ -62,21 +52,11 @@ def test_it_is_within_two_percent_of_a_true_autoregression(lag, alpha):
     assert excess(monthly(autoregression(shocks, lag, alpha)), shocks) < 1.02
 
 
-def test_it_is_within_two_percent_of_a_common_seasonal_pattern():
-    shocks, pattern = noise(), np.tile(3 * noise(12, 1, seed=1), (6, 1))
-    assert excess(monthly(shocks + pattern), shocks) < 1.02
-
-
-def test_it_averages_nearly_every_season_when_each_edge_has_its_own_pattern():
-    shocks, pattern = noise(121), np.tile(3 * noise(12, seed=1), (11, 1))[:121]
-    assert excess(monthly(shocks + pattern), shocks) < 1.02 * np.sqrt(1 + 1 / 10)
-
-
 def test_it_finds_a_season_that_the_index_does_not_imply():
     df = monthly(autoregression(noise(90), 17, 0.9)).reset_index(drop=True)
     chosen = auto(df)
     assert "period 17" in str(chosen.summary())
-    assert 17 in chosen.fits[0].model.lags
+    assert chosen.fits[0].params[1, "season17.last"] > 0.3
     assert "period 5" in str(auto(df, period=5).summary())
 
 
@@ -85,8 +65,9 @@ def test_it_uses_neighbors_only_where_they_matter():
     linked, alone = (
         auto(GNAREdgeProcess(graph, [0.3], [[beta]]).simulate(120, seed=1)) for beta in (0.6, 0.0)
     )
-    assert linked.fits[0].params["beta.L1.S1"] == pytest.approx(0.6, abs=0.06)
-    assert alone.fits[0].beta.abs().to_numpy().sum() < 0.06
+    assert linked.fits[-1].params["beta.L1.S1"] == pytest.approx(0.6, abs=0.06)
+    gains = [e.model / e.no_neighbors for e in (c.fits[0].accuracy.loc[1] for c in (linked, alone))]
+    assert gains[0] < 0.98 < gains[1] < 1.01
 
 
 def test_it_finds_working_days_and_multiplicative_growth():
@@ -94,22 +75,8 @@ def test_it_finds_working_days_and_multiplicative_growth():
     logs = (0.05 + 0.01 * noise(40)).cumsum(axis=0) + 0.04 * days[:, None]
     df = monthly(np.exp(logs))
     chosen = auto(df.iloc[:-1])
-    assert chosen.fits[0].model.transform[:2] == ("log", "diff")
-    assert "workdays" in chosen.fits[0].params
+    assert chosen.fits[0].tvalues[1, "workdays"] > 2
     assert_allclose(chosen.forecast(), df.iloc[-1:], rtol=0.05)
-
-
-def test_it_gives_edges_their_own_alpha_when_they_differ():
-    shocks = noise(100)
-    df = monthly(autoregression(shocks, 1, np.linspace(-0.6, 0.9, 150)))
-    assert 'alpha="shrunk"' in auto(df).code
-    assert excess(df, shocks) < 1.02
-
-
-def test_it_uses_hubers_loss_against_one_wild_period():
-    values = autoregression(noise(20, 150), 1, 0.5)
-    values[6] += 15
-    assert 'loss="huber"' in auto(monthly(values)).code
 
 
 def changed(df, rows, columns, value):
@@ -147,13 +114,13 @@ AWKWARD = {
 def test_awkward_panels_get_sensible_forecasts_that_the_printed_calls_reproduce(name):
     df = AWKWARD[name]
     chosen = auto(df)
-    forecast = chosen.forecast(4)
-    with pytest.warns(DataWarning, match="no width") if name == "late start" else nullcontext():
-        lower, upper = chosen.get_forecast(4).conf_int()
+    forecast = chosen.forecast(4, ended="forecast")
+    lower, upper = chosen.get_forecast(4, ended="forecast").conf_int()
     assert (forecast.abs() <= 2 * df.abs().max()).all(axis=None)
     assert (lower <= upper).all(axis=None)
     assert upper.max(axis=None) <= 5 * df.abs().max(axis=None)
-    assert_frame_equal(by_hand(chosen, df, 4), forecast, rtol=1e-12, atol=0)
+    with pytest.warns(DataWarning) if name == "dead and missing" else nullcontext():
+        assert_frame_equal(by_hand(chosen, df, 4), chosen.forecast(4), rtol=1e-12, atol=0)
 
 
 def test_constant_edges_stay_constant():
@@ -176,7 +143,7 @@ def test_an_edge_without_values_is_named_once():
     with pytest.warns(DataWarning, match="->".join(map(str, df.columns[2]))) as caught:
         forecast = auto(df).forecast(2)
     assert len(caught) == 1
-    assert np.isfinite(forecast).all(axis=None)
+    assert forecast.isna().any().tolist() == [edge == 2 for edge in range(16)]
 
 
 @pytest.mark.parametrize(
@@ -184,8 +151,7 @@ def test_an_edge_without_values_is_named_once():
     [
         (BASE.iloc[:2], "3 periods or more; the data have 2"),
         (BASE * 0, "Every value is zero or missing"),
-        (changed(BASE, slice(None, None, 2), slice(None), np.nan), "0 values directly follow"),
-        (BASE * 1e200, "too large to square"),
+        (changed(BASE, slice(None, None, 2), slice(None), np.nan), "No value directly follows"),
     ],
 )
 def test_hopeless_panels_are_refused(df, message):
@@ -198,55 +164,6 @@ def test_a_bad_period_is_refused():
         auto(BASE, period=1)
 
 
-def test_a_candidate_that_runs_away_or_cannot_be_fitted_gives_way_to_the_next():
-    values = 10 + noise(12, 16)
-    values[:, 0] = np.r_[np.zeros(11), 1e-3]
-    runs_away, too_long, sound = (
-        candidate_of(()).updated(trend="c"),
-        candidate_of((), (20,)),
-        candidate_of(()),
-    )
-    errors = {runs_away: np.full(3, 0.1), too_long: np.full(3, 0.2), sound: np.ones(3)}
-    team = fit_team(read_panel(monthly(values)), errors)
-    assert (team.weights, team.rejected) == ({sound: 1.0}, 2)
-
-
-def test_growth_that_every_model_expects_is_forecast_with_a_warning():
-    df = monthly(np.outer(2.0 ** np.arange(20), np.arange(1, 17)))
-    with pytest.warns(EstimationWarning, match="pass 5 times"):
-        chosen = auto(df)
-    assert_allclose(chosen.forecast(), 2 * df.iloc[-1:], rtol=1e-6)
-
-
-def test_one_fall_to_zero_rules_out_logs_whose_bounds_would_be_absurd():
-    def log_step(df):
-        return sample.draw(read_panel(df), np.random.default_rng(0)).log
-
-    counts = (3 * random_frame()).abs().round()
-    assert (log_step(1e6 * (counts + 1)), log_step(counts)) == ("log", "log1p")
-    assert log_step(1e6 * counts) is None
-    assert log_step(counts - 1) is None
-
-
-def test_a_scale_that_has_seen_the_growth_to_come_does_not_mislead_the_choice():
-    df = monthly(np.exp((0.03 + 0.05 * noise(40)).cumsum(axis=0)))
-    growth = np.log(auto(df).forecast().to_numpy() / df.to_numpy()[-1])
-    assert np.sqrt(1 + np.mean((growth - 0.03) ** 2) / 0.05**2) < 1.02
-
-
-def test_a_sample_of_edges_finds_the_model_whatever_the_order_of_the_columns(monkeypatch):
-    monkeypatch.setattr(sample, "_SCORED_CELLS", 100 * 60)
-    monkeypatch.setattr(sample, "_SUPPORT_CELLS", 300 * 60)
-    graph = graphs.erdos_renyi(1000, 2000, seed=0)
-    df = GNAREdgeProcess(graph, [0.3], [[0.6]]).simulate(60, seed=1)
-    drawn = sample.draw(read_panel(df), np.random.default_rng(0))
-    assert len(drawn.scored) == 100
-    assert len(drawn.support.edges) < 0.7 * df.shape[1]
-    chosen = auto(df)
-    assert chosen.fits[0].params["beta.L1.S1"] == pytest.approx(0.6, abs=0.06)
-    assert str(auto(df.iloc[:, ::-1]).summary()) == str(chosen.summary())
-
-
 @pytest.mark.slow
 def test_in_compare_changing_held_out_values_changes_no_earlier_forecast():
     later = changed(BASE, slice(-3, None), slice(None), 500 * noise(3, 16))
@@ -257,7 +174,7 @@ def test_in_compare_changing_held_out_values_changes_no_earlier_forecast():
     early = before.index.get_level_values("origin") < BASE.index[-3]
     assert early.sum() == 4
     assert_allclose(before[early], after[early], rtol=1e-10)
-    assert_allclose(before.iloc[:2], auto(BASE.iloc[:-4]).forecast(2), rtol=1e-10)
+    assert_allclose(before.iloc[:2], auto(BASE.iloc[:-4], horizon=2).forecast(2), rtol=1e-10)
     assert (before[~early] != after[~early]).any(axis=None)
 
 

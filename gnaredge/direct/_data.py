@@ -1,0 +1,171 @@
+"""What the direct model reads of a panel: its last periods, calendar and sums at nodes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gnaredge._data.panel import Panel
+from gnaredge._data.seasons import season_positions, working_days
+from gnaredge._operators.sums import scatter_add, slices
+from gnaredge._tools.types import Floats, Ints
+from gnaredge.direct._terms import Origins, Terms, carried_forward
+
+MAX_HORIZON = 400
+
+_FEWEST_PERIODS, _MOST_PERIODS, _MOST_ORIGINS = 400, 4_000, 600
+_BLOCK_CELLS = 100_000
+_MOST_CELLS, _MOST_WORK = 200_000, 1_200_000  # In one regression, and in those of all horizons.
+_SPIKE = 5.0  # Times the range of an edge's other values.
+
+
+@dataclass(frozen=True, eq=False)
+class DirectData:
+    """A panel and the model's options. Periods are counted from the first that is read."""
+
+    panel: Panel
+    horizon: int
+    seasons: tuple[int, ...]
+    workdays: bool
+    neighbors: bool
+
+    def __str__(self) -> str:
+        n_edges, n_periods = self.panel.values.shape
+        return f"{n_edges:,} edges, {n_periods:,} periods, horizon {self.horizon}"
+
+    @cached_property
+    def values(self) -> Floats:
+        """The last periods, as (edges, periods). An edge's one wild value counts as missing."""
+        count = min(max(12 * max(self.seasons, default=0), _FEWEST_PERIODS), _MOST_PERIODS)
+        values = self.panel.values[:, -count:]
+        spikes = [(part, _spikes(values[part])) for part in self._parts(values.shape[1])]
+        if any(len(edges) for _, (edges, _) in spikes):
+            values = values.copy()
+            for part, cells in spikes:
+                values[part][cells] = np.nan
+        return values
+
+    @cached_property
+    def nonnegative(self) -> bool:
+        return not np.fmin.reduce(self.panel.values, axis=None) < 0
+
+    def floored(self, values: Floats) -> Floats:
+        return np.maximum(values, 0.0) if self.nonnegative else values
+
+    @cached_property
+    def half_life(self) -> float:
+        """The age at which a period's weight has halved. Few edges need more periods."""
+        return max(2.0 * max((8, *self.seasons)), 1_000 / len(self.values))
+
+    @property
+    def n_origins(self) -> int:
+        """How many of the last periods the regressions start from."""
+        return min(self.values.shape[1], int(7 * self.half_life) + self.horizon, _MOST_ORIGINS)
+
+    @property
+    def n_recent(self) -> int:
+        """How many of the last origins have their errors measured."""
+        return min(self.n_origins, int(1.5 * self.half_life) + self.horizon)
+
+    @cached_property
+    def sample(self) -> Ints:
+        """The edges that estimate the coefficients: all that vary, or enough of them at random."""
+        recent, order = self.values[:, -self.n_origins :], self.panel.edges.canonical()[1]
+        varying = np.fmin.reduce(recent, axis=1) < np.fmax.reduce(recent, axis=1)
+        # Draws go to the edges in order of name, so the order of the columns changes nothing.
+        drawn = np.random.default_rng(0).permutation(order[varying[order] | ~varying.any()])
+        return drawn[: max(min(_MOST_CELLS, _MOST_WORK // self.horizon) // self.n_origins, 20)]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for name, _ in self.terms(self.origins(1), self.sample[:1]).named(1)]
+
+    def origins(self, count: int, ahead: int = 0) -> Origins:
+        """Return the last `count` periods as origins, after `ahead` more than the panel has."""
+        timeline, steps = self.panel.timeline, ahead + self.horizon
+        n_periods, first = self.values.shape[1] + ahead, len(timeline) - self.values.shape[1]
+        previous = {
+            s: _previous(season_positions(timeline, s, steps)[first:]) for s in self.seasons
+        }
+        days = working_days(timeline, steps)[first:] if self.workdays else None
+        return Origins(np.arange(n_periods - count, n_periods), n_periods, previous, days)
+
+    def terms(self, origins: Origins, edges: Ints) -> Terms:
+        return self._terms(self.values, self._sums, origins, edges)
+
+    def blocks(
+        self, origins: Origins, values: Floats | None = None
+    ) -> Iterator[tuple[slice, Terms]]:
+        """Yield the terms of every edge, for the sample or for `values` that continue it."""
+        sums = self._sums if values is None else self._node_sums(values)
+        for part in self._parts(origins.n_periods):
+            yield part, self._terms(self.values if values is None else values, sums, origins, part)
+
+    def _parts(self, n_periods: int) -> Iterator[slice]:
+        return slices(len(self.panel.edges), _BLOCK_CELLS // n_periods)
+
+    @cached_property
+    def _sums(self) -> list[tuple[Floats, Floats]]:
+        return self._node_sums(self.values)
+
+    def _node_sums(self, values: Floats) -> list[tuple[Floats, Floats]]:
+        """Return each node's outflow and inflow, of the values and of any absolute values."""
+        if not self.neighbors:
+            return []
+        if np.isnan(values).any():
+            parts = self._parts(values.shape[1])
+            values = np.concatenate([_flows(values[part].T).T for part in parts])
+        network = self.panel.edges.network
+        out, into = (
+            scatter_add([end], network.n_nodes) for end in (network.source, network.target)
+        )
+        kinds = [values] if self.nonnegative else [values, np.abs(values)]
+        return [(out @ kind, into @ kind) for kind in kinds]
+
+    def _terms(
+        self,
+        values: Floats,
+        sums: list[tuple[Floats, Floats]],
+        origins: Origins,
+        edges: Ints | slice,
+    ) -> Terms:
+        series, network = np.ascontiguousarray(values[edges].T), self.panel.edges.network
+        source, target = network.source[edges], network.target[edges]
+        own, kinds = _flows(series), []
+        for (out, into), mine in zip(sums, (own, np.abs(own)), strict=False):
+            roles = {"out_source": out[source].T - mine, "in_target": into[target].T - mine}
+            if not network.directed:
+                crossing = (into[source] + out[target]).T - 2 * mine * (source == target)
+                roles = {"nbr": sum(roles.values(), crossing)}
+            kinds.append({role: np.ascontiguousarray(total) for role, total in roles.items()})
+        neighbors = {role: (kinds[0][role], kinds[-1][role]) for kind in kinds[:1] for role in kind}
+        return Terms(series, origins, neighbors)
+
+
+def _flows(series: Floats) -> Floats:
+    """Return what series add to sums at nodes: nothing before they begin, then the last value."""
+    seen = ~np.isnan(series)
+    if seen.all():
+        return series
+    return np.asarray(carried_forward(series, seen) * np.logical_or.accumulate(seen, axis=0))
+
+
+def _previous(places: Ints) -> Ints:
+    """Return the last earlier period with the same place in the season, or -1."""
+    order, previous = np.argsort(places, kind="stable"), np.full(len(places), -1)
+    previous[order[1:]] = np.where(np.diff(places[order]) == 0, order[:-1], -1)
+    return previous
+
+
+def _spikes(values: Floats) -> tuple[Ints, Ints]:
+    """Locate single values far outside the range of their edge's others, the latest excepted."""
+    ordered, counts = np.sort(values, axis=1), (~np.isnan(values)).sum(axis=1)
+    ranks = np.clip([0 * counts, 0 * counts + 1, counts - 2, counts - 1], 0, values.shape[1] - 1)
+    least, low, high, most = ordered[np.arange(len(values)), ranks]
+    wild = np.where(most - high > low - least, most, least)
+    far = np.maximum(most - high, low - least) > _SPIKE * (high - low)
+    edges = np.flatnonzero(far & (high > low) & (counts >= 8))
+    periods = (values[edges] == wild[edges, None]).argmax(axis=1)
+    passed = periods < values.shape[1] - 1 - np.isnan(values[edges, ::-1]).argmin(axis=1)
+    return edges[passed], periods[passed]

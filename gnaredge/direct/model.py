@@ -1,0 +1,140 @@
+"""The direct GNAR-edge model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from gnaredge._data.panel import Panel, read_panel
+from gnaredge._data.seasons import season_lengths, working_days
+from gnaredge._design.specification import season_option
+from gnaredge._storage.archive import Record
+from gnaredge._tools.checks import flag, integer, is_sequence, one_of
+from gnaredge.direct import _storage
+from gnaredge.direct._data import MAX_HORIZON, DirectData
+from gnaredge.direct._forecast import DirectFit
+from gnaredge.direct._recursive import regress
+from gnaredge.direct.results import GNAREdgeDirectResults
+from gnaredge.errors import DataError, SpecificationError
+
+__all__ = ["GNAREdgeDirect"]
+
+
+class GNAREdgeDirect:
+    """A GNAR-edge regression for each horizon, on a local scale, for forecasting.
+
+    For h = 1, ..., `horizon`, all edges share the coefficients of::
+
+        (x[e, t+h] − x[e, t]) / s[e, t] = Σ_j (a[h, j] + b[h, j] n[e, t]) z_j[e, t] / s[e, t] + u
+
+    The scale s is a moving mean of the edge's absolute changes, and n is its noisiness,
+    s / (level + s) − 1/4. The terms z are the edge's own past, its past seasons, its neighbours'
+    and the working days. Nothing in them comes after t, so a break spoils no earlier observation.
+
+    Parameters
+    ----------
+    endog_df, graph, directed
+        As in `GNAREdge`.
+    horizon : int, optional
+        The number of regressions. By default a season of 4 to 24 periods, or a third of the sample.
+    period : int or list of int, optional
+        The length of each season. By default, those that the index implies: 24 and 168 for hours.
+    neighbors : bool
+        Whether to use the neighbours' past.
+
+    Examples
+    --------
+    >>> from gnaredge import GNAREdgeDirect, datasets
+    >>> res = GNAREdgeDirect(datasets.load_flights().iloc[:60, :100], horizon=2).fit()
+    >>> res.params.loc[1].index[:3].tolist()
+    ['own.L1', 'own.L2', 'own.median']
+    >>> res.get_forecast(3).total().predicted_mean.shape
+    (3, 1)
+    """
+
+    def __init__(
+        self,
+        endog_df: Any,
+        graph: Any = None,
+        *,
+        horizon: int | None = None,
+        period: int | Sequence[int] | None = None,
+        neighbors: bool = True,
+        directed: bool | None = None,
+    ) -> None:
+        panel = read_panel(endog_df, graph, directed)
+        self._data = direct_data(panel, horizon, period, flag("neighbors", neighbors))
+
+    @classmethod
+    def _of(cls, data: DirectData) -> Self:
+        model = cls.__new__(cls)
+        model._data = data
+        return model
+
+    def __repr__(self) -> str:
+        return f"<GNAREdgeDirect: {self._data}>"
+
+    @property
+    def horizon(self) -> int:
+        """The longest horizon that has a regression."""
+        return self._data.horizon
+
+    @property
+    def graph(self) -> Any:
+        """A new `igraph.Graph` whose edge e is column e, with the nodes' labels as names."""
+        return self._data.panel.edges.to_igraph()
+
+    def fit(self) -> GNAREdgeDirectResults:
+        """Estimate by recursive least squares, with less weight on old periods and on outliers."""
+        data = self._data
+        terms = data.terms(data.origins(data.n_origins), data.sample)
+        own = np.array([name.startswith(("own", "season", "workdays")) for name in data.names])
+        fits = [regress(terms, step, data.half_life, own) for step in range(1, data.horizon + 1)]
+        path, alone, std_errors, nobs = map(np.array, zip(*fits, strict=True))
+        recent = slice(-data.n_recent, None)
+        fit = DirectFit(data, path[:, recent].copy(), alone[:, recent].copy(), std_errors, nobs)
+        return GNAREdgeDirectResults(self, fit)
+
+    def fix(self, params: Mapping[str, float]) -> GNAREdgeDirectResults:
+        """Return results with these coefficients at every horizon, and zero for the other terms.
+
+        ``fix({})`` repeats the last value, and ``fix({"season12.last": 1})`` the last year.
+        """
+        data = self._data
+        path = np.zeros((data.horizon, data.n_recent, 2, len(data.names)))
+        for name, value in dict(params).items():
+            if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+                raise SpecificationError(f"The coefficient of {name} must be a number: {value!r}.")
+            path[:, :, 0, data.names.index(one_of("Each term", name, data.names))] = value
+        nobs = np.zeros(data.horizon, np.intp)
+        return GNAREdgeDirectResults(self, DirectFit(data, path, path, 0 * path[:, -1], nobs))
+
+
+def direct_results(metadata: Record) -> list[GNAREdgeDirectResults]:
+    """Return the direct fits of a saved file."""
+    fits = _storage.read(metadata)
+    return [GNAREdgeDirectResults(GNAREdgeDirect._of(fit.data), fit) for fit in fits]
+
+
+def direct_data(panel: Panel, horizon: object, period: object, neighbors: bool) -> DirectData:
+    """Check the options, and fill in those that the timeline implies."""
+    timeline, n_periods = panel.timeline, len(panel.timeline)
+    if n_periods < 3:
+        raise DataError(f"Forecasting needs 3 periods or more; the data have {n_periods}.")
+    if not np.fmax.reduce(panel.values, None) > 0 and not np.fmin.reduce(panel.values, None) < 0:
+        raise DataError("Every value is zero or missing, so there is nothing to learn from.")
+    if panel.has_missing and np.isnan(np.diff(panel.values)).all():
+        raise DataError("No value directly follows another. Fill some gaps, or use longer periods.")
+    if period is None:
+        implied = season_lengths(timeline)
+        seasons = [s for i, s in enumerate(implied, 1) if i * s < n_periods]
+    else:
+        given = map(season_option, period if is_sequence(period) else [period])
+        seasons = sorted({s for s in given if s and s < n_periods})
+    if horizon is None:
+        horizon = min(max((4, *seasons[:1])), 24, n_periods // 3)
+    # In months and quarters, the weekdays vary and no season says how.
+    workdays = timeline.season in (4, 12) and timeline.offset is not None
+    workdays = workdays and working_days(timeline).min() >= 19
+    horizon = integer("horizon", horizon, 1, MAX_HORIZON)
+    return DirectData(panel, horizon, tuple(seasons), bool(workdays), neighbors)
