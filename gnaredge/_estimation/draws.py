@@ -1,7 +1,7 @@
 """Draws of the coefficients α and β from their estimated covariance, as in Krinsky and Robb."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,14 +19,19 @@ _JITTER = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Batch(Dynamics):
-    """Dynamics whose coefficients have a column for each path."""
+    """Dynamics with a path for each column of `values`: the per-edge, then pooled coefficients."""
 
-    draws: tuple[Dynamics, ...] = ()
+    values: Floats = field(kw_only=True)
 
     @cached_property
     def _columns(self) -> list[tuple[Term, Floats]]:
-        by_term = zip(*(draw._columns for draw in self.draws), strict=True)
-        return [(pairs[0][0], np.hstack([value for _, value in pairs])) for pairs in by_term]
+        # Spreading the rows' numbers over the edges finds each one's row, or 0 outside its group.
+        point, numbers = self.coefficients, np.arange(1.0, len(self.values) + 1)
+        per_edge, pooled = np.split(numbers, [point.per_edge.size])
+        rows = replace(point, per_edge=per_edge.reshape(point.per_edge.shape), pooled=pooled)
+        values = np.pad(self.values, ((1, 0), (0, 0)))
+        columns = [values[r[:, 0].astype(np.intp)] for r in rows.by_edge(self.neighbors.groups)]
+        return list(zip(point.terms, columns, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +54,7 @@ class CoefficientDraws:
         if np.isfinite(self.df):
             tails = np.sqrt(self.df / stats.chi2.ppf(uniform[0], self.df))
         normal, centre = stats.norm.ppf(uniform[1:]), np.append(point.per_edge, point.pooled)
-        n_own, split = scales.shape[0] * scales.shape[1], point.per_edge.size
+        n_own = scales.shape[0] * scales.shape[1]
         for chosen in slices(count, size):
             moves = root @ normal[:, chosen]
             if n_own:
@@ -57,14 +62,9 @@ class CoefficientDraws:
                 moves[:n_own] += own
                 moves -= basis @ (basis[:n_own].T @ own)
                 moves[:n_own] = _by_block(scales, moves[:n_own])
-            values = np.tile(centre, (moves.shape[1], 1))
-            values[:, rows] += (moves * tails[chosen]).T
-            draws = (
-                replace(point, per_edge=v[:split].reshape(point.per_edge.shape), pooled=v[split:])
-                for v in values
-            )
-            neighbors = self.dynamics.neighbors
-            yield Batch(point, neighbors, draws=tuple(Dynamics(each, neighbors) for each in draws))
+            values = centre[:, None].repeat(moves.shape[1], axis=1)
+            values[rows] += moves * tails[chosen]
+            yield Batch(point, self.dynamics.neighbors, values=values)
 
     @cached_property
     def _root(self) -> tuple[Ints, Floats, Floats, Floats]:

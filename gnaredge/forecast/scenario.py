@@ -103,7 +103,7 @@ class Experiment:
 
     def _sums(self, batch: Batch, matrix: Sparse | None, add_up: bool) -> Iterator[Floats]:
         total = np.zeros((1, 1))
-        for effect in self.departure.effects(batch, len(batch.draws)):
+        for effect in self.departure.effects(batch, batch.values.shape[1]):
             values = effect if matrix is None else matrix @ effect
             total = total + values if add_up else values
             yield total
