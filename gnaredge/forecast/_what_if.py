@@ -96,7 +96,8 @@ def impulse(
 def coefficient_draws(fit: FitState) -> CoefficientDraws:
     """Return the distribution of α and β that the fit's own intervals use."""
     df = fit.df_resid_inference if fit.spec.use_t else np.inf
-    return CoefficientDraws(fit.dynamics, fit.estimates.covariance, df)
+    covariance, cov_type = fit.estimates.covariance, fit.estimates.cov_type
+    return CoefficientDraws(fit.dynamics, covariance, df, cov_type.shared_shocks)
 
 
 def _require_room(n_edges: int, steps: int) -> None:

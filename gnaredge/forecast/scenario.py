@@ -15,6 +15,7 @@ from gnaredge._estimation.draws import Batch, CoefficientDraws
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._operators.sums import Sparse
 from gnaredge._plots.selection import edge_positions, edge_title
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import integer, significance, warn
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
@@ -30,6 +31,10 @@ if TYPE_CHECKING:
 __all__ = ["Scenario"]
 
 NOT_CAUSAL = "This is what the model predicts, not a causal effect."
+_TOO_NARROW = advise(
+    " They are too narrow if all edges share shocks; then fit with {cov_type}.",
+    cov_type="jackknife",
+)
 _PATH_CELLS = 2**20  # Draws are run this many values at a time, which bounds the memory.
 _DRAW_CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 2**20, 128, 1024
 _LEAST_ALPHA = 1e-3
@@ -220,7 +225,8 @@ class Scenario:
         notes = [
             f"Effects are {units}, summed over the periods {first} to {last}. A node's figures "
             "cover the edges that leave or enter it.",
-            "Intervals show the uncertainty of alpha and beta under the fit's covariance.",
+            "Intervals show the uncertainty of alpha and beta under the fit's covariance."
+            + (_TOO_NARROW if experiment.draws and not experiment.draws.common_shocks else ""),
             NOT_CAUSAL,
         ]
         tables = [
