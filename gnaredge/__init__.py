@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         network,
         tables,
     )
+    from gnaredge.direct import GNAREdgeDirect, GNAREdgeDirectResults
     from gnaredge.evaluation import auto, compare, network_acf, select_order
     from gnaredge.exog import Exog
     from gnaredge.io import load, read_flows
@@ -64,6 +65,8 @@ __all__ = [
     "Exog",
     "FormulaError",
     "GNAREdge",
+    "GNAREdgeDirect",
+    "GNAREdgeDirectResults",
     "GNAREdgeError",
     "GNAREdgeProcess",
     "GNAREdgeResults",
@@ -81,6 +84,7 @@ __all__ = [
     "compare",
     "datasets",
     "diagnostics",
+    "direct",
     "drop_sparse",
     "edge_neighbors",
     "errors",
@@ -105,6 +109,8 @@ __all__ = [
 _HOMES = {
     "Exog": "exog",
     "GNAREdge": "model",
+    "GNAREdgeDirect": "direct",
+    "GNAREdgeDirectResults": "direct",
     "GNAREdgeProcess": "process",
     "GNAREdgeResults": "results",
     "auto": "evaluation",

@@ -28,11 +28,17 @@ def load(path: Any) -> Any:
     """
     # Imported here so that reading a table of flows does not wait for statsmodels.
     from gnaredge._storage import archive, only_fit, read_contents
+    from gnaredge.direct import _storage as direct
+    from gnaredge.direct.model import direct_results
     from gnaredge.evaluation.autoselect import forecaster
     from gnaredge.model import results_of
 
     with archive.opened(path) as manifest:
         saved = read_contents(manifest)
+        if saved.kind == direct.KIND:
+            found = direct_results(manifest.record("metadata"))
+            archive.require(len(found) == 1, "it does not hold one direct fit")
+            return found[0]
         if saved.kind == forecaster.KIND:
             fits = [results_of(fit) for fit in saved.fits]
             return forecaster.rebuild_forecaster(fits, manifest.record("metadata"))
