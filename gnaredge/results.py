@@ -1,6 +1,6 @@
 """The results of a fit. Each member hands its `FitState` to the module that does the job."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self
@@ -31,6 +31,7 @@ from gnaredge.diagnostics._residuals import residual_series_of
 from gnaredge.diagnostics._summary import diagnostic_summary
 from gnaredge.errors import StorageError, UnsupportedError
 from gnaredge.forecast import Prediction, _iterated, _what_if
+from gnaredge.forecast._known import condition_fit
 from gnaredge.forecast._span import future_span, prediction_span
 from gnaredge.forecast.connectedness import Connectedness, connectedness
 from gnaredge.forecast.scenario import Scenario
@@ -465,6 +466,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         method: Literal["empirical", "gaussian"] = "empirical",
         point: Literal["median", "mean"] = "median",
         ended: Literal["drop", "forecast"] = "drop",
+        given: Mapping[str, Any] | None = None,
     ) -> Prediction:
         """Forecast the periods after the sample, with intervals.
 
@@ -478,6 +480,10 @@ class GNAREdgeResults(LikelihoodModelResults):
             independent and normal, with variance `sigma2`. Either gives the same result each time.
             The residuals are those of the last 36 periods, or up to 200 on a small network, in
             memory and on Dask alike.
+        given : dict, optional
+            Known values, which the forecast meets exactly: frames by period under "edges",
+            "outflow" and "inflow", and a Series under "network". NaN or absent means unknown.
+            The other edges and periods are revised, and their intervals narrow.
 
         Returns
         -------
@@ -492,7 +498,8 @@ class GNAREdgeResults(LikelihoodModelResults):
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
         """
         span = future_span(self._fit.model_data, steps)
-        return _iterated.prediction(self._fit, span, exog, method, point, ended)
+        forecast = _iterated.prediction(self._fit, span, exog, method, point, ended)
+        return forecast if given is None else condition_fit(forecast, given, self._fit)
 
     def get_prediction(
         self,
@@ -559,6 +566,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         hold: int = 1,
         relative: bool = True,
         exog: Any = None,
+        ended: Literal["drop", "forecast"] = "drop",
     ) -> Scenario:
         """Return what the model predicts if some edges depart from their forecast.
 
@@ -566,7 +574,7 @@ class GNAREdgeResults(LikelihoodModelResults):
 
         Parameters
         ----------
-        steps, exog
+        steps, exog, ended
             As in `forecast`.
         change : float
             The chosen edges are (1 + `change`) times their forecast: -0.1 is 10% less.
@@ -595,7 +603,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         30.0
         """
         return _what_if.scenario(
-            self._fit, steps, change, source, target, edges, hold, relative, exog
+            self._fit, steps, change, source, target, edges, hold, relative, exog, ended
         )
 
     def irf(self, edge: Any = None, steps: int = 10, *, node: Any = None) -> Scenario:

@@ -100,6 +100,19 @@ def test_a_constant_edge_takes_its_change():
     assert res.scenario(2, change=0.2, edges=PAIRS[0]).effect.iloc[:, 0].tolist() == [1.0, 0.0]
 
 
+def test_ended_and_dormant_edges_take_no_part():
+    flows = FLOWS.copy()
+    ended, dormant = np.flatnonzero(~FROM_N0)[:2]
+    flows.iloc[-20:, ended], flows.iloc[-20:, dormant] = np.nan, 0.0
+    res = GNAREdge(flows, transform=("center", "scale")).fit()
+    with pytest.warns(errors.DataWarning, match="ended"):
+        scenario = res.scenario(3, change=0.1, source="n0")
+    np.testing.assert_array_equal(scenario.effect.iloc[:, [ended, dormant]], [[np.nan, 0]] * 3)
+    np.testing.assert_allclose(scenario.total().effect["network"], scenario.effect.sum(axis=1))
+    assert np.isfinite(scenario.total("node").conf_int()).all()
+    assert res.scenario(3, change=0.1, source="n0", ended="forecast").effect.iloc[2].ne(0).all()
+
+
 def test_the_first_spillover_has_the_interval_of_beta():
     response = RES.irf(node="n0", steps=2).spillover().total()
     per_beta = response.effect.iloc[1, 0] / RES.params["beta.L1.S1"]
