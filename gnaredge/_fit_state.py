@@ -12,15 +12,18 @@ from scipy import stats
 from gnaredge._data.panel import to_frame
 from gnaredge._design.likelihood import information_criteria, learnt_parameters, log_likelihood
 from gnaredge._design.model_data import ModelData
-from gnaredge._design.specification import Specification
+from gnaredge._design.specification import Specification, check_combination
 from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.estimate import Estimates
+from gnaredge._estimation.instruments import is_weak
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.recursion import Dynamics
-from gnaredge._estimation.terms import Coefficients
+from gnaredge._estimation.terms import Coefficients, Term
+from gnaredge._operators.neighbors import Neighborhood
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.errors import InferenceWarning, SpecificationError, UnsupportedError
+from gnaredge.errors import EstimationError, InferenceWarning, SpecificationError
 
 _T = TypeVar("_T")
 
@@ -58,7 +61,7 @@ class FitState:
     earlier: EarlierErrors | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "residuals"}
+        return {k: v for k, v in vars(self).items() if k not in ("residuals", "innovations")}
 
     def without_data(self) -> "FitState":
         """Return the fit without its sample and residuals. What is in `cache` stays."""
@@ -143,6 +146,12 @@ class FitState:
         return 1 - sums.rss / total if total > 0 else 1.0
 
     @property
+    def rsquared_within(self) -> float:
+        """The share explained of what the edge and time effects leave; NaN without effects."""
+        total = self.sums.within_squares
+        return np.nan if total is None else 1 - self.sums.rss / total if total > 0 else 1.0
+
+    @property
     def rsquared_adj(self) -> float:
         return 1 - (self.nobs - self.model_data.has_constant) / self.df_resid * (1 - self.rsquared)
 
@@ -156,10 +165,12 @@ class FitState:
         """The residuals as (edges, response periods), NaN where dropped."""
         return self.model_data.design().residuals(self.coefficients)
 
-    @property
+    @cached_property
     def innovations(self) -> Floats:
-        """The one-step errors of the forecast rule, shaped as the residuals."""
-        return self.residuals
+        """The one-step errors of the forecast rule: residuals plus any surprise in time effects."""
+        if not self.spec.time_effects:
+            return self.residuals
+        return self.responses - self.model_data.one_step(self.coefficients)
 
     @property
     def mean_resid(self) -> Floats:
@@ -192,16 +203,61 @@ class FitState:
 
 def fit_model(model_data: ModelData, spec: Specification) -> FitState:
     """Estimate the coefficients and their covariance."""
-    if spec.time_effects or spec.method != "ols":
-        raise UnsupportedError("time_effects and method='iv' are not available yet.")
+    check_combination(spec)
     cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, len(model_data.response_index))
     if cov_type.independent == "edge" and spec.alpha == "edge":
         warn(
             "Each edge's alpha rests on one cluster, so clustering by edge makes its standard "
-            "error far too small. Use cov_type='jackknife' or 'HC1' for alpha.",
+            + advise(
+                "error far too small. Use {cov_type} or 'HC1' for alpha.", cov_type="jackknife"
+            ),
             InferenceWarning,
         )
-    return FitState(model_data, *model_data.estimate(spec.loss, cov_type), spec)
+    try:
+        fit = FitState(model_data, *model_data.estimate(spec, cov_type), spec)
+    except EstimationError as error:
+        note = complete_graph_note(model_data)
+        if note and any(term.name in str(error) for term in _first_stage(spec)):
+            raise EstimationError(note) from None
+        raise
+    if note := weak_instrument_note(fit):
+        warn(note, InferenceWarning)
+    return fit
+
+
+def weak_instrument_note(fit: FitState) -> str:
+    """Say so if the instruments are weak."""
+    correlation = fit.estimates.instrument_correlation
+    if correlation is None or not is_weak(correlation, fit.nobs):
+        return ""
+    return (
+        f"The instruments are weak: their correlation with the lags is only {correlation:.2f}, as "
+        "near a unit root or with very few periods. The estimates and their intervals are "
+        + advise("unreliable. Model the changes, as with {transform}.", transform=("diff", "scale"))
+    )
+
+
+def complete_graph_note(model_data: ModelData) -> str:
+    """Say so if effects at both ends leave the stage 1 mean with nothing of its own."""
+    network, terms = model_data.edges.network, _first_stage(model_data.spec)
+    if model_data.spec.time_effects != "both" or not terms:
+        return ""
+    pairs = network.n_nodes * (network.n_nodes - 1) / (1 if network.directed else 2)
+    if np.count_nonzero(network.source != network.target) < pairs:
+        return ""
+    return (
+        "On a complete graph, effects for both nodes in each period leave nothing of the stage 1 "
+        "mean but the edge's own lag and its reverse edge's, so these terms measure no other "
+        f"neighbour: {first_five((term.name for term in terms), len(terms))}. "
+        + advise("Use {time_effects}, or drop them", time_effects=True)
+        + ("; nbr(1, role='reverse') in a formula keeps what is left." if network.directed else ".")
+    )
+
+
+def _first_stage(spec: Specification) -> list[Term]:
+    """Return the terms of stage 1, other than the reverse edge's."""
+    hoods = ((term, term.series) for term in spec.terms if isinstance(term.series, Neighborhood))
+    return [t for t, h in hoods if h.stage == 1 and h.role != "reverse" and not h.own_group]
 
 
 def cached(compute: Callable[[FitState], _T]) -> Callable[[FitState], _T]:

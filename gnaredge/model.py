@@ -31,6 +31,13 @@ from gnaredge.results import GNAREdgeResults
 __all__ = ["GNAREdge"]
 
 
+class _Default(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+_BY_METHOD = _Default("nonrobust")
+
+
 class GNAREdge(TimeSeriesModel):
     """A network autoregression for time series on the edges of a graph.
 
@@ -74,6 +81,9 @@ class GNAREdge(TimeSeriesModel):
         It is differenced as the response is, so that it acts on the level.
     edge_effects : bool
         Whether each edge has its own intercept, which then replaces the constant.
+    time_effects : bool or {"source", "target", "both"}
+        Whether to absorb an effect for each period, or for each source, target or both in each
+        period. They replace the constant, and forecasts continue them as an AR(1).
     exog : DataFrame, Series, array or dict, optional
         Covariates by period, one per column. A dict maps names to covariates of any kind: a Series
         by period or by edge, a frame of periods × edges, or an `Exog`, which also states lags and
@@ -191,7 +201,8 @@ class GNAREdge(TimeSeriesModel):
             Where names that are not columns are found: that many frames above the caller, or here.
         **model_arguments
             `alpha`, `directed`, `weights`, `groups` (which may name a column), `neighbors`,
-            `edge_effects`, `transform`, `period`, `hold_back` and `missing`, as in `GNAREdge`.
+            `edge_effects`, `time_effects`, `transform`, `period`, `hold_back` and `missing`, as in
+            `GNAREdge`.
 
         Examples
         --------
@@ -272,7 +283,7 @@ class GNAREdge(TimeSeriesModel):
 
     def fit(
         self,
-        cov_type: str = "nonrobust",
+        cov_type: str = _BY_METHOD,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = True,
         *,
@@ -283,16 +294,21 @@ class GNAREdge(TimeSeriesModel):
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "HC1", "cluster", "jackknife", "driscoll-kraay"}
-            The default assumes independent innovations, as the paper does. "jackknife" leaves out
-            one period at a time, and holds when edges share shocks.
+        cov_type : {"nonrobust", "HC1", "cluster", "jackknife", "driscoll-kraay", "dyadic"}
+            The default assumes independent innovations, as the paper does; with ``method="iv"`` it
+            is "jackknife", which leaves out one period at a time, and holds when edges share
+            shocks. "dyadic" allows for edges that share a node, and belongs with time effects.
         cov_kwds : dict, optional
-            ``{"groups": "time"}`` (default) or ``{"groups": "edge"}`` for "cluster", and
-            ``{"maxlags": m}`` for "driscoll-kraay" (by default, Newey and West's rule).
+            For "cluster", ``{"groups": g}`` with "time" (default), "edge", "source", "target",
+            "pair" or a list of two. For "driscoll-kraay", ``{"maxlags": m}`` (by default, Newey
+            and West's rule).
         use_t : bool
             Whether tests and intervals use Student's t rather than the normal.
         loss : {"squared", "huber"}
             Least squares, or Huber's loss, which gives outliers less weight.
+        method : {"ols", "iv"}
+            The paper's least squares, or instrumental variables on forward deviations. Centring,
+            scaling and edge effects bias the first by a term of order 1 / periods, but not "iv".
 
         Examples
         --------
@@ -300,8 +316,14 @@ class GNAREdge(TimeSeriesModel):
         >>> res = GNAREdge(datasets.load_flights()).fit(cov_type="jackknife")
         >>> res.df_resid_inference
         179
+        >>> flights = datasets.load_flights()
+        >>> model = GNAREdge(flights, transform=("center", "scale"), time_effects=True)
+        >>> model.fit(method="iv").cov_type
+        'jackknife'
         """
         model_data = self._model_data
+        if cov_type is _BY_METHOD:
+            cov_type = "jackknife" if isinstance(method, str) and method == "iv" else "nonrobust"
         spec = model_data.spec.updated(
             cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t, loss=loss, method=method
         )

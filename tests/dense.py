@@ -96,3 +96,9 @@ def forecast(values, matrices, steps):
     for _ in range(steps):
         rows.append(sum(matrix @ rows[-lag] for lag, matrix in enumerate(matrices, 1)))
     return np.array(rows[-steps:])
+
+
+def centred_mean(member, values, sample=None):
+    """Average over neighbours, each absent one at its mean plus the others' mean deviation."""
+    levels = np.nanmean(values if sample is None else sample, axis=0, keepdims=True)
+    return neighbor_mean(member, np.asarray(values) - levels) + neighbor_mean(member, levels)

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.joint import JointRows
 from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
 from gnaredge._data.transforms import (
     Difference,
     LearntStep,
     PanelSource,
+    Scale,
     Source,
     Transform,
     learn,
@@ -25,18 +27,22 @@ from gnaredge._design.deterministic import PanelAxes
 from gnaredge._design.forecast_origin import ForecastOrigin, find_origin, trailing_gaps
 from gnaredge._design.formula.design_info import Formula
 from gnaredge._design.groups import Groups
+from gnaredge._design.intercepts import EffectPath, Intercepts, OriginWithIntercepts, stand_ins
 from gnaredge._design.regressors import Regressors, refuse_exog
-from gnaredge._design.specification import Specification
+from gnaredge._design.specification import Specification, check_combination
 from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.cross_products import CrossProducts, period_products
 from gnaredge._estimation.design_matrix import DesignMatrix
-from gnaredge._estimation.estimate import Estimates, Loss, estimate
+from gnaredge._estimation.edge_levels import edge_levels
+from gnaredge._estimation.estimate import Estimates, estimate, estimate_by_instruments
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.recursion import Dynamics
-from gnaredge._estimation.terms import Coefficients, neighborhoods
+from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, neighborhoods, per_edge_terms
+from gnaredge._estimation.time_effects import Continuation, TimeEffects
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import (
@@ -61,7 +67,8 @@ class ModelData:
     """The labels, what was learnt before estimation, and the sample unless it was removed.
 
     Periods are counted from the first of `timeline`, except in `design`, which counts from the
-    first transformed period.
+    first transformed period. `levels` holds each edge's mean if the model has a constant or
+    effects, to stand in for absent neighbours.
     """
 
     spec: Specification
@@ -72,6 +79,7 @@ class ModelData:
     in_memory: Sample | None
     regressors: Regressors | None = None
     group_labels: tuple[Any, ...] = ()
+    levels: Floats | None = None
 
     @property
     def sample(self) -> Sample:
@@ -106,7 +114,31 @@ class ModelData:
     @cached_property
     def has_constant(self) -> bool:
         """Whether the regressors span a constant, which decides how R² is defined."""
-        return self.spec.edge_effects or _spans_constant(self._covariates, self.first_response)
+        effects = self.spec.edge_effects or bool(self.spec.time_effects)
+        return effects or _spans_constant(self._covariates, self.first_response)
+
+    @property
+    def time_effects(self) -> TimeEffects | None:
+        option = self.spec.time_effects
+        return TimeEffects.of(option, self.edges.network) if option else None
+
+    def with_levels(self) -> "ModelData":
+        """Learn the edges' levels, if the model needs them. A node's series has other units."""
+        needed = self.has_constant and not isinstance(self.edges, JointRows)
+        levels = self._learn_levels() if needed else None
+        if levels is not None and not self.means_differ:
+            levels = np.full_like(levels, levels.mean())
+        return replace(self, levels=levels)
+
+    @property
+    def means_differ(self) -> bool:
+        """Whether the effects or the covariates let the edges have means of their own."""
+        by_edge = any(len(covariate.values) > 1 for covariate in self._covariates.values())
+        return by_edge or self.spec.edge_effects or isinstance(self.spec.time_effects, str)
+
+    def _learn_levels(self) -> Floats | None:
+        sample, net = self.sample, bool(self.spec.time_effects) and self.means_differ
+        return edge_levels(sample.values, sample.panel.has_missing, net)
 
     def covariates(self, steps: int = 0, exog: object = None) -> Mapping[str, Covariate]:
         """Return the covariates over the timeline and `steps` more periods, given in `exog`."""
@@ -135,6 +167,8 @@ class ModelData:
             self.spec.presample,
             self.neighbors,
             covariates,
+            levels=self.levels,
+            time_effects=self.time_effects,
         )
 
     def products(self, basis: Floats | None = None) -> CrossProducts:
@@ -155,13 +189,34 @@ class ModelData:
     def _summed_log_slopes(self) -> float:
         return self.transform.log_jacobian(self.sample.panel.values, self.design().usable())
 
-    def recent_residuals(self, coefficients: Coefficients, periods: int) -> Floats:
-        """Return up to this many last periods of residuals."""
-        return self.design().residuals(coefficients)[:, -periods:]
+    def _recent_errors(self, coefficients: Coefficients, periods: int) -> Floats:
+        """Return up to this many last periods of residuals, with any time effects still in them."""
+        design = self.design()
+        first = max(design.shape[1] - periods, 0)
+        covariates = {name: values.window(first) for name, values in design.covariates.items()}
+        recent = replace(design, values=design.values[:, first:], covariates=covariates)
+        return recent.errors(coefficients)
+
+    def effects(self, coefficients: Coefficients) -> tuple[Floats, Floats]:
+        """Return the time effects and their observations, as (levels, response periods)."""
+        design = self.design()
+        return design.effects(design.errors(coefficients))
+
+    def _effect_path(self, coefficients: Coefficients, period: int) -> EffectPath | None:
+        """Return the time effects as they are known before `period`."""
+        if (time_effects := self.time_effects) is None:
+            return None
+        effects, counts = self.effects(coefficients)
+        rule = coefficients.continuation or Continuation.learn(effects, counts)
+        known = np.where(counts > 0, effects, np.nan)[:, : max(period - self.first_response, 0)]
+        return EffectPath(time_effects, rule, rule.filled(known), period - 1)
 
     def recent_innovations(self, coefficients: Coefficients, periods: int) -> Floats:
         """Return up to this many last periods of the forecast rule's one-step errors."""
-        return self.recent_residuals(coefficients, periods)
+        errors = self._recent_errors(coefficients, periods)
+        if path := self._effect_path(coefficients, len(self.timeline)):
+            errors -= replace(path, known=path.known[:, -periods - 1 :]).one_step()
+        return errors
 
     def level_blocks(self, start: int, stop: int) -> Iterable[Floats]:
         """Return the untransformed values of a range of periods, in blocks of (edges, periods)."""
@@ -169,7 +224,9 @@ class ModelData:
 
     def one_step(self, coefficients: Coefficients) -> Floats:
         """Predict each transformed response, observed or not, from the periods before it."""
-        return self.design().fitted(coefficients, needs_response=False)
+        fitted = self.design().fitted(coefficients, needs_response=False)
+        path = self._effect_path(coefficients, len(self.timeline))
+        return fitted if path is None else fitted + path.one_step()
 
     def trailing_gaps(self) -> Ints:
         """Count the missing periods at the end of each edge, as a column."""
@@ -177,16 +234,36 @@ class ModelData:
 
     def origin(self, coefficients: Coefficients, period: int) -> ForecastOrigin:
         """Return the state at the forecast origin before `period`."""
-        levels = self.sample.panel.values[:, :period]
-        dynamics = Dynamics(coefficients, self.neighbors)
+        level = 0.0 if self.levels is None else float(self.levels.mean())
+        dynamics = Dynamics(coefficients, self.neighbors, level)
         with np.errstate(over="ignore", invalid="ignore"):
-            return find_origin(levels, dynamics, self.transform, self.covariates())
+            fixed = stand_ins(dynamics, None if self.spec.edge_effects else self.levels)
+            path = self._effect_path(coefficients, period)
+            if path is None and not fixed.any():
+                return self._find_origin(dynamics, period)
+            intercepts = Intercepts(fixed, path)
+            found = self._find_origin(replace(dynamics, intercepts=intercepts), period)
+        return OriginWithIntercepts(**vars(found), intercepts=intercepts)
+
+    def _find_origin(self, dynamics: Dynamics, period: int) -> ForecastOrigin:
+        values = self.sample.panel.values[:, :period]
+        return find_origin(values, dynamics, self.transform, self.covariates())
 
     def without_data(self) -> "ModelData":
         return replace(self, in_memory=None)
 
-    def estimate(self, loss: Loss, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
-        return estimate(self.design(), loss, cov_type, self.edges.name)
+    def estimate(self, spec: Specification, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
+        """Fit by the method and the loss in `spec`."""
+        design = self.design()
+        if spec.method == "iv":
+            scales = [step.scale[:, 0] for step in self.transform.steps if isinstance(step, Scale)]
+            varies = scales[-1] > 0 if scales else None
+            estimates, sums = estimate_by_instruments(design, varies, cov_type)
+        else:
+            estimates, sums = estimate(design, spec.loss, cov_type, self.edges.name)
+        if spec.edge_effects and sums.nobs < np.prod(design.shape):
+            _hold_unused_edges(design, estimates.coefficients)
+        return estimates, sums
 
     def parameter_names(self) -> list[str]:
         names: list[str] = []
@@ -224,6 +301,11 @@ class ModelData:
             regressors = regressors.applied(self.axes, panel, rows, exog, restart=relearn)
         if panel.edges is self.edges:
             return self._with_panel(panel, regressors, relearn)
+        if isinstance(self.spec.time_effects, str) and not relearn:
+            raise UnsupportedError(
+                "The time effects belong to the fitted nodes, and these data have other edges. "
+                + advise("Use {refit}.", refit=True)
+            )
         if self.group_labels:
             raise UnsupportedError(
                 "The groups belong to the fitted edges, and these data have other edges. "
@@ -250,7 +332,7 @@ class ModelData:
                 neighbors = Neighbors(neighbors.edges, weights, neighbors.groups)
         else:
             transform, values = self.transform, self.transform.apply(panel)
-        return replace(
+        model_data = replace(
             self,
             timeline=panel.timeline,
             transform=transform,
@@ -258,6 +340,7 @@ class ModelData:
             in_memory=Sample(panel, values),
             regressors=regressors,
         )
+        return model_data.with_levels() if relearn else model_data
 
 
 class ModelSource(Source, Protocol):
@@ -311,6 +394,9 @@ def prepare(
         return neighbors
 
     _refuse_exog_gaps(panel, spec, regressors)
+    check_combination(spec)
+    if spec.time_effects:
+        TimeEffects.of(spec.time_effects, edges.network)
     if not isinstance(source, _MemorySource):  # Refuse what can be before a pass over the data.
         neighbors = find_neighbors(panel.values)
     transform = learn_from(source, spec.transform, spec.period)
@@ -325,7 +411,25 @@ def prepare(
         )
     return source.attach(
         ModelData(spec, edges, panel.timeline, transform, neighbors, None, regressors, labels)
+    ).with_levels()
+
+
+def _hold_unused_edges(design: DesignMatrix, coefficients: Coefficients) -> None:
+    """Give each edge without a usable observation the intercept that keeps it at its level.
+
+    With none it would fall to 0 in a forecast, and take its neighbours with it.
+    """
+    usable = design.usable()
+    if design.levels is None or usable is None or (used := usable.any(axis=1)).all():
+        return
+    at_rest = replace(
+        design,
+        values=np.repeat(design.levels, design.values.shape[1], axis=1),
+        has_missing=False,
+        covariates={name: values.filled for name, values in design.covariates.items()},
     )
+    column = per_edge_terms(design.terms).index(EDGE_EFFECTS)
+    coefficients.per_edge[~used, column] += at_rest.errors(coefficients)[~used].mean(axis=1)
 
 
 def check_length(n_periods: int, spec: Specification, lost: int) -> None:

@@ -26,9 +26,10 @@ from gnaredge._estimation.terms import (
 )
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._operators.weights import LEARNT_KINDS
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge._tools.limits import MAX_LAG, MAX_STAGE
-from gnaredge.errors import SpecificationError
+from gnaredge.errors import SpecificationError, UnsupportedError
 
 # Arguments that are data about the edges or the periods, and so are not part of a specification.
 DATA_ARGUMENTS = ("directed", "weights", "groups", "exog")
@@ -149,6 +150,29 @@ def specify(lags: object = 1, stages: object = 1, **arguments: Any) -> Specifica
     if isinstance(arguments.get("weights"), str):
         one_of("weights, if text,", arguments["weights"], LEARNT_KINDS)
     return spec
+
+
+def check_combination(spec: Specification) -> None:
+    """Refuse time effects or instruments beside the options that they do not serve."""
+    if not spec.time_effects and spec.method == "ols":
+        return
+    option = (
+        advise("{method}", method="iv")
+        if spec.method == "iv"
+        else advise("{time_effects}", time_effects=spec.time_effects)
+    )
+    if spec.alpha != "global":
+        raise UnsupportedError(
+            option
+            + advise(" needs coefficients that edges share. Use {alpha}", alpha="global")
+            + ", with groups if alpha should differ between edges."
+        )
+    if spec.loss != "squared":
+        raise UnsupportedError(
+            option
+            + advise(" does not combine with {loss}. ", loss=spec.loss)
+            + "Use one of the two; 'asinh' in the transform also tames outliers."
+        )
 
 
 def season_option(period: object) -> int | None:

@@ -7,17 +7,20 @@ alone needs only each series' sum over edges.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix
-from gnaredge._estimation.terms import Series, Term, max_lag, pooled_terms
+from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term, max_lag, pooled_terms
+from gnaredge._estimation.time_effects import Absorption
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
 
 _BAND = 4  # Periods per small matrix product. Wider bands waste work off the diagonal.
+_COPIES = 3  # Of the per-period products, at the peak of a fit with a robust covariance.
+_MOST_CANCELLED = 1e5  # How many times smaller a sum of squares may get by subtraction.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,17 +28,25 @@ class CrossProducts:
     """``gram[t]`` is [X y]'[X y] over the usable observations of period t.
 
     `counts` holds their number per period, and `response_sum` is the sum of all their y.
+    With an `absorption`, the products are net of its time effects.
     """
 
     gram: Floats
     counts: Ints
     response_sum: float
+    absorption: Absorption | None = None
 
 
 def period_products(design: DesignMatrix, basis: Floats | None = None) -> CrossProducts:
     """Return the products of the pooled terms and the response, or of [X y] @ basis."""
+    require_products(design.shape[1], len(pooled_terms(design.terms)))
+    if basis is None and (net := _net_of_period_means(design)):
+        return net
+    return _products(design.absorbed(), basis)
+
+
+def _products(design: DesignMatrix, basis: Floats | None) -> CrossProducts:
     columns = [*pooled_terms(design.terms), RESPONSE]
-    require_products(design.shape[1], len(columns) - 1)
     if basis is None and _is_banded(design, columns):
         gram, response_sum = _banded_products(design, columns)
         return CrossProducts(gram, np.full(len(gram), len(design.values)), response_sum)
@@ -46,7 +57,23 @@ def period_products(design: DesignMatrix, basis: Floats | None = None) -> CrossP
             tile = basis.T @ tile
         return CrossProducts(grams(tile), block.counts(), block.response_sum())
 
-    return add_products(design.map(multiply))
+    return replace(add_products(design.map(multiply)), absorption=design.absorption)
+
+
+def _net_of_period_means(design: DesignMatrix) -> CrossProducts | None:
+    """Absorb period effects by subtracting from the plain products, if that is accurate."""
+    time_effects = design.time_effects
+    if not time_effects or time_effects.owners or design.absorption or EDGE_EFFECTS in design.terms:
+        return None
+    terms = Term(ONES, ONES), *design.terms
+    plain = _products(replace(design, terms=terms), None)
+    counts, sums, raw = plain.gram[:, 0, 0], plain.gram[:, 0, 1:], plain.gram[:, 1:, 1:]
+    means = sums / np.maximum(counts, 1)[:, None]
+    gram, squares = raw - sums[:, :, None] * means[:, None], np.einsum("tii->i", raw)
+    if (np.einsum("tii->i", gram) * _MOST_CANCELLED < squares).any():
+        return None
+    absorption = Absorption(time_effects, means.T[:, None], counts[None], squares)
+    return CrossProducts(gram, plain.counts, plain.response_sum, absorption)
 
 
 def grams(stack: Floats) -> Floats:
@@ -59,7 +86,7 @@ def grams(stack: Floats) -> Floats:
 def require_products(n_periods: int, n_terms: int) -> None:
     """Refuse per-period products that would not fit in the memory budget."""
     require_memory(
-        8 * n_periods * (n_terms + 1) ** 2,
+        8 * _COPIES * n_periods * (n_terms + 1) ** 2,
         f"Cross-products of {n_terms:,} terms in {n_periods:,} periods",
         "Use fewer lags, stages, groups or covariates.",
     )
@@ -79,7 +106,7 @@ def add_products(parts: Iterable[CrossProducts]) -> CrossProducts:
 
 def _is_banded(design: DesignMatrix, columns: Sequence[Term]) -> bool:
     """Tell whether the banded route applies, and the lags are close enough for it to pay."""
-    if design.has_missing or design.weights is not None:
+    if design.has_missing or design.weights is not None or design.absorption:
         return False
     shared = all(
         len(covariate.values) == 1 and covariate.owner is None and not covariate.has_missing

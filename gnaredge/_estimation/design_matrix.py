@@ -2,16 +2,28 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
 
+from gnaredge._estimation.edge_levels import Deviations, shifted, stand_in
 from gnaredge._estimation.exog_column import UNIT, Covariate
-from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, edge_rows, neighborhoods
+from gnaredge._estimation.terms import (
+    EDGE_EFFECTS,
+    ONES,
+    Coefficients,
+    Series,
+    Term,
+    edge_rows,
+    neighborhoods,
+    pooled_terms,
+)
+from gnaredge._estimation.time_effects import Absorption, Projection, TimeEffects
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.sums import slices
+from gnaredge._tools.limits import require_memory
 from gnaredge._tools.parallel import ordered_map
 from gnaredge._tools.types import Bools, Floats, Ints, Rows
 
@@ -27,7 +39,8 @@ class Block:
     """A slice of edges, with every series that the terms read and gaps set to zero.
 
     `keep` marks the usable observations, and is None if all are. `multiplier` is what a row of
-    the regression is multiplied by: 0 if dropped, else the root of its weight.
+    the regression is multiplied by: 0 if dropped, else the root of its weight. `effects` returns a
+    term's time effects, which `by_edge` and `by_period` take out.
     """
 
     edges: slice
@@ -36,6 +49,7 @@ class Block:
     keep: Bools | None
     multiplier: Floats | None
     groups: Ints | None
+    effects: Callable[[Term], Floats] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,7 +59,7 @@ class Block:
 
     def column(self, term: Term) -> Floats:
         """Return a view of a term's series at its lag, before any weight or group is applied."""
-        return self._lagged(self.series[term.series], term)
+        return _lagged(self.series[term.series], self.start, term)
 
     def by_edge(self, terms: Sequence[Term]) -> Floats:
         """Return this block of the design matrix, as (edges, terms, periods)."""
@@ -77,11 +91,6 @@ class Block:
         response = self.column(RESPONSE)
         return float((response if self.keep is None else response * self.keep).sum())
 
-    def _lagged(self, values: Floats, term: Term) -> Floats:
-        if values.shape[1] == 1:
-            return values
-        return values[:, self.start - term.lag : values.shape[1] - term.lag]
-
     def _fill(
         self,
         tile: Floats,
@@ -90,13 +99,15 @@ class Block:
         multiplier: Floats | None,
     ) -> None:
         for out, term in zip(tile, terms, strict=True):
-            column = self._lagged(series[term.series], term)
-            if multiplier is None:
-                out[...] = column
-            else:
-                np.multiply(column, multiplier, out=out)
+            column = _lagged(series[term.series], self.start, term)
             if term.group is not None:
-                out[self.groups != term.group] = 0.0
+                column = column * np.reshape(self.groups == term.group, (-1, 1))
+            if self.effects is not None and term != EDGE_EFFECTS:
+                column = np.subtract(column, self.effects(term), out=out)
+            if multiplier is not None:
+                np.multiply(column, multiplier, out=out)
+            elif column is not out:
+                out[...] = column
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +117,8 @@ class DesignMatrix:
     `values` is the transformed panel (edges × periods), and its columns from `start` on are the
     responses. The covariates span the same periods. An observation is dropped if its response,
     an own lag or a covariate is missing. `weights`, if given, has one entry per response.
+    With the edges' `levels`, absent neighbours are treated as `edge_levels` describes.
+    Residuals are net of the `time_effects`, and so are the columns once they are `absorbed`.
     """
 
     terms: tuple[Term, ...]
@@ -115,6 +128,9 @@ class DesignMatrix:
     neighbors: Neighbors
     covariates: Mapping[str, Covariate] = field(default_factory=dict)
     weights: Floats | None = None
+    levels: Floats | None = None
+    time_effects: TimeEffects | None = None
+    absorption: Absorption | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -123,10 +139,11 @@ class DesignMatrix:
 
     def weighted(self, weights: Floats) -> "DesignMatrix":
         """Return the same regression with a weight for each observation."""
-        fields = self.terms, self.values, self.has_missing, self.start, self.neighbors
-        other = DesignMatrix(*fields, self.covariates, weights)
-        other.__dict__["_neighbor_rows"] = self._neighbor_rows
-        return other
+        return self._sharing_rows(replace(self, weights=weights))
+
+    def absorbed(self) -> "DesignMatrix":
+        """Return the design whose blocks are net of the time effects, if there are any."""
+        return self if self.time_effects is None or self.absorption else self._absorbed
 
     def map(self, function: Callable[[Block], _T], width: int | None = None) -> Iterator[_T]:
         """Apply a function to every block, in order.
@@ -136,16 +153,16 @@ class DesignMatrix:
         n_edges, n_periods = self.values.shape
         cells = n_periods * (width or len(self.terms) + 1)
         size = max(_MIN_BLOCK_EDGES, _BLOCK_CELLS // cells)
-        rows = self._neighbor_rows  # Built here, or each thread would build its own.
+        _ = self._neighbor_rows  # Built here, or each thread would build its own.
         blocks, work = list(slices(n_edges, size)), n_edges * cells // 2
-        return ordered_map(lambda edges: function(self._block(edges, rows)), blocks, work)
+        return ordered_map(lambda edges: function(self.block(edges)), blocks, work)
 
     def visit(self, function: Callable[[Block], None], width: int | None = None) -> None:
         """Call a function on every block, for what it writes to that block's rows."""
         deque(self.map(function, width), maxlen=0)
 
     def fitted(self, coefficients: Coefficients, *, needs_response: bool = True) -> Floats:
-        """Return the one-step predictions, NaN where an observation is dropped.
+        """Return the one-step predictions without time effects, NaN where a row is dropped.
 
         With `needs_response` false, a missing response is predicted all the same.
         """
@@ -171,16 +188,66 @@ class DesignMatrix:
 
     def residuals(self, coefficients: Coefficients) -> Floats:
         """Return the residuals, NaN where an observation is dropped."""
+        errors = self.errors(coefficients)
+        if self.time_effects is not None:
+            errors -= self.time_effects.spread(self.effects(errors)[0])
+        return errors
+
+    def errors(self, coefficients: Coefficients) -> Floats:
+        """Return the residuals with any time effects still in them."""
         fitted = self.fitted(coefficients)
         np.subtract(self.values[:, self.start :], fitted, out=fitted)
         return fitted
 
+    def effects(self, errors: Floats) -> tuple[Floats, Floats]:
+        """Return the time effects in `errors` and their observations, as (levels, periods)."""
+        assert self.time_effects is not None
+        gaps = np.isnan(errors)
+        projection = Projection(self.time_effects, self.shape, ~gaps if gaps.any() else None, False)
+        return projection.solve(_zero_gaps(errors)), projection.counts
+
+    @cached_property
+    def _absorbed(self) -> "DesignMatrix":
+        """Find the effects of each column, holding one series at a time."""
+        assert self.time_effects is not None
+        columns, every = [*pooled_terms(self.terms), RESPONSE], slice(0, len(self.values))
+        shape = len(columns), self.time_effects.n_levels, self.shape[1]
+        require_memory(
+            8 * int(np.prod(shape)),
+            f"The effects of {shape[1]:,} nodes in {shape[2]:,} periods on {shape[0]:,} columns",
+            "Use time_effects=True, or fewer terms.",
+        )
+        keep = self._usable(every, columns)
+        projection = Projection(self.time_effects, self.shape, keep, EDGE_EFFECTS in self.terms)
+        effects, squares = np.empty(shape), np.empty(len(columns))
+        for key in dict.fromkeys(term.series for term in columns):
+            series = self._series(key, every)
+            for j, term in enumerate(columns):
+                if term.series == key:
+                    column = _lagged(series, self.start, term)
+                    if term.group is not None:
+                        column = column * np.reshape(self.neighbors.groups == term.group, (-1, 1))
+                    column = projection.masked(column)
+                    effects[j] = projection.solve(column)
+                    squares[j] = np.einsum("et,et->", column, column)
+        absorption = Absorption(self.time_effects, effects, projection.counts, squares)
+        return self._sharing_rows(replace(self, absorption=absorption))
+
+    def _sharing_rows(self, other: "DesignMatrix") -> "DesignMatrix":
+        other.__dict__["_neighbor_rows"] = self._neighbor_rows
+        return other
+
     @cached_property
     def _neighbor_rows(self) -> dict[Series, Rows]:
-        return {
-            hood: self.neighbors.rows(hood, self.values, self.has_missing)
-            for hood in neighborhoods(self.terms)
-        }
+        hoods, neighbors, levels = neighborhoods(self.terms), self.neighbors, self.levels
+        if levels is not None and self.has_missing and hoods:
+            deviations = Deviations(self.values, levels, self.time_effects is not None)
+            rows = [deviations.rows(neighbors, hood) for hood in hoods]
+        else:
+            rows = [neighbors.rows(hood, self.values, self.has_missing) for hood in hoods]
+        if levels is not None and EDGE_EFFECTS not in self.terms:
+            rows = list(map(shifted, rows, (stand_in(neighbors, hood, levels) for hood in hoods)))
+        return dict(zip(hoods, rows, strict=True))
 
     @cached_property
     def used_covariates(self) -> dict[str, Covariate]:
@@ -188,21 +255,31 @@ class DesignMatrix:
         known = {ONES: UNIT, **self.covariates}
         return {t.series: known[t.series] for t in self.terms if isinstance(t.series, str)}
 
-    def _block(self, edges: slice, neighbor_rows: Mapping[Series, Rows]) -> Block:
-        own = self.values[edges]
-        series: dict[Series, Floats] = {None: _zero_gaps(own) if self.has_missing else own}
-        for hood, rows in neighbor_rows.items():
-            series[hood] = rows(edges)
-        for name, covariate in self.used_covariates.items():
-            values = covariate.rows(edges)
-            series[name] = _zero_gaps(values) if covariate.has_missing else values
+    def block(self, edges: slice) -> Block:
+        """Return a slice of the edges."""
+        keys = None, *self._neighbor_rows, *self.used_covariates
+        series = {key: self._series(key, edges) for key in keys}
         keep = self._usable(edges, (*self.terms, RESPONSE))
         multiplier = None if keep is None else keep.astype(np.float64)
         if self.weights is not None:
             root = np.sqrt(self.weights[edges])
             multiplier = root if keep is None else np.where(keep, root, 0.0)
         groups = None if self.neighbors.groups is None else self.neighbors.groups[edges]
-        return Block(edges, series, self.start, keep, multiplier, groups)
+        effects = None if self.absorption is None else partial(self._effects_on, edges)
+        return Block(edges, series, self.start, keep, multiplier, groups, effects)
+
+    def _effects_on(self, edges: slice, term: Term) -> Floats:
+        assert self.absorption is not None
+        column = -1 if term == RESPONSE else pooled_terms(self.terms).index(term)
+        return self.absorption.time_effects.spread(self.absorption.effects[column], edges)
+
+    def _series(self, key: Series, edges: slice) -> Floats:
+        if key is None:
+            return _zero_gaps(self.values[edges]) if self.has_missing else self.values[edges]
+        if not isinstance(key, str):
+            return self._neighbor_rows[key](edges)
+        covariate = self.used_covariates[key]
+        return _zero_gaps(covariate.rows(edges)) if covariate.has_missing else covariate.rows(edges)
 
     def _usable(self, edges: slice, terms: Sequence[Term]) -> Bools | None:
         gaps = []
@@ -219,6 +296,12 @@ class DesignMatrix:
         for gap in gaps:
             dropped |= gap
         return ~dropped if dropped.any() else None
+
+
+def _lagged(values: Floats, start: int, term: Term) -> Floats:
+    if values.shape[1] == 1:
+        return values
+    return values[:, start - term.lag : values.shape[1] - term.lag]
 
 
 def _zero_gaps(values: Floats) -> Floats:

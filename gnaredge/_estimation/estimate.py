@@ -10,6 +10,7 @@ from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.huber import HuberFit, huber
+from gnaredge._estimation.instruments import instrumented
 from gnaredge._estimation.least_squares import (
     LeastSquaresFit,
     SumsOfSquares,
@@ -20,7 +21,7 @@ from gnaredge._estimation.sandwich import Sandwich
 from gnaredge._estimation.shrinkage import Shrinkage, learn_shrinkage
 from gnaredge._estimation.solve import Solution
 from gnaredge._estimation.terms import Coefficients, per_edge_terms
-from gnaredge._tools.types import Floats
+from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, UnsupportedError
 
 Loss: TypeAlias = Literal["squared", "huber"]
@@ -29,13 +30,17 @@ LOSSES: tuple[Loss, ...] = ("squared", "huber")
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Coefficients and their covariance. `between_variance` is τ² of each shrunk term."""
+    """Coefficients and their covariance. `between_variance` is τ² of each shrunk term.
+
+    `instrument_correlation` is the instruments' least canonical correlation with the regressors.
+    """
 
     coefficients: Coefficients
     covariance: Covariance
     cov_type: CovType
     df_model: float
     between_variance: Floats | None = None
+    instrument_correlation: float | None = None
 
 
 def estimate(
@@ -47,7 +52,23 @@ def estimate(
     if any(term.scope == "shrunk" for term in design.terms):
         return _shrunk(design, cov_type, edge_name)
     fit = least_squares(design, edge_name)
-    return with_covariance(fit, cov_type, lambda: design, edge_name), fit.sums
+    return with_covariance(fit, cov_type, design.absorbed, edge_name), fit.sums
+
+
+def estimate_by_instruments(
+    design: DesignMatrix, scaled: Bools | None, cov_type: CovType
+) -> tuple[Estimates, SumsOfSquares]:
+    """Fit global terms by `instrumented`. The effects and the sums follow from its coefficients."""
+    start = least_squares(design)
+    result = instrumented(design, start, scaled)
+    fit, covariance = start.at(result.coefficients), cov_type.compute(result.sandwich)
+    unreported = (fit.coefficients.per_edge.size, 0), (0, 0)
+    left, right = (np.pad(side, unreported) for side in (covariance.left, covariance.right))
+    covariance = replace(covariance, left=left, right=right)
+    estimates = Estimates(
+        fit.coefficients, covariance, cov_type, fit.df_model, None, result.correlation
+    )
+    return estimates, fit.sums
 
 
 def with_covariance(
@@ -57,7 +78,9 @@ def with_covariance(
     edge_name: Callable[[int], str] = str,
 ) -> Estimates:
     """Add the covariance to a fit. With global terms only, sums by period need no `design`."""
-    sandwich = Sandwich(fit, fit.solution.root, design, edge_name=edge_name)
+    sandwich = Sandwich(
+        fit, fit.solution.root, design, edge_name=edge_name, period_levels=fit.period_levels
+    )
     if cov_type.robust and fit.edge_regressions is None:
         periods = fit.solution.whitened(fit.solution.root, fit.solution.coefficients)
         sandwich = replace(sandwich, period_products=periods)

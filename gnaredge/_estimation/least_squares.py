@@ -1,27 +1,42 @@
 """One least-squares fit, with pooled and per-edge coefficients."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from gnaredge._estimation.cross_products import period_products
+from gnaredge._estimation.cross_products import CrossProducts, period_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.partial_out import EdgeRegressions, partial_out, partialled_products
 from gnaredge._estimation.solve import ProductsIn, Solution, check_observations, solve
-from gnaredge._estimation.terms import Coefficients, Term, per_edge_terms, pooled_terms
-from gnaredge._tools.types import Floats, Ints
+from gnaredge._estimation.terms import (
+    EDGE_EFFECTS,
+    Coefficients,
+    Term,
+    per_edge_terms,
+    pooled_terms,
+)
+from gnaredge._estimation.time_effects import Absorption, Projection
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge.errors import EstimationError
+
+_ABSORBED_BELOW = 1e-19  # The share of a column's sum of squares that its effects leave.
 
 
 @dataclass(frozen=True, eq=False)
 class SumsOfSquares:
-    """Observations per period, RSS, Σ y and Σ y², from which every measure of fit follows."""
+    """Observations per period, RSS, Σ y and Σ y², from which every measure of fit follows.
+
+    `within_squares` is Σ y² net of the edge and time effects, if there are any.
+    """
 
     counts: Ints
     rss: float
     response_sum: float
     response_squares: float
+    within_squares: float | None = None
 
     @property
     def nobs(self) -> int:
@@ -33,8 +48,21 @@ class SumsOfSquares:
         residuals = design.residuals(coefficients)
         usable = ~np.isnan(residuals)
         errors, response = residuals[usable], design.values[:, design.start :][usable]
-        sums = errors @ errors, response.sum(), response @ response
-        return cls(usable.sum(axis=0), *map(float, sums))
+        rss, total, squares = map(float, (errors @ errors, response.sum(), response @ response))
+        return cls(usable.sum(axis=0), rss, total, squares, _within_squares(design, usable))
+
+
+def _within_squares(design: DesignMatrix, usable: Bools) -> float | None:
+    edge_effects = per_edge_terms(design.terms) == [EDGE_EFFECTS]
+    if not (edge_effects or design.time_effects):
+        return None
+    response = np.where(usable, design.values[:, design.start :], 0.0)
+    if design.time_effects is not None:
+        projection = Projection(design.time_effects, design.shape, usable, edge_effects)
+        response -= usable * design.time_effects.spread(projection.solve(response))
+    if edge_effects:
+        response -= usable * (response.sum(axis=1) / np.maximum(usable.sum(axis=1), 1))[:, None]
+    return float(np.vdot(response, response))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,19 +77,44 @@ class LeastSquaresFit:
     df_model: float
     solution: Solution
     edge_regressions: EdgeRegressions | None = None
+    absorption: Absorption | None = None
 
     @property
     def df_resid(self) -> float:
         return self.sums.nobs - self.df_model
 
+    @property
+    def period_levels(self) -> dict[str, int]:
+        return {} if self.absorption is None else self.absorption.levels
+
+    def at(self, pooled: Floats) -> "LeastSquaresFit":
+        """Return the fit with other pooled coefficients, and the effects that go with them."""
+        per_edge = self.coefficients.per_edge
+        if self.edge_regressions is not None:
+            per_edge = self.edge_regressions.projection @ np.append(-pooled, 1.0)
+        continuation = self.absorption.continuation(pooled) if self.absorption else None
+        distance = np.linalg.solve(self.solution.root, pooled - self.solution.coefficients)
+        return replace(
+            self,
+            coefficients=Coefficients(self.coefficients.terms, pooled, per_edge, continuation),
+            sums=replace(self.sums, rss=self.solution.rss + float(distance @ distance)),
+        )
+
+
+def absorbed_df(period_levels: Mapping[str, int], edge_effects: bool) -> int:
+    """Count the time effects as fixest does: each kind of effect after the first repeats one."""
+    return sum(n - 1 for n in period_levels.values()) + (bool(period_levels) and not edge_effects)
+
 
 def pooled_fit(terms: tuple[Term, ...], n_edges: int, products_in: ProductsIn) -> LeastSquaresFit:
     """Fit terms that are all global, from their per-period products."""
-    solution = solve(products_in, [term.name for term in terms])
+    with np.errstate(over="ignore", invalid="ignore"):
+        first = products_in(None)
+    solution = _solve(terms, first, products_in)
     coefficients = Coefficients(terms, solution.coefficients, np.empty((n_edges, 0)))
     products, squares = solution.products, float(solution.squares[-1])
     sums = SumsOfSquares(products.counts, solution.rss, products.response_sum, squares)
-    return LeastSquaresFit(coefficients, sums, len(terms), solution)
+    return _with_time_effects(LeastSquaresFit(coefficients, sums, len(terms), solution), first)
 
 
 def least_squares(
@@ -73,13 +126,9 @@ def least_squares(
         return pooled_fit(design.terms, len(design.values), partial(period_products, design))
 
     with np.errstate(over="ignore", invalid="ignore"):
+        design = design.absorbed()
         regressions, first = partial_out(design, penalty, edge_name)
-    solution = solve(
-        lambda basis: (
-            first if basis is None else partialled_products(design, regressions, penalty, basis)
-        ),
-        [term.name for term in pooled],
-    )
+    solution = _solve(pooled, first, partial(partialled_products, design, regressions, penalty))
     own = regressions.projection @ np.append(-solution.coefficients, 1.0)
     variances = np.einsum("eii->ei", regressions.inverse)
     rss, df_model = solution.rss, len(pooled) + float(np.count_nonzero(variances))
@@ -91,7 +140,36 @@ def least_squares(
     own += common_part(design.terms) @ solution.coefficients
     coefficients = Coefficients(design.terms, solution.coefficients, own)
     sums = SumsOfSquares(first.counts, rss, first.response_sum, float(regressions.squares[-1]))
-    return LeastSquaresFit(coefficients, sums, df_model, solution, regressions)
+    if per_edge == [EDGE_EFFECTS]:
+        sums = replace(sums, within_squares=float(solution.squares[-1]))
+    fit = LeastSquaresFit(coefficients, sums, df_model, solution, regressions)
+    return _with_time_effects(fit, first)
+
+
+def _solve(
+    terms: Sequence[Term], first: CrossProducts, refined: Callable[[Floats], CrossProducts]
+) -> Solution:
+    """Solve from the `first` products, once no term has vanished into the time effects."""
+    if first.absorption is not None:
+        gone = np.einsum("tii->i", first.gram) < _ABSORBED_BELOW * first.absorption.squares
+        if names := [term.name for term, is_gone in zip(terms, gone, strict=False) if is_gone]:
+            raise EstimationError(
+                f"The effects absorb these terms, which vary only as they do: "
+                f"{first_five(names, len(names))}. Remove the terms, or the effects."
+            )
+    return solve(lambda basis: first if basis is None else refined(basis), [t.name for t in terms])
+
+
+def _with_time_effects(fit: LeastSquaresFit, products: CrossProducts) -> LeastSquaresFit:
+    absorption = products.absorption
+    if absorption is None:
+        return fit
+    df_model = fit.df_model + absorbed_df(absorption.levels, fit.edge_regressions is not None)
+    check_observations(fit.sums.nobs, df_model)
+    before, within = float(absorption.squares[-1]), float(fit.solution.squares[-1])
+    sums = replace(fit.sums, response_squares=before, within_squares=within)
+    fit = replace(fit, sums=sums, df_model=df_model, absorption=absorption)
+    return fit.at(fit.solution.coefficients)
 
 
 def common_part(terms: tuple[Term, ...]) -> Floats:

@@ -5,7 +5,7 @@ the residuals of [W y] in each edge's regression on its Z.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,8 +90,11 @@ def partial_out(
         )
     squares = np.sum([part[1] for part in parts], axis=0)
     products = add_products(part[0] for part in parts)
-    _check_absorbed(design, np.diag(products.gram[0]), squares)
-    return EdgeRegressions(inverse, projection, squares), products
+    if design.absorption is None:
+        _check_absorbed(design, np.diag(products.gram[0]), squares)
+    return EdgeRegressions(inverse, projection, squares), replace(
+        products, absorption=design.absorption
+    )
 
 
 def partialled_products(

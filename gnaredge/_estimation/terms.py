@@ -1,12 +1,13 @@
 """The list of terms that describes a model, and coefficients for it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
 
+from gnaredge._estimation.time_effects import Continuation
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.types import Floats, Ints
 
@@ -79,11 +80,13 @@ class Coefficients:
 
     `pooled` follows `pooled_terms`; `per_edge`, as (edges, terms), follows `per_edge_terms`.
     For a shrunk term, `per_edge` is the edge's whole coefficient and `pooled` their common mean.
+    `continuation` forecasts the time effects, if there are any.
     """
 
     terms: tuple[Term, ...]
     pooled: Floats
     per_edge: Floats
+    continuation: Continuation | None = None
 
     @cached_property
     def reported(self) -> Ints:
@@ -111,7 +114,7 @@ class Coefficients:
         values = np.concatenate([self.per_edge.ravel(), self.pooled])
         values[self.reported] = params
         per_edge = values[: self.per_edge.size].reshape(self.per_edge.shape)
-        return Coefficients(self.terms, values[self.per_edge.size :], per_edge)
+        return replace(self, pooled=values[self.per_edge.size :], per_edge=per_edge)
 
     def by_edge(self, groups: Ints | None) -> list[Floats]:
         """Return each term's coefficient as a column, of one row if all edges share it."""

@@ -9,6 +9,7 @@ from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.terms import Coefficients, per_edge_terms, pooled_terms
+from gnaredge._estimation.time_effects import Continuation
 from gnaredge._fit_state import EarlierErrors, FitState
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.model_data import describe_model_data, rebuild_model_data
@@ -36,6 +37,7 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
         **({"maxlags_by_rule": True} if by_rule else {}),
         "use_t": spec.use_t,
         "loss": spec.loss,
+        **({} if spec.method == "ols" else {"method": spec.method}),
         "reused": fit.reused,
         **({"earlier": _describe_earlier(fit.earlier, arrays)} if fit.earlier else {}),
         "estimates": _describe_estimates(fit.estimates, arrays),
@@ -44,6 +46,7 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
             "rss": sums.rss,
             "response_sum": sums.response_sum,
             "response_squares": sums.response_squares,
+            **({} if sums.within_squares is None else {"within_squares": sums.within_squares}),
         },
     }
 
@@ -55,6 +58,7 @@ def rebuild_fit(record: Record) -> FitState:
         cov_kwds=record.get("cov_kwds", dict),
         use_t=record.get("use_t", bool),
         loss=record.get("loss", str),
+        method=record.get("method", str) if "method" in record else "ols",
     )
     # A fit applied to a shorter sample keeps its maxlags, so this sample does not bound it.
     cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, MAX_PERIODS)
@@ -63,7 +67,7 @@ def rebuild_fit(record: Record) -> FitState:
     estimates = _rebuild_estimates(record.record("estimates"), model_data, cov_type)
     sums = _rebuild_sums(record.record("totals"), model_data)
     earlier = None
-    if "earlier" in vars(record)["_fields"]:
+    if "earlier" in record:
         part = record.record("earlier")
         innovations = part.floats("innovations", len(model_data.edges), None, gaps=True)
         levels = part.floats("levels", *innovations.shape, gaps=True)
@@ -78,7 +82,13 @@ def _describe_earlier(earlier: EarlierErrors, arrays: Arrays) -> dict[str, Any]:
 
 def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
     coefficients, covariance = estimates.coefficients, estimates.covariance
-    return {
+    added: dict[str, Any] = {}
+    if estimates.instrument_correlation is not None:
+        added["instrument_correlation"] = estimates.instrument_correlation
+    if rule := coefficients.continuation:
+        columns = {"intercepts": arrays.add(rule.intercepts), "means": arrays.add(rule.means)}
+        added["continuation"] = {"persistence": rule.persistence, **columns}
+    return added | {
         "pooled": arrays.add(coefficients.pooled),
         "local": arrays.add(coefficients.per_edge),
         "left": arrays.add(covariance.left),
@@ -98,7 +108,14 @@ def _rebuild_estimates(record: Record, model_data: ModelData, cov_type: CovType)
     # Global coefficients may have been fitted on another number of edges.
     stored = record.floats("local", n_edges if n_per_edge else None, n_per_edge)
     per_edge = stored.reshape(n_edges, n_per_edge)
-    coefficients = Coefficients(terms, record.floats("pooled", len(pooled_terms(terms))), per_edge)
+    rule = None
+    if time_effects := model_data.time_effects:
+        part = record.record("continuation")
+        columns = (part.floats(key, time_effects.n_levels, 1) for key in ("intercepts", "means"))
+        rule = Continuation(part.number("persistence", -1.0), *columns)
+        require(rule.persistence <= 1, "the time effects are explosive")
+    pooled = record.floats("pooled", len(pooled_terms(terms)))
+    coefficients = Coefficients(terms, pooled, per_edge, rule)
     left = record.floats("left", per_edge.size + len(coefficients.pooled), None)
     blocks = record.floats("blocks", None, None, None)
     require(
@@ -109,13 +126,17 @@ def _rebuild_estimates(record: Record, model_data: ModelData, cov_type: CovType)
     covariance = Covariance(left, record.floats("right", *left.shape), blocks, df)
     n_shrunk = sum(term.scope == "shrunk" for term in terms)
     variance = record.floats("spread", n_shrunk) if n_shrunk else None
-    return Estimates(coefficients, covariance, cov_type, record.number("df_model"), variance)
+    df_model, correlation = record.number("df_model"), _if_present(record, "instrument_correlation")
+    return Estimates(coefficients, covariance, cov_type, df_model, variance, correlation)
+
+
+def _if_present(record: Record, key: str) -> float | None:
+    return record.number(key) if key in record else None
 
 
 def _rebuild_sums(record: Record, model_data: ModelData) -> SumsOfSquares:
     counts = record.positions("counts", len(model_data.response_index), len(model_data.edges) + 1)
     require(bool(counts.any()), "there are no observations")
     response_sum = record.number("response_sum", -1e154)
-    return SumsOfSquares(
-        counts, record.number("rss"), response_sum, record.number("response_squares")
-    )
+    squares, within = record.number("response_squares"), _if_present(record, "within_squares")
+    return SumsOfSquares(counts, record.number("rss"), response_sum, squares, within)

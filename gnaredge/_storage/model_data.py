@@ -41,6 +41,8 @@ def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]
         "period": spec.period,
         "hold_back": spec.hold_back,
         "missing": spec.missing,
+        **({"time_effects": spec.time_effects} if spec.time_effects else {}),
+        **({} if model_data.levels is None else {"levels": arrays.add(model_data.levels)}),
         "weights": neighbors.weights and _describe_weights(neighbors.weights, arrays),
         "groups": groups,
         "covariates": regressors and describe_regressors(regressors, arrays),
@@ -60,6 +62,7 @@ def rebuild_model_data(record: Record) -> ModelData:
         period=record.raw("period"),
         hold_back=record.count("hold_back"),
         missing=record.raw("missing"),
+        time_effects="time_effects" in record and record.raw("time_effects"),
     ).with_terms(_rebuild_term(term, len(labels)) for term in record.records("terms"))
     require(bool(spec.terms), "the model has no term")
     across = any(isinstance(term.series, Across) for term in spec.terms)
@@ -72,8 +75,9 @@ def rebuild_model_data(record: Record) -> ModelData:
         regressors = rebuild_regressors(record.record("covariates"), edges, n_periods)
     neighbors = Neighbors(edges.network, weights, codes)
     sample = Sample(panel, transform.apply(panel))
+    levels = record.floats("levels", len(edges), 1) if "levels" in record else None
     model_data = ModelData(
-        spec, edges, panel.timeline, transform, neighbors, sample, regressors, labels
+        spec, edges, panel.timeline, transform, neighbors, sample, regressors, labels, levels
     )
     read = {term.series for term in spec.terms if term.is_covariate} - {ONES}
     require(read == set(model_data.covariates()), "the terms and the covariates differ")

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
 from typing import NoReturn
@@ -25,11 +25,13 @@ from gnaredge._design.specification import Specification
 from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.cross_products import CrossProducts, period_products, require_products
 from gnaredge._estimation.design_matrix import DesignMatrix
-from gnaredge._estimation.estimate import Estimates, Loss, with_covariance
+from gnaredge._estimation.edge_levels import lacking_weight, levels_from
+from gnaredge._estimation.estimate import Estimates, with_covariance
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import SumsOfSquares, pooled_fit
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, Term, max_lag, neighborhoods, per_edge_terms
+from gnaredge._estimation.time_effects import TimeEffects
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
 from gnaredge._tools.limits import require_memory
@@ -68,15 +70,17 @@ class DaskModelData(ModelData):
 
     def without_data(self) -> ModelData:
         fields = self.spec, self.edges, self.timeline, self.transform, self.neighbors
-        return ModelData(*fields, None, self.regressors, self.group_labels)
+        return ModelData(*fields, None, self.regressors, self.group_labels, self.levels)
 
     def applied(
         self, panel: Panel, exog: object, relearn: bool, rows: pd.Index | None = None
     ) -> ModelData:
         return self.without_data().applied(panel, exog, relearn, rows)
 
-    def estimate(self, loss: Loss, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
-        if loss == "huber":
+    def estimate(self, spec: Specification, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
+        if spec.method == "iv":
+            _refuse("method='iv' needs each edge's whole series", "Use least squares")
+        if spec.loss == "huber":
             _refuse("loss='huber' reweights every cell many times", "Use least squares")
         if cov_type.robust and cov_type.independent != "period":
             _refuse(
@@ -95,9 +99,33 @@ class DaskModelData(ModelData):
     def _summed_log_slopes(self) -> float:
         design = self._window_design()
         windows = self.stream.windows(design.lead, self.first_response)
-        return self.stream.reduce(design.log_jacobian, add, windows)
+        return float(self.stream.reduce(design.log_jacobian, add, windows))
 
-    def recent_residuals(self, coefficients: Coefficients, periods: int) -> Floats:
+    def _learn_levels(self) -> Floats | None:
+        """Make a pass for the levels only if some neighbour is absent."""
+        hoods = neighborhoods(self.spec.terms)
+        if not any(self.gappy.any() or lacking_weight(self.neighbors, h).any() for h in hoods):
+            return None
+        if self.spec.time_effects and self.means_differ and self.gappy.any():
+            _refuse(
+                "With gaps, telling the edges' means from the time effects takes many passes",
+                "Use time_effects=True with no covariate that varies by edge",
+            )
+        return levels_from(*self._observed_sums(len(self.timeline))[-1])
+
+    def _observed_sums(self, period: int) -> Floats:
+        windows = self.stream.windows(self.transform.lost, 0, period)
+        return self.stream.reduce(partial(_window_sums, self.transform), add, windows)
+
+    def effects(self, coefficients: Coefficients) -> tuple[Floats, Floats]:
+        design = self._window_design()
+        windows = self.stream.windows(design.lead, self.first_response)
+        effects, counts = self.stream.reduce(
+            partial(design.effects, coefficients), _joined, windows
+        )
+        return effects, counts
+
+    def _recent_errors(self, coefficients: Coefficients, periods: int) -> Floats:
         start = max(self.first_response, len(self.timeline) - periods)
         design, n_edges = self._window_design(), len(self.edges)
         require_memory(
@@ -106,9 +134,9 @@ class DaskModelData(ModelData):
             "Use forecast(), or method='gaussian'.",
         )
         # One window at a time, since all of them together may not fit on one worker.
-        residuals = partial(design.residuals, coefficients)
+        errors = partial(design.errors, coefficients)
         windows = self.stream.windows(design.lead, start)
-        return np.hstack([self.stream.apply(residuals, window) for window in windows])
+        return np.hstack([self.stream.apply(errors, window) for window in windows])
 
     def level_blocks(self, start: int, stop: int) -> Iterable[Floats]:
         return self.stream.blocks(start, stop)
@@ -117,23 +145,18 @@ class DaskModelData(ModelData):
         gaps = len(self.timeline) - self.seen_until
         return np.broadcast_to(gaps, len(self.edges))[:, None].copy()
 
-    def origin(self, coefficients: Coefficients, period: int) -> ForecastOrigin:
+    def _find_origin(self, dynamics: Dynamics, period: int) -> ForecastOrigin:
         """Fill gaps from the last complete stretch on, carrying the state from block to block."""
-        dynamics, transform = Dynamics(coefficients, self.neighbors), self.transform
+        transform = self.transform
         memory = transform.lost + dynamics.order
         start = last_complete(np.where(self.gappy[None, :period], np.nan, 0.0), memory)
         levels, blocks = self.stream.read(start - memory, start), self.stream.blocks(start, period)
-
-        def sums() -> Floats:
-            windows = self.stream.windows(transform.lost, 0, period)
-            return self.stream.reduce(partial(_window_sums, transform), add, windows)
-
-        with np.errstate(over="ignore", invalid="ignore"):
-            return fill_forward(start, levels, blocks, sums, dynamics, transform, self.covariates())
+        sums = partial(self._observed_sums, period)
+        return fill_forward(start, levels, blocks, sums, dynamics, transform, self.covariates())
 
     def _window_design(self) -> "_WindowDesign":
         fields = self.spec.terms, self.transform, self.neighbors, self.covariates()
-        return _WindowDesign(*fields, self.gappy)
+        return _WindowDesign(*fields, self.gappy, self.levels, self.time_effects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +168,8 @@ class _WindowDesign:
     neighbors: Neighbors
     covariates: Mapping[str, Covariate]
     gappy: Bools
+    levels: Floats | None
+    time_effects: TimeEffects | None
 
     @property
     def lead(self) -> int:
@@ -153,8 +178,12 @@ class _WindowDesign:
     def products(self, basis: Floats | None, window: Window, levels: Floats) -> CrossProducts:
         return period_products(self._design(window, levels), basis)
 
-    def residuals(self, coefficients: Coefficients, window: Window, levels: Floats) -> Floats:
-        return self._design(window, levels).residuals(coefficients)
+    def errors(self, coefficients: Coefficients, window: Window, levels: Floats) -> Floats:
+        return self._design(window, levels).errors(coefficients)
+
+    def effects(self, coefficients: Coefficients, window: Window, levels: Floats) -> Floats:
+        design = self._design(window, levels)
+        return np.array(design.effects(design.errors(coefficients)))
 
     def log_jacobian(self, window: Window, levels: Floats) -> float:
         return self.transform.log_jacobian(levels, self._design(window, levels).usable())
@@ -168,18 +197,32 @@ class _WindowDesign:
         covariates = {name: each.window(first, stop) for name, each in self.covariates.items()}
         has_missing = bool(self.gappy[window.first : stop].any())
         start = window.start - first
-        return DesignMatrix(self.terms, values, has_missing, start, self.neighbors, covariates)
+        fields = self.terms, values, has_missing, start, self.neighbors, covariates
+        return DesignMatrix(*fields, levels=self.levels, time_effects=self.time_effects)
 
 
 def _window_sums(transform: Transform, window: Window, levels: Floats) -> Floats:
     return observed_sums(transform, levels, window.stop - window.start)
 
 
+def _joined(early: Floats, late: Floats) -> Floats:
+    return np.concatenate([early, late], axis=-1)
+
+
 def _concatenated(early: CrossProducts, late: CrossProducts) -> CrossProducts:
+    first, second = early.absorption, late.absorption
+    if first and second:
+        first = replace(
+            first,
+            effects=_joined(first.effects, second.effects),
+            counts=_joined(first.counts, second.counts),
+            squares=first.squares + second.squares,
+        )
     return CrossProducts(
         np.concatenate([early.gram, late.gram]),
         np.concatenate([early.counts, late.counts]),
         early.response_sum + late.response_sum,
+        first,
     )
 
 

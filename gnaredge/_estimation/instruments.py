@@ -1,0 +1,286 @@
+"""Instrumental variables on forward deviations (Hayakawa, 2009), which have no short-panel bias.
+
+A row less the mean of its edge's later rows is rid of the edge's level, and its error holds no
+earlier shock. So a lagged term less the mean of its earlier rows is a valid instrument. A covariate
+is its own instrument; one that the deviations remove, such as the constant, is so in levels.
+
+An edge's standard deviation depends on how persistent its sample happens to be, so scaling by it
+biases α too. The edges are therefore scaled anew, by the root mean square of their residuals.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gnaredge._estimation.cross_products import grams, require_products
+from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix
+from gnaredge._estimation.edge_levels import edge_levels
+from gnaredge._estimation.least_squares import LeastSquaresFit, SumsOfSquares, absorbed_df
+from gnaredge._estimation.sandwich import Sandwich
+from gnaredge._estimation.solve import whitening
+from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, Term, pooled_terms
+from gnaredge._tools.advice import advise
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.limits import require_memory
+from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge.errors import EstimationError
+
+# Instruments are weak if their least canonical correlation with the regressors is below this, or
+# gives a first-stage F under 10. Persistence makes that F far too large to serve alone.
+_WEAK_CORRELATION, _WEAK_F = 0.15, 10
+_UPDATES = 3  # Of the edges' variances. Each leaves about 2 / periods of the bias before it.
+_LEAST_ROWS = 5  # An edge with fewer borrows the rest of its variance from the typical edge.
+_LEAST_VARIANCE = 0.1  # Relative to the typical edge's, so that no edge decides the fit alone.
+_NEGLIGIBLE = 1e-12  # A share of a sum of squares.
+
+
+@dataclass(frozen=True, eq=False)
+class _Equations:
+    """The deviations of a design, with each edge's rows multiplied by its entry of `factors`."""
+
+    design: DesignMatrix
+    factors: Floats | None = None
+
+    @classmethod
+    def of(cls, design: DesignMatrix, scales: Floats | None = None) -> "_Equations":
+        """Allow for edge means in the neighbour means and time effects, whatever the model has."""
+        values = design.values if scales is None else design.values * scales[:, None]
+        timed = design.time_effects is not None
+        levels = edge_levels(values, True, timed) if design.has_missing else None
+        terms = (*pooled_terms(design.terms), EDGE_EFFECTS)
+        return cls(replace(design, terms=terms, values=values, levels=levels).absorbed())
+
+    @property
+    def terms(self) -> Sequence[Term]:
+        return self.design.terms[:-1]
+
+    def rows(self, block: Block) -> tuple[Floats, Bools]:
+        """Return [H X* y*] as (edges, columns, periods), and mark the rows that are used."""
+        size, tile = len(self.terms), block.by_edge([*self.terms, RESPONSE])
+        keep = np.ones((1, block.shape[1]), bool) if block.keep is None else block.keep
+        through = keep.cumsum(axis=1)
+        earlier, later = (through - keep)[:, None], (through[:, -1:] - through)[:, None]
+        used = keep[:, None] & (earlier > 0) & (later > 0)
+        if self.factors is not None:
+            tile *= self.factors[block.edges, None, None]
+        rows = np.empty((len(tile), 2 * size + 1, tile.shape[2]))
+        instruments, forward, sums = rows[:, :size], rows[:, size:], tile.cumsum(axis=2)
+        np.multiply(sums - sums[..., -1:], 1 / np.maximum(later, 1), out=forward)
+        forward += tile
+        forward *= used * np.sqrt(later / (later + 1))
+        sums *= 1 / (earlier + 1)
+        tile -= sums
+        np.multiply(tile[:, :-1], used * (earlier + 1) / np.maximum(earlier, 1), out=instruments)
+        covariates = np.flatnonzero([term.is_covariate for term in self.terms])
+        instruments[:, covariates] = forward[:, covariates]
+        return rows, np.broadcast_to(used[:, 0], block.shape)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _InstrumentedSandwich(Sandwich):
+    """A sandwich whose scores come from a function of a block, as (edges, terms, periods)."""
+
+    scores: Callable[[Block], Floats]
+
+    def observations(
+        self, design: DesignMatrix, block: Block
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        scores = self.scores(block)
+        return scores, scores[:, :0], np.zeros(block.shape), np.ones(block.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class InstrumentedFit:
+    """The pooled coefficients, what gives their covariance, and the instruments' strength.
+
+    `correlation` is the least canonical correlation of the instruments with the regressors.
+    """
+
+    coefficients: Floats
+    sandwich: Sandwich
+    correlation: float
+
+
+def is_weak(correlation: float, nobs: int) -> bool:
+    """Tell whether instruments with this canonical correlation are too weak to trust."""
+    return correlation < _WEAK_CORRELATION or nobs * correlation**2 < _WEAK_F * (1 - correlation**2)
+
+
+def instrumented(
+    design: DesignMatrix, start: LeastSquaresFit, scaled: Bools | None
+) -> InstrumentedFit:
+    """Fit a design whose terms are global, given its least-squares fit.
+
+    `scaled` is None unless the edges were scaled, and then marks those that vary.
+    """
+    equations, guess = _Equations.of(design), start.coefficients.pooled
+    terms, size, squares = equations.terms, len(guess), start.solution.squares
+    require_products(design.shape[1], 2 * size)
+    spreads = None
+    if scaled is not None:
+        equations, guess, spreads = _rescaled(design, equations, guess, squares, scaled)
+    periods, counts, through_scales = _products(equations, guess, spreads)
+    total = periods.sum(axis=0)
+    kept = _identified(total[:size, size:], terms, squares, int(counts.sum()))
+    correlation = _least_correlation(total, kept)
+
+    # Each period's [H u]'[X* u]; a covariate in levels brings its row from the levels.
+    products = periods[:, [*range(size), -1], size:]
+    meat = total[:size, :size] * (kept == kept[:, None])
+    if not kept.all():
+        in_levels = Sandwich(start.at(guess), np.eye(size), design.absorbed).by_period()
+        products[:, :-1][:, ~kept] = in_levels[:, :-1][:, ~kept]
+        meat[np.ix_(~kept, ~kept)] = in_levels.sum(axis=0)[:-1, :-1][np.ix_(~kept, ~kept)]
+    whitener = whitening(meat, np.sqrt(np.diag(meat)))[0].T
+    products[:, :-1] = whitener @ products[:, :-1]
+    slopes, scores = products[:, :-1, :-1].sum(axis=0), products[:, :-1, -1].sum(axis=0)
+    step = _solve(slopes, scores, squares)
+    root = _solve(slopes - whitener @ (through_scales * kept[:, None]), np.eye(size), squares)
+    coefficients, change = guess + step, np.append(-step, 1.0)
+    products[:, :, -1] = products @ change
+    products[:, -1, :-1] = (change @ periods[:, size:, size:])[:, :-1]
+    products[:, -1, -1] = periods[:, size:, size:] @ change @ change
+    products[:, :, :-1] = products[:, :, :-1] @ root
+    level_sandwich = Sandwich(start.at(coefficients), np.eye(size), design.absorbed)
+
+    def block_scores(block: Block) -> Floats:
+        rows = equations.rows(block)[0]
+        scores = rows[:, :size] * (np.append(-coefficients, 1.0) @ rows[:, size:])[:, None]
+        if not kept.all():
+            net = design.absorbed()
+            columns, _, _, residuals = level_sandwich.observations(net, net.block(block.edges))
+            scores[:, ~kept] = columns[:, ~kept] * residuals[:, None]
+        return np.asarray(whitener @ scores)
+
+    share = np.count_nonzero(counts) / np.count_nonzero(start.sums.counts)
+    levels = {name: round(share * n) for name, n in start.period_levels.items()}
+    df_model = size + absorbed_df(levels, edge_effects=False)
+    _check_rows(int(counts.sum()), df_model)
+    fit = LeastSquaresFit(
+        Coefficients(tuple(terms), coefficients, np.empty((len(design.values), 0))),
+        SumsOfSquares(counts, max(float(products[:, -1, -1].sum()), 0.0), 0.0, 0.0),
+        df_model,
+        start.solution,
+    )
+    sandwich = _InstrumentedSandwich(
+        fit, root, lambda: equations.design, products, period_levels=levels, scores=block_scores
+    )
+    return InstrumentedFit(coefficients, sandwich, correlation)
+
+
+def _rescaled(
+    design: DesignMatrix, equations: _Equations, guess: Floats, squares: Floats, varies: Bools
+) -> tuple[_Equations, Floats, Floats]:
+    """Return the equations with equal residual variances, coefficients, and each edge's RSS."""
+    size, n_edges = len(guess), len(design.values)
+    require_memory(
+        16 * n_edges * (2 * size + 1) * (size + 1),
+        f"The products of {size:,} terms and their instruments on {n_edges:,} edges",
+        "Use fewer terms, or leave 'scale' out of the transform.",
+    )
+
+    def multiply(block: Block) -> tuple[Floats, Ints]:
+        rows, used = equations.rows(block)
+        return rows @ rows[:, size:].transpose(0, 2, 1), np.count_nonzero(used, axis=1)
+
+    products, counts = map(np.concatenate, zip(*equations.design.map(multiply), strict=True))
+    counts, lengths = counts * varies, np.maximum(counts, _LEAST_ROWS)
+    weights, guess = (counts > 0).astype(np.float64), guess.copy()
+    total = np.tensordot(weights, products[:, :size], 1)
+    kept = _identified(total, equations.terms, squares, int(counts.sum()))
+    for _ in range(_UPDATES):
+        total = np.tensordot(weights, products, 1)[:size][kept]
+        scores = total @ np.append(-guess, 1.0)
+        guess[kept] += _solve(total[:, :-1][:, kept], scores, np.append(squares[:-1][kept], 0))
+        change = np.append(-guess, 1.0)
+        rss = np.einsum("eij,ij->e", products[:, size:], np.outer(change, change))
+        typical = max(float(np.median((rss / np.maximum(counts, 1))[counts > 0])), _NEGLIGIBLE)
+        variances = (rss + (lengths - counts) * typical) / lengths
+        variances = np.maximum(variances, _LEAST_VARIANCE * typical)
+        weights = (counts > 0) * typical / variances
+
+    # The more of a series the terms explain, the better its standard deviation measures its scale,
+    # and the more of a common signal a noisy scale would leave in the residual. So only a power of
+    # the correction rescales the series, and the rest weights the rows. This power all but cancels
+    # the two biases, which have opposite signs.
+    factors = np.sqrt(typical / variances)
+    scales = factors ** min(np.sqrt(typical), 1.0)
+    scales /= scales[counts > 0].mean()
+    rescaled = replace(_Equations.of(design, scales), factors=(counts > 0) * factors / scales)
+    return rescaled, guess, lengths * typical
+
+
+def _products(
+    equations: _Equations, guess: Floats, spreads: Floats | None
+) -> tuple[Floats, Ints, Floats]:
+    """Return each period's products of [H X* u] and its rows, with u the residual of `guess`.
+
+    Last comes the part of H'X* that is lost because the scales move with the coefficients.
+    """
+    size = len(guess)
+
+    def multiply(block: Block) -> tuple[Floats, Ints, Floats]:
+        rows, used = equations.rows(block)
+        rows[:, -1] = np.append(-guess, 1.0) @ rows[:, size:]
+        lost = np.zeros((size, size))
+        if spreads is not None:
+            scores = np.einsum("eit,et->ei", rows[:, :-1], rows[:, -1])
+            lost = 2 * (scores[:, :size].T / spreads[block.edges]) @ scores[:, size:]
+        by_period = grams(np.ascontiguousarray(rows.transpose(2, 1, 0)))
+        return by_period, np.count_nonzero(used, axis=0), lost
+
+    parts = equations.design.map(multiply, width=4 * size + 2)
+    periods, counts, lost = next(parts)
+    for part in parts:
+        periods += part[0]
+        counts += part[1]
+        lost += part[2]
+    return periods, counts, lost
+
+
+def _identified(products: Floats, terms: Sequence[Term], squares: Floats, nobs: int) -> Bools:
+    """Mark the terms that the deviations identify, given H'[X* y*]. Only covariates may fail."""
+    _check_rows(nobs, len(terms))
+    gone = np.abs(np.diag(products)) <= _NEGLIGIBLE**2 * squares[:-1]
+    if names := [term.name for term, g in zip(terms, gone, strict=True) if g and term.lag]:
+        raise EstimationError(
+            f"These terms do not vary over time, so they have no instrument: "
+            f"{first_five(names, len(names))}. " + advise("Use {method}.", method="ols")
+        )
+    kept, covariates = ~gone, np.flatnonzero([term.is_covariate for term in terms])
+    left = products[np.ix_(covariates, covariates)]
+    for i, j in enumerate(covariates):
+        kept[j] &= left[i, i] > _NEGLIGIBLE * products[j, j]
+        if kept[j]:
+            left = left - np.outer(left[i], left[i] / left[i, i])
+    return np.asarray(kept)
+
+
+def _least_correlation(total: Floats, kept: Bools) -> float:
+    """Return the least canonical correlation of H and X*, given the products of [H X* u]."""
+    rows = np.flatnonzero(kept)
+    both = rows, rows + len(kept)
+    left, right = (whitening(total[np.ix_(i, i)], np.sqrt(total[i, i]))[0] for i in both)
+    return float(np.linalg.svdvals(left.T @ total[np.ix_(*both)] @ right).min(initial=1.0))
+
+
+def _solve(slopes: Floats, right: Floats, squares: Floats) -> Floats:
+    """Solve equations whose columns are in the units of the terms, with these sums of squares."""
+    unit = slopes / np.sqrt(squares[:-1])
+    unit = unit / np.linalg.norm(unit, axis=1, keepdims=True)
+    if unit.size and not np.linalg.cond(unit) < 1 / _NEGLIGIBLE:
+        raise EstimationError(
+            "The instruments cannot tell the terms apart once each edge's mean is removed. "
+            + advise("Use fewer lags or more periods, or {method}.", method="ols")
+        )
+    return np.asarray(np.linalg.solve(slopes, right), dtype=np.float64)
+
+
+def _check_rows(nobs: int, n_params: float) -> None:
+    if nobs <= n_params:
+        raise EstimationError(
+            f"The instruments cost each edge its first and last observation, which leaves "
+            f"{nobs:,} for {n_params:,.0f} parameters. "
+            + advise("Use fewer lags or more periods, or {method}.", method="ols")
+        )
