@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
@@ -14,43 +15,83 @@ from gnaredge._estimation.stability import (
     stability_bound,
 )
 from gnaredge._estimation.terms import per_edge_terms
-from gnaredge._fit_state import FitState
-from gnaredge._tools.checks import significance
+from gnaredge._fit_state import FitState, complete_graph_note, weak_instrument_note
+from gnaredge._tools.checks import is_sequence, significance
+from gnaredge.diagnostics._caveats import bias_notes, data_notes, random_walk_notes
 from gnaredge.diagnostics._cross_dependence import dependence_notes
+from gnaredge.errors import SpecificationError
 from gnaredge.tables import Summary, Table, number, side_by_side
 
 _MOST_EDGE_ROWS = 40
+_METHODS = {("ols", "squared"): "Least squares", ("ols", "huber"): "Huber", ("iv", "squared"): "IV"}
+_TIME_EFFECTS: dict[bool | str, list[str]] = {
+    False: [],
+    True: ["period"],
+    "source": ["source-period"],
+    "target": ["target-period"],
+    "both": ["node-period"],
+}
 
 
-def summarize(fit: FitState, alpha: float, notes: Sequence[str] = ()) -> Summary:
-    """Return the summary, with 1 − `alpha` intervals, and with `notes` before its own."""
+def summarize(
+    fit: FitState,
+    alpha: float,
+    notes: Sequence[str] = (),
+    *,
+    yname: object = None,
+    xname: object = None,
+) -> Summary:
+    """Return the summary, with 1 − `alpha` intervals, and with `notes` before its own.
+
+    `yname` names the response, and `xname` every parameter.
+    """
     level = significance(alpha)
     model_data = fit.model_data
     by_edge = sum(term.scope in ("edge", "shrunk") for term in model_data.spec.terms)
     listed = by_edge * len(model_data.edges) <= _MOST_EDGE_ROWS
     names = [term.name for term in model_data.spec.terms if term.scope == "global"]
-    tables = [_overview(fit)]
+    tables, labels = [_overview(fit, yname)], _labels(fit, xname)
     if listed or names:
-        tables.append(_coefficients(fit, level, None if listed else names))
+        tables.append(_coefficients(fit, level, None if listed else names, labels))
     if not listed:
         tables.append(_distribution(fit))
     notes = [*notes, *_notes(fit, listed)]
-    return Summary(tables, [*notes, *dependence_notes(fit), *stability_notes(fit)])
+    notes += dependence_notes(fit) + bias_notes(fit) + data_notes(fit)
+    weak = weak_instrument_note(fit)
+    notes += [note for note in (complete_graph_note(model_data), weak) if note]
+    return Summary(
+        tables, notes + (stability_notes(fit) or ([] if weak else random_walk_notes(fit)))
+    )
 
 
-def _overview(fit: FitState) -> Table:
+def _labels(fit: FitState, xname: object) -> pd.Index:
+    if xname is None:
+        return fit.names
+    if not is_sequence(xname) or len(labels := list(xname)) != len(fit.names):
+        raise SpecificationError(
+            f"xname must list a name for each of the {len(fit.names):,} parameters. "
+            + fit.name_list()
+        )
+    return pd.Index(list(map(str, labels)), dtype=object)
+
+
+def _overview(fit: FitState, yname: object) -> Table:
     model_data = fit.model_data
     spec, rows, index = fit.spec, model_data.edges, model_data.response_index
     name, network = "GNAR-edge", rows.network
     if isinstance(rows, JointRows):
         name, network = "GNAR-ex", rows.edges.network
+    effects = [*["edge"] * spec.edge_effects, *_TIME_EFFECTS[spec.time_effects]]
+    within = fit.rsquared_within
     left = [
+        *([] if yname is None else [("Dep. Variable:", str(yname))]),
         ("Model:", name),
         ("Lags:", _runs(spec.lags)),
         ("Stages:", _stages(spec.stages)),
-        ("Alpha:", spec.alpha),
+        ("Alpha:", spec.alpha if any(term.series is None for term in spec.terms) else "none"),
         ("Transform:", ", ".join(spec.transform) or "none"),
-        ("Method:", "Huber" if spec.loss == "huber" else "Least squares"),
+        *([("Effects:", ", ".join(effects))] if effects else []),
+        ("Method:", _METHODS[spec.method, spec.loss]),
         ("Covariance Type:", fit.estimates.cov_type.label),
         ("Sample:", period_text(index[0])),
         ("", f"- {period_text(index[-1])}"),
@@ -67,6 +108,7 @@ def _overview(fit: FitState) -> Table:
             "R-squared:" if fit.model_data.has_constant else "R-squared (uncentered):",
             f"{fit.rsquared:.3f}",
         ),
+        *([] if np.isnan(within) else [("Within R-squared:", f"{within:.3f}")]),
         ("S.D. of innovations:", number(np.sqrt(fit.sigma2))),
         ("Log Likelihood:", f"{fit.llf:.1f}"),
         ("AIC:", f"{fit.criteria['aic']:.1f}"),
@@ -76,7 +118,7 @@ def _overview(fit: FitState) -> Table:
     return side_by_side(left, right, f"{name} Model Results")
 
 
-def _coefficients(fit: FitState, alpha: float, names: list[str] | None) -> Table:
+def _coefficients(fit: FitState, alpha: float, names: list[str] | None, labels: pd.Index) -> Table:
     letter = "t" if fit.spec.use_t else "z"
     bounds = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     chosen = np.arange(len(fit.names)) if names is None else fit.positions(names)
@@ -85,7 +127,7 @@ def _coefficients(fit: FitState, alpha: float, names: list[str] | None) -> Table
     )
     rows = [
         (name, number(b), number(s), number(t, 3), f"{p:.3f}", number(lower), number(upper))
-        for name, (b, s, t, p, lower, upper) in zip(fit.names[chosen], figures[chosen], strict=True)
+        for name, (b, s, t, p, lower, upper) in zip(labels[chosen], figures[chosen], strict=True)
     ]
     return Table(rows, ["", "coef", "std err", letter, f"P>|{letter}|", *bounds])
 
@@ -114,6 +156,16 @@ def _notes(fit: FitState, listed: bool) -> list[str]:
             "The likelihood and criteria are for the data before the transform, and count the "
             "means and scales learnt. They compare only fits to the same observations."
         )
+    if rule := fit.coefficients.continuation:
+        notes.append(
+            "The residuals are net of the time effects, which Df Model counts. Forecasts continue "
+            f"them as an AR(1) with coefficient {rule.persistence:.2f}."
+        )
+    if fit.spec.method == "iv":
+        notes.append(
+            "The estimates are by instrumental variables on forward deviations, which takes any "
+            "covariates as strictly exogenous. They do not maximise the likelihood."
+        )
     if weights is not None:
         kind = {"sizes": "edge size", "matrix": "the given matrix"}.get(weights.kind, weights.kind)
         notes.append(f"Neighbours are weighted by {kind}.")
@@ -135,10 +187,7 @@ def _notes(fit: FitState, listed: bool) -> list[str]:
 def _term_notes(model_data: ModelData) -> list[str]:
     notes = [] if model_data.formula is None else [f"Formula: {model_data.formula.text}"]
     if model_data.spec.edge_effects:
-        notes.append(
-            "Each edge has its own intercept, in edge_effects. Df Model counts them. "
-            "They bias alpha downward, by a term of order 1 / periods."
-        )
+        notes.append("Each edge has its own intercept, in edge_effects. Df Model counts them.")
     if model_data.transform.lost and any(term.is_covariate for term in model_data.spec.terms):
         counted = any(term.name == "workdays" for term in model_data.spec.terms)
         notes.append(
