@@ -9,6 +9,7 @@ from statsmodels.tsa.ar_model import AutoReg
 
 from gnaredge import Exog, GNAREdge
 from tests.by_hand import World, by_period, lag, weekdays
+from tests.dense import centred_mean
 from tests.dense_neighbors import stage_matrix
 
 HOLIDAYS = ["2020-12-25", "2021-04-02", "2021-04-05", "2022-06-04", "2024-01-01"]
@@ -37,6 +38,7 @@ def case(name, world):
         given = [world.distance, world.price, world.at("source"), lag(target), target[0]]
         return {"exog": exog}, [own, nbr, fuel, lag(fuel), *given]
     if name == "edge_effects":
+        nbr = lag(centred_mean(stage_matrix(world.pairs, 1), world.whole, world.df))
         options = {"trend": "c", "seasonal": True, "edge_effects": True}
         return options | {"exog": {"price": world.price}}, [
             own,
@@ -48,7 +50,8 @@ def case(name, world):
     options = {"groups": world.groups[::-1], "trend": "c"}
     if name == "own_group":
         same = world.groups.to_numpy()[:, None] == world.groups.to_numpy()
-        nbr = lag(world.nbr(stage_matrix(world.pairs, 1) & same))
+        nbr = world.nbr(stage_matrix(world.pairs, 1) & same)
+        nbr = lag(np.where(nbr == 0, world.df.mean().mean(), nbr))  # No neighbour is observed.
         options["neighbors"] = "group"
     return options, [*(series * member for series in (own, nbr) for member in members), 1]
 
