@@ -1,5 +1,6 @@
 """The command line: results on standard output, and everything else on standard error."""
 
+import io
 import os
 import sys
 import warnings
@@ -12,6 +13,10 @@ from gnaredge.errors import GNAREdgeError, GNAREdgeWarning
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for bad input."""
+    # A stream that lacks a character shows its code rather than stopping the command.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
     try:
         # Imported here, so that --help does not wait for statsmodels.

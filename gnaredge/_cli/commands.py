@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 import gnaredge
 from gnaredge._cli import output, parser
+from gnaredge._data.joint import JointRows
 from gnaredge._storage.archive import is_saved_fit
 from gnaredge._summary import stability_notes
 from gnaredge._tools.checks import warn
@@ -41,7 +42,7 @@ def demo(_: Namespace) -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    path = output.checked(arguments.output, arguments.file, None)
+    path = output.checked(arguments.output, arguments.files, None)
     saving = path is not None and output.extension(path) not in output.SUMMARIES
     if saving and output.extension(path) in _NOT_FITS:
         raise SpecificationError(
@@ -55,7 +56,7 @@ def fit(arguments: Namespace) -> None:
 
 
 def forecast(arguments: Namespace) -> None:
-    path = output.checked(arguments.output, arguments.file, output.TABLES)
+    path = output.checked(arguments.output, arguments.files, output.TABLES)
     results = _results(arguments, automatic=set(_given(arguments, _MODEL)) <= {"period"})
     with _working("Forecasting"):
         table = _long_table(results.get_forecast(arguments.steps), arguments.level)
@@ -70,7 +71,7 @@ def forecast(arguments: Namespace) -> None:
 
 def compare(arguments: Namespace) -> None:
     formats = sorted({*output.SUMMARIES, *output.TABLES})
-    path = output.checked(arguments.output, arguments.file, formats)
+    path = output.checked(arguments.output, arguments.files, formats)
     if is_saved_fit(arguments.file):
         raise UnsupportedError(
             "compare refits every model, so it needs the flows, not a saved fit."
@@ -95,7 +96,7 @@ def compare(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     from gnaredge._cli.report import render
 
-    path = output.checked(arguments.output, arguments.file, (".html", ".htm"))
+    path = output.checked(arguments.output, arguments.files, (".html", ".htm"))
     notes: list[str] = []
     results = _results(arguments, notes=notes)
     if not isinstance(results, gnaredge.GNAREdgeResults):
@@ -108,25 +109,47 @@ def report(arguments: Namespace) -> None:
     output.write_text(page, path)
 
 
+def inspect(arguments: Namespace) -> None:
+    from gnaredge._cli.inspection import describe
+
+    if is_saved_fit(arguments.file):
+        raise UnsupportedError("inspect reads flows, and this is a saved fit. Run fit on it.")
+    output.write_text(describe(*_reading(arguments)), None)
+
+
 def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
     values = vars(arguments)
     return {name: values[name] for name in names if values.get(name) is not None}
 
 
+def _reading(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
+    """Return the data and the options to give to `read_flows`."""
+    options = _given(arguments, parser.READING) | (
+        {"directed": False} if arguments.undirected else {}
+    )
+    return arguments.files if len(arguments.files) > 1 else arguments.file, options
+
+
 def _read(arguments: Namespace) -> Any:
-    options = _given(arguments, parser.READING)
-    return gnaredge.read_flows(arguments.file, directed=not arguments.undirected, **options)
+    data, options = _reading(arguments)
+    return gnaredge.read_flows(data, **options)
 
 
 def _results(arguments: Namespace, automatic: bool = False, notes: list[str] | None = None) -> Any:
     """Open a saved fit, or read the flows and fit them. What the reader noted goes to `notes`."""
-    if is_saved_fit(arguments.file):
+    if len(arguments.files) == 1 and is_saved_fit(arguments.file):
         if unused := _given(arguments, _MODEL + _DATA):
             raise SpecificationError(
                 f"{arguments.file} is a saved fit, whose data and model are settled. Leave out "
                 f"{', '.join(map(parser.flag_of, unused))}, or start from the flows."
             )
-        return gnaredge.load(arguments.file)
+        results = gnaredge.load(arguments.file)
+        if arguments.command != "fit" and _is_joint(results):
+            raise UnsupportedError(
+                "This file holds a fit of edges and nodes together. Open it in Python, with "
+                "gnaredge.load."
+            )
+        return results
     flows = _read(arguments)
     n_edges, remarks = flows.shape[1], list(flows.attrs.get("notes", []))
     if limits := _given(arguments, parser.SELECTING):
@@ -141,6 +164,11 @@ def _results(arguments: Namespace, automatic: bool = False, notes: list[str] | N
         if automatic:
             return gnaredge.auto(flows, period=arguments.period)
         return _model(flows, arguments).fit(**_given(arguments, [*parser.LOSS, *parser.COVARIANCE]))
+
+
+def _is_joint(results: Any) -> bool:
+    is_one = isinstance(results, gnaredge.GNAREdgeResults)
+    return is_one and isinstance(results._fit.model_data.edges, JointRows)
 
 
 def _model(flows: Any, arguments: Namespace) -> gnaredge.GNAREdge:

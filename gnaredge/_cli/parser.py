@@ -44,6 +44,17 @@ def _level(text: str) -> float:
     return level
 
 
+class _Where(argparse.Action):
+    """Gathers each COLUMN=CELL into the mapping that `read_flows` takes."""
+
+    def __call__(self, parser: Any, namespace: Any, text: Any, option_string: Any = None) -> None:
+        column, equals, cell = text.partition("=")
+        if not (column and equals):
+            raise argparse.ArgumentError(self, f"give COLUMN=CELL, as in unit=EUR, not {text!r}")
+        namespace.where = namespace.where or {}
+        namespace.where.setdefault(_column(column), []).append(cell)
+
+
 def _flag(text: str, **settings: Any) -> dict[str, Any]:
     return {"help": text, **settings}
 
@@ -58,6 +69,10 @@ READING = {
     "source": _flag("the source nodes", **_COLUMN),
     "target": _flag("the target nodes", **_COLUMN),
     "value": _flag("the values", **_COLUMN),
+    "where": _flag("keep only these rows; may be repeated", action=_Where, metavar="COLUMN=CELL"),
+    "drop_nodes": _flag("a node to leave out, such as World; may be repeated", **_TEXTS),
+    "layout": _flag("'matrix' for origins by destinations whose labels do not agree"),
+    "edge_list": _flag("the edge of each row of a matrix of edges by periods", metavar="FILE"),
     "sheet": _flag("a sheet to read; may be repeated", action="append", type=_column),
     "header": _flag("the row of the column names, from 0", type=int, metavar="ROW"),
     "sep": _flag("the character between cells"),
@@ -68,7 +83,9 @@ READING = {
     "na_values": _flag("a value to read as missing; may be repeated", **_TEXTS),
     "zero_values": _flag("a value to read as zero; may be repeated", **_TEXTS),
     "absent": _flag("an absent row is 'missing' (default) or 'zero'"),
-    "repeats": _flag("rows for one edge and period are an 'error' (default) or to 'sum'"),
+    "repeats": _flag(
+        "rows for one edge and period are an 'error' (default), to 'sum' or to 'count'"
+    ),
     "freq": _flag("add records up by D, W, M, Q or Y"),
 }
 SELECTING = {
@@ -164,15 +181,34 @@ def build_parser() -> argparse.ArgumentParser:
     for name, (purpose, output, own) in _COMMANDS.items():
         # Abbreviations would break when a flag is added.
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        saved = "" if name == "compare" else ", or a saved fit"
-        command.add_argument("file", metavar="FILE", help=f"CSV, Excel or Parquet flows{saved}")
+        _add_files(command, "" if name == "compare" else ", or a saved fit")
         command.add_argument("-o", "--output", help=output)
         _add(command, own)
         _add(command.add_argument_group("model"), MODELING | ORDER | LOSS)
-        reading = command.add_argument_group("reading (what is not given is detected)")
-        _add(reading, READING | {"undirected": _flag("add (b, a) to (a, b)", **_SWITCH)})
+        _add_reading(command)
         _add(command.add_argument_group("choosing edges"), SELECTING | SPARSIFYING)
+    purpose = "show how a file is read, and the Python call that repeats it"
+    command = commands.add_parser("inspect", help=purpose, description=purpose, allow_abbrev=False)
+    _add_files(command, "")
+    _add_reading(command)
     return parser
+
+
+class _Files(argparse.Action):
+    """Keeps the first file as `file`, and all of them as `files`."""
+
+    def __call__(self, parser: Any, namespace: Any, files: Any, option_string: Any = None) -> None:
+        namespace.file, namespace.files = files[0], files
+
+
+def _add_files(command: argparse.ArgumentParser, others: str) -> None:
+    text = f"CSV, Excel, Stata or Parquet flows, in files, a folder or a zip{others}"
+    command.add_argument("file", metavar="FILE", nargs="+", action=_Files, help=text)
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    reading = command.add_argument_group("reading (what is not given is detected)")
+    _add(reading, READING | {"undirected": _flag("add (b, a) to (a, b)", **_SWITCH)})
 
 
 def model_defaults() -> dict[str, Any]:
@@ -206,13 +242,19 @@ def _as_flag(keyword: Keyword) -> str:
         return str(keyword)
     if value is ... or isinstance(value, bool):
         return flag_of(name if value else f"no-{name}")
-    words = list(map(str, value if isinstance(value, list | tuple) else [value]))
-    if _ADVISABLE[name].get("action") != "append":
+    words = _listed(value)
+    if isinstance(value, dict):
+        words = [f"{column}={cell}" for column, cells in value.items() for cell in _listed(cells)]
+    elif _ADVISABLE[name].get("action") != "append":
         words = [",".join(words) or "none"]
     # After a space, argparse would take a word with a leading dash for a flag.
     return " ".join(
         flag_of(name) + ("=" if word.startswith("-") else " ") + shlex.quote(word) for word in words
     )
+
+
+def _listed(value: object) -> list[str]:
+    return list(map(str, value if isinstance(value, list | tuple) else [value]))
 
 
 def _rewrite_text(message: str) -> str:

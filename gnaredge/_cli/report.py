@@ -4,12 +4,12 @@ import base64
 import html
 import io
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from gnaredge._cli.output import format_amount
 from gnaredge._data.spacing import period_text
 from gnaredge._version import __version__
 from gnaredge.errors import GNAREdgeError
@@ -66,12 +66,12 @@ def render(
 def _data(results: GNAREdgeResults, notes: Sequence[str]) -> list[str]:
     panel = results._fit.model_data.sample.panel
     values, index, network = panel.values, panel.timeline.index, panel.edges.network
-    low, middle, high = np.nanquantile(values, [0, 0.5, 1])
+    low, middle, high = map(format_amount, np.nanquantile(values, [0, 0.5, 1]))
     opening = (
         f"{len(network):,} {'directed' if network.directed else 'undirected'} edges among "
         f"{network.n_nodes:,} nodes, over {len(index):,} periods from {period_text(index[0])} to "
-        f"{period_text(index[-1])}. Values run from {_amount(low)} to {_amount(high)}, with a "
-        f"median of {_amount(middle)}; {np.isnan(values).mean():.1%} are missing."
+        f"{period_text(index[-1])}. Values run from {low} to {high}, with a "
+        f"median of {middle}; {np.isnan(values).mean():.1%} are missing."
     )
     return [
         *(f"<p>{html.escape(text)}</p>" for text in [opening, *notes]),
@@ -119,7 +119,7 @@ def _forecasts(results: GNAREdgeResults, steps: int, level: float) -> list[str]:
     headers = ["forecast", f"{100 * level:g}% lower", "upper"]
     rows = [
         [edges.name(edge), period_text(period)]
-        + [_amount(frame.iat[step, edge]) for frame in (mean, lower, upper)]
+        + [format_amount(frame.iat[step, edge]) for frame in (mean, lower, upper)]
         for edge in largest
         for step, period in enumerate(mean.index[:_LISTED_STEPS])
     ]
@@ -139,14 +139,10 @@ def _forecasts(results: GNAREdgeResults, steps: int, level: float) -> list[str]:
     ]
 
 
-def _amount(value: Any) -> str:
-    if np.isnan(value):
-        return ""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
-
-
 def _table(frame: pd.DataFrame, title: str) -> str:
-    rows = [[str(label).replace("_", " "), *map(_amount, row)] for label, row in frame.iterrows()]
+    rows = [
+        [str(label).replace("_", " "), *map(format_amount, row)] for label, row in frame.iterrows()
+    ]
     return Table(rows, ["", *map(str, frame.columns)], title).as_html()
 
 

@@ -12,10 +12,17 @@ from gnaredge.errors import StorageError
 
 @contextmanager
 def atomic_write(target: Path) -> Iterator[IO[bytes]]:
-    """Yield a draft beside `target`, which takes its place once it is complete."""
+    """Yield a draft beside `target`, which takes its place once it is complete.
+
+    A pipe or a device is written to, and never replaced.
+    """
     path = Path(os.path.realpath(target))
     draft = path.parent / f".gnaredge-{uuid.uuid4().hex}.tmp"
     try:
+        if os.path.exists(target) and not os.path.isfile(target):
+            with open(target, "wb") as device:
+                yield device
+            return
         with ExitStack() as cleanup:
             with draft.open("xb") as stream:
                 cleanup.callback(draft.unlink, missing_ok=True)

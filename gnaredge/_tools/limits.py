@@ -16,6 +16,7 @@ MAX_STAGE = 100
 _GB = 10**9
 _DEFAULT_BUDGET_GB = 8.0
 _VARIABLE = "GNAREDGE_MEMORY_GB"
+_VERSION_1_LIMIT = "memory.limit_in_bytes"
 
 
 def memory_budget() -> float:
@@ -51,10 +52,23 @@ def _machine_memory() -> float:
     sizes = [float("inf")]
     with suppress(AttributeError, OSError, ValueError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            sizes.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    sizes += _cgroup_limits(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))
     return min(size for size in sizes if size > 0)
+
+
+def _cgroup_limits(root: Path, membership: Path) -> list[int]:
+    """Return the limits of the process's control group and of those above it, as in a Slurm job."""
+    groups, limits = [Path()], []
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups += [Path(group.lstrip("/")), *Path(group.lstrip("/")).parents]
+    for folder in groups:
+        for file in (root / folder / "memory.max", root / "memory" / folder / _VERSION_1_LIMIT):
+            with suppress(OSError, ValueError):
+                limits.append(int(file.read_text()))
+    return limits
 
 
 def _process_cap() -> float:

@@ -29,7 +29,12 @@ CURRENCY = (
     "(?:US|AU|CA|NZ|HK|[ACRS])?[$]|[£€¥₹₩₽₺₪₫₴₦฿]|zł|Kč|kr[.]?|Fr[.]|"
     "USD|EUR|GBP|CHF|JPY|CNY|AUD|CAD|NZD|SEK|NOK|DKK|PLN|CZK|INR|BRL|ZAR"
 )
-FLAG = r"(?: ?\[[A-Za-z][A-Za-z0-9, ]{0,9}\]| ?\([a-z]\)| ?[*†‡]{1,3}| [eprEPR])$"
+# The bare letters are the statistical offices' flags. A multiplier, such as k, m or bn, is none.
+FLAG = (
+    r"(?: ?\[[A-Za-z][A-Za-z0-9, ]{0,9}\]| ?\([a-z]\)| ?[*†‡]{1,3}"
+    r"| (?:[EPRn]|[bcdefiprsuvz]{1,2}|[bcd][defip][efiprsu]))$"
+)
+SPAN = r"^(.*\d)(?: (?:-|–|to) |–)(.*\d)(?: ?\([A-Z/]+\))?$|^(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)$"
 
 _TIDY = r"^(?:[!-~]+(?: [!-~]+)*)?$"  # What `to_text` would leave as it is.
 
@@ -41,7 +46,7 @@ _NUMBER = re.compile(
 )
 _SUPPRESSED = re.compile(r"\[(?:[a-z]|low)\]|\.{2,3}|…|\*+|suppressed|confidential", re.IGNORECASE)
 _MARK = re.compile(
-    rf"{_SUPPRESSED.pattern}|[-–—−.:?/xcz]|-{{2,3}}|: ?[a-z]{{1,2}}|\((?:[a-z]|na)\)|\\n|<na>"
+    rf"{_SUPPRESSED.pattern}|[-–—−.:?/xcz]|-{{2,3}}|: ?@?[a-z]{{1,3}}|\((?:[a-z]|na)\)|\\n|<na>"
     r"|n[./]? ?[adp]\.?|nan|null|none|missing|withheld|unknown|k\. ?a\.|#[a-z/0]+[!?]?"
     r"|(?:data )?(?:not |un)(?:available|applicable|published|reported)\b.*|no data\b.*",
     re.IGNORECASE,
@@ -85,6 +90,13 @@ class Coded:
         """Mark the rows whose cell passes `test`."""
         return self.rows_with_labels(np.array([bool(test(text)) for text in self.texts()], bool))
 
+    def rows_holding(self, cells: Sequence[object]) -> Bools:
+        """Mark the rows that hold one of `cells`. The number 1 also finds 01 and 1.0."""
+        texts = set(map(to_text, cells))
+        wanted = {cell for cell in cells if _is_number(cell) and abs(_float(cell)) < 2**53}
+        plain = re.compile(r"-?\d+(?:\.\d+)?").fullmatch
+        return self.rows_where(lambda t: t in texts or (wanted and plain(t) and float(t) in wanted))
+
     def rows_with_labels(self, marked: Bools) -> Bools:
         """Mark the rows that hold a marked label."""
         return marked[self.codes] if marked.any() else np.zeros(len(self.codes), bool)
@@ -113,7 +125,7 @@ class Cells:
     numbers: Floats | None = None
 
     def __len__(self) -> int:
-        return len(self.text if self.numbers is None else self.numbers)
+        return len(self.numbers) if self.numbers is not None else len(self.text or ())
 
     def keep(self, rows: Bools) -> "Cells":
         """Return the marked cells."""
@@ -122,10 +134,12 @@ class Cells:
             None if self.numbers is None else self.numbers[rows],
         )
 
-    def filled(self) -> Bools:
-        """Mark the cells that hold text or a number."""
+    def filled(self, pattern: str = r"\S") -> Bools:
+        """Mark the cells that hold a number, or text in which `pattern` is found."""
         found = np.zeros(len(self), bool) if self.numbers is None else ~np.isnan(self.numbers)
-        return found if self.text is None else found | (self.text.to_numpy() != "")
+        if self.text is not None:
+            found |= pc.match_substring_regex(self.text, pattern).to_numpy()
+        return found
 
     def show(self, position: int) -> str:
         """Return one cell as text."""
@@ -184,7 +198,11 @@ def join_coded(parts: Sequence[Coded]) -> Coded:
         return parts[0]
     starts = np.cumsum([0] + [len(part.labels) for part in parts], dtype=np.int32)
     codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])
-    return Coded(codes, pa.concat_arrays([part.labels for part in parts]))
+    labels = [part.labels for part in parts]
+    if not any(part.is_text for part in parts) and len({str(x.dtype) for x in labels}) == 1:
+        return Coded(codes, labels[0].append(labels[1:]))
+    texts = [part.labels if part.is_text else text_array(part.texts()) for part in parts]
+    return Coded(codes, pa.concat_arrays(texts))
 
 
 def object_cells(cells: Sequence[Any]) -> Cells:
@@ -262,6 +280,15 @@ def is_total(text: str) -> bool:
     return _TOTAL.fullmatch(text) is not None
 
 
+def is_span(text: str) -> bool:
+    """Tell whether `text` is a period written as "start - end"."""
+    match = re.match(SPAN, text)
+    if match is None:
+        return False
+    start, end = filter(None, match.groups())
+    return is_moment(start) and (is_moment(end) or bool(re.fullmatch(r"\d\d?:\d\d", end)))
+
+
 def is_month(text: str) -> bool:
     """Tell whether `text` names a month."""
     return text.lower().rstrip(".") in MONTHS
@@ -277,7 +304,7 @@ def kind_of(text: str) -> Kind:
     if is_mark(text):
         return "mark"
     bare = unflagged(text)
-    if not bare.replace(".", "", 1).isdecimal() and is_moment(bare):
+    if not bare.replace(".", "", 1).isdecimal() and (is_moment(bare) or is_span(bare)):
         return "date"
     return "number" if _NUMBER.fullmatch(bare) else "text"
 
@@ -285,6 +312,11 @@ def kind_of(text: str) -> Kind:
 def quoted(text: str) -> str:
     """Quote a cell for a message, cut short if it is long."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def most(test: Callable[[str], object], cells: list[str]) -> bool:
+    """Tell whether more than half of the cells pass `test`."""
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,30 +1,51 @@
 """The role that a column's name suggests, and the two nodes in the name of an edge."""
 
 import ast
+import itertools
 import re
+import unicodedata
 from functools import lru_cache
 
 from gnaredge._data.pairs import ARROW
 from gnaredge.io._cells import to_text
 
+# Without accents, in the languages whose months are read.
 _WORDS = {
-    "source": "source src from origin orig origen origine payer sender exporter exporting lender "
-    "creditor seller supplier reporter start departure dep pickup von quelle herkunft",
-    "target": "target tgt dst to destination dest destino payee receiver recipient importer "
-    "importing borrower debtor buyer customer partner end arrival arr dropoff nach ziel",
+    "source": "source src from origin orig payer sender exporter exporting lender creditor seller "
+    "supplier reporter declarant start departure dep pickup pulocation "
+    "origine depart provenance exportateur expediteur von quelle herkunft abgang abfahrt abflug "
+    "absender exporteur origen salida desde procedencia exportador partenza provenienza mittente "
+    "esportatore origem partida remetente van herkomst oorsprong vertrek afzender",
+    "target": "target tgt dst to destination dest payee receiver recipient importer importing "
+    "borrower debtor buyer customer partner end arrival arr dropoff dolocation "
+    "arrivee vers importateur destinataire partenaire nach ziel ankunft empfanger importeur "
+    "destino llegada hasta hacia importador arrivo destinazione destinatario importatore chegada "
+    "naar bestemming aankomst ontvanger",
     "date": "date dates time period periods timestamp datetime yearmonth yyyymm datum fecha "
-    "periode période periodo período zeit zeitraum",
-    "year": "year yr jahr année annee año ano anno jaar",
-    "month": "month mon mth monat mois mes mês mese maand",
-    "quarter": "quarter qtr quartal trimestre",
-    "week": "week wk woche semaine semana",
-    "day": "day tag jour día dia",
-    "value": "value values amount flow flows weight count volume wert betrag valeur montant valor",
+    "periode periodo zeit zeitraum",
+    "year": "year yr jahr annee ano anno jaar",
+    "month": "month mon mth monat mois mes mese maand",
+    "quarter": "quarter qtr quartal trimestre kwartaal",
+    "week": "week wk woche semaine semana settimana",
+    "day": "day tag jour dia giorno dag",
+    "value": "value values amount flow flows weight count volume wert betrag valeur montant valor "
+    "valore waarde",
 }
 _ROLE_OF = {word: role for role, words in _WORDS.items() for word in words.split()}
+# German and Dutch join the role to the kind of place.
+_COMPOUND = re.compile(
+    r"\b(herkunft|abgang|abfahrt|abflug|ankunft|start|ziel|herkomst|vertrek|aankomst|bestemming)s?"
+    r"(land|ort|hafen|flughafen|bahnhof|station|kreis|region|gemeinde|stadt|haven|plaats|gemeente)\b"
+)
+_CODE = re.compile(
+    r"(?:.* )?(?:id|uuid|code|key|no|nr|ref|zip|postcode|flag|status|lat|latitude|lng|lon|longitude"
+    r"|(?:trip|ride|bike|order|user|row|record|event|transaction|invoice|flight|vehicle|serial|tail"
+    r"|account|ticket|booking) ?(?:id|num|number))"
+    r"|(?:id|code|cod) .*|k|product|commodity|sector|industry|(?:hs|cn|sitc|nace|naics|sic) ?\d*"
+)
 _WHOLE = {"t": "date", "i": "source", "j": "target", "o": "source", "d": "target"}
 _WHOLE |= {"node1": "source", "node2": "target", "iso3o": "source", "iso3d": "target"}
-_WHOLE |= {"isoo": "source", "isod": "target"}
+_WHOLE |= {"isoo": "source", "isod": "target", "v": "value"}
 _NUMBERING = re.compile(
     r"|#|id|index|no\.?|nr\.?|row|row ?(?:id|number|no\.?)|unnamed: ?\d+|\.{3}1"
 )
@@ -40,7 +61,8 @@ TIME_ROLES = frozenset({"date", "year", "month", "quarter", "week", "day"})
 def words_of(name: str) -> tuple[str, ...]:
     """Split a name such as "PayerSIC_2" into lower-case words."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200])
-    return tuple(re.findall(r"[^\W_]+", spaced.lower()))
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", spaced.lower()))
+    return tuple(re.findall(r"[^\W_]+", _COMPOUND.sub(r"\1 \2", plain)))
 
 
 def roles_of(name: str) -> set[str]:
@@ -51,10 +73,23 @@ def roles_of(name: str) -> set[str]:
     return {_ROLE_OF[word] for word in words if word in _ROLE_OF}
 
 
+def roles_in_order(name: str) -> list[str]:
+    """Return the roles of a name's words, as they come: the first of "to \\ from" is the target."""
+    return [_ROLE_OF[word] for word in words_of(name) if word in _ROLE_OF] or list(roles_of(name))
+
+
 def qualifier(name: str) -> tuple[str, ...]:
     """Return the words that suggest no role: ("city",) for "origin_city"."""
     words = words_of(name)
     return () if "".join(words) in _WHOLE else tuple(w for w in words if w not in _ROLE_OF)
+
+
+def is_code(name: str) -> bool:
+    """Tell whether a column so named identifies something, so that its numbers are no amounts."""
+    words = words_of(name)
+    return _CODE.fullmatch(" ".join(words)) is not None and not (
+        words[-1] in ("no", "nr") and "value" in roles_of(name)
+    )
 
 
 def has_arrow(name: str) -> bool:
@@ -76,6 +111,36 @@ def split_edge(name: str, arrow: str | None) -> tuple[str, str] | None:
             ends = [end.strip() for end in name.split(mark)]
             return (ends[0], ends[1]) if len(ends) == 2 and all(ends) else None
     return None
+
+
+def without_affixes(edges: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Drop what stands before or after every edge's name, as in "Flow: A > B [kt]".
+
+    It goes if more nodes then meet, or if it is plainly a label or a unit.
+    """
+    sources, targets = ({pair[end] for pair in edges if pair[1]} for end in (0, 1))
+    before = _common_start(sources)
+    after = _common_start({name[::-1] for name in targets})[::-1]
+    prefixes = ["", *(before[: m.end()] for m in re.finditer(r"[\W_]+", before[:100]))]
+    suffixes = ["", *(after[m.start() :] for m in re.finditer(r"[\W_]+", after[:100]))]
+
+    def merit(affixes: tuple[str, str]) -> tuple[int, int]:
+        prefix, suffix = affixes
+        starts = {name.removeprefix(prefix) for name in sources}
+        ends = {name.removesuffix(suffix) for name in targets}
+        if "" in starts | ends:
+            return -1, 0
+        label = prefix.endswith(": ") and not any(": " in name for name in targets)
+        unit = re.fullmatch(r" ?\[.*\]", suffix) and not any("[" in name for name in sources)
+        return len(starts & ends), label + bool(unit)
+
+    prefix, suffix = max(itertools.product(prefixes, suffixes), key=merit)
+    return [(source.removeprefix(prefix), target.removesuffix(suffix)) for source, target in edges]
+
+
+def _common_start(names: set[str]) -> str:
+    first, last = min(names, default=""), max(names, default="")
+    return first[: next((i for i, c in enumerate(first) if c != last[i]), len(first))]
 
 
 def _split_tuple(name: str) -> tuple[str, str] | None:

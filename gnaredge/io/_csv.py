@@ -88,6 +88,9 @@ class Delimited(Table):
 
         return Body(coded, Cells(pa.chunked_array(chunks, pa.string())), row_name, short, overfull)
 
+    def count_rows(self) -> int:
+        return self._count_lines(0)
+
     def _rows_from(self, start: int, strict: bool = False) -> Iterator[list[str]]:
         rows = _rows(self._data, self.sep, strict_from=start if strict else None)
         return (row for row, _ in itertools.islice(rows, start, None))
@@ -194,7 +197,8 @@ def _sniff(data: bytes, skip: int) -> str:
     if most <= scores[" "][0] / 10 > 0:
         return " "
     likely = [sep for sep in _SEPARATORS[:-1] if scores[sep][0] >= most / 2 > 0]
-    return next((sep for sep in likely if scores[sep][1] > 2), likely[0] if likely else ",")
+    plain = [sep for sep in _SEPARATORS if lines and all(sep in line for line in lines)]
+    return next((sep for sep in likely if scores[sep][1] > 2), (likely or plain or ",")[0])
 
 
 def _unpadded(data: bytes, sep: str) -> bytes:

@@ -36,7 +36,7 @@ class Frame(Table):
     def body(self, header: int | None, start: int, keys: list[int], values: list[int]) -> Body:
         coded = {key: code_pandas(self._column(key)) for key in keys}
         lead = len(self._levels)
-        if min(values) >= lead:
+        if min(values, default=lead) >= lead:
             block = self._frame.iloc[:, [column - lead for column in values]]
             if all(dtype.kind in "fiu" for dtype in set(block.dtypes)):
                 stacked = block.to_numpy(dtype=float, na_value=np.nan).T.ravel()
@@ -44,6 +44,13 @@ class Frame(Table):
         return Body(
             coded, join_cells([_pandas_cells(self._column(c)) for c in values]), row_from_zero
         )
+
+    def count_rows(self) -> int:
+        return len(self._frame)
+
+    def is_single(self, columns: list[int]) -> bool:
+        kinds = [level.dtype for level in self._levels] + list(self._frame.dtypes)
+        return any(str(kinds[c]).lower() in ("float32", "float[pyarrow]") for c in columns)
 
     def _column(self, position: int) -> Any:
         if position < 0:

@@ -8,13 +8,14 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
 from gnaredge._tools.advice import advise
-from gnaredge._tools.checks import first_five
 from gnaredge.errors import LimitError, ReadError
 from gnaredge.io._table import require_room
 
@@ -41,20 +42,42 @@ _NOT_WESTERN = re.compile(
 
 
 def decompress(data: bytes) -> bytes:
-    """Return the contents of a compressed file or a one-file zip; other data pass unchanged."""
-    try:
+    """Return the contents of a compressed file; other data pass unchanged."""
+    with _unpacking():
         for magic, opener in _DECOMPRESSORS.items():
             if data.startswith(magic):
                 return _read_all(opener(io.BytesIO(data)))
-        if data.startswith(b"PK\x03\x04"):
-            return _only_member(data)
+    return data
+
+
+def zip_members(data: bytes) -> dict[str, tuple[int, Callable[[], bytes]]] | None:
+    """Return the size of each file in a zip and a way to read it; None for a workbook or no zip."""
+    if not data.startswith(b"PK\x03\x04"):
+        return None
+    with _unpacking():
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+        return None
+
+    def read(member: zipfile.ZipInfo) -> bytes:
+        require_room(member.file_size)
+        with _unpacking():
+            return _read_all(archive.open(member))
+
+    files = (member for member in archive.infolist() if not member.is_dir())
+    return {member.filename: (member.file_size, partial(read, member)) for member in files}
+
+
+@contextmanager
+def _unpacking() -> Iterator[None]:
+    try:
+        yield
     except (LimitError, ReadError):
         raise
     except (*_DAMAGE_ERRORS, zipfile.BadZipFile) as error:
         raise ReadError(
             f"The file is damaged or cut short ({error}). Download or save it again."
         ) from error
-    return data
 
 
 def _read_all(stream: Any) -> bytes:
@@ -66,23 +89,14 @@ def _read_all(stream: Any) -> bytes:
     return contents.getvalue()
 
 
-def _only_member(data: bytes) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = archive.namelist()
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            return data
-        files = [name for name in names if not name.endswith("/") and "__MACOSX" not in name]
-        if len(files) != 1:
-            raise ReadError(
-                f"The zip archive holds {len(files)} files: {first_five(files, len(files))}. "
-                "Unpack it and name one."
-            )
-        return _read_all(archive.open(files[0]))
-
-
 def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """Return text in any encoding as UTF-8 without a byte-order mark."""
     encoding = encoding or _declared(data)
+    if encoding is None and b"\0" in data[:4096] and re.search(rb"[\1-\x08\x80-\xff]", data[:4096]):
+        raise ReadError(
+            "The file is binary, in no format that read_flows knows: it holds a zero byte in row "
+            f"{_row_at(data, data.index(0))}. Save it as CSV, a workbook or Parquet."
+        )
     if encoding in (None, "utf-8") and _is_utf8(data):
         converted = data
     else:

@@ -7,13 +7,20 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.pairs import ARROW
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five
-from gnaredge._tools.types import Ints
+from gnaredge._tools.types import Floats, Ints
 from gnaredge.io._cells import Coded, quoted
 
 # Only what prints the same as an integer becomes one, so "01" keeps every label text.
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
-_TOTAL = re.compile(r"(?:grand |sub)?totals?|all", re.IGNORECASE)
+_AGGREGATE = re.compile(
+    r"(?:grand |sub)?total[es]?|totaal|(?:ins)?gesamt|all(?: (?:countries|partners|\w+ations))?"
+    r"|(?:total )?world(?: total)?|wld|w00|_t|welt|monde|mundo|mondo|wereld"
+    r"|(?:(?:ext|int)(?:ra)?[-_ ])?e[ua][-_ ]?\d\d(?:[-_ ].*)?|(?:ext|int)(?:ra)?[-_ ]e[ua]"
+    r"|european union\b.*|euro area\b.*",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +61,29 @@ def number_edges(source: Coded, target: Coded, notes: list[str]) -> tuple[EdgeKe
     return EdgeKeys(nodes, found), edges
 
 
+def note_aggregate(edges: EdgeKeys, panel: Floats, notes: list[str]) -> None:
+    """Say so if a node's flows are the sums of all the others', whatever it is called."""
+    sample = np.nan_to_num(panel[:, sorted({0, panel.shape[1] // 2, panel.shape[1] - 1})])
+    ends = np.divmod(edges.keys, len(edges.nodes))
+    for own, other in (ends, ends[::-1]):
+        node = int(np.bincount(own, sample.sum(axis=1)).argmax())
+        signed = np.where(own == node, -1.0, 1.0)
+        partners = other[(own == node) & (other != node)]
+        rest = np.array([np.bincount(other, signed * values)[partners] for values in sample.T])
+        whole = sample[(own == node) & (other != node)].T
+        label = edges.nodes[[node]].tolist()[0]
+        if (
+            len(np.unique(whole)) > 3
+            and np.count_nonzero(own != node) >= 2 * len(partners)
+            and np.mean(np.abs(rest[whole != 0]) <= 1e-3 * np.abs(whole[whole != 0])) > 0.8
+            and not _AGGREGATE.fullmatch(str(label))
+        ):
+            notes.append(
+                f"The flows of node {label!r} are the sums of the others'. Leave it out with "
+                + advise("{drop_nodes}.", drop_nodes=[label])
+            )
+
+
 def _unwrapped(text: str) -> str:
     """Return 01 for ="01", which exports write so that a spreadsheet keeps the zero."""
     return text[2:-1] if re.fullmatch(r'="[^"]+"', text) else text
@@ -70,9 +100,10 @@ def _ranked(keys: Ints, bound: int) -> tuple[Ints, Ints]:
 
 
 def _note_suspects(labels: set[str], notes: list[str]) -> None:
-    if totals := sorted(filter(_TOTAL.fullmatch, labels)):
+    if totals := sorted(filter(_AGGREGATE.fullmatch, labels)):
         notes.append(
-            f"Kept {quoted(totals[0])} as a node. If it adds up the others, drop its edges."
+            f"Kept {first_five(map(quoted, totals), len(totals))} as a node. If it adds up others, "
+            + advise("leave it out with {drop_nodes}.", drop_nodes=totals)
         )
     spellings: dict[str, list[str]] = {}
     for label in labels:

@@ -8,7 +8,7 @@ from gnaredge._data.dates import is_moment
 from gnaredge._tools.advice import Keyword, Message, advise
 from gnaredge._tools.checks import nearest
 from gnaredge.errors import ReadError
-from gnaredge.io._cells import is_month, kind_of, quoted, to_text, unflagged
+from gnaredge.io._cells import is_month, is_span, kind_of, quoted, to_text, unflagged
 from gnaredge.io._column_names import has_arrow, roles_of, split_edge
 from gnaredge.io._options import Key, Options
 from gnaredge.io._table import Table
@@ -78,7 +78,30 @@ def period_in_name(name: str) -> str | None:
     """Return the period that a column's name stands for, if it is one."""
     text = re.sub(r"^(?:[XY]|YR)(?=\d{4})| \[YR\d{4}\]$", "", unflagged(name))
     is_number = text.isascii() and text.isdecimal()
-    return text if is_number or is_moment(text) or re.fullmatch(r"\d{4}[-/]\d\d", text) else None
+    is_years = re.fullmatch(r"\d{4}[-/](?:19|20)?\d\d", text)
+    return text if is_number or is_years or is_moment(text) or is_span(text) else None
+
+
+def period_within(name: str) -> str | None:
+    """Return the one period in a title, or in the name of a sheet or a file."""
+    text = re.sub(r"(?i)(?<![a-z])v\d+", " ", name[-200:]).replace("_", "-").replace("/", "-")
+    tokens = list(re.finditer(r"\d+|[^\W\d]+", text))
+    found: list[tuple[int, int]] = []
+    for length in range(5, 0, -1):
+        for first, last in zip(tokens, tokens[length - 1 :], strict=False):
+            start, end = first.start(), last.end()
+            part = text[start:end]
+            is_dated = re.search(r"(?<!\d)(?:1[6-9]|2[01])\d\d|(?i:[a-z]\W?\d)", part)
+            # The 1 of "Table 1 2015" is no month.
+            if not is_dated or re.fullmatch(r"\d\W\d{4}", part) or not period_in_name(part):
+                continue
+            if part.isdecimal() and len(part) != 4 and not is_moment(part):
+                continue
+            if all(end <= a or b <= start for a, b in found):
+                found.append((start, end))
+    periods = {period_in_name(text[start:end]) or "" for start, end in found}
+    longest = max(periods, key=len, default="")
+    return longest if periods and all(period in longest for period in periods) else None
 
 
 def period_columns(names: list[str]) -> dict[int, str]:
@@ -91,6 +114,13 @@ def period_columns(names: list[str]) -> dict[int, str]:
         years = all(len(text) == 4 and "1000" <= text < "2200" for text in found.values())
         return found if years or (steps == {1} and len(found) > 2) else {}
     return found if len(found) > 2 or not any(map(str.isdecimal, found.values())) else {}
+
+
+def table_period(table: Table) -> str | None:
+    """Return the period that a table's sheet or file is named for."""
+    file = re.sub(r"(?:\.[A-Za-z]\w*)+$", "", table.file or "")
+    sheet = table.sheet or ""
+    return period_within(sheet) or period_within(f"{file} {sheet}")
 
 
 def find_header(table: Table, options: Options) -> Header:
@@ -115,8 +145,8 @@ def find_header(table: Table, options: Options) -> Header:
             "No header was found above rows of dates and numbers. "
             + advise("Give its row with {header} (from 0), or the separator with {sep}. ")
             + advise("If there is none, give {header} and the positions of the ", header=False)
-            + advise("columns, as in {time}, {source}, ", time=0, source=1)
-            + advise("{target}, {value}.", target=2, value=3)
+            + advise("columns in {time}, {source}, {target} and {value}, or, for a row of ")
+            + advise("numbers per edge, {edge_list}.")
         )
     return _stacked_edges(head, row) or _with_lower_lines(head, row)
 
@@ -173,12 +203,15 @@ def _score(
         if _is_words(below[0]) and _outranks(below[0][:_FIRST_CELLS], cells):
             return None
         return score + 3 * (2 * edges >= _filled(cells) > 1)
-    if _filled(above) >= _filled(row) and not score:
+    if (_filled(above) >= _filled(row) and not score) or _shape(above) == _shape(row):
         return None
     # A row of data can start with a date and go on with numbers that look like years.
     if (kind_of(cells[0]) != "text" and cells[0] and not score) or not period_columns([*cells, ""]):
         return None
     periods = period_columns(row)
+    # Dates under its dates make it a row of data, whatever words it holds.
+    if any(kind_of(a) == kind_of(b) == "date" for a, b in zip(cells, below[0], strict=False)):
+        return None
     return score + 2 if any(_has_values(later, periods) for later in below) else None
 
 

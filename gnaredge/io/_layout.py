@@ -1,15 +1,18 @@
 """Decide what each column of a table holds, from its header and first rows."""
 
+import itertools
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from gnaredge._data.dates import is_moment
 from gnaredge._tools.advice import Keyword, Message, advise, message_of
 from gnaredge._tools.checks import first_five
 from gnaredge.errors import ReadError
-from gnaredge.io._cells import is_month, is_total, kind_of, quoted
+from gnaredge.io._cells import Coded, is_month, is_span, is_total, kind_of, most, quoted, to_text
 from gnaredge.io._column_names import (
     TIME_ROLES,
     has_arrow,
@@ -17,6 +20,7 @@ from gnaredge.io._column_names import (
     qualifier,
     roles_of,
     split_edge,
+    without_affixes,
     words_of,
 )
 from gnaredge.io._header import (
@@ -28,11 +32,17 @@ from gnaredge.io._header import (
     LayoutError,
     find_header,
     period_columns,
+    table_period,
 )
+from gnaredge.io._matrix import Matrix, find_matrix
 from gnaredge.io._options import Options
+from gnaredge.io._sample import Sample
 from gnaredge.io._table import Table
 
 _PAIR_WORDS = {"pair", "route", "edge", "link", "dyad", "corridor"}
+_ENDS = ("source", "target")
+_REPORTERS = {"reporter", "declarant", "geo", "area"}
+_IMPORTS = re.compile(r"(?:re-?)?import\w*(?: \w+)?|imp|einfuhr|invoer", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +52,9 @@ class Layout:
     Long: `time`, `nodes` and one value column. Wide: `time`, and `edges` names each value column.
     Periods across: `nodes`, and `periods` names each value column. `time` maps a column to the
     part of the date that it holds; `nodes` is two columns, or one of names such as "A->B".
+    A `matrix` has one column of `nodes`, and the R layout has its edges `listed` elsewhere.
+    There are no `values` if the rows are counted. `year` or `period` is in the table's name.
+    `where` holds the cells to keep, and `categories` the other columns that may divide a flow.
     """
 
     table: Table
@@ -52,7 +65,21 @@ class Layout:
     edges: list[tuple[str, str]] = field(default_factory=list)
     periods: list[str] = field(default_factory=list)
     year: str | None = None
+    period: str | None = None
+    matrix: Matrix | None = None
+    listed: tuple[Coded, Coded] | None = None
+    where: dict[int, tuple[Any, ...]] = field(default_factory=dict)
+    categories: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def is_long(self) -> bool:
+        return not (self.edges or self.periods or self.matrix)
+
+    def key_columns(self) -> list[int]:
+        """Return the columns to read besides the values."""
+        headings = range(self.matrix.labels) if self.matrix and not self.time else []
+        return list(dict.fromkeys([*self.time, *self.nodes, *self.where, *headings]))
 
     def time_name(self) -> str:
         """Return the heading of the time columns."""
@@ -60,7 +87,7 @@ class Layout:
 
     def column_words(self) -> list[tuple[str, ...]]:
         """Return the names that sheets must share to be parts of one table."""
-        columns = self.nodes + ([] if self.edges or self.periods else self.values)
+        columns = [] if self.matrix else self.nodes + self.values * self.is_long
         return [words_of(self.header.names[column]) for column in columns]
 
 
@@ -69,21 +96,27 @@ def find_layouts(tables: list[Table], options: Options, notes: list[str]) -> lis
     layouts, failures = [], {}
     for table in tables:
         try:
-            layouts.append(_LayoutFinder(table, options).layout())
+            layouts.append(_LayoutFinder(table, options, len(tables) > 1).layout())
         except LayoutError as error:
             failures[table] = error
     for table, failure in sorted(failures.items(), key=lambda f: (-f[1].rank, -len(f[0].head))):
         if not layouts or options.sheet or failure.rank == AMBIGUOUS or _resembles(table, layouts):
-            where = "" if table.sheet is None else f"In sheet {table.sheet!r}: "
-            raise ReadError(where + message_of(failure)) from None
-    if any(layout.column_words() != layouts[0].column_words() for layout in layouts):
-        sheets = first_five((repr(layout.table.sheet) for layout in layouts), len(layouts))
+            raise ReadError((table.title() and f"In {table.title()}: ") + message_of(failure))
+    # A matrix beside the flows sums them up, as does one called "Total" beside the years.
+    flows = [x for x in layouts if not x.matrix] or [
+        x for x in layouts if not is_total(x.table.sheet or "")
+    ]
+    skipped = [*failures, *(x.table for x in layouts if flows and x not in flows)]
+    layouts = flows or layouts
+    words = layouts[0].column_words()
+    if odd := next((x for x in layouts if x.column_words() != words), None):
+        cure = "Choose with {sheet}" if odd.table.file is None else "Name the files to read"
         raise ReadError(
-            f"The sheets {sheets} hold flows under different headers. "
-            + advise("Choose with {sheet}, or give their columns the same names.")
+            f"The {layouts[0].table.title()} and the {odd.table.title()} hold flows under "
+            + advise(f"different headers. {cure}, or give their columns the same names.")
         )
-    if skipped := [repr(table.sheet) for table in failures if any(map(any, table.head))]:
-        notes.append(f"Skipped sheets without flows: {first_five(skipped, len(skipped))}.")
+    if titles := [table.title() for table in skipped if any(map(any, table.head))]:
+        notes.append(f"Skipped tables without flows: {first_five(titles, len(titles))}.")
     notes.extend(dict.fromkeys(note for layout in layouts for note in layout.notes))
     return layouts
 
@@ -101,25 +134,18 @@ def _resembles(table: Table, layouts: list[Layout]) -> bool:
     return named or sum(shape in known for shape in shapes(table.head)) > 2
 
 
-def _most(test: Callable[[str], object], cells: list[str]) -> bool:
-    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
-
-
 class _LayoutFinder:
     """Gives each column its role, in the order time, nodes, value."""
 
-    def __init__(self, table: Table, options: Options) -> None:
+    def __init__(self, table: Table, options: Options, is_part: bool) -> None:
         self.table, self.options = table, options
-        self.header = header = find_header(table, options)
+        self.period = table_period(table) if is_part else None
+        self.matrix = find_matrix(table, options)
+        self.header = header = self.matrix.header if self.matrix else find_header(table, options)
         self.names = header.names
-        rows = [row for row in table.head[header.start :] if any(row) and row != header.first_line]
-        if not rows:
-            raise LayoutError("There are no rows under the header.")
-        # Leave out sparse rows such as footers, which could outvote the data of a short table.
-        fullest = sorted(sum(map(bool, row)) for row in rows)[len(rows) // 2]
-        self.rows = [row for row in rows if sum(map(bool, row)) >= min(fullest, 3)]
+        self.sample = Sample(table, header)
         self.notes: list[str] = []
-        self._layout = partial(Layout, table, header, notes=self.notes)
+        self.where = {header.find("where", key): cells for key, cells in options.where}
         given = {"source": options.source, "target": options.target, "value": options.value}
         self.given = {k: header.find(k, key) for k, key in given.items() if key is not None}
         self.given_time = [header.find("time", key) for key in options.time]
@@ -136,19 +162,106 @@ class _LayoutFinder:
             if isinstance(key, str) and self.names.count(self.names[self.given[option]]) > 1:
                 taken = Keyword(option, self.given[option])
                 self.notes.append(Message(f"Several columns are named {key!r}: took ", taken, "."))
+        if self.matrix:
+            return self._matrix(self.matrix)
         if not self.given and (edges := self._edge_columns()):
             return self._wide(edges)
-        if not self.given_time and (periods := period_columns(self.names)):
+        if not self.given_time and (periods := period_columns(self.names) or self._steps()):
             return self._periods_across(periods)
-        time, year = self._time()
-        nodes = self._nodes()
-        return self._layout([self._value()], time, nodes, year=year)
+        return self._long()
 
-    def _cells(self, column: int) -> list[str]:
-        return [row[column] for row in self.rows if column < len(row) and row[column]]
+    def _layout(self, values: list[int], **roles: Any) -> Layout:
+        used = {*values, *roles.get("time", []), *roles.get("nodes", [])}
+        others = [
+            c for c in self._free()[:100] if c not in used and len(self.where.get(c, "")) != 1
+        ]
+        categories = list(filter(self.sample.is_category, others))
+        layout = Layout(
+            self.table,
+            self.header,
+            values,
+            where=self.where,
+            categories=categories,
+            notes=self.notes,
+            **roles,
+        )
+        if self.options.repeats == "count" and not layout.is_long:
+            raise LayoutError(
+                advise("{repeats} needs a row for each event. Leave it out.", repeats="count"),
+                BAD_OPTION,
+            )
+        if len(layout.nodes) == 2:
+            self._note_imports(*layout.nodes)
+        return layout
 
-    def _mostly(self, column: int, *kinds: str) -> bool:
-        return _most(lambda cell: kind_of(cell) in kinds, self._cells(column))
+    def _long(self) -> Layout:
+        named = all(self._named(role, self._free()) or role in self.given for role in _ENDS)
+        time, year = self._time(optional=bool(self.period and named))
+        nodes = self._nodes(list(time))
+        values = [] if self.options.repeats == "count" else [self._value(nodes)]
+        period = None if time else self.period
+        return self._layout(values, time=time, nodes=nodes, year=year, period=period)
+
+    def _matrix(self, matrix: Matrix) -> Layout:
+        if "value" in self.given or len(self.given) > 1:
+            raise LayoutError(
+                advise("A matrix takes no {value}, and only one of {source} and {target}: ")
+                + "the column that names its rows.",
+                BAD_OPTION,
+            )
+        totals = {column for column, name in enumerate(self.names) if is_total(name)}
+        self.taken |= {matrix.labels, *matrix.nodes, *totals}
+        time, year = self._time(optional=True)
+        if others := [c for c in self._free() if self.sample.cells(c) and c not in self.where]:
+            self.notes.append(f"Skipped other columns: {self.header.listed(others)}.")
+        if totals:
+            self.notes.append(f"Skipped the totals: {self.header.listed(sorted(totals))}.")
+        if matrix.rows_are is None:
+            self.notes.append(
+                "Took the rows of the matrix as sources; "
+                + advise("{target} says that they are targets.", target=matrix.labels)
+            )
+        return self._layout(
+            list(matrix.nodes), time=time, nodes=[matrix.labels], year=year, matrix=matrix
+        )
+
+    def _steps(self) -> dict[int, str]:
+        """Return the periods of columns such as V1, V2, V3, as R names those of a matrix."""
+        last = re.fullmatch(r"([VXT])\d+", self.names[-1], re.IGNORECASE)
+        if last is None or "value" in self.given:
+            return {}
+        columns = [c for c in self._free() if re.fullmatch(rf"{last[1]}\d+", self.names[c])]
+        columns = [c for c in columns if not self.sample.mostly(c, "text")]
+        others = [c for c in self._free() if c not in columns]
+        if any(self._roles(c) & TIME_ROLES or self.sample.mostly(c, "date") for c in others):
+            return {}
+        steps = np.diff([int(self.names[c][1:10]) for c in columns])
+        in_order = len(columns) > 2 and (steps == 1).all()
+        return {c: str(step) for step, c in enumerate(columns, 1)} if in_order else {}
+
+    def _note_imports(self, source: int, target: int) -> None:
+        """Say so if the rows are a reporter's imports, which run from its partner to it."""
+        if not _REPORTERS & set(words_of(self.names[source])):
+            return
+        for column in self._free():
+            kinds = set(map(to_text, self.where.get(column, ()))) or set(self.sample.cells(column))
+            is_flow = "flow" in words_of(self.names[column])
+            if found := [
+                k for k in kinds if _IMPORTS.fullmatch(k) or (is_flow and k in ["M", "1"])
+            ]:
+                keys = {"source": self.header.key(target), "target": self.header.key(source)}
+                if is_flow and len(kinds) > 4:
+                    continue
+                self.notes.append(
+                    f"Rows with {min(found)!r} in column {self.header.label(column)} are imports, "
+                    "which run from the partner to the reporter. "
+                    + (
+                        advise("To read them so, give {source} and {target}.", **keys)
+                        if len(found) == len(kinds)
+                        else advise("Keep one direction with {where}.")
+                    )
+                )
+                return
 
     def _free(self) -> list[int]:
         return [column for column in range(len(self.names)) if column not in self.taken]
@@ -157,15 +270,26 @@ class _LayoutFinder:
         return roles_of(self.names[column])
 
     def _choose(self, option: str, what: str, candidates: list[int]) -> LayoutError:
+        likeliest = max(candidates, key=lambda column: self._merit(option, column))
         return LayoutError(
             f"Several columns could hold the {what}: {self.header.listed(candidates)}. "
-            + Message("Choose one, as in ", Keyword(option, self.header.key(candidates[0])), "."),
+            + Message("Choose one, as in ", Keyword(option, self.header.key(likeliest)), "."),
             AMBIGUOUS if option != "time" else NO_NODES,
         )
 
+    def _merit(self, option: str, column: int) -> tuple[bool, ...]:
+        """Rank a column as the example in a message."""
+        roles, varies = self._roles(column), self.sample.distinct(column) > 1
+        if option == "value":
+            is_number = self.sample.mostly(column, "number")
+            return is_number, not self.sample.is_category(column), "value" in roles, varies
+        return (
+            (self.sample.mostly(column, "date"), "target" not in roles) if option == "time" else ()
+        )
+
     def _not_found(self, what: str, cure: str, rank: int) -> LayoutError:
-        shown = [c for c, name in enumerate(self.names[:100]) if name or self._cells(c)]
-        if empty := [column for column in shown if not self._cells(column)]:
+        shown = [c for c, name in enumerate(self.names[:100]) if name or self.sample.cells(c)]
+        if empty := [column for column in shown if not self.sample.cells(column)]:
             cure = f"These start empty: {self.header.listed(empty)}. " + cure
         return LayoutError(
             f"No column was found for the {what}. The columns are {self.header.listed(shown)}. "
@@ -176,16 +300,25 @@ class _LayoutFinder:
     def _edge_columns(self) -> dict[int, tuple[str, str]]:
         arrow = self.options.arrow
         edges = {i: pair for i, name in enumerate(self.names) if (pair := split_edge(name, arrow))}
-        edges = {i: pair for i, pair in edges.items() if i not in self.taken}
+        edges = {
+            i: p for i, p in edges.items() if i not in self.taken and not is_span(self.names[i])
+        }
+        if edges and not self.names[min(edges)].startswith("("):
+            edges = dict(zip(edges, without_affixes(list(edges.values())), strict=True))
         roles = set().union(*(self._roles(c) for c in self._free()[:50] if c not in edges))
-        if {"source", "target"} <= roles or not edges or self._mostly(min(edges), "text", "date"):
+        if (
+            {"source", "target"} <= roles
+            or not edges
+            or self.sample.mostly(min(edges), "text", "date")
+        ):
             return {}
         others = [c for c in self._free() if c not in edges and self.names[c]]
         if arrow or any(has_arrow(self.names[column]) for column in edges):
             return {} if len(others) > len(edges) + 3 else edges
         # Names such as "Payer - SIC" and "Value - GBP" do not make a long table wide.
+        meet = {source for source, _ in edges.values()} & {target for _, target in edges.values()}
         if len(others) > len(edges) or any(
-            self._roles(column) - TIME_ROLES and " to " not in self.names[column]
+            self._roles(column) - TIME_ROLES and " to " not in self.names[column] and not meet
             for column in list(edges)[:50]
         ):
             return {}
@@ -197,7 +330,7 @@ class _LayoutFinder:
         numbered = self.table.has_names and not self.given_time and not self._free()
         time, year = ({-1: "date"}, None) if numbered else self._time(lone=True)
         self._skip_columns(self._free(), "an edge such as 'A->B'")
-        return self._layout(list(edges), time, edges=list(edges.values()), year=year)
+        return self._layout(list(edges), time=time, edges=list(edges.values()), year=year)
 
     def _periods_across(self, periods: dict[int, str]) -> Layout:
         if "value" in self.given:
@@ -208,18 +341,18 @@ class _LayoutFinder:
                 BAD_OPTION,
             )
         self.taken |= set(periods)
-        nodes = self._nodes(before=min(periods))
+        nodes = self._nodes([], before=min(periods))
         last = max(periods) if max(nodes) > max(periods) else len(self.names)
         self._skip_columns([c for c in self._free() if min(periods) < c < last], "a period")
         return self._layout(list(periods), nodes=nodes, periods=list(periods.values()))
 
     def _skip_columns(self, columns: list[int], what: str) -> None:
         """Skip totals and remarks, but not numbers whose heading may be mistyped."""
-        named = [column for column in columns if self._cells(column)]
+        named = [c for c in columns if self.sample.cells(c) and c not in self.where]
         for column in named:
             name = self.names[column]
-            harmless = is_total(name) or (column == 0 and is_numbering(name))
-            if self._mostly(column, "number") and not (
+            harmless = is_total(name) or (column == 0 and is_numbering(name)) or name == "index"
+            if self.sample.mostly(column, "number") and not (
                 harmless or self._roles(column) & TIME_ROLES
             ):
                 raise LayoutError(
@@ -230,18 +363,32 @@ class _LayoutFinder:
         if named:
             self.notes.append(f"Skipped other columns: {self.header.listed(named)}.")
 
-    def _time(self, lone: bool = False) -> tuple[dict[int, str], str | None]:
+    def _time(
+        self, lone: bool = False, optional: bool = False
+    ) -> tuple[dict[int, str], str | None]:
         """Return the time columns, and the year if only the sheet's name has it."""
         columns = self.given_time or self._find_time(lone)
+        if not columns and optional:
+            return {}, None
+        if not columns:
+            cure = advise("Name it with {time}, which also takes a year and a month as a list.")
+            if (
+                all(self.sample.mostly(c, "number", "mark") for c in self._free()[:50])
+                and len(self.names) > 5
+            ):
+                cure = advise("If each row is an edge, name the edges with {edge_list}.")
+            raise self._not_found("periods", cure, NO_TIME)
         self.taken |= set(columns)
         if len(columns) > 1:
-            if self._mostly(columns[0], "date"):
+            if self.sample.mostly(columns[0], "date"):
                 return dict.fromkeys(columns, "date"), None
             second = self._part(columns[1]) or "month"
             if second == "year":
-                return {columns[1]: "year", columns[0]: self._part(columns[0]) or "month"}, None
+                columns, second = columns[1::-1], self._part(columns[0]) or "month"
+            if most(re.compile(r"\d\d?").fullmatch, self.sample.cells(columns[0])):
+                self.notes.append("The years have two digits: read as 1950 to 2049.")
             return dict(zip(columns, ("year", second, "day"), strict=False)), None
-        years = re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", self.table.sheet or "")
+        years = re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", self.table.sheet or self.table.file or "")
         part = self._part(columns[0])
         if part in ("month", "quarter", "week") and len(years) == 1:
             return {columns[0]: part}, years[0]
@@ -249,32 +396,34 @@ class _LayoutFinder:
 
     def _part(self, column: int) -> str | None:
         """Say which part of a date a column holds, if it holds no more than a part."""
-        cells = self._cells(column)
+        cells = self.sample.cells(column)
         roles = self._roles(column) & TIME_ROLES
 
-        def most(pattern: str) -> bool:
-            return _most(re.compile(pattern, re.I).fullmatch, cells)
+        def mostly(pattern: str) -> bool:
+            return most(re.compile(pattern, re.I).fullmatch, cells)
 
-        if "year" in roles and most(r"\d{4}(?:\.0)?"):
+        if "year" in roles and mostly(r"(?:\d{4}|\d\d)(?:\.0)?"):
             return "year"
-        if roles and (most(r"m\d\d?") or _most(is_month, cells)):
+        if roles and (mostly(r"m\d\d?") or most(is_month, cells)):
             return "month"
-        if roles and most(r"(?:q|qtr|quarter) ?[1-4]"):
+        if roles and mostly(r"(?:[qt]|qtr|quarter) ?[1-4]"):
             return "quarter"
         parts = roles - {"date", "year"}
-        return min(parts) if len(parts) == 1 and most(r"w?\d\d?(?:\.0)?") else None
+        # Annual rows may carry a month such as 52.
+        number = r"(?:0?\d|1[0-2])" if parts == {"month"} else r"w?\d\d?"
+        return min(parts) if len(parts) == 1 and mostly(number + r"(?:\.0)?") else None
 
     def _find_time(self, lone: bool) -> list[int]:
         free = self._free()
         timely = [c for c in free if self._roles(c) & TIME_ROLES]
-        dates = [c for c in free if self._mostly(c, "date")]
-        dates += [c for c in timely if c not in dates and _most(is_moment, self._cells(c))]
+        dates = [c for c in free if self.sample.mostly(c, "date")]
+        dates += [c for c in timely if c not in dates and most(is_moment, self.sample.cells(c))]
         plain = [c for c in dates if c in timely and not qualifier(self.names[c])]
         parts: dict[str | None, list[int]] = {}
         for column in timely:
             parts.setdefault(self._part(column), []).append(column)
         numbered = [
-            c for c in parts.pop(None, []) if not qualifier(self.names[c]) and self._cells(c)
+            c for c in parts.pop(None, []) if not qualifier(self.names[c]) and self.sample.cells(c)
         ]
         self.taken |= {c for cs in parts.values() for c in cs if not qualifier(self.names[c])}
         finer = next((part for part in ("month", "quarter", "week") if part in parts), None)
@@ -284,29 +433,51 @@ class _LayoutFinder:
                 raise self._choose("time", "periods", timely)
             return [parts[part][0] for part in wanted]
         found = plain or dates or numbered + [c for columns in parts.values() for c in columns]
+        if "year" in parts and not dates:
+            year = parts["year"][0]
+            same = [c for c in found if self.sample.cells(c) == self.sample.cells(year)]
+            unfit = [
+                c for c in found if self._roles(c) == {"month"} and self.sample.distinct(c) == 1
+            ]
+            found = [c for c in found if c == year or c not in same + unfit]
         if len(found) > 1:
             raise self._choose("time", "periods", found)
         if found:
-            clocks = [c for c in numbered if re.match(r"\d\d?:\d\d", self._cells(c)[0])]
+            clocks = [c for c in numbered if re.match(r"\d\d?:\d\d", self.sample.cells(c)[0])]
             return found + clocks[:1] if dates else found
-        if lone and len(unused := [c for c in free if self._cells(c)]) == 1:
-            return unused
-        two = advise("or two with {time}.", time=["year", "month"])
-        raise self._not_found("periods", advise("Name it with {time}, ") + two, NO_TIME)
+        unused = [c for c in free if self.sample.cells(c) and c not in self.where]
+        return unused if lone and len(unused) == 1 else []
 
-    def _nodes(self, before: int | None = None) -> list[int]:
-        free = [c for c in self._free()[:500] if self._cells(c) and not self._mostly(c, "date")]
+    def _nodes(self, time: list[int], before: int | None = None) -> list[int]:
+        sample = self.sample
+        free = [c for c in self._free()[:500] if sample.cells(c) and not sample.mostly(c, "date")]
+        named = [c for role in _ENDS if role not in self.given for c in self._named(role, free)]
+        measures = [c for c in named if sample.is_measure(c, time, free)]
+        free = [column for column in free if column not in measures]
         sources, targets = (
-            [self.given[role]] if role in self.given else self._named(role, free)
-            for role in ("source", "target")
+            [self.given[role]] if role in self.given else self._named(role, free) for role in _ENDS
         )
+        if not sources and targets and "partner" in words_of(self.names[targets[0]]):
+            sources = [c for c in free if words_of(self.names[c]) in (("geo",), ("ref", "area"))]
         pairs = [[s, t] for s in sources for t in targets]
         alike = [p for p in pairs if qualifier(self.names[p[0]]) == qualifier(self.names[p[1]])]
+        # A column of numbers called "van" or "start" is no rival to two of names.
+        alike = [p for p in alike if len({sample.mostly(c, "number") for c in p}) == 1] or alike
         if len(alike or pairs) > 1:
             option, many = ("source", sources) if len(sources) > 1 else ("target", targets)
-            raise self._choose(option, f"{option} node", many)
-        labels = [c for c in free if self._is_label(c, before)]
-        nodes = (alike or pairs)[0] if pairs else self._unnamed_nodes(labels, sources, targets)
+            paired = [c for c in many if any(c in pair for pair in alike)]
+            raise self._choose(
+                option, f"{option} node", paired + [c for c in many if c not in paired]
+            )
+        if pairs:
+            nodes = (alike or pairs)[0]
+        else:
+            labels = [c for c in free if self._is_label(c, before)]
+            rest = [c for c in labels if len(self.where.get(c, "")) != 1]
+            twins = [list(p) for p in itertools.pairwise(free) if sample.are_numbered(*p)]
+            if len(labels) != 2 and len(twins) == 1 and not sources + targets:
+                rest = twins[0] if measures or set(twins[0]) <= set(labels) else rest
+            nodes = self._unnamed_nodes(rest if len(rest) > 1 else labels, sources, targets)
         self.taken |= set(nodes)
         return nodes
 
@@ -314,12 +485,12 @@ class _LayoutFinder:
         return [c for c in columns if self._roles(c) & {"source", "target", "value"} == {role}]
 
     def _is_label(self, column: int, before: int | None) -> bool:
-        if is_numbering(self.names[column]) and self._mostly(column, "number"):
+        if is_numbering(self.names[column]) and self.sample.mostly(column, "number"):
             return False
         if before is not None:
             return column < before
         named_node = {"node", "id", "code"} & set(re.findall("[a-z]+", self.names[column].lower()))
-        cells = self._cells(column)
+        cells = self.sample.cells(column)
         worded = 10 * sum(kind_of(cell) == "text" for cell in cells) > len(cells)
         return bool(named_node or worded) and "value" not in self._roles(column)
 
@@ -339,12 +510,8 @@ class _LayoutFinder:
                 return joined
             nodes = [spanned[0], spanned[0] + 1] if len(spanned) == 1 else labels
         if len(nodes) != 2:
-            raise self._not_found(
-                "source and target nodes",
-                advise("Name them with {source} and {target}. If one name holds both, as in 'A_B',")
-                + advise(" give what lies between, as in {arrow}.", arrow="_"),
-                NO_NODES if len(labels) > 1 else NO_TIME,
-            )
+            rank = NO_NODES if len(labels) > 1 else NO_TIME
+            raise self._not_found("source and target nodes", self._cure_for_nodes(labels), rank)
         self.notes.append(
             f"Took column {self.header.label(nodes[0])} as the source and column "
             f"{self.header.label(nodes[1])} as the target; "
@@ -352,34 +519,68 @@ class _LayoutFinder:
         )
         return nodes
 
+    def _cure_for_nodes(self, labels: list[int]) -> str:
+        pairs = [
+            p for p in itertools.combinations(labels[:20], 2) if self.sample.could_be_nodes(*p)
+        ]
+        if len(pairs) == 1:
+            source, target = map(self.header.key, pairs[0])
+            return advise("Name them, as in {source} and {target}.", source=source, target=target)
+        cure = advise("Name them with {source} and {target}.")
+        for names in (self.names[1:], *map(self.sample.cells, labels[:20])):
+            for arrow in "_-/:>.":
+                if most(partial(split_edge, arrow=arrow), names):
+                    joined = " If one name holds both, give what lies between them: {arrow}."
+                    return cure + advise(joined, arrow=arrow)
+        if all(self.sample.mostly(c, "number", "mark") for c in self._free()[:50]):
+            cure += advise(" If each row is an edge, name the edges with {edge_list}.")
+        if len(labels) == 1 and len(self._free()) > 3:
+            cure += advise(" If the other columns are nodes too, give {layout}.", layout="matrix")
+        return cure
+
     def _holds_edges(self, column: int) -> bool:
-        cells = self._cells(column)
+        cells = self.sample.cells(column)
         edges = sum(split_edge(cell, self.options.arrow) is not None for cell in cells)
         named = self.options.arrow or _PAIR_WORDS & set(words_of(self.names[column]))
         return 2 * edges > len(cells) and bool(named or any(map(has_arrow, cells)))
 
-    def _value(self) -> int:
+    def _value(self, nodes: list[int]) -> int:
         if "value" in self.given:
             return self.given["value"]
-        free = self._free()
+        free, sample = [c for c in self._free() if c not in self.where], self.sample
         rest = [c for c in free if not is_numbering(self.names[c])]
-        found = [c for c in rest if self._mostly(c, "number", "mark") or self._says_value(c)]
+        found = [c for c in rest if sample.mostly(c, "number", "mark") or sample.says_value(c)]
         # An unnamed column of numbers counts rows if it is first, and may be values elsewhere.
         within = range(1, len(self.header.first_line or self.names))
         found += [
-            c for c in free if c in within and not self.names[c] and self._mostly(c, "number")
+            c for c in free if c in within and not self.names[c] and sample.mostly(c, "number")
         ]
-        if len(found) > 1:
-            raise self._choose("value", "values", found)
-        if not found and len(rest) != 1:
-            raise self._not_found("values", advise("Name it with {value}."), NO_NODES)
-        found = found or rest
-        if empty := [c for c in rest if c != found[0] and not self._cells(c)]:
+        # A "flow" of Import and Export is no rival to a column of numbers.
+        found = [c for c in found if not sample.mostly(c, "text")] or found
+        codes = [c for c in rest if sample.is_identifier(c, leads=c < min(nodes))]
+        amounts = [c for c in found if c not in codes]
+        if len(amounts) > 1:
+            raise self._choose("value", "values", amounts)
+        if len(found) > 1 and amounts and "value" not in self._roles(amounts[0]):
+            raise LayoutError(
+                f"Column {self.header.label(amounts[0])} could hold the values. "
+                + advise("If it does, give {value}. ", value=self.header.key(amounts[0]))
+                + advise("Rows that are events are counted by {repeats}.", repeats="count"),
+                AMBIGUOUS,
+            )
+        if not amounts and (len(rest) != 1 or codes or sample.mostly(rest[0], "text", "date")):
+            ids = [column for column in found if column in codes]
+            raise self._not_found(
+                "values",
+                f"Ids, codes and times are no amounts: {self.header.listed(ids)}. " * bool(ids)
+                + advise("Name it with {value}, or count the rows with ")
+                + advise("{repeats}.", repeats="count"),
+                NO_NODES,
+            )
+        value = (amounts or rest)[0]
+        if empty := [c for c in rest if c != value and not sample.cells(c)]:
             self.notes.append(
-                f"Took {quoted(self.names[found[0]])} as the values, and skipped columns that "
+                f"Took {quoted(self.names[value])} as the values, and skipped columns that "
                 f"start empty: {self.header.listed(empty)}."
             )
-        return found[0]
-
-    def _says_value(self, column: int) -> bool:
-        return self._roles(column) == {"value"} and not qualifier(self.names[column])
+        return value

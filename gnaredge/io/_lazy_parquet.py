@@ -5,7 +5,6 @@ as a table that is read whole.
 """
 
 import os
-import re
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -29,7 +28,7 @@ from gnaredge.io._options import Options, refuse_options
 from gnaredge.io._parquet import Batch, Columnar
 from gnaredge.io._periods import Periods, read_periods
 from gnaredge.io._pivot import ParsedRecords, merged_edges, note_absent, pivot_to_array
-from gnaredge.io._records import Records, no_numbers, no_records, read_records
+from gnaredge.io._records import Records, Selection, condensed, no_numbers, no_records, read_records
 from gnaredge.io._table import damage_reported
 from gnaredge.lazy import LazyPanel, block_cells, consecutive_ranges
 
@@ -39,7 +38,6 @@ _EDGE_BYTES = 64  # What a distinct edge takes while the edges are collected.
 _PAIRING = 2**31 - 1  # Odd, to spread pairs over a hash table as a shift would not.
 # pandas builds an index's hash table on first use, which goes wrong in two threads at once.
 _LOOKUP = threading.Lock()
-_COUNTS_AND_QUOTES = re.compile(r"[\d,]+ \w+|'.*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +59,13 @@ class _RowGroupReader:
     layout: Layout
     schema: Any
     options: Options
+    selection: Selection
 
     def read(self, group: _RowGroup, notes: list[str]) -> Iterator[tuple[Records, Floats]]:
         if not os.path.isfile(group.path) or os.path.getsize(group.path) != group.size:
             raise _changed(group)
         layout, row = self.layout, group.first_row
-        chosen = [self.schema.names[c] for c in (*layout.time, *layout.nodes, *layout.values)]
+        chosen = [self.schema.names[c] for c in layout.key_columns() + layout.values]
         with damage_reported("Parquet file"):
             fragment = dataset.ParquetFileFormat().make_fragment(
                 group.path, fs.LocalFileSystem(), group.partition, row_groups=[group.number]
@@ -75,7 +74,9 @@ class _RowGroupReader:
                 self.schema, chosen, batch_size=_BATCH_ROWS, batch_readahead=0, use_threads=False
             ):
                 table = Batch(self.schema, batch, row)
-                records = read_records([replace(layout, table=table)], self.options, notes)
+                records = read_records(
+                    [replace(layout, table=table)], self.options, self.selection, notes
+                )
                 yield records, read_numbers(records.values, ",", records.where, self.options, notes)
                 row += len(batch)
 
@@ -226,8 +227,11 @@ def lazy_parquet(layout: Layout, options: Options, notes: list[str], bar: Any) -
     assert isinstance(layout.table, Columnar)
     source = layout.table.dataset
     _check_lazy(layout, source.schema, options)
+    layout.table.require_everywhere(layout.key_columns() + layout.values)
     bare = Batch(source.schema, None, 0)
-    rows = _RowGroupReader(replace(layout, table=bare), source.schema, options)
+    rows = _RowGroupReader(
+        replace(layout, table=bare, categories=[]), source.schema, options, Selection(options)
+    )
     with damage_reported("Parquet file"):
         groups = list(_row_groups(source))
     scan = _scan_labels(rows, groups, notes, bar)
@@ -263,11 +267,14 @@ def lazy_parquet(layout: Layout, options: Options, notes: list[str], bar: Any) -
 
 
 def _check_lazy(layout: Layout, schema: Any, options: Options) -> None:
-    if layout.edges or layout.periods:
+    refuse_options(options, ["layout", "edge_list"], "is not available with lazy=True.")
+    if options.repeats == "count":
+        refuse_options(options, ["repeats"], "is not available with lazy=True.")
+    if not layout.is_long:
+        across = "edge" if layout.edges else "period" if layout.periods else "node"
         raise UnsupportedError(
             "lazy=True reads long Parquet, with a row per edge and period. This file has a column "
-            f"per {'edge' if layout.edges else 'period'}. Store it long or as Zarr, or leave lazy "
-            "out."
+            f"per {across}. Store it long or as Zarr, or leave lazy out."
         )
     field = schema.field(layout.values[0])
     tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
@@ -299,15 +306,13 @@ def _row_groups(source: Any) -> Iterator[_RowGroup]:
 def _scan_labels(
     rows: _RowGroupReader, groups: list[_RowGroup], notes: list[str], bar: Any
 ) -> _LabelScan:
-    scan, kinds = _LabelScan(), dict[str, list[str]]()
+    scan, found = _LabelScan(), list[str]()
     bar.reset(total=len(groups))
     for group in groups:
-        found: list[str] = []
         scan.add(rows.read(group, found))
-        for note in found:
-            kinds.setdefault(_COUNTS_AND_QUOTES.sub("", note), []).append(note)
         bar.update()
-    notes += [first + " Likewise in later rows." * bool(more) for first, *more in kinds.values()]
+    notes += condensed(found, 1, " Likewise in later rows.")
+    rows.selection.check(notes)
     if not scan.counts.any():
         raise no_records(notes)
     if not scan.has_number:

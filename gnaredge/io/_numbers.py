@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,22 @@ def numbers_in(marks: tuple[str | float, ...]) -> list[float]:
     """Return the marks that are numbers, so that "-999" also finds -999.0."""
     pattern = r"-?(?:\d+(?:\.\d+)?|inf)"
     return [float(m) for m in marks if not isinstance(m, str) or re.fullmatch(pattern, m, re.I)]
+
+
+def in_single(number: float) -> float:
+    """Return a number as single precision stores it."""
+    return float(np.float32(number)) if abs(number) <= float(np.finfo(np.float32).max) else number
+
+
+def marks_in_single(options: Options) -> Options:
+    """Return options whose marks also find themselves in single precision, as -999.9 needs."""
+
+    def both(marks: tuple[str | float, ...]) -> tuple[str | float, ...]:
+        return (*marks, *map(in_single, numbers_in(marks)))
+
+    return replace(
+        options, na_values=both(options.na_values), zero_values=both(options.zero_values)
+    )
 
 
 def _pieces(text: Any) -> Iterator[tuple[int, Any]]:

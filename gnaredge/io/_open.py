@@ -1,99 +1,260 @@
 """Open a path, a file object or a frame as tables, going by content and not by extension."""
 
+import glob
+import io
 import os
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from gnaredge._tools.advice import advise
-from gnaredge._tools.checks import nearest
+from gnaredge._tools.advice import advise, message_of
+from gnaredge._tools.checks import first_five, nearest
+from gnaredge._tools.limits import require_memory
 from gnaredge.errors import GNAREdgeError, InputTypeError, ReadError, SpecificationError
 from gnaredge.io._csv import Delimited
 from gnaredge.io._dataframe import Frame
-from gnaredge.io._decoding import decompress, to_utf8
+from gnaredge.io._decoding import decompress, to_utf8, zip_members
 from gnaredge.io._options import Options
-from gnaredge.io._parquet import columnar_format, open_columnar
-from gnaredge.io._table import Table, damage_reported, require_room
+from gnaredge.io._parquet import columnar_format, open_columnar, open_parquet_folder
+from gnaredge.io._table import Table, damage_reported, require_room, with_keys_apart
 from gnaredge.io._workbook import open_sheets
 from gnaredge.lazy import is_lazy, refuse_lazy
 
 _URL = re.compile(r"[A-Za-z][\w+.-]+://")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_OTHER_FORMATS = {
-    rb"\s*<(?:!doctype|html|\?xml|table)": "HTML or XML, perhaps a web page saved by mistake",
+_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")
+_MARKUP = {
+    rb"(?i)\s*<(?:!doctype|html|\?xml|table)": "HTML or XML, perhaps a web page saved by mistake",
     rb'\s*(?:\[\s*)?\{\s*"': "JSON",
-    rb"%PDF": "a PDF",
-    rb"<stata_dta>": "a Stata file",
 }
+_BINARY = {
+    rb"%PDF": "a PDF",
+    rb"RD[ABX][23]\n|[BX]\n\0\0\0[\2\3]": "R data (.RData or .rds)",
+    rb"\$FL[23]@": "an SPSS file",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file",
+    rb"MATLAB \d": "a MATLAB file",
+    rb"\x89HDF|CDF[\1\2\5]": "HDF5 or netCDF",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"\x80[\2-\5]": "a Python pickle",
+    rb"SQLite format 3": "an SQLite database",
+    rb"(?s).{8}DUCK@": "a DuckDB database",
+    rb"(?s).{4}Standard (?:Jet|ACE) DB": "an Access database",
+    rb"ORC[\0-\x1f]|Obj\x01": "ORC or Avro",
+    rb"(?s)7z\xbc\xaf|Rar!\x1a|.{257}ustar": "a 7z, RAR or tar archive, to be unpacked first",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
+}
+_HIDDEN = re.compile(r"(?:^|/)(?:\.|~\$|__MACOSX|_(?:SUCCESS|temporary|delta_log|\w*metadata))")
+_PARQUET_NAME = re.compile(r"\.(?:parquet|parq|pq)$", re.IGNORECASE)
+_TABLE_NAME = re.compile(
+    r"(?!(?:.*/)?(?:read_?me|licen[cs]e)[^/]*$)(?:.*/)?(?:[^./]+|.*\.(?:[ct]sv|txt|tab|dat|xls[xmb]?"
+    r"|ods|dta|parquet|parq|pq|feather|arrow|gz|bz2|xz|zst|zip))",
+    re.IGNORECASE,
+)
+# The files' bytes, their parsed columns and their records are all held at once.
+_COPIES = 3
 
 
 def open_tables(data: object, options: Options, notes: list[str]) -> list[Table]:
-    """Return the tables in `data`: the sheets of a workbook, and otherwise one."""
-    if isinstance(data, pd.Series):
-        data = data.to_frame("value" if data.name is None else data.name)
-    if isinstance(data, pd.DataFrame):
-        return _only_table(Frame(data), options)
-    if isinstance(data, pa.Table):
-        return _only_table(open_columnar(data), options)
-    if isinstance(data, str | os.PathLike):
-        path = local_path(data)
-        with _opening(path):
-            if kind := columnar_format(path):
-                return _only_table(open_columnar(path, kind), options)
-            require_room(path.stat().st_size)
-            contents = path.read_bytes()
-    elif hasattr(data, "read"):
-        with _opening(getattr(data, "name", "the file")):
-            contents = data.read()
-        if isinstance(contents, str):
-            return _text(to_utf8(contents.encode(errors="replace"), "utf-8", notes), options)
-    elif is_lazy(data):
-        refuse_lazy(data)
-    else:
+    """Return the tables in `data`: one for each file, or for each sheet of a workbook."""
+    return _Opener(options, notes).open(data)
+
+
+class _Opener:
+    """Opens files, and the files in folders and zips, keeping count of the bytes that they hold."""
+
+    def __init__(self, options: Options, notes: list[str]) -> None:
+        self.options, self.notes = options, notes
+        self._held = self._depth = 0
+
+    def open(self, data: Any) -> list[Table]:
+        if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "lazy"):
+            data = data.lazy().collect().to_arrow()
+        if isinstance(data, pd.Series):
+            data = data.to_frame("value" if data.name is None else data.name)
+        if isinstance(data, pd.DataFrame):
+            return _only_table(Frame(data), self.options)
+        if isinstance(data, pa.Table):
+            return _only_table(open_columnar(data), self.options)
+        if isinstance(data, str | os.PathLike):
+            return self._path(local_path(data))
+        if hasattr(data, "read"):
+            with _opening(getattr(data, "name", "the file")):
+                contents = data.read()
+            if isinstance(contents, str):
+                return self._text(to_utf8(contents.encode(errors="replace"), "utf-8", self.notes))
+            return self._bytes(bytes(contents))
+        if is_lazy(data):
+            refuse_lazy(data)
+        if isinstance(data, list | tuple | Iterator):
+            items = list(data)
+            if all(isinstance(item, str | os.PathLike) for item in items):
+                return self._paths(list(map(local_path, items)))
+            if all(hasattr(item, "read") or hasattr(item, "columns") for item in items):
+                names = (_item_name(item, number) for number, item in enumerate(items))
+                openers = ((0, partial(self.open, item)) for item in items)
+                return self._several(dict(zip(names, openers, strict=True)))
         raise InputTypeError(
-            f"read_flows takes a path, an open file or a pandas DataFrame; got "
-            f"{type(data).__name__}."
+            "read_flows takes a path, an open file, a pandas, polars or Arrow table, or a list of "
+            f"them; got {type(data).__name__}."
             + " Convert it with .to_pandas()."
             * hasattr(data, "to_pandas")
         )
-    return _from_bytes(decompress(bytes(contents)), options, notes)
+
+    def _path(self, path: Path) -> list[Table]:
+        with _opening(path):
+            if not path.exists() and (found := glob.glob(str(path), recursive=True)):
+                return self._paths(sorted(map(Path, found)))
+            if path.is_dir():
+                return self._folder(path)
+            if kind := _format_of(path):
+                return _only_table(open_columnar(path, kind), self.options)
+            require_room(path.stat().st_size)
+            contents = path.read_bytes()
+        return self._bytes(contents)
+
+    def _paths(self, paths: list[Path]) -> list[Table]:
+        if not paths:
+            raise ReadError("The list of files is empty.")
+        paths = [Path(os.path.abspath(path)) for path in paths]
+        if len(set(paths)) < len(paths):
+            raise ReadError("The list names a file twice. Name each once.")
+        root = os.path.commonpath([path.parent for path in paths])
+        return self._several({p.relative_to(root).as_posix(): self._unopened(p) for p in paths})
+
+    def _unopened(self, path: Path) -> tuple[int, Callable[[], list[Table]]]:
+        size = path.stat().st_size if path.is_file() and not _format_of(path) else 0
+        return size, partial(self._path, path)
+
+    def _folder(self, folder: Path) -> list[Table]:
+        names = _files_in(folder)
+        if parquet := _parquet_files(folder, names):
+            return _only_table(open_parquet_folder(folder, parquet), self.options)
+        names = self._tables_among(names, f"The folder {str(folder)!r}")
+        return self._several({name: self._unopened(folder / name) for name in names})
+
+    def _tables_among(self, names: list[str], holder: str) -> list[str]:
+        tables = sorted(filter(_TABLE_NAME.fullmatch, names))
+        others = sorted(set(names) - set(tables))
+        listed = first_five(map(repr, others), len(others))
+        if not tables:
+            raise ReadError(f"{holder} holds no table" + f", only {listed}" * bool(others) + ".")
+        if others:
+            self.notes.append(f"Skipped other files: {listed}.")
+        return tables
+
+    def _several(self, files: dict[str, tuple[int, Callable[[], list[Table]]]]) -> list[Table]:
+        """Open files, each given by its size and a way to open it."""
+        self._require_room(self._held + sum(size for size, _ in files.values()))
+        tables = []
+        self._depth += 1
+        for name, (_, open_file) in files.items():
+            try:
+                found = open_file()
+            except ReadError as error:
+                raise ReadError(f"In file {name!r}: " + message_of(error)) from error
+            for table in found:
+                table.file = name if table.file is None else f"{name}/{table.file}"
+            tables += found
+        self._depth -= 1
+        return tables
+
+    def _require_room(self, size: int) -> None:
+        way_out = "Read fewer at a time, or save them as Parquet, which lazy=True reads in blocks."
+        require_memory(_COPIES * size, "Reading these files", way_out)
+
+    def _bytes(self, contents: bytes) -> list[Table]:
+        contents = decompress(contents)
+        if (members := zip_members(contents)) is not None:
+            return self._zip(members)
+        self._held += len(contents)
+        if self._depth:
+            self._require_room(self._held)
+        if contents.startswith(_WORKBOOKS):
+            return list(map(with_keys_apart, open_sheets(contents, self.options, self.notes)))
+        if kind := columnar_format(contents):
+            return _only_table(open_columnar(contents, kind), self.options)
+        if _STATA.match(contents):
+            return _only_table(Frame(_read_stata(contents)), self.options)
+        _refuse_formats(contents, _BINARY)
+        return self._text(to_utf8(contents, self.options.encoding, self.notes))
+
+    def _zip(self, members: dict[str, tuple[int, Callable[[], bytes]]]) -> list[Table]:
+        if self._depth > 3:
+            raise ReadError("The zip archives lie too deep within each other. Unpack them.")
+
+        def opened(name: str) -> list[Table]:
+            return self._bytes(members[name][1]())
+
+        names = [name for name in members if not _HIDDEN.search(name)]
+        if len(names) == 1 and not names[0].lower().endswith(".zip"):
+            return opened(names[0])
+        names = self._tables_among(names, "The zip archive")
+        return self._several({name: (members[name][0], partial(opened, name)) for name in names})
+
+    def _text(self, contents: bytes) -> list[Table]:
+        _refuse_formats(contents, _MARKUP)
+        options = self.options
+        return _only_table(Delimited(contents, options.sep, options.header or 0), options)
 
 
-def open_parquet(path: Path, options: Options) -> list[Table] | None:
+def open_parquet(path: Path, options: Options) -> Table | None:
     """Return the table in a Parquet file or folder, or None for any other format, unread."""
     with _opening(path):
         path.stat()
-        if columnar_format(path) != "parquet":
+        if path.is_dir() and (names := _parquet_files(path, _files_in(path))):
+            table = open_parquet_folder(path, names)
+        elif _format_of(path) == "parquet":
+            table = open_columnar(path, "parquet")
+        else:
             return None
-        return _only_table(open_columnar(path, "parquet"), options)
+    _only_table(table, options)
+    return table
 
 
-def _from_bytes(contents: bytes, options: Options, notes: list[str]) -> list[Table]:
-    if contents.startswith(_WORKBOOKS):
-        return open_sheets(contents, options, notes)
-    if contents.startswith(b"PAR1"):
-        from pyarrow import parquet
-
-        with damage_reported("Parquet file"):
-            return _only_table(
-                open_columnar(parquet.read_table(pa.BufferReader(contents))), options
-            )
-    return _text(to_utf8(contents, options.encoding, notes), options)
+def _item_name(item: object, number: int) -> str:
+    name = getattr(item, "name", None) if isinstance(item, io.IOBase) else None
+    return f"item {number}" + (f", called {Path(name).name}" if isinstance(name, str) else "")
 
 
-def _text(contents: bytes, options: Options) -> list[Table]:
-    for start, name in _OTHER_FORMATS.items():
-        if re.match(start, contents[:200], re.IGNORECASE):
+def _files_in(folder: Path) -> list[str]:
+    names = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    return sorted(name for name in names if not _HIDDEN.search(name))
+
+
+def _parquet_files(folder: Path, names: list[str]) -> list[str]:
+    return [n for n in names if _PARQUET_NAME.search(n) or _format_of(folder / n) == "parquet"]
+
+
+def _format_of(path: Path) -> str | None:
+    if not path.is_file():  # a pipe can be read only once
+        return None
+    with _opening(path), path.open("rb") as file:
+        return columnar_format(file.read(8))
+
+
+def _read_stata(contents: bytes) -> pd.DataFrame:
+    require_room(_COPIES * len(contents))
+    with damage_reported("Stata file"), warnings.catch_warnings(action="ignore"):
+        try:
+            return pd.read_stata(io.BytesIO(contents))
+        except ValueError:  # Two codes share a label, so only the codes tell them apart.
+            return pd.read_stata(io.BytesIO(contents), convert_categoricals=False)
+
+
+def _refuse_formats(contents: bytes, formats: dict[bytes, str]) -> None:
+    for start, name in formats.items():
+        if re.match(start, contents[:300]):
             raise ReadError(
-                f"The file is {name}. read_flows reads CSV, workbooks, Parquet and Zarr; load "
-                "other formats with pandas, and pass the frame."
+                f"The file is {name}. read_flows reads CSV, workbooks, Stata, Parquet and Zarr; "
+                "save it as one of them, or load it with pandas and pass the frame."
             )
-    return _only_table(Delimited(contents, options.sep, options.header or 0), options)
 
 
 def _only_table(table: Table, options: Options) -> list[Table]:
@@ -103,7 +264,7 @@ def _only_table(table: Table, options: Options) -> list[Table]:
         raise SpecificationError(
             advise("{header} applies to text files and workbooks only. Leave it out.")
         )
-    return [table]
+    return [with_keys_apart(table)]
 
 
 def local_path(data: Any) -> Path:

@@ -2,14 +2,14 @@
 
 import codecs
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import pandas as pd
 
-from gnaredge._tools.advice import Keyword, Message
-from gnaredge._tools.checks import flag, integer, one_of
+from gnaredge._tools.advice import Keyword, Message, advise
+from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge.errors import InputTypeError, SpecificationError, UnsupportedError
 
 Key: TypeAlias = str | int
@@ -23,6 +23,10 @@ class Options:
     source: Key | None = None
     target: Key | None = None
     value: Key | None = None
+    where: tuple[tuple[Key, tuple[Any, ...]], ...] = ()
+    drop_nodes: tuple[Any, ...] = ()
+    layout: str | None = None
+    edge_list: Any = None
     sheet: tuple[Key, ...] = ()
     header: int | None = None
     headless: bool = False
@@ -47,6 +51,10 @@ def check_options(**given: Any) -> Options:
         source=None if given["source"] is None else _key("source", given["source"]),
         target=None if given["target"] is None else _key("target", given["target"]),
         value=None if given["value"] is None else _key("value", given["value"]),
+        where=_conditions(given["where"]),
+        drop_nodes=_cells("drop_nodes", given["drop_nodes"]),
+        layout=one_of("layout", given["layout"], (None, "matrix")),
+        edge_list=given["edge_list"],
         sheet=tuple(_key("sheet", key) for key in _several(given["sheet"])),
         header=None if header is None or header is False else integer("header", header),
         headless=header is False,
@@ -58,7 +66,7 @@ def check_options(**given: Any) -> Options:
         na_values=_marks("na_values", given["na_values"]),
         zero_values=_marks("zero_values", given["zero_values"]),
         absent=one_of("absent", given["absent"], ("missing", "zero")),
-        repeats=one_of("repeats", given["repeats"], ("error", "sum")),
+        repeats=one_of("repeats", given["repeats"], ("error", "sum", "count")),
         directed=flag("directed", given["directed"]),
         freq=_frequency(given["freq"]),
     )
@@ -66,7 +74,34 @@ def check_options(**given: Any) -> Options:
         raise SpecificationError("time takes at most three columns: year, month and day.")
     if both := set(options.na_values) & set(options.zero_values):
         raise SpecificationError(f"{both.pop()!r} is in both na_values and zero_values.")
+    if options.repeats == "count" and options.value is not None:
+        raise SpecificationError(
+            advise("{repeats} counts rows, so it takes no {value}. Leave one out.", repeats="count")
+        )
+    if options.edge_list is not None:
+        unused = ("time", "source", "target", "value", "where", "layout")
+        refuse_options(options, unused, "does not apply beside an edge list. Leave it out.")
     return options
+
+
+def _conditions(where: object) -> tuple[tuple[Key, tuple[Any, ...]], ...]:
+    if where is None:
+        return ()
+    if not isinstance(where, Mapping):
+        raise InputTypeError(
+            f"where must map columns to the cells to keep, as in {{'unit': 'EUR'}}; got {where!r}."
+        )
+    conditions = tuple((_key("where", key), _cells("where", cells)) for key, cells in where.items())
+    if empty := [key for key, cells in conditions if not cells]:
+        raise SpecificationError(f"where keeps no cell of {empty[0]!r}. Name one or more.")
+    return conditions
+
+
+def _cells(name: str, value: object) -> tuple[Any, ...]:
+    cells = tuple(value) if is_sequence(value) else tuple(_several(value))
+    if odd := [cell for cell in cells if not pd.api.types.is_scalar(cell)]:
+        raise InputTypeError(f"{name} must hold strings, numbers or dates; got {odd[0]!r}.")
+    return cells
 
 
 def _several(value: Any) -> list[Any]:
@@ -138,6 +173,8 @@ def _frequency(value: object) -> str | None:
 def refuse_options(options: Options, names: Iterable[str], reason: str) -> None:
     """Refuse any of these options that was given."""
     for name in names:
-        if (given := getattr(options, name)) != getattr(Options(), name):
+        given, default = getattr(options, name), getattr(Options(), name)
+        if given is not None and (default is None or given != default):
+            given = ... if name in ("where", "edge_list") else given
             keyword = Keyword("header", False) if name == "headless" else Keyword(name, given)
             raise UnsupportedError(Message(keyword, " ", reason))

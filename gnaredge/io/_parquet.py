@@ -1,8 +1,10 @@
 """Parquet files and folders, Feather files and Arrow tables."""
 
+import itertools
 import json
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -29,19 +31,38 @@ class Columnar(Table):
     has_names = True
     _first_row = 0
 
-    def __init__(self, dataset: Any) -> None:
-        self.dataset = dataset
-        self._fields, names = list(dataset.schema), dataset.schema.names
+    def __init__(self, dataset: Any, schemas: dict[str, Any] | None = None) -> None:
+        self.dataset, self._schemas = dataset, schemas or {}
+        self._fields = list(dataset.schema)
         top = dataset.head(head_rows(len(self._fields)))
         columns = [_as_objects(*pair) for pair in zip(top.columns, self._fields, strict=True)]
-        self.head = [["" if n.startswith("__index_level_") else to_text(n) for n in names]]
+        self.head = [list(map(_name, self._fields))]
         self.head += [list(map(to_text, row)) for row in zip(*columns, strict=True)]
 
     def body(self, header: int | None, start: int, keys: list[int], values: list[int]) -> Body:
+        self.require_everywhere([key for key in keys if key >= 0] + values * (len(values) == 1))
         coded = {key: self._key(key) if key >= 0 else self._numbering() for key in keys}
         table = self._columns([self._fields[column].name for column in values])
         cells, first = join_cells(list(map(_arrow_cells, table.columns))), self._first_row
         return Body(coded, cells, lambda row: row_from_zero(first + row))
+
+    def count_rows(self) -> int:
+        return int(self.dataset.count_rows())
+
+    def is_single(self, columns: list[int]) -> bool:
+        names = {self._fields[column].name for column in columns}
+        fields = itertools.chain(self._fields, *self._schemas.values())
+        return any(field.type == pa.float32() and field.name in names for field in fields)
+
+    def require_everywhere(self, columns: list[int]) -> None:
+        """Refuse a folder in which only some of the files have one of these columns."""
+        for name in (self._fields[column].name for column in columns):
+            lacking = [file for file, schema in self._schemas.items() if name not in schema.names]
+            if 0 < len(lacking) < len(self._schemas):
+                raise ReadError(
+                    f"The file {lacking[0]!r} has no column {name!r}, as others have. Give the "
+                    "files' columns the same names, or move it out of the folder."
+                )
 
     def _columns(self, names: list[str]) -> Any:
         return self.dataset.to_table(columns=names)
@@ -68,9 +89,17 @@ class Batch(Columnar):
 
     def __init__(self, schema: Any, rows: Any, first_row: int) -> None:
         self._fields, self._rows, self._first_row = list(schema), rows, first_row
+        self._schemas = {}
 
     def _columns(self, names: list[str]) -> Any:
         return pa.Table.from_batches([self._rows.select(names)])
+
+
+def _name(field: Any) -> str:
+    """Return a column's name. pandas stores an index without one, often just the rows' numbers."""
+    if field.name.startswith("__index_level_"):
+        return "index" if pa.types.is_integer(field.type) else ""
+    return to_text(field.name)
 
 
 def _pandas_periods(column: Any, field: Any) -> pd.Index | None:
@@ -100,26 +129,61 @@ def _arrow_cells(column: Any) -> Cells:
     return object_cells(column.to_pylist())
 
 
-def columnar_format(path: Path) -> str | None:
-    """Return "parquet" or "feather" if the path holds one of them."""
-    if path.is_dir():
-        if next(path.rglob("*.parquet"), None) is None:
-            raise ReadError(f"{str(path)!r} is a folder without Parquet files. Name one file.")
-        return "parquet"
-    if not path.is_file():  # a pipe can be read only once
-        return None
-    with path.open("rb") as file:
-        start = file.read(8)
+def columnar_format(start: bytes) -> str | None:
+    """Return "parquet" or "feather" if a file that starts so is one of them."""
     return next((kind for magic, kind in _COLUMNAR.items() if start.startswith(magic)), None)
 
 
 def open_columnar(source: Any, kind: str | None = None) -> Columnar:
-    """Open an Arrow table, or a path in the format `kind`."""
+    """Open an Arrow table, or the path or the bytes of a file in the format `kind`."""
     from pyarrow import dataset, fs
 
-    with damage_reported("Parquet or Arrow table"):
+    with damage_reported("Parquet file" if kind == "parquet" else "Arrow table"):
         if kind is None:
             return Columnar(dataset.dataset(source))
-        parts = "hive" if source.is_dir() else None
-        where = {"filesystem": fs.LocalFileSystem(), "partitioning": parts}
-        return Columnar(dataset.dataset(str(source.resolve()), format=kind, **where))
+        if isinstance(source, bytes):
+            form = dataset.ParquetFileFormat() if kind == "parquet" else dataset.IpcFileFormat()
+            part = form.make_fragment(pa.py_buffer(source))
+            return Columnar(dataset.FileSystemDataset([part], part.physical_schema, form))
+        path = str(source.resolve())
+        return Columnar(dataset.dataset(path, format=kind, filesystem=fs.LocalFileSystem()))
+
+
+def open_parquet_folder(folder: Path, names: list[str]) -> Columnar:
+    """Open these files of a folder as one table, with the types that hold all their values."""
+    from pyarrow import dataset, fs, parquet
+
+    root, schemas, schema = folder.resolve(), {}, None
+    for name in names:
+        with damage_reported(f"Parquet file {name!r}"):
+            schemas[name] = own = _decoded(parquet.read_schema(root / name))
+        try:
+            schema = pa.unify_schemas([schema or own, own], promote_options="permissive")
+        except pa.ArrowException as error:
+            raise ReadError(
+                f"The file {name!r} stores a column in another type than {names[0]!r} ({error}). "
+                "Store them alike, or pass the files as a list."
+            ) from error
+    assert schema is not None
+    # Arrow would infer the type of a partition, and read the node 01 as 1.
+    levels = (level for name in names for level in name.split("/")[:-1] if "=" in level)
+    keys = dict.fromkeys(unquote(level.partition("=")[0]) for level in levels)
+    parts = pa.schema([(key, pa.string()) for key in keys if key not in schema.names])
+    with damage_reported("Parquet folder"):
+        files = dataset.dataset(
+            [(root / name).as_posix() for name in names],
+            pa.unify_schemas([schema, parts]),
+            format="parquet",
+            filesystem=fs.LocalFileSystem(),
+            partitioning=dataset.partitioning(parts, flavor="hive"),
+            partition_base_dir=root.as_posix(),
+        )
+        return Columnar(files, schemas)
+
+
+def _decoded(schema: Any) -> Any:
+    """Return a schema whose categories are plain cells, since only some files may code them."""
+    plain = (
+        f.with_type(f.type.value_type) if pa.types.is_dictionary(f.type) else f for f in schema
+    )
+    return pa.schema(plain, schema.metadata)

@@ -1,7 +1,8 @@
 """Read the time cells, and place them on a regular index."""
 
 import re
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gnaredge._data.dates import UnreadableDateError, is_moment, parse_moments
+from gnaredge._data.dates import UnreadableDateError, is_moment, parse_moment, parse_moments
 from gnaredge._data.spacing import (
     SpacingError,
     count_gaps,
@@ -23,12 +24,26 @@ from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import DataError, ReadError
-from gnaredge.io._cells import Coded, Where, counted, to_text, unflagged
+from gnaredge.io._cells import (
+    SPAN,
+    Cells,
+    Coded,
+    Where,
+    counted,
+    is_span,
+    most,
+    text_array,
+    to_text,
+    unflagged,
+)
 from gnaredge.io._column_names import roles_of
 from gnaredge.io._options import Options
 
 _ISO = r"^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?Z?)?$"
 _CLOCK = r" (?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d))?$"
+_OFFSET = r"(:\d\d(?:[.,]\d+)?) ?[+-]\d\d(?::?\d\d)?$"
+_LENGTHS = {"M": "months", "Q": "quarters", "Y": "years"}
+_YEARS = range(1000, 2200)
 _MANY_TIMES = 2_000
 _DAYFIRST = advise("{dayfirst} or ", dayfirst=True) + advise("{dayfirst}", dayfirst=False)
 _WHOLE = re.compile(r"-?\d{1,18}", re.ASCII)
@@ -59,6 +74,53 @@ class Periods:
 def _strip_flags(text: str) -> str:
     text = unflagged(to_text(text)).removeprefix("'")
     return text.removesuffix(".0") if text[:-2].isdecimal() else text
+
+
+def span_starts(time: Coded) -> Coded:
+    """Return a column of "start - end" periods as their starts, and any other column as it is."""
+    if not time.is_text or not most(is_span, list(map(to_text, time.labels[:9].to_pylist()))):
+        return time
+    tidy = text_array(time.texts())
+    return Coded(time.codes, pc.replace_substring_regex(tidy, SPAN, r"\1\3"))
+
+
+def mixed_lengths(time: Coded) -> dict[str, Bools]:
+    """Mark the rows of months, of quarters and of years, if some stand beside their own parts."""
+    if not time.is_text or len(time.labels) > _MANY_TIMES * 10:
+        return {}
+    if pc.any(pc.match_substring_regex(time.labels[:1], _ISO)).as_py():
+        return {}
+    texts, periods = list(map(_strip_flags, time.labels.to_pylist())), {}
+    for text in set(texts):
+        is_year = re.fullmatch(r"(?:19|20)\d\d", text)
+        period = pd.Period(text, "Y") if is_year else parse_moment(text, True)
+        if isinstance(period, pd.Period) and period.freqstr[0] in _LENGTHS:
+            periods[text] = period.freqstr[0], period.year
+    # One odd period among the others is a slip.
+    counts = Counter(length for length, _ in periods.values())
+    years = [{year for kind, year in periods.values() if kind == length} for length in counts]
+    if len(counts) < 2 or min(counts.values()) < 2 or not set.intersection(*years):
+        return {}
+    lengths = np.array([periods.get(text, " ")[0] for text in texts])
+    return {name: time.rows_with_labels(lengths == name) for name in _LENGTHS if name in counts}
+
+
+def other_lengths(time: Coded, values: Cells, freq: str | None, notes: list[str]) -> Bools | None:
+    """Mark the records to skip where years stand beside their quarters or months."""
+    if not (rows := mixed_lengths(time)):
+        return None
+    numbers = values.filled(r"\d")
+    held = [length for length in rows if numbers[rows[length]].any()] or list(rows)
+    asked = [length for length in held if freq == pd.Period("2000", length).freqstr]
+    kept = (asked or held)[0]
+    for length in held:
+        if length != kept:
+            notes.append(
+                f"Read the {_LENGTHS[kept]}, and skipped the {_LENGTHS[length]} beside them; "
+                + advise("{freq} reads those.", freq=length)
+            )
+    skipped: Bools = np.any([marked for length, marked in rows.items() if length != kept], axis=0)
+    return skipped
 
 
 def undated_rows(time: Coded) -> Bools:
@@ -94,6 +156,22 @@ def read_periods(
     except DataError as error:
         raise ReadError(message_of(error)) from None
     time_ranks, distinct = pd.factorize(labels, sort=True)
+    if options.freq == "Y-DEC" and distinct.dtype.kind == "i" and distinct.isin(_YEARS).all():
+        options = replace(options, freq=None)
+    if options.freq not in (None, "h", "min") and time.is_text and getattr(labels, "tz", None):
+        # A day is the local one that was written. The hour that comes twice stays two times.
+        local = Coded(time.codes, pc.replace_substring_regex(time.labels, _OFFSET, r"\1"))
+        if not local.labels.equals(time.labels):
+            local = Coded(time.codes, pc.replace_substring_regex(local.labels, "Z$", ""))
+            labels = _wall_clock(_parse(local, name, options.dayfirst, []))
+            pairs = np.column_stack([ordinals(labels), time_ranks])
+            _, first, ranks = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+            time_ranks, distinct = ranks.ravel(), labels[first]
+    if options.freq in (None, "h", "min") and time.is_text and _has_offsets(time, labels):
+        notes.append(
+            "The times have several offsets, so they are indexed in UTC. For seasons by the local "
+            "clock, convert the frame to your zone, as in flows.tz_convert('Europe/London')."
+        )
     try:
         if options.freq is None:
             timeline, positions = regularize(distinct, warn_gaps=False)
@@ -111,6 +189,13 @@ def read_periods(
     return Periods(_in_usual_unit(index).rename("period"), positions[time_ranks], time_ranks, parts)
 
 
+def _has_offsets(time: Coded, labels: pd.Index) -> bool:
+    """Tell whether times that were written in local time have come to be in UTC."""
+    local = r":\d\d(?:[.,]\d+)? ?[+-](?:0[1-9]|1\d)(?::?\d\d)?$"
+    in_utc = str(getattr(labels, "tz", None)) == "UTC"
+    return in_utc and bool(pc.any(pc.match_substring_regex(time.labels, local)).as_py())
+
+
 def _misplaced(
     error: SpacingError, labels: pd.Index, time: Coded, where: Where, options: Options
 ) -> ReadError:
@@ -119,8 +204,10 @@ def _misplaced(
     place = where(time.first_row(np.asarray(labels == error.label)))
     cure = "Correct it if it is mistyped, or delete the row."
     if not error.is_outlier and isinstance(labels, pd.DatetimeIndex):
+        days = (labels.max() - labels.min()).days
         cure = advise(
-            "Correct a mistyped date, or add the records up by period, as in {freq}.", freq="M"
+            "Correct a mistyped date, or add the records up by period, as in {freq}.",
+            freq="M" if days > 58 else "D" if days > 2 else "h",
         )
     return ReadError(f"{error.finding} See {place}. " + cure)
 
@@ -144,7 +231,9 @@ def _parse(time: Coded, name: str, dayfirst: bool | None, notes: list[str]) -> p
     if all(map(_WHOLE.fullmatch, texts)) and 2 * sum(map(is_moment, texts)) <= len(texts):
         return _from_numbers(pd.Index([int(text) for text in texts]), name, notes)
     split = [_SPLIT_YEAR.fullmatch(text) for text in texts]
-    if len(set(texts)) > 1 and all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in split):
+    if len(set(texts)) > 1 and all(
+        m and ((int(m[1]) + 1) % 100 == int(m[2]) or m[0][-4:].isdecimal()) for m in split
+    ):
         notes.append(f"Read years such as {texts[0]!r} as the year in which they start.")
         return pd.Index([int(match[1]) for match in split if match])
     return _dates(texts, dayfirst, notes)

@@ -11,10 +11,21 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import ReadError
 from gnaredge.io._cells import Codes, Where, counted, to_text
-from gnaredge.io._edge_index import EdgeKeys
-from gnaredge.io._options import Options
+from gnaredge.io._edge_index import EdgeKeys, note_aggregate
+from gnaredge.io._options import Key, Options
 from gnaredge.io._periods import Periods
+from gnaredge.io._repeats import (
+    CLOCK_CHANGE,
+    Categories,
+    can_be_added,
+    described,
+    differing,
+    is_clock_change,
+    one_kind,
+    sampled,
+)
 
+_CELL_BYTES = 12  # A value, and the masks that are made beside it.
 _IF_NO_FLOW = advise("If an absent row means no flow, give {absent}.", absent="zero")
 
 
@@ -28,6 +39,7 @@ class ParsedRecords:
     time: Codes
     values: Floats
     where: Where
+    categories: Categories | None = None
 
     def describe(self, record: int) -> str:
         """Name the edge and the period of a record."""
@@ -39,7 +51,7 @@ def pivot_to_frame(records: ParsedRecords, options: Options, notes: list[str]) -
     """Return the panel. Its memory is edge-major, as the model wants it."""
     edges, index = records.edges, records.periods.index
     require_memory(
-        8 * len(edges) * len(index),
+        (_CELL_BYTES if options.directed else 4 * _CELL_BYTES) * len(edges) * len(index),
         f"A panel of {len(index):,} periods ({period_text(index[0])} to "
         f"{period_text(index[-1])}) by "
         f"{len(edges):,} edges",
@@ -47,6 +59,8 @@ def pivot_to_frame(records: ParsedRecords, options: Options, notes: list[str]) -
         + advise("Long Parquet can stay on disk, with {lazy}.", lazy=True),
     )
     edges, panel = pivot_to_array(records, options, notes)
+    if options.directed:
+        note_aggregate(edges, panel, notes)
     return pd.DataFrame(panel.T, index=index, columns=edges.columns(), copy=False)
 
 
@@ -81,9 +95,11 @@ def _fill(records: ParsedRecords, options: Options, notes: list[str]) -> tuple[F
     seen[cell] = True
     shared = len(cell) - int(np.count_nonzero(seen))
     if shared and options.repeats == "error":
-        keep = _without_duplicates(records, notes)
+        keep = _without_duplicates(records, options, notes)
         cell, values = cell[keep], values[keep]
-    if shared and (options.repeats == "sum" or options.freq):
+    if shared and options.repeats == "sum":
+        _note_what_is_added(records, options, notes)
+    if shared and (options.repeats != "error" or options.freq):
         panel = _add_up(cell, values, seen, notes)
     else:
         panel = np.full(size, np.nan)
@@ -99,9 +115,9 @@ def _edge_time_keys(records: ParsedRecords) -> Ints:
     return keys
 
 
-def _without_duplicates(records: ParsedRecords, notes: list[str]) -> Bools:
-    """Mark the first record of each edge and time; refuse a later one that differs."""
-    keys, values = _edge_time_keys(records), records.values
+def _repeated(records: ParsedRecords) -> tuple[Ints, Ints]:
+    """Return the records that repeat an edge and a time, after the first record of each."""
+    keys = _edge_time_keys(records)
     bound = int(keys.max()) + 1
     if bound > 4 * len(keys):
         keys, distinct = pd.factorize(keys)
@@ -109,9 +125,56 @@ def _without_duplicates(records: ParsedRecords, notes: list[str]) -> Bools:
     order = np.arange(len(keys))
     first = np.full(bound, len(keys))
     np.minimum.at(first, keys, order)
-    keep: Bools = first[keys] == order
-    later = np.flatnonzero(~keep)
-    earlier = first[keys[later]]
+    later = np.flatnonzero(first[keys] != order)
+    return first[keys[later]], later
+
+
+def _differences(
+    records: ParsedRecords, earlier: Ints, later: Ints
+) -> tuple[dict[Key, list[str]], bool]:
+    if records.categories is None:
+        return {}, False
+    chosen = sampled(len(later))
+    one, other = earlier[chosen], later[chosen]
+    # The record that has a number comes first, to be the example.
+    empty = np.isnan(records.values[one])
+    return differing(records.categories, np.where(empty, other, one), np.where(empty, one, other))
+
+
+def _at_clock_change(records: ParsedRecords, later: Ints) -> bool:
+    periods = records.periods
+    times = periods.index[np.unique(periods.positions[records.time[later]])]
+    return is_clock_change(times, periods.index)
+
+
+def _cure(records: ParsedRecords, earlier: Ints, later: Ints, options: Options) -> str:
+    columns, tell_all = _differences(records, earlier, later)
+    add = advise("add them up with {repeats}.", repeats="sum")
+    if columns and (tell_all or not can_be_added(columns)):
+        cure = f"The rows differ in {described(columns)}. Keep one kind, as in "
+        return cure + one_kind(columns, options) + (", or " + add if can_be_added(columns) else ".")
+    return CLOCK_CHANGE if _at_clock_change(records, later) else "Keep one, or " + add
+
+
+def _note_what_is_added(records: ParsedRecords, options: Options, notes: list[str]) -> None:
+    earlier, later = _repeated(records)
+    if not len(later):
+        return
+    if columns := _differences(records, earlier, later)[0]:
+        notes.append(
+            f"Added up rows that differ in {described(columns)}. To keep one kind, give "
+            + one_kind(columns, options)
+            + "."
+        )
+    elif _at_clock_change(records, later):
+        notes.append(f"Added up two hours, as the clocks go back: {records.describe(later[0])}.")
+
+
+def _without_duplicates(records: ParsedRecords, options: Options, notes: list[str]) -> Bools:
+    """Mark the first record of each edge and time; refuse a later one that differs."""
+    (earlier, later), values = _repeated(records), records.values
+    keep = np.ones(len(values), bool)
+    keep[later] = False
     one, other = values[earlier], values[later]
     differs = (one != other) & ~(np.isnan(one) & np.isnan(other))
     if differs.any():
@@ -124,7 +187,8 @@ def _without_duplicates(records: ParsedRecords, notes: list[str]) -> Bools:
         raise ReadError(
             f"The edge {records.describe(int(later[at]))} is given twice: {given}"
             + f" (the first of {count:,} such repeats)" * (count > 1)
-            + advise(". Keep one, or add them up with {repeats}.", repeats="sum")
+            + ". "
+            + _cure(records, earlier[differs], later[differs], options)
         )
     if len(later):
         notes.append(

@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any, Literal
 
@@ -16,29 +17,35 @@ from gnaredge._tools.limits import require_memory
 from gnaredge.errors import ReadWarning, UnsupportedError
 from gnaredge.io._cells import counted
 from gnaredge.io._edge_index import number_edges
+from gnaredge.io._edge_list import listed_layout
 from gnaredge.io._layout import Layout, find_layouts
-from gnaredge.io._numbers import read_numbers
+from gnaredge.io._numbers import marks_in_single, read_numbers
 from gnaredge.io._open import local_path, open_parquet, open_tables
 from gnaredge.io._options import Options, check_options
 from gnaredge.io._parquet import Columnar
-from gnaredge.io._periods import read_periods
+from gnaredge.io._periods import other_lengths, read_periods
 from gnaredge.io._pivot import ParsedRecords, pivot_to_frame
-from gnaredge.io._records import Records, no_numbers, no_records, read_records
+from gnaredge.io._records import Records, Selection, condensed, no_numbers, no_records, read_records
 from gnaredge.io._table import damage_reported
 from gnaredge.io._zarr import is_zarr, read_zarr
 from gnaredge.lazy import LazyPanel, import_extra
 
 _QUIET_SECONDS = 1.0
 _RECORD_BYTES = 20  # Three codes and a value.
+_TEXT_RECORD_BYTES = 48  # And the text, and the numbers of the edge and the cell.
 
 
 def read_flows(
-    data: str | os.PathLike[str] | IO[Any] | pd.DataFrame,
+    data: str | os.PathLike[str] | IO[Any] | pd.DataFrame | Iterable[Any],
     *,
     time: str | int | Sequence[str | int] | None = None,
     source: str | int | None = None,
     target: str | int | None = None,
     value: str | int | None = None,
+    where: Mapping[Any, Any] | None = None,
+    drop_nodes: str | int | Iterable[str | int] | None = None,
+    layout: Literal["matrix"] | None = None,
+    edge_list: Any = None,
     sheet: str | int | Sequence[str | int] | None = None,
     header: int | Literal[False] | None = None,
     sep: str | None = None,
@@ -49,7 +56,7 @@ def read_flows(
     na_values: str | float | Sequence[str | float] | None = None,
     zero_values: str | float | Sequence[str | float] | None = None,
     absent: Literal["missing", "zero"] = "missing",
-    repeats: Literal["error", "sum"] = "error",
+    repeats: Literal["error", "sum", "count"] = "error",
     directed: bool = True,
     freq: str | None = None,
     lazy: bool = False,
@@ -57,19 +64,31 @@ def read_flows(
 ) -> Any:
     """Read a table of flows as one row per period and one column per edge.
 
-    The table may be long (a row per edge and period), wide (a column per edge), or have its
-    periods across the columns. What is not given is detected; what cannot be is an error that
-    names the option to give.
+    The table may be long (a row per edge and period), wide (a column per edge), have its periods
+    across the columns, or be origin-by-destination matrices. What is not given is detected; what
+    cannot be is an error that names the option to give.
 
     Parameters
     ----------
-    data : path, file object or DataFrame
-        A local CSV or other delimited text file (compressed or not), a workbook, Parquet or Zarr.
+    data : path, file object, DataFrame or list
+        A local CSV or other delimited text file (compressed or not), a workbook, a Stata file,
+        Parquet or Zarr, or a pandas, polars or Arrow table. The files of a list, a folder, a
+        pattern such as ``"flows_*.csv"`` or a zip are read as one table.
     time : str, int or list, optional
         The column of periods, by name or by position from 0, or the columns that make a date,
         such as ``["year", "month"]``.
     source, target, value : str or int, optional
         The columns of the two nodes and of the values.
+    where : dict, optional
+        The rows to keep, as a cell or a list of cells for each column, such as
+        ``{"unit": "EUR", "flow": [1, 2]}``.
+    drop_nodes : str, int or list, optional
+        Nodes whose edges are left out, such as "World".
+    layout : {"matrix"}, optional
+        Read matrices even if their row and column labels do not agree. Their rows are the sources,
+        unless the corner cell says otherwise or `target` names the column of their labels.
+    edge_list : path, DataFrame, list of pairs or graph, optional
+        The edge of each row, when `data` is a matrix of edges × periods, as in the authors' R code.
     sheet : str, int or list, optional
         The sheets to read. By default, every visible sheet that holds flows.
     header : int or False, optional
@@ -89,9 +108,10 @@ def read_flows(
         With ``""`` in `na_values`, rows with an empty node are skipped.
     absent : {"missing", "zero"}, default "missing"
         The value of an edge in a period for which it has no row.
-    repeats : {"error", "sum"}, default "error"
+    repeats : {"error", "sum", "count"}, default "error"
         What to do with several rows for one edge and time. "error" drops a row that repeats the
-        value and refuses one that differs; "sum" adds every row.
+        value and refuses one that differs; "sum" adds every row; "count" counts the rows, and
+        needs no column of values.
     directed : bool, default True
         If False, (b, a) is added to (a, b).
     freq : str, optional
@@ -139,8 +159,16 @@ def read_flows(
     2024-02-01  1340.0  295.0
     """
     options = check_options(**locals())
+    return read_with_layouts(data, options, flag("lazy", lazy), progress)[0]
+
+
+def read_with_layouts(
+    data: Any, options: Options, lazy: bool = False, progress: bool | None = None
+) -> tuple[Any, list[Layout], list[str]]:
+    """Return the flows, the layout of each table that was read whole, and the notes."""
     notes: list[str] = []
-    if flag("lazy", lazy):
+    layouts: list[Layout] = []
+    if lazy:
         import_extra("dask.array", "lazy=True")
     path = local_path(data) if isinstance(data, str | os.PathLike) else None
     frame: Any
@@ -150,15 +178,19 @@ def read_flows(
         elif lazy:
             frame = _read_lazily(path, options, notes, bar)
         else:
-            frame = pivot_to_frame(_read(data, options, notes, bar), options, notes)
+            layouts = _layouts(data, options, notes)
+            bar.update()
+            frame = pivot_to_frame(_read(layouts, options, notes, bar), options, notes)
+            frame = _without_empty_edges(frame, notes) if layouts[0].matrix else frame
             bar.update()
     if not options.directed:
         frame.attrs["directed"] = False
+    notes = condensed(notes, 3, " Likewise in other sheets or files.")
     if notes:
         frame.attrs["notes"] = list(map(str, notes))
         listed = Message("While reading:", *("\n- " + note for note in notes))
         warn(notes[0] if len(notes) == 1 else listed, ReadWarning)
-    return frame
+    return frame, layouts, notes
 
 
 def _progress_bar(progress: bool | None) -> Any:
@@ -172,46 +204,80 @@ def _progress_bar(progress: bool | None) -> Any:
 def _read_lazily(path: Path | None, options: Options, notes: list[str], bar: Any) -> LazyPanel:
     from gnaredge.io._lazy_parquet import lazy_parquet
 
-    tables = None if path is None else open_parquet(path, options)
-    if tables is None:
+    table = None if path is None else open_parquet(path, options)
+    if table is None:
         raise UnsupportedError(
             "lazy=True needs the path of Parquet or Zarr, from which Dask can read a few periods "
             "at a time. Convert the data to one of them, or leave lazy out."
         )
-    return lazy_parquet(find_layouts(tables, options, notes)[0], options, notes, bar)
+    layout = find_layouts([table], options, notes)[0]
+    return lazy_parquet(layout, _for_stored_type(options, [layout]), notes, bar)
 
 
-def _require_room(layout: Layout, n_rows: int) -> None:
-    """Refuse Parquet that would pass the memory budget, before any row is read."""
-    count = n_rows * len(layout.values)
-    long = not (layout.edges or layout.periods)
+def _layouts(data: object, options: Options, notes: list[str]) -> list[Layout]:
+    if options.edge_list is None:
+        return find_layouts(open_tables(data, options, notes), options, notes)
+    matrix = pd.DataFrame(data) if isinstance(data, np.ndarray) and data.ndim == 2 else data
+    return [listed_layout(open_tables(matrix, options, notes), options, notes)]
+
+
+def _for_stored_type(options: Options, layouts: list[Layout]) -> Options:
+    marked = options.na_values or options.zero_values
+    single = marked and any(layout.table.is_single(layout.values) for layout in layouts)
+    return marks_in_single(options) if single else options
+
+
+def _require_room(layouts: list[Layout]) -> None:
+    """Refuse values that would pass the memory budget, before any row is read.
+
+    A long table in memory or in a text file already takes more room than its records will.
+    """
+    stored = [x for x in layouts if isinstance(x.table, Columnar) or not x.is_long]
+    count = sum(layout.table.count_rows() * max(len(layout.values), 1) for layout in stored)
+    first = layouts[0]
+    ready = first.is_long and len(layouts) == 1
     require_memory(
-        _RECORD_BYTES * count,
+        count * (_RECORD_BYTES if first.table.has_names else _TEXT_RECORD_BYTES),
         f"Reading {count:,} values",
-        f"{'Give' if long else 'Store them as Zarr or long Parquet, and give'}"
+        ("Give" if ready else "Store them as Zarr or long Parquet, and give")
         + advise(" {lazy}, which reads Parquet in blocks.", lazy=True),
     )
 
 
-def _read(data: object, options: Options, notes: list[str], bar: Any) -> ParsedRecords:
-    layouts = find_layouts(open_tables(data, options, notes), options, notes)
-    first = layouts[0]
-    bar.update()
-    if isinstance(first.table, Columnar):
-        with damage_reported("Parquet file"):
-            _require_room(first, first.table.dataset.count_rows())
-            records = read_records(layouts, options, notes)
-    else:
-        records = read_records(layouts, options, notes)
+def _without_empty_edges(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Drop the cells of a matrix that are no edges: those never filled, and a diagonal of zeros."""
+    values = frame.to_numpy()
+    loops = np.equal(*(frame.columns.get_level_values(end) for end in (0, 1)))
+    empty = np.isnan(values).all(axis=0)
+    if (loops & ~empty).any() and not loops.all() and not np.nan_to_num(values[:, loops]).any():
+        notes.append("Left out the diagonal, which holds only zeros.")
+        empty |= loops
+    if not empty.any():
+        return frame
+    kept = frame.loc[:, ~empty]
+    return kept.set_axis(kept.columns.remove_unused_levels(), axis=1)
+
+
+def _read(layouts: list[Layout], options: Options, notes: list[str], bar: Any) -> ParsedRecords:
+    first, selection = layouts[0], Selection(options)
+    with damage_reported("Parquet file") if isinstance(first.table, Columnar) else nullcontext():
+        _require_room(layouts)
+        records = read_records(layouts, options, selection, notes)
+    selection.check(notes)
+    if (skipped := other_lengths(records.time, records.values, options.freq, notes)) is not None:
+        records = records.keep(~skipped)
     if not len(records.values):
         raise no_records(notes)
     bar.update()
     periods = read_periods(records.time, first.time_name(), records.where, options, notes)
-    values = _read_values(records, first, options, notes)
+    values = _read_values(records, first, _for_stored_type(options, layouts), notes)
     bar.update()
     edges, edge = number_edges(records.source, records.target, notes)
     bar.update()
-    return ParsedRecords(edges, edge, periods, records.time.codes, values, records.where)
+    categories = records.categories
+    return ParsedRecords(
+        edges, edge, periods, records.time.codes, values, records.where, categories
+    )
 
 
 def _read_values(records: Records, layout: Layout, options: Options, notes: list[str]) -> Any:

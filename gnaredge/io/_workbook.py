@@ -3,7 +3,7 @@
 import io
 import re
 import zipfile
-from typing import Any
+from typing import IO, Any
 
 from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, nearest
@@ -13,7 +13,8 @@ from gnaredge.io._cells import code_objects, object_cells, to_text
 from gnaredge.io._options import Key, Options
 from gnaredge.io._table import Body, Table, damage_reported, head_rows, require_room
 
-_EXTENT = re.compile(rb'<dimension ref="\w+:([A-Z]{1,3})(\d{1,9})"')
+# A cell that holds something. The sheet's own <dimension> is optional, and counts mere formats.
+_FILLED = re.compile(rb"""[<:]c\s[^<>]*?\br=["']([A-Z]{1,3})(\d{1,9})[^<>/]*>\s*<[^/]""")
 _BYTES_PER_CELL = 48
 
 
@@ -35,6 +36,9 @@ class Sheet(Table):
             object_cells([row[column] for column in values for row in rows]),
             lambda row: f"row {start + row + 1}",
         )
+
+    def count_rows(self) -> int:
+        return len(self._rows)
 
     def _labels(self, column: int, start: int) -> list[Any]:
         """Return a column in which a label merged over several rows stands in each."""
@@ -72,16 +76,28 @@ def _require_small_sheets(contents: bytes) -> None:
         return
     with zipfile.ZipFile(io.BytesIO(contents)) as archive:
         require_room(sum(member.file_size for member in archive.infolist()))
-        for name in archive.namelist():
+        cells = 0
+        for name in filter(re.compile(r"worksheets/[^/]+\.xml$").search, archive.namelist()):
             with archive.open(name) as member:
-                extent = _EXTENT.search(member.read(4096))
-            if extent:
-                width = sum((letter - 64) * 26**i for i, letter in enumerate(extent[1][::-1]))
-                require_memory(
-                    _BYTES_PER_CELL * width * int(extent[2]),
-                    f"A sheet that reaches cell {(extent[1] + extent[2]).decode()}",
-                    "Delete the rows and columns beyond the table, or save it as CSV.",
-                )
+                letters, height = _extent(member)
+            cells += height * sum((letter - 64) * 26**i for i, letter in enumerate(letters[::-1]))
+            require_memory(
+                _BYTES_PER_CELL * cells,
+                f"A workbook with a sheet that reaches cell {letters.decode()}{height}",
+                "Delete the rows and columns beyond the table, or save it as CSV.",
+            )
+
+
+def _extent(sheet: IO[bytes]) -> tuple[bytes, int]:
+    """Return the letters of the last column, and the last row, that hold a value."""
+    columns, height, text = {b""}, 0, b""
+    while block := sheet.read(1 << 22):
+        text = text[-1000:] + block
+        if found := _FILLED.findall(text):
+            letters, rows = zip(*found, strict=True)
+            columns.update(letters)
+            height = max(height, *map(int, set(rows)))
+    return max(columns, key=lambda name: (len(name), name)), height
 
 
 def _sheet_name(key: Key, names: list[str]) -> str:

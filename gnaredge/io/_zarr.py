@@ -20,14 +20,15 @@ from gnaredge.io._cells import Coded, code_objects, code_pandas, quoted
 from gnaredge.io._column_names import TIME_ROLES, roles_of
 from gnaredge.io._dask_panel import lazy_panel, note_rereads
 from gnaredge.io._edge_index import number_edges
-from gnaredge.io._numbers import numbers_in
+from gnaredge.io._numbers import in_single, numbers_in
 from gnaredge.io._options import Key, Options, refuse_options
 from gnaredge.io._periods import read_periods, undated_rows
 from gnaredge.io._table import damage_reported
 from gnaredge.lazy import LazyPanel, block_cells, consecutive_ranges, import_extra
 
 _MARKERS = ("zarr.json", ".zgroup", ".zarray")
-_UNUSED = ("sheet", "header", "headless", "sep", "arrow", "encoding", "decimal")
+_UNUSED: tuple[str, ...] = ("sheet", "header", "headless", "sep", "arrow", "encoding", "decimal")
+_UNUSED += ("where", "drop_nodes", "layout", "edge_list")
 _SINCE = re.compile(r"(day|hour|minute|(?:milli|micro|nano)?second)s? since (.+)")
 _CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
@@ -41,6 +42,7 @@ def is_zarr(path: Path) -> bool:
 class _ZarrBlocks:
     """Reads blocks. Period t is stored at ``rows[t]``, or −1, and edge e at ``order[e]``."""
 
+    folder: Path
     array: Any
     transposed: bool
     rows: Ints
@@ -55,10 +57,17 @@ class _ZarrBlocks:
         chosen = slice(first, first + len(stored)) if in_order else stored
         with damage_reported("Zarr store"):
             raw = self.array.oindex[:, chosen].T if self.transposed else self.array.oindex[chosen]
+        # Zarr reads a chunk that it cannot find as the fill value.
+        if not is_zarr(self.folder):
+            raise ReadError(
+                f"{str(self.folder)!r} has gone since read_flows opened it. Call read_flows again; "
+                "on a cluster, every worker must find the store at this path."
+            )
         values = _unpacked(raw if self.order is None else raw.take(self.order, axis=1), self.array)
+        single = raw.dtype == np.float32 and "scale_factor" not in self.array.attrs
         for marks, meaning in ((self.options.na_values, np.nan), (self.options.zero_values, 0.0)):
             for number in numbers_in(marks):
-                values[values == number] = meaning
+                values[values == (in_single(number) if single else number)] = meaning
         if len(stored) == len(rows):
             return values
         absent = 0.0 if self.options.absent == "zero" else np.nan
@@ -83,7 +92,7 @@ def read_zarr(
         n_periods, n_edges = array.shape[::-1] if transposed else array.shape
         index, rows = _periods(time, n_periods, options, notes)
         columns, order = _edges(ends, n_edges, notes)
-    reader = _ZarrBlocks(array, transposed, rows, order, options)
+    reader = _ZarrBlocks(path.resolve() / array.path, array, transposed, rows, order, options)
     if not lazy:
         require_memory(
             16 * len(index) * n_edges,

@@ -59,7 +59,7 @@ def find_groups(
     directed : bool, optional
         As in `GNAREdge`.
     seed : int or numpy.random.Generator, default 0
-        Source of the random starts.
+        Source of the random starts. Finding communities leaves igraph with its default generator.
 
     Returns
     -------
@@ -172,13 +172,14 @@ def _merged(
 
 @contextmanager
 def _seeded_igraph(rng: np.random.Generator) -> Iterator[None]:
-    """Seed Python's `random`, which igraph draws from, and put its state back afterwards."""
-    state = random.getstate()
-    random.seed(int(rng.integers(2**63)))
+    """Give igraph a seeded generator. It cannot tell which it had, so it gets its default back."""
+    import igraph
+
+    igraph.set_random_number_generator(random.Random(int(rng.integers(2**63))))
     try:
         yield
     finally:
-        random.setstate(state)
+        igraph.set_random_number_generator(random)
 
 
 def _kmeans_plus_plus(points: Floats, count: int, rng: np.random.Generator) -> Floats:

@@ -290,12 +290,12 @@ def test_what_is_not_a_table_is_refused(read, long, messy, tmp_path):
         (b"date,from,to,value\n", "only one row"),
         (b"<!DOCTYPE html><html>", "HTML"),
         (b'[{"date": 1}]', "JSON"),
-        (zipped(b"", ["a.csv", "b.csv"]), "2 files: a.csv, b.csv"),
+        (zipped(b"", ["a.csv", "b.csv"]), "In file 'a.csv': The table is empty"),
         (long.to_parquet()[:-20], "Parquet file cannot be read"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "workbook cannot be read"),
         (messy / "claen.csv", "Did you mean 'clean.csv'"),
         (messy / "clean.csv" / "x", "Cannot read"),
-        (tmp_path, "folder without Parquet"),
+        (tmp_path, "holds no table"),
     ]:
         with pytest.raises(ReadError, match=message):
             read(data)

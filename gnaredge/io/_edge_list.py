@@ -1,0 +1,98 @@
+"""The layout of the authors' R code: a matrix of edges × periods, and a list of its edges."""
+
+import os
+import re
+from typing import Any
+
+from gnaredge._data.pairs import read_graph
+from gnaredge._tools.advice import advise, message_of
+from gnaredge.errors import ReadError
+from gnaredge.io._cells import Coded, code_objects, kind_of, most
+from gnaredge.io._column_names import is_numbering, roles_of
+from gnaredge.io._header import Header, period_columns
+from gnaredge.io._layout import Layout
+from gnaredge.io._open import open_tables
+from gnaredge.io._options import Options
+from gnaredge.io._table import Table
+
+_NUMBERED = re.compile(r"[A-Za-z]+[._ ]?\d+|\[,\d+\]")
+
+
+def listed_layout(tables: list[Table], options: Options, notes: list[str]) -> Layout:
+    """Return the layout of a matrix whose rows are the edges of ``options.edge_list``."""
+    if len(tables) != 1:
+        raise ReadError(advise("{edge_list} goes with one matrix: name one file, or one {sheet}."))
+    table = tables[0]
+    header = _header(table, options)
+    rows = [row for row in table.head[header.start :] if any(row)]
+    if not rows:
+        raise ReadError("The matrix has no rows.")
+    values = [c for c in range(len(header.names)) if any(c < len(r) and r[c] for r in rows)]
+    values = list(range(values[0], max(values[-1] + 1, len(header.first_line))))
+    first = [row[values[0]] for row in rows]
+    is_named = any(header.names)
+    if most(lambda cell: kind_of(cell) == "text", first) or (
+        is_named and is_numbering(header.names[values[0]])
+    ):
+        values = values[1:]
+    dated = period_columns(["", *(header.names[column] for column in values)])
+    if len(dated) == len(values) and dated[1] != "0":
+        periods = list(dated.values())
+    else:
+        periods = [str(step) for step in range(1, len(values) + 1)]
+    if not values:
+        raise ReadError("The matrix has no column of numbers.")
+    try:
+        listed = _read_list(options.edge_list, notes)
+    except ReadError as error:
+        raise ReadError("In the edge list: " + message_of(error)) from error
+    return Layout(table, header, values, periods=periods, listed=listed)
+
+
+def _header(table: Table, options: Options) -> Header:
+    head = table.head
+    width = max(map(len, head), default=0)
+    row = options.header or next((n for n, cells in enumerate(head) if any(cells)), 0)
+    names = head[row] if row < len(head) else []
+    is_words = most(lambda cell: kind_of(cell) in ("text", "date"), names[1:])
+    given = table.has_names or options.header is not None
+    if options.headless or not (given or is_words or period_columns(["", *names])):
+        return Header(None, 0, [""] * width)
+    return Header(row, row + 1, names + [""] * (width - len(names)), names)
+
+
+def _read_list(source: Any, notes: list[str]) -> tuple[Coded, Coded]:
+    if not (isinstance(source, str | os.PathLike) or hasattr(source, "read")):
+        names = [str(name) for name in getattr(source, "columns", [])]
+        pairs, _ = read_graph(source.iloc[:, _ends(names)] if hasattr(source, "iloc") else source)
+        labels = code_objects(pairs.nodes.tolist())
+        return (
+            Coded(labels.codes[pairs.source], labels.labels),
+            Coded(labels.codes[pairs.target], labels.labels),
+        )
+    table = open_tables(source, Options(), notes)[0]
+    top = next((n for n, cells in enumerate(table.head) if any(cells)), None)
+    if top is None:
+        raise ReadError("It is empty.")
+    names = table.head[top]
+    ends = _ends(names)
+    cells = [names[column].lower() for column in ends]
+    later = {row[c].lower() for row in table.head[top + 1 :] for c in ends if c < len(row)}
+    # The names that R and pandas make up, unless the nodes are called so too.
+    made_up = cells in (["v1", "v2"], ["x1", "x2"]) and not any(map(_NUMBERED.fullmatch, later))
+    is_header = table.has_names or made_up or not names[0] or all(map(roles_of, cells))
+    is_header = is_header and (table.has_names or not later & set(cells) or not names[0])
+    body = table.body(None, top + is_header, ends, [])
+    first, second = (body.keys[column] for column in ends)
+    filled = first.rows_where(bool) | second.rows_where(bool)
+    return first.keep(filled), second.keep(filled)
+
+
+def _ends(names: list[str]) -> list[int]:
+    """Return the columns of the sources and of the targets."""
+    roles = list(map(roles_of, names))
+    if roles.count({"source"}) == roles.count({"target"}) == 1:
+        return [roles.index({"source"}), roles.index({"target"})]
+    if len(names) == 2 or (len(names) == 3 and is_numbering(names[0])):
+        return [len(names) - 2, len(names) - 1]
+    raise ReadError(f"It has {len(names)} columns. Name two of them source and target.")
