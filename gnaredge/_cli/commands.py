@@ -59,7 +59,7 @@ def forecast(arguments: Namespace) -> None:
     path = output.checked(arguments.output, arguments.files, output.TABLES)
     results = _results(arguments, automatic=set(_given(arguments, _MODEL)) <= {"period"})
     with _working("Forecasting"):
-        table = _long_table(results.get_forecast(arguments.steps), arguments.level)
+        table = _long_table(_prediction(results, arguments), arguments.level)
     output.write_table(table, path)
     # No summary is printed, so what it would have said of the model goes to standard error.
     if isinstance(results, gnaredge.GNAREdgeResults):
@@ -105,7 +105,8 @@ def report(arguments: Namespace) -> None:
             "Run fit on it to see them, then report on the flows with one of them."
         )
     with _working("Drawing"):
-        page = render(results, Path(arguments.file).name, arguments.steps, arguments.level, notes)
+        forecast = _prediction(results, arguments)
+        page = render(results, Path(arguments.file).name, forecast, arguments.level, notes)
     output.write_text(page, path)
 
 
@@ -183,6 +184,10 @@ def _model(flows: Any, arguments: Namespace) -> gnaredge.GNAREdge:
         "maxstage": options.pop("stages", defaults["stages"]),
     }
     return gnaredge.select_order(flows, ic=arguments.ic, **limits, **options).model
+
+
+def _prediction(results: Any, arguments: Namespace) -> Any:
+    return results.get_forecast(arguments.steps, point="mean", **_given(arguments, ["ended"]))
 
 
 def _long_table(prediction: Any, level: float) -> pd.DataFrame:

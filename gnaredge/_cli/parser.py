@@ -120,9 +120,11 @@ COMPARING = {
 _FORECASTING = {
     "steps": _flag("periods to forecast (default 1)", type=int, default=1),
     "level": _flag("coverage of the intervals (default 0.95)", type=_level, default=0.95),
+    "ended": _flag("'drop' (default) or 'forecast' the edges that have long had no value"),
 }
 _HORIZON = {"steps": _flag("score up to this many periods ahead (default 1)", type=int, default=1)}
 _ADVISABLE = READING | SELECTING | SPARSIFYING | MODELING | LOSS | COVARIANCE | COMPARING
+_ADVISABLE |= {"ended": _FORECASTING["ended"]}
 
 _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "fit": (

@@ -13,6 +13,7 @@ from gnaredge._cli.output import format_amount
 from gnaredge._data.spacing import period_text
 from gnaredge._version import __version__
 from gnaredge.errors import GNAREdgeError
+from gnaredge.forecast import Prediction
 from gnaredge.network._describe import network_summary
 from gnaredge.results import GNAREdgeResults
 from gnaredge.tables import Table
@@ -39,14 +40,18 @@ figcaption, footer { color: #555; font-size: .9rem; }
 
 
 def render(
-    results: GNAREdgeResults, name: str, steps: int, level: float, notes: Sequence[str] = ()
+    results: GNAREdgeResults,
+    name: str,
+    forecast: Prediction,
+    level: float,
+    notes: Sequence[str] = (),
 ) -> str:
     """Return the page, in ASCII, for the fit of the file `name`."""
     sections = {
         "Data": _data(results, notes),
         "Model": _model(results, level),
         "Diagnostics": _diagnostics(results),
-        "Forecasts": _forecasts(results, steps, level),
+        "Forecasts": _forecasts(results, forecast, level),
     }
     title = html.escape(f"GNAR-edge report: {name}")
     lines = [
@@ -110,8 +115,8 @@ def _diagnostics(results: GNAREdgeResults) -> list[str]:
     ]
 
 
-def _forecasts(results: GNAREdgeResults, steps: int, level: float) -> list[str]:
-    forecast, alpha = results.get_forecast(steps), 1 - level
+def _forecasts(results: GNAREdgeResults, forecast: Prediction, level: float) -> list[str]:
+    alpha = 1 - level
     total, mean = forecast.total(), forecast.predicted_mean
     lower, upper = forecast.conf_int(alpha)
     edges = results._fit.model_data.edges

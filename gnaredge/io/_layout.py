@@ -198,7 +198,7 @@ class _LayoutFinder:
         named = all(self._named(role, self._free()) or role in self.given for role in _ENDS)
         time, year = self._time(optional=bool(self.period and named))
         nodes = self._nodes(list(time))
-        values = [] if self.options.repeats == "count" else [self._value(nodes)]
+        values = [] if self.options.repeats == "count" else [self._value(list(time), nodes)]
         period = None if time else self.period
         return self._layout(values, time=time, nodes=nodes, year=year, period=period)
 
@@ -544,7 +544,7 @@ class _LayoutFinder:
         named = self.options.arrow or _PAIR_WORDS & set(words_of(self.names[column]))
         return 2 * edges > len(cells) and bool(named or any(map(has_arrow, cells)))
 
-    def _value(self, nodes: list[int]) -> int:
+    def _value(self, time: list[int], nodes: list[int]) -> int:
         if "value" in self.given:
             return self.given["value"]
         free, sample = [c for c in self._free() if c not in self.where], self.sample
@@ -559,13 +559,20 @@ class _LayoutFinder:
         found = [c for c in found if not sample.mostly(c, "text")] or found
         codes = [c for c in rest if sample.is_identifier(c, leads=c < min(nodes))]
         amounts = [c for c in found if c not in codes]
+        is_log = sample.are_events(time) and sample.distinct(*nodes) > 1 and len(found) > 1
+        if is_log and amounts and not any("value" in self._roles(c) for c in amounts):
+            raise LayoutError(
+                advise("The rows look like events. Count them with {repeats}, ", repeats="count")
+                + advise("or name a column of values with {value}: ")
+                + f"{self.header.listed(amounts)}.",
+                AMBIGUOUS,
+            )
         if len(amounts) > 1:
             raise self._choose("value", "values", amounts)
         if len(found) > 1 and amounts and "value" not in self._roles(amounts[0]):
             raise LayoutError(
                 f"Column {self.header.label(amounts[0])} could hold the values. "
-                + advise("If it does, give {value}. ", value=self.header.key(amounts[0]))
-                + advise("Rows that are events are counted by {repeats}.", repeats="count"),
+                + advise("If it does, give {value}.", value=self.header.key(amounts[0])),
                 AMBIGUOUS,
             )
         if not amounts and (len(rest) != 1 or codes or sample.mostly(rest[0], "text", "date")):

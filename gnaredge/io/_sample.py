@@ -10,7 +10,8 @@ from gnaredge.io._header import Header, LayoutError
 from gnaredge.io._table import Table
 
 _ENOUGH_ROWS = 10
-_UNIX_TIME = re.compile(r"[1-9]\d{8,9}(?:\d{3}){0,3}(?:\.\d+)?")
+# A year, a month or a day in digits, or a Unix time.
+_STAMPED = re.compile(r"(?:19|20)\d\d(?:[01]\d(?:[0-3]\d)?)?|[1-9]\d{8,9}(?:\d{3}){0,3}(?:\.\d+)?")
 _STAMP = re.compile(r"stamp|unix|epoch|created|updated|\b(?:ts|at)$")
 _NO_NODE = {"lat", "latitude", "lng", "lon", "long", "longitude"}
 _PLACES = {"id", "code", "node", "zone", "station", "stop", "sic", "iso"}
@@ -52,8 +53,9 @@ class Sample:
         if is_code(name) or (roles & {"source", "target"} and _PLACES & set(words_of(name))):
             return True
         if roles & TIME_ROLES or _STAMP.search(" ".join(words_of(name))):
-            is_year = "year" in roles and most(re.compile(r"(?:19|20)\d\d").fullmatch, cells)
-            return is_year or most(_UNIX_TIME.fullmatch, cells)
+            # A month that never varies is a code, such as 52 for the whole year.
+            is_part = not roles & {"date", "value"} and self.distinct(column) == 1 < len(cells)
+            return is_part or most(_STAMPED.fullmatch, cells)
         if "value" in roles or len(cells) < _ENOUGH_ROWS or not all(map(str.isdecimal, cells)):
             return False
         numbers = [int(cell[:18]) for cell in cells]
@@ -76,15 +78,18 @@ class Sample:
             return False
         if 2 * count > n_rows and most(re.compile(r"[.,]\d*[1-9]").search, cells):
             return True
-        if any(":" in cell for c in time for cell in self.cells(c)[:3]) and (
-            2 * self.distinct(*time) > n_rows
-        ):
+        if self.are_events(time):
             return False  # Any two columns tell events apart.
         coarser = [c for c in others[:20] if self.distinct(c) < count and self.cells(c)]
         return any(
             self.distinct(*time, *pair) >= 0.98 * n_rows and self.could_be_nodes(*pair)
             for pair in itertools.combinations(coarser, 2)
         )
+
+    def are_events(self, time: list[int]) -> bool:
+        """Tell whether most rows have a time of day of their own."""
+        clocked = any(":" in cell for column in time for cell in self.cells(column)[:3])
+        return clocked and 2 * self.distinct(*time) > len(self.rows)
 
     def could_be_nodes(self, one: int, other: int) -> bool:
         """Tell whether two columns are named alike, as Town1 and Town2, or share their labels."""
