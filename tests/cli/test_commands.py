@@ -72,7 +72,7 @@ def test_fit_writes_latex(run, expected, tmp_path):
 def test_forecast_writes_a_long_table_with_intervals(run, expected, tmp_path, extension):
     path = tmp_path / f"out.{extension}"
     assert run("forecast", CLEAN, *MODEL, "--steps", 3, "--level", 0.8, "--output", path)[0] == 0
-    prediction = expected.get_forecast(3)
+    prediction = expected.get_forecast(3, point="mean")
     frames = prediction.predicted_mean, *prediction.conf_int(0.2)
     for column, frame in zip(["forecast", "lower", "upper"], frames, strict=True):
         written = gnaredge.read_flows(path, value=column)
@@ -118,7 +118,7 @@ def test_edges_are_chosen_before_the_fit(run):
     table = pd.read_csv(io.StringIO(run("forecast", CLEAN, *MODEL, "--edges", 9)[1]))
     kept = gnaredge.sparsify(gnaredge.read_flows(CLEAN), edges=9, transform=MODEL[-1].split(","))
     res = gnaredge.GNAREdge(kept, None, 2, [1, 0], transform=MODEL[-1].split(",")).fit()
-    assert_allclose(table["forecast"], res.forecast().iloc[0])
+    assert_allclose(table["forecast"], res.forecast(point="mean").iloc[0])
 
 
 def test_compare_writes_the_table(run, tmp_path):
