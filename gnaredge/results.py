@@ -26,6 +26,7 @@ from gnaredge.diagnostics import (
     _series_tests,
     _worst_fits,
 )
+from gnaredge.diagnostics._caveats import data_notes
 from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_if_known
 from gnaredge.diagnostics._residuals import residual_series_of
 from gnaredge.diagnostics._summary import diagnostic_summary
@@ -75,12 +76,15 @@ class GNAREdgeResults(LikelihoodModelResults):
 
     # Estimates
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, *, yname: str | None = None, xname: Sequence[str] | None = None
+    ) -> Summary:
         """Return the summary, with 1 − `alpha` intervals.
 
         It prints as text, shows as HTML in a notebook, and has `as_latex` and `as_csv`.
+        `yname` names the response, and `xname` lists a name for each parameter.
         """
-        return summarize(self._fit, alpha)
+        return summarize(self._fit, alpha, yname=yname, xname=xname)
 
     @property
     def params(self) -> pd.Series:
@@ -185,8 +189,13 @@ class GNAREdgeResults(LikelihoodModelResults):
         return self._fit.rsquared_adj
 
     @property
+    def rsquared_within(self) -> float:
+        """R² of what the edge and time effects leave, or NaN without effects."""
+        return self._fit.rsquared_within
+
+    @property
     def resid(self) -> pd.DataFrame:
-        """The residuals on the transformed scale, NaN where an observation was dropped."""
+        """The residuals on the transformed scale, net of any effects, and NaN where dropped."""
         return self._fit.frame(self._fit.residuals.copy())
 
     @property
@@ -1009,6 +1018,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         """Free the sample and the residuals. The estimates and forecasts stay available."""
         _iterated.keep_for_forecasts(self._fit)
         dependence_if_known(self._fit)
+        data_notes(self._fit)
         self._fit = self._fit.without_data()
         self.model = self.model._of(self._fit.model_data)
 
