@@ -44,10 +44,11 @@ class ErrorDistribution:
         count = len(self.errors)
         if not count:
             return prior
-        ranks = np.arange(1, count + 1) / (count + 1)
+        rank = min(max(probability * (count + 1), 1), count)
         # Past the most extreme error, the tail goes on as the t does.
-        beyond = prior - stats.t.ppf(np.clip(probability, ranks[0], ranks[-1]), self.df)
-        seen = np.interp(probability, ranks, self.errors) + beyond
+        beyond = prior - stats.t.ppf(rank / (count + 1), self.df) if rank in (1, count) else 0.0
+        around = self.errors[int(rank) - 1 : int(rank) + 1]
+        seen = around[0] + rank % 1 * (around[-1] - around[0]) + beyond
         return float((count * seen + _PRIOR_ERRORS * prior) / (count + _PRIOR_ERRORS))
 
 
@@ -251,11 +252,14 @@ def choose_discount(residuals: Floats, observed: Bools) -> float:
     sizes = np.abs(residuals[sample]) * seen
     typical = sizes.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
     sizes /= np.where(typical > 0, typical, 1.0)
-    later = sizes.shape[1] // 2
+    later, complete = sizes.shape[1] // 2, seen.all()
 
     def loss(discount: float) -> float:
-        misses = (sizes[:, later:] - _past_means(sizes, seen, discount))[seen[:, later:]]
-        return float(np.nansum(misses**2))
+        misses = _past_means(sizes, seen, discount)
+        misses -= sizes[:, later:]
+        if not complete:
+            misses[~seen[:, later:] | np.isnan(misses)] = 0.0
+        return float(np.vdot(misses, misses)) if later else 0.0
 
     return min((float(0.5 ** (1 / life)) for life in _HALF_LIVES), key=loss)
 
@@ -274,9 +278,11 @@ def _standardized(responses: Floats, observed: Bools, discount: float) -> Iterab
         errors[:, step:] += values[:, later : later + origins]
         complete[:, step:] &= observed[:, later : later + origins]
         scale2 += (_NORMAL_RATIO * _past_means(np.abs(values), observed, discount)) ** 2
-        usable = complete[:, step:] & (scale2[:, :origins] > 0)
-        ratios = errors[:, step:][usable] / np.sqrt(scale2[:, :origins][usable])
-        yield np.sort(ratios[np.isfinite(ratios)])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = errors[:, step:] / np.sqrt(scale2[:, :origins])
+        ratios = ratios[complete[:, step:] & np.isfinite(ratios)]
+        ratios.sort()
+        yield ratios
 
 
 def _past_means(values: Floats, observed: Bools, discount: float) -> Floats:
@@ -284,6 +290,9 @@ def _past_means(values: Floats, observed: Bools, discount: float) -> Floats:
     periods = np.arange(values.shape[1])
     age = periods[len(periods) // 2 :] - periods[:, None]
     weights = np.where(age > 0, discount ** np.abs(age), 0.0)
+    if observed.all():
+        weight = weights.sum(axis=0)
+        return np.asarray(values @ (weights / np.where(weight > 0, weight, np.nan)))
     weight = observed.astype(np.float64) @ weights
     means: Floats = (values * observed) @ weights / np.where(weight > 0, weight, np.nan)
     return means

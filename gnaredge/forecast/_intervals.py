@@ -16,7 +16,7 @@ from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import InferenceWarning
 from gnaredge.forecast._ended import Rules
 from gnaredge.forecast._error_variance import ErrorVariance, IndependentShocks, Response, Shocks
-from gnaredge.forecast._recent import Extremes, Zeros, zero_classes
+from gnaredge.forecast._recent import Extremes, Zeros, zero_classes, zero_shares
 from gnaredge.forecast._responses import ImpulseResponse
 from gnaredge.forecast.prediction import Errors
 
@@ -114,7 +114,8 @@ class Intervals:
             paths[:, column, chosen] = matrix @ self._counted(values)
         paths.sort()
         ceiling = matrix @ self._counted(self._ruled(self._limits[1].copy()))
-        return _SampledErrors(mean, paths, self.shocks.df, self.rules.floor, ceiling)
+        zero = np.zeros(len(mean)) if self.zeros is None else zero_shares(self.zeros, matrix)
+        return _SampledErrors(mean, paths, self.shocks.df, self.rules.floor, ceiling, zero)
 
     def _linear_totals(self, matrix: Sparse, mean: Floats) -> Errors:
         matrix = matrix @ _diagonal(self.rules.modelled.astype(np.float64))
@@ -241,6 +242,7 @@ class _SampledErrors:
     df: float
     floor: float
     ceiling: Floats
+    zero_share: Floats
 
     def se(self) -> Floats:
         return np.asarray(self.paths.std(axis=2))
@@ -256,6 +258,8 @@ class _SampledErrors:
         bound = median + stretch * (quantile - median)
         if self.floor == 0 and probability < 0.5:  # In proportion, so that it stays above zero.
             bound = median * np.clip(quantile / np.where(median > 0, median, 1.0), 0, 1) ** stretch
+            # A path is seldom exactly zero, as a series of counts often is.
+            bound[self.zero_share > probability] *= 0.0
         return np.asarray(np.maximum(np.minimum(bound, self.ceiling), self.floor))
 
     def _quantile(self, probability: float) -> Floats:

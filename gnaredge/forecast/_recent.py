@@ -53,15 +53,18 @@ class Zeros:
 
 def zero_classes(zeros: Zeros | None, matrix: Sparse = None) -> Ints:
     """Class the edges, or their sums by the rows of `matrix`, by how often they are zero."""
-    if zeros is None:
-        return ONE_CLASS
+    return ONE_CLASS if zeros is None else np.searchsorted(_ZERO_SHARES, zero_shares(zeros, matrix))
+
+
+def zero_shares(zeros: Zeros, matrix: Sparse = None) -> Floats:
+    """Return the share of its waking periods in which each edge, or sum of edges, was zero."""
     zero, flowing = zeros.zero & ~zeros.asleep, zeros.flowing
     if matrix is not None:
         flowing = matrix @ flowing > 0
         zero = (matrix @ zero > 0) & ~flowing
     count = zero.sum(axis=1)
     shares: Floats = count / np.maximum(count + flowing.sum(axis=1), 1)
-    return np.searchsorted(_ZERO_SHARES, shares)
+    return shares
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
 from gnaredge._operators.sums import Sparse
 from gnaredge._plots.selection import edge_positions, edge_title
@@ -330,6 +331,10 @@ def average(members: Sequence[Prediction], weights: Sequence[float] | None = Non
 
 def _summing_matrix(edges: Edges, by: object) -> tuple[Sparse, pd.Index]:
     """Return the 0/1 matrix (totals × edges) and its rows' labels, less any empty rows."""
+    if isinstance(edges, JointRows):  # The nodes' own series are in no total.
+        matrix, columns = _summing_matrix(edges.edges, by)
+        matrix.resize(len(columns), len(edges))
+        return matrix, columns
     kind, network = one_of("by", by, ("network", "outflow", "inflow", "node")), edges.network
     members = np.arange(len(edges))
     if kind == "network":
