@@ -36,9 +36,11 @@ def append(fit: FitState, new_rows: Any, refit: bool, exog: Any) -> FitState:
         model_data = _with_fixed_covariates(model_data, old)
     if refit:
         return fit_model(model_data, fit.spec)
-    if _learns(old):
-        model_data = _relearnt(model_data, barely_seen(wider.sample.panel.values))
     earlier = fit.earlier and _earlier_on(fit.earlier, len(model_data.edges))
+    if any(isinstance(step, LearntStep) for step in old.transform.steps):
+        seen = wider.sample.panel.values
+        seen = seen if earlier is None else np.hstack([earlier.levels, seen])
+        model_data = _relearnt(model_data, barely_seen(seen))
     return _reused(fit, model_data, earlier)
 
 
@@ -128,10 +130,6 @@ def _with_fixed_covariates(model_data: ModelData, old: ModelData) -> ModelData:
 def _earlier_on(earlier: EarlierErrors, n_edges: int) -> EarlierErrors:
     innovations, levels = (with_rows(x, n_edges) for x in (earlier.innovations, earlier.levels))
     return replace(earlier, innovations=innovations, levels=levels)
-
-
-def _learns(model_data: ModelData) -> bool:
-    return any(isinstance(step, LearntStep) for step in model_data.transform.steps)
 
 
 def _relearnt(model_data: ModelData, chosen: Bools) -> ModelData:

@@ -3,7 +3,9 @@
 Every model is fitted again at each origin, on the periods before it only.
 """
 
+import warnings
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,11 +15,25 @@ from statsmodels.tsa.arima_process import arma2ma
 
 from benchmarks import panels
 from benchmarks.runner import skipping
+from benchmarks.side_by_side import side_by_side
+from benchmarks.synthetic import panel
 from benchmarks.tables import Table
 from gnaredge import GNAREdge, GNAREdgeProcess, graphs
 
 ALPHAS, HORIZONS, SAMPLE = (0.2, 0.05), (1, 3), 200
 STEPS = max(HORIZONS)
+# For each real panel: its lags, whether it is differenced, and the horizon, number and spacing of
+# the origins.
+PLANS = {
+    "payments": (3, True, 3, 6, 1),
+    "australia": (3, True, 6, 6, 3),
+    "india_air": (3, True, 6, 6, 3),
+    "flights": (7, False, 7, 6, 7),
+    "bikeshare": (7, False, 7, 6, 7),
+    "grid": ([1, 2, 24], True, 12, 6, 10),
+    "trade": (1, True, 2, 4, 1),
+    "bea": (1, True, 2, 4, 1),
+}
 
 
 def autoreg_bounds(train, lags, differenced):
@@ -49,11 +65,11 @@ def contenders(flows, origin, options, rivals):
     """Yield the name, the bounds, the series and the sample to score of each set of intervals."""
     train = flows.iloc[:origin]
     results = GNAREdge(train, **options).fit()
-    forecast = results.get_forecast(STEPS)
+    forecast = results.get_forecast(STEPS, point="mean", ended="forecast")
     sample = np.random.default_rng(0).permutation(flows.shape[1])[:SAMPLE]
     yield "edges", bounds_of(forecast), flows, sample
     if rivals:
-        gaussian = results.get_forecast(STEPS, method="gaussian")
+        gaussian = results.get_forecast(STEPS, method="gaussian", ended="forecast")
         yield "edges, gaussian", bounds_of(gaussian), flows, sample
         chosen = flows.iloc[:, sample]
         for lags in rivals:
@@ -144,6 +160,58 @@ def variants(run):
     yield tabulate("Coverage of other models", table)
 
 
+def covered(flows, origin, horizon, **options):
+    """Return whether each value was covered, for edges and outflows that are not idle."""
+    train, actual = flows.iloc[:origin], flows.iloc[origin : origin + horizon]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "These edges")
+        forecast = GNAREdge(train, **options).fit().get_forecast(horizon, point="mean")
+        active = (train.iloc[-12:].abs() > 0).sum() >= 3
+        sums = actual.loc[:, forecast.predicted_mean.notna().any()].T.groupby(level=0)
+        found = []
+        for prediction, values, chosen in (
+            (forecast, actual, active),
+            (forecast.total("outflow"), sums.sum(min_count=1).T, active.groupby(level=0).any()),
+        ):
+            labels = chosen.index[chosen]
+            values = values[labels].to_numpy()
+            for alpha in ALPHAS:
+                lower, upper = (bound[labels].to_numpy() for bound in prediction.conf_int(alpha))
+                found.append(((lower <= values) & (values <= upper))[~np.isnan(values)])
+    return found
+
+
+def real(run):
+    """A plain fit of each real panel, scaled and after a log."""
+    rows = []
+    for name, flows in panels.available(PLANS, run.quick).items():
+        lags, differenced, horizon, count, spacing = PLANS[name]
+        origins = len(flows) - horizon - spacing * np.arange(run.size(count, 1))
+        step = "diff" if differenced else "center"
+        for transform in (
+            (step, "scale"),
+            ("asinh" if (flows < 0).any(axis=None) else "log1p", step),
+        ):
+            hits = [covered(flows, end, horizon, lags=lags, transform=transform) for end in origins]
+            shares = (100 * np.concatenate(part).mean() for part in zip(*hits, strict=True))
+            rows.append([name, ", ".join(transform), *(f"{share:.1f}" for share in shares)])
+    header = ["data", "transform", "edges, 80%", "edges, 95%", "outflow, 80%", "outflow, 95%"]
+    note = "Idle series, with under three non-zero values in their last 12 periods, are left out."
+    yield Table("Coverage on the real panels", header, rows, note)
+
+
+def _fit_with_intervals(edges):
+    flows = panel(edges, nodes=max(edges // 80, 86))
+    return lambda: GNAREdge(flows, None, 4).fit().get_forecast(3).conf_int()
+
+
+def speed(run):
+    """From the frame to intervals three steps ahead, beside an earlier commit."""
+    sizes = run.size([6_858, 100_000], [500])
+    tasks = {f"{edges:,} × 90": partial(_fit_with_intervals, edges) for edges in sizes}
+    yield side_by_side("Fit and intervals", tasks, run)
+
+
 def tabulate(title, table):
     rows = []
     for key, row in table.iterrows():
@@ -152,4 +220,4 @@ def tabulate(title, table):
     return Table(title, [*table.index.names, *table.columns], rows)
 
 
-PARTS = [headline, variants]
+PARTS = [headline, variants, real, speed]

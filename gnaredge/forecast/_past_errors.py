@@ -61,9 +61,11 @@ def earlier_errors(fit: FitState, other: ModelData) -> EarlierErrors | None:
         levels = _levels(fit)
     except AbsentError:  # remove_data() dropped them.
         levels = np.full(errors.shape, np.nan)
-    # A period that both samples have counts once.
     shared = fit.model_data.response_index[-shocks.count :].isin(other.response_index)
+    # A period that both samples have counts once, and so will those that may yet be appended.
     kept = ~np.pad(shared, (shocks.count - len(shared), 0))
+    if 2 * kept.argmin() >= shocks.count:
+        kept[kept.argmin() :] = False
     return EarlierErrors(errors[:, kept], levels[:, kept], factor, innovation_variance(fit))
 
 

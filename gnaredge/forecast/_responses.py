@@ -47,7 +47,10 @@ class ImpulseResponse:
         """Yield the changes that follow each of the shocks, were it the only one."""
         baseline = self._baseline(steps)
         for chosen in self._batches(shocks.count, steps):
-            impulses = chain([shocks.columns(chosen)], repeat(None, steps - 1))
+            first = shocks.columns(chosen)
+            # Without a lag, nothing else carries the number of paths past the first period.
+            later = None if self.dynamics.order else np.zeros(first.shape)
+            impulses = chain([first], repeat(later, steps - 1))
             for step, values in enumerate(self._changes(impulses, baseline)):
                 yield step, chosen, values
 

@@ -102,7 +102,7 @@ class Prediction:
         chosen, periods = self._chosen(None, _SHOWN_SERIES), self._index[:_SHOWN_PERIODS]
         parts = self._errors.mean, self._errors.se(), *map(self._errors.bound, (0.025, 0.975))
         rows = [
-            [self._title(series), period_text(period), *(number(x[series, t]) for x in parts)]
+            [self._title(series), period_text(period), *(_cell(x[series, t]) for x in parts)]
             for series in chosen
             for t, period in enumerate(periods)
         ]
@@ -250,6 +250,11 @@ class Prediction:
         if self._kind == "network":
             return "Whole network"
         return f"{self._columns[position]}: {'all edges' if self._kind == 'node' else self._kind}"
+
+
+def _cell(value: float) -> str:
+    """Write large flows in full, where a table of coefficients would turn to exponents."""
+    return f"{value:,.{2 * (abs(value) < 1e4)}f}" if 1 <= abs(value) < 1e15 else number(value)
 
 
 def _past_totals(matrix: Sparse, values: Floats) -> Floats:

@@ -1,0 +1,43 @@
+"""Notice when one edge, or one outlier, decides the coefficients that all edges share."""
+
+import numpy as np
+
+from gnaredge._data.transforms import moments
+from gnaredge._design.model_data import ModelData
+from gnaredge._design.specification import Specification
+from gnaredge._operators.sums import CACHE_CELLS, slices
+from gnaredge._tools.checks import warn
+from gnaredge.errors import EstimationWarning
+
+_MOST_SHARE, _FEWEST_EDGES = 0.9, 20
+_LEAST_LEAD = 100  # Its lead over the second edge, beside that edge's lead over the median one.
+
+
+def warn_if_dominated(model_data: ModelData, spec: Specification) -> None:
+    """Name an edge that has nearly all the weight in least squares. "scale" rules that out."""
+    sample = model_data.in_memory
+    plain = spec.method == "ols" and spec.loss == "squared" and spec.alpha == "global"
+    if sample is None or not plain or "scale" in spec.transform:
+        return
+    values = sample.values
+    if len(values) < _FEWEST_EDGES:
+        return
+    if spec.edge_effects:
+        squares = moments(values, sample.panel.has_missing).squares
+    elif sample.panel.has_missing:
+        blocks = (values[rows] for rows in slices(len(values), CACHE_CELLS // values.shape[1]))
+        squares = np.concatenate([np.fmax(block * block, 0).sum(axis=1) for block in blocks])
+    else:
+        squares = np.einsum("et,et->e", values, values)
+    edge = int(squares.argmax())
+    if not squares[edge] > _MOST_SHARE * squares.sum():
+        return
+    # The largest of sizes that are spread over many orders of magnitude is no anomaly.
+    others = np.delete(squares, edge)
+    if squares[edge] * np.median(others) >= _LEAST_LEAD * others.max() ** 2:
+        warn(
+            f"{model_data.edges.name(edge)} has {squares[edge] / squares.sum():.0%} of the sum of "
+            "squares, so the coefficients describe that edge alone. Check it for an outlier, or "
+            "end the transform with 'scale', which gives every edge the same weight.",
+            EstimationWarning,
+        )
