@@ -38,13 +38,13 @@ class Batch(Dynamics):
 class CoefficientDraws:
     """The multivariate t distribution of a fit's α and β; normal if `df` is infinite.
 
-    `common_shocks` tells whether the covariance allows for shocks that all edges share.
+    `shared_shocks` tells whether the covariance allows for shocks that all edges share.
     """
 
     dynamics: Dynamics
     covariance: Covariance
     df: float
-    common_shocks: bool
+    shared_shocks: bool
 
     def batches(self, count: int, size: int) -> Iterator[Batch]:
         """Yield `count` draws, a power of two, `size` at a time. They are the same on every call.

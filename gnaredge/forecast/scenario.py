@@ -226,7 +226,7 @@ class Scenario:
             f"Effects are {units}, summed over the periods {first} to {last}. A node's figures "
             "cover the edges that leave or enter it.",
             "Intervals show the uncertainty of alpha and beta under the fit's covariance."
-            + (_TOO_NARROW if experiment.draws and not experiment.draws.common_shocks else ""),
+            + (_TOO_NARROW if experiment.draws and not experiment.draws.shared_shocks else ""),
             NOT_CAUSAL,
         ]
         tables = [
