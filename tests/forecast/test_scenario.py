@@ -66,6 +66,19 @@ def test_a_scenario_equals_the_forecast_after_its_first_period_is_observed(name)
     assert np.abs(effect.loc[:, ~FROM_N0].iloc[1]).max() > 1e-4
 
 
+@pytest.mark.parametrize("method", ["ols", "iv"])
+@pytest.mark.parametrize("time_effects", [False, True, "source"])
+def test_effects_and_instruments_leave_a_scenario_to_alpha_and_beta(time_effects, method):
+    model = GNAREdge(GAPPY, transform="log", edge_effects=True, time_effects=time_effects)
+    res = model.fit(method=method)
+    matrices = dense.lag_matrices(PAIRS, [1], [1], res.params)
+    path = by_hand(matrices, [np.zeros(14)], FROM_N0, [np.log(0.9)] * 2, 4)
+    scenario = res.scenario(4, change=-0.1, source="n0", hold=2)
+    np.testing.assert_allclose(scenario.effect, res.forecast(4) * np.expm1(path), atol=1e-10)
+    lower, upper = scenario.spillover().total().conf_int()
+    assert (lower[1:] < upper[1:]).all(axis=None)
+
+
 def test_covariates_move_the_baseline_and_the_effect_with_it():
     x = pd.DataFrame({"x": np.sin(np.arange(63.0))}, pd.date_range("2020", periods=63, freq="MS"))
     res = GNAREdge(FLOWS, exog=x[:60], transform=("log", "center")).fit()
