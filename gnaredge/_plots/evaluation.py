@@ -93,30 +93,50 @@ def plot_order(
     excess = values - np.nanmin(values)
     if relative:
         excess *= 100 / (np.nanmin(values) or 1.0)
-    n_rows, n_columns = values.shape
-    size = min(3.2 + 0.7 * n_columns, 9.0), min(1.8 + 0.3 * n_rows, 8.0)
-    figure, panel = axes(ax, size)
     # The first lags gain far more than the last, which a linear scale would all paint alike.
     norm = colors.PowerNorm(0.5, 0.0, np.nanmax(excess) or 1.0)
-    image = panel.imshow(excess, cmap="Blues_r", norm=norm, aspect="auto")
-    unit = ", %" if relative else ""
-    panel.figure.colorbar(image, ax=panel, label=f"{label} above the lowest cell{unit}")
+    label = f"{label} above the lowest cell{', %' * relative}"
+    cells = pd.DataFrame(excess, table.index)
+    figure, panel = _heat_map(cells, norm, ".2f" if relative else ",.0f", label, title, ax)
+    row, column = divmod(int(np.nanargmin(values)), values.shape[1])
+    _outline(panel, row, column, 1)
+    panel.set(xlabel="Deepest stage, at every lag", ylabel="Lags")
+    return figure
+
+
+def plot_pvalues(
+    table: pd.DataFrame, order: tuple[int, ...], title: str, ax: Axes | None
+) -> Figure:
+    """Colour each term by its p-value, and outline those of the chosen order."""
+    norm = colors.PowerNorm(0.3, 0.0, 1.0)
+    figure, panel = _heat_map(table, norm, ".3f", "p-value when last tested", title, ax)
+    for row, depth in enumerate(order):
+        _outline(panel, row, 0, depth + 1)
+    panel.set(xlabel="Stage (0 is the edge's own past)", ylabel="Lag")
+    return figure
+
+
+def _outline(panel: Axes, row: int, column: int, width: int) -> None:
+    box = patches.Rectangle((column - 0.5, row - 0.5), width, 1, fill=False, color=VERMILION, lw=2)
+    panel.add_patch(box).set(clip_on=False, zorder=3)
+
+
+def _heat_map(
+    table: pd.DataFrame, norm: colors.Normalize, form: str, label: str, title: str, ax: Axes | None
+) -> tuple[Figure, Axes]:
+    n_rows, n_columns = table.shape
+    figure, panel = axes(ax, (min(3.2 + 0.7 * n_columns, 9.0), min(1.8 + 0.3 * n_rows, 8.0)))
+    image = panel.imshow(table.to_numpy(), cmap="Blues_r", norm=norm, aspect="auto")
+    panel.figure.colorbar(image, ax=panel, label=label)
     if n_rows <= _MOST_LABELS[0] and n_columns <= _MOST_LABELS[1]:
-        for (row, column), value in np.ndenumerate(excess):
+        for (row, column), value in np.ndenumerate(table.to_numpy()):
             if np.isnan(value):
                 shown, color = "n/a", GRAY
             else:
-                shown = f"{value:.2f}" if relative else f"{value:,.0f}"
-                color = "white" if norm(value) < 0.45 else INK
+                shown, color = format(value, form), "white" if norm(value) < 0.45 else INK
             panel.text(column, row, shown, ha="center", va="center", color=color, size="small")
-    best_row, best_column = divmod(int(np.nanargmin(values)), n_columns)
-    corner = best_column - 0.5, best_row - 0.5
-    panel.add_patch(
-        patches.Rectangle(corner, 1, 1, fill=False, color=VERMILION, lw=2, clip_on=False, zorder=3)
-    )
     panel.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     rows = np.arange(0, n_rows, -(-n_rows // _MOST_LABELS[0]))
     panel.set_yticks(rows, table.index[rows])
-    panel.set(xlabel="Deepest stage, at every lag", ylabel="Lags")
     panel.set_title(title, size="medium", wrap=True)
-    return figure
+    return figure, panel

@@ -6,7 +6,6 @@ Nothing here reads the data. An order is a tuple with the deepest stage at each 
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -82,11 +81,11 @@ class Search:
             )
 
     def best(self, ic: str) -> Order:
-        return min(self.scores, key=partial(self.rank, ic))
+        return self.ranked(ic)[0]
 
-    def rank(self, ic: str, order: Order) -> tuple[float, int]:
+    def ranked(self, ic: str) -> list[Order]:
         """Sort by the criterion, and among equals put the smallest order first."""
-        return self.scores[order][ic], len(order) + sum(order)
+        return sorted(self.scores, key=lambda o: (self.scores[o][ic], len(o) + sum(o)))
 
     def _score(self, orders: Iterable[Order]) -> None:
         new = [
@@ -141,6 +140,12 @@ class Search:
 def stage_of(term: Term) -> int:
     """Return a neighbour term's stage, and 0 for any other term."""
     return term.series.stage if isinstance(term.series, Neighborhood) else 0
+
+
+def terms_of(terms: Sequence[Term], order: Order) -> list[Term]:
+    """Return the terms that an order keeps, which include every covariate."""
+    depths = [0, *order]
+    return [term for term in terms if term.lag <= len(order) and stage_of(term) <= depths[term.lag]]
 
 
 def _take(factor: Floats, columns: Ints) -> Floats:

@@ -15,9 +15,11 @@ from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.cross_products import period_products
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, flag, one_of
 from gnaredge.errors import DataError, EstimationError, SpecificationError, UnsupportedError
-from gnaredge.evaluation._order_search import Fold, Search, stage_of
+from gnaredge.evaluation._elimination import Elimination
+from gnaredge.evaluation._order_search import Fold, Order, Search, terms_of
 from gnaredge.evaluation._subset_regression import GramMatrices, largest_model_data
 from gnaredge.evaluation._training import check_arguments, count_origins
 from gnaredge.lazy import is_lazy
@@ -26,8 +28,9 @@ from gnaredge.tables import Summary, Table, number, side_by_side
 
 __all__ = ["OrderSelection", "select_order"]
 
-CRITERIA = ("aic", "bic", "hqic", "forecast")
+CRITERIA = ("aic", "bic", "hqic", "forecast", "wald")
 _POOLED = "Orders are compared with pooled coefficients. Add it to the model of the chosen order."
+_WALD = advise("Use {ic}, which allows for it.", ic="wald")
 PER_EDGE = {"alpha": "global", "edge_effects": False}  # Each option, and its pooled value.
 
 
@@ -36,7 +39,7 @@ def select_order(
     graph: Any = None,
     maxlag: int = 4,
     maxstage: int = 2,
-    ic: Literal["aic", "bic", "hqic", "forecast"] = "bic",
+    ic: Literal["aic", "bic", "hqic", "forecast", "wald"] = "bic",
     *,
     transform: str | Sequence[str] | None = None,
     per_lag: bool = True,
@@ -45,8 +48,9 @@ def select_order(
 ) -> "OrderSelection":
     """Choose the number of lags, and the deepest stage at each.
 
-    Every candidate is fitted to the same observations, those that the largest can use. Without
-    missing values, its criteria are those of a `GNAREdge` with ``hold_back=maxlag``.
+    Use ``ic="wald"`` to find the true order of a short panel. For the other criteria, every
+    candidate is fitted to the observations that the largest can use. Without missing values, its
+    criteria are those of a `GNAREdge` with ``hold_back=maxlag``.
 
     Parameters
     ----------
@@ -54,7 +58,10 @@ def select_order(
         As in `GNAREdge`.
     maxlag, maxstage : int
         Lags from 1 and stages from 0 up to these are tried.
-    ic : {"bic", "aic", "hqic", "forecast"}
+    ic : {"bic", "aic", "hqic", "forecast", "wald"}
+        "wald" starts from the largest order and drops the least significant last lag or deepest
+        stage, until each is significant. Its tests use instruments, period effects and the
+        jackknife, so that neither centring nor shared shocks mislead it.
         "forecast" is the RMSE, on the transformed scale, of one-step forecasts of the last periods.
         The coefficients, the transform and any learnt weights come from earlier periods only.
     per_lag : bool
@@ -81,8 +88,13 @@ def select_order(
     [0.2, 0.4, 0.3]
     """
     refused = {name: _POOLED for name, v in PER_EDGE.items() if model_arguments.get(name, v) != v}
+    if one_of("ic", ic, CRITERIA) == "wald":
+        refused.pop("edge_effects", None)
+    elif "edge_effects" in refused:
+        refused["edge_effects"] += " " + _WALD
     check_arguments(select_order, model_arguments, refused)
-    one_of("ic", ic, CRITERIA)
+    if model_arguments.get("time_effects") and ic != "wald":
+        raise UnsupportedError(f"ic={ic!r} does not take time_effects. " + _WALD)
     per_lag = flag("per_lag", per_lag)
     if origins is not None and ic != "forecast":
         raise SpecificationError(f"origins applies to ic='forecast' only; got ic={ic!r}.")
@@ -93,6 +105,9 @@ def select_order(
         )
     arguments = {"transform": transform, **model_arguments}
     model_data = largest_model_data(df, graph, maxlag, maxstage, arguments)
+    limits = int(maxstage), model_arguments.get("hold_back")
+    if ic == "wald":
+        return OrderSelection(model_data, Elimination(model_data).run(per_lag), ic, *limits)
     first = _first_scored(model_data, origins) if ic == "forecast" else None
     grams = GramMatrices.of(model_data.products, first)
     folds = [] if first is None else list(_folds(model_data, grams, first))
@@ -109,7 +124,7 @@ def select_order(
             f"No order can be fitted, not even one lag: {search.unavailable[(0,)]}. "
             "Check that the data vary, or lower maxlag."
         )
-    return OrderSelection(model_data, search, ic, int(maxstage), model_arguments.get("hold_back"))
+    return OrderSelection(model_data, search, ic, *limits)
 
 
 def _first_scored(model_data: ModelData, origins: object) -> int:
@@ -150,9 +165,9 @@ class OrderSelection:
     Attributes
     ----------
     ic : str
-        The criterion that was minimised.
+        The criterion that made the choice.
     nobs : int
-        The number of observations in the common sample.
+        The number of observations in the common sample or, for "wald", in the last tests.
 
     Examples
     --------
@@ -163,10 +178,15 @@ class OrderSelection:
     """
 
     def __init__(
-        self, model_data: ModelData, search: Search, ic: str, maxstage: int, hold_back: int | None
+        self,
+        model_data: ModelData,
+        search: Search | Elimination,
+        ic: str,
+        maxstage: int,
+        hold_back: int | None,
     ) -> None:
         self._model_data, self._search, self._hold_back = model_data, search, hold_back
-        self._best = search.best(ic)
+        self._best: Order = search.best(ic) if isinstance(search, Search) else search.order
         self._grid = range(1, max(model_data.spec.lags) + 1), range(maxstage + 1)
         self.ic, self.nobs = ic, search.nobs
 
@@ -189,29 +209,39 @@ class OrderSelection:
     @cached_property
     def model(self) -> GNAREdge:
         """The unfitted model of the chosen order, on all the periods that it can use."""
-        spec, depths = self._model_data.spec, [0, *self._best]
-        terms = tuple(t for t in spec.terms if t.lag <= self.lags and stage_of(t) <= depths[t.lag])
+        spec = self._model_data.spec
         hold_back = self.lags if self._hold_back is None else spec.presample
-        spec = replace(spec, hold_back=hold_back).with_terms(terms)
+        spec = replace(spec, hold_back=hold_back).with_terms(terms_of(spec.terms, self._best))
         return GNAREdge._of(replace(self._model_data, spec=spec))
 
     @property
     def table(self) -> pd.DataFrame:
-        """The criterion by lags (rows) and a stage common to them (columns); NaN if unavailable."""
-        (lags, stages), scores = self._grid, self._search.scores
-        values = [[scores.get((s,) * n, {}).get(self.ic, np.nan) for s in stages] for n in lags]
+        """The criterion by lags (rows) and a stage common to them (columns); NaN if unavailable.
+
+        For "wald", the p-value of the term at each lag and stage, when it was last tested.
+        """
+        (lags, stages), search = self._grid, self._search
+        if isinstance(search, Elimination):
+            cells = search.pvalues
+        else:
+            common = {order: row for order, row in search.scores.items() if len({*order}) == 1}
+            cells = {(len(order), order[0]): row[self.ic] for order, row in common.items()}
+        values = [[cells.get((n, s), np.nan) for s in stages] for n in lags]
         return pd.DataFrame(values, pd.Index(lags, name="lags"), pd.Index(stages, name="stages"))
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """Every order tried, the best first, with each criterion or the reason it has none."""
+        """Every order tried, the best first, with each criterion or the reason it has none.
+
+        For "wald", the criterion is the largest p-value among the terms that could be dropped.
+        """
         scores, (lags, stages) = self._search.scores, self._grid
         empty = max(self._model_data.spec.stages) + 1
         reason = f"no edge has a neighbor at stage {empty}"
         unavailable = self._search.unavailable | {
             (stage,) * n: reason for n in lags for stage in stages[empty:]
         }
-        status = dict.fromkeys(sorted(scores, key=partial(self._search.rank, self.ic)), "ok")
+        status = dict.fromkeys(self._search.ranked(self.ic), "ok")
         return pd.DataFrame(
             {"lags": len(order), "stages": order, **scores.get(order, {}), "status": text}
             for order, text in (status | unavailable).items()
@@ -219,19 +249,26 @@ class OrderSelection:
 
     def summary(self) -> Summary:
         """Return the chosen order and the table, as text, HTML, LaTeX or CSV."""
-        table, (label, decimals) = self.table, self._label()
-        best = self._search.scores[self._best][self.ic]
+        table, (label, decimals), search = self.table, self._label(), self._search
+        best = search.scores[self._best][self.ic]
         left = [("Lags:", str(self.lags)), ("Stages:", str(self.stages))]
         right = [(f"{label}:", _plain(best, decimals)), ("Observations:", f"{self.nobs:,}")]
         rows = [[str(n), *(_plain(v, decimals) for v in row)] for n, row in table.iterrows()]
         grid = Table(rows, ["lags", *(f"stage {stage}" for stage in table.columns)])
         notes = ["The table gives the criterion with the same stage at every lag. Lower is better."]
-        if self._search.folds:
-            notes.append(f"The last {len(self._search.folds)} periods are forecast one step ahead.")
-        elif self.ic != "forecast":
+        if isinstance(search, Elimination):
+            notes = [
+                "The table gives each term's last p-value; stage 0 is alpha. The last lag and each "
+                f"lag's deepest stage were dropped until all were under {search.level:.2g}. The "
+                "tests use instruments, the jackknife and, where they can, period effects."
+            ]
+        elif search.folds:
+            notes.append(f"The last {len(search.folds)} periods are forecast one step ahead.")
+        else:
             notes.append(
-                "The criterion takes edges to be independent. If they share shocks, it chooses "
-                "too large an order; ic='forecast' does not rest on that."
+                "The criterion takes edges to be independent, and least squares to be unbiased. "
+                "With shared shocks, or a short centred panel, it chooses too large an order. "
+                + advise("{ic} allows for both.", ic="wald")
             )
         if 1 < self.lags == table.index[-1]:
             notes.append(
@@ -243,13 +280,16 @@ class OrderSelection:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw `table` as a heat map. Returns the figure, a new one unless `ax` is given."""
-        from gnaredge._plots.evaluation import plot_order
+        from gnaredge._plots.evaluation import plot_order, plot_pvalues
 
         title = f"Chosen: {self.lags} lag{'s' * (self.lags > 1)}, stages {self.stages}"
+        if isinstance(self._search, Elimination):
+            return plot_pvalues(self.table, self._best, title, ax)
         return plot_order(self.table, self._label()[0], title, self.ic == "forecast", ax)
 
     def _label(self) -> tuple[str, int]:
-        return ("Forecast RMSE", 4) if self.ic == "forecast" else (self.ic.upper(), 1)
+        labels = {"forecast": ("Forecast RMSE", 4), "wald": ("Largest p-value", 4)}
+        return labels.get(self.ic, (self.ic.upper(), 1))
 
 
 def _plain(value: float, decimals: int) -> str:
