@@ -109,9 +109,12 @@ def _lagged_products(
     """Return p, and each period's products of p + len(lags) instruments with p + 1 columns.
 
     The instruments are the regressors and the lagged residuals; the columns are the regressors and
-    the residual. Both are taken about their mean over the edges.
+    the residual. Both are taken about their mean over the edges, which removes any regressor that
+    varies by period alone.
     """
-    terms = pooled_terms(fit.spec.terms)
+    design = fit.model_data.design().absorbed()
+    by_period = {name for name, each in design.used_covariates.items() if len(each.values) == 1}
+    terms = [term for term in pooled_terms(fit.spec.terms) if term.series not in by_period]
 
     def multiply(block: Block) -> Floats:
         scale = scales[block.edges, :, None]
@@ -132,7 +135,7 @@ def _lagged_products(
         right = np.concatenate([future * np.sqrt(later / (later + 1)), valid], axis=1)
         return np.ascontiguousarray(left.T) @ np.ascontiguousarray(right.transpose(2, 0, 1))
 
-    parts = fit.model_data.design().map(multiply, width=3 * len(terms) + len(lags))
+    parts = design.map(multiply, width=3 * len(terms) + len(lags))
     sums = sum(parts, start=next(parts))
     means = sums[:, -1:, :-1] * reciprocal(sums[:, -1:, -1:])
     return sums[:, :-1, :-1] - sums[:, :-1, -1:] * means, len(terms)

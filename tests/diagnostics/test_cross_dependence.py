@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.studies.checks import Setting
 from gnaredge import GNAREdge
 from gnaredge.errors import EstimationError
 from tests.dense import frame, random_frame, random_pairs
@@ -150,3 +151,24 @@ def test_a_sample_that_cannot_be_tested_says_why_and_still_has_a_summary(data, w
     assert "not run" in str(res.diagnostic_summary())
     res.remove_data()
     assert NOTE not in notes(res)
+
+
+@pytest.mark.parametrize("effects", [True, "source", "target", "both"])
+def test_time_effects_do_not_pose_as_dependence(effects):
+    panels = Setting(nodes=15, edges=120, model={}).panels(20)
+    fits = [GNAREdge(df, edge_effects=True, time_effects=effects).fit() for df in panels]
+    tests = [res.test_cross_dependence() for res in fits]
+    assert sum(test.joint_pvalue < 0.05 for test in tests) <= 3
+    assert np.isnan(tests[0].pvalue)
+    assert "Mean error: Ljung-Box" in str(fits[0].diagnostic_summary())
+
+
+def test_errors_by_node_answer_shocks_at_nodes_but_not_a_common_one():
+    def notes(shocks, effects, cov_type):
+        df = next(Setting(shocks, model={}).panels(1))
+        model = GNAREdge(df, stages=0, edge_effects=True, time_effects=effects)
+        return model.fit(cov_type).summary().extra_txt
+
+    assert "Absorb it with time_effects=True" in notes("common", False, "dyadic")
+    assert "dependent across edges (shared nodes" in notes("node", True, "HC1")
+    assert "across edges" not in notes("node", True, "dyadic")

@@ -87,6 +87,21 @@ def test_the_errors_are_saved_and_named(how):
     assert words in loaded.summary().extra_txt
 
 
+@pytest.mark.parametrize("options", [{"trend": "c"}, {"transform": "scale", "time_effects": True}])
+def test_instruments_give_the_same_scores_by_edge_as_by_period(options):
+    model = GNAREdge(panel(0.05), stages=0, **options)
+
+    def meat(*how):
+        res = model.fit(*how, method="iv")
+        return res.cov_params() if how[0] == "HC1" else res.cov_params() / factor(res)
+
+    def factor(res):
+        return (res.df_resid_inference + 1) / res.df_resid_inference
+
+    both, time, edge = (meat("cluster", {"groups": g}) for g in (["time", "edge"], "time", "edge"))
+    assert_allclose(both, time + edge - meat("HC1"), rtol=0.03)
+
+
 def test_a_negative_variance_is_mended_aloud():
     df = dense.random_frame(0, nodes=4, edges=12, periods=30)
     with pytest.warns(InferenceWarning, match="negative variance"):
@@ -129,11 +144,14 @@ def trade(shared):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::pyfixest", "ignore:The inplace keyword")
-@pytest.mark.parametrize(("effects", "absorbed"), [({"edge_effects": True}, "edge")])
+@pytest.mark.parametrize(
+    ("effects", "absorbed"),
+    [(False, "edge"), (True, "edge + time"), ("both", "edge + source^time + target^time")],
+)
 def test_clustered_errors_on_trade_equal_pyfixest(trade, effects, absorbed):
     pyfixest = pytest.importorskip("pyfixest")
     wide, table = trade
-    model = GNAREdge(wide["y"], stages=0, exog={"rta": wide["rta"]}, **effects)
+    model = GNAREdge(wide["y"], stages=0, exog={"rta": wide["rta"]}, edge_effects=True, time_effects=effects)
     other = pyfixest.feols(f"y ~ lag + rta | {absorbed}", table)
     for groups in "time", "edge", *WAYS[:4], ["time", "pair"]:
         res = model.fit("cluster", {"groups": groups})
