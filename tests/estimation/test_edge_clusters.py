@@ -151,7 +151,9 @@ def trade(shared):
 def test_clustered_errors_on_trade_equal_pyfixest(trade, effects, absorbed):
     pyfixest = pytest.importorskip("pyfixest")
     wide, table = trade
-    model = GNAREdge(wide["y"], stages=0, exog={"rta": wide["rta"]}, edge_effects=True, time_effects=effects)
+    model = GNAREdge(
+        wide["y"], stages=0, exog={"rta": wide["rta"]}, edge_effects=True, time_effects=effects
+    )
     other = pyfixest.feols(f"y ~ lag + rta | {absorbed}", table)
     for groups in "time", "edge", *WAYS[:4], ["time", "pair"]:
         res = model.fit("cluster", {"groups": groups})
