@@ -9,13 +9,16 @@ from numpy.testing import assert_allclose
 from gnaredge import GNAREdge
 from gnaredge.errors import LimitError
 from tests.by_hand import World, lag
+from tests.dense import centred_mean
+from tests.dense_neighbors import stage_matrix
 
 WORLD = World(0.05)
 
 
 def test_rows_are_the_usable_observations_by_time_source_and_target():
     frame = GNAREdge(WORLD.df, trend="c", exog={"price": WORLD.price}).to_frame()
-    stacked = WORLD.regress([lag(WORLD.whole), lag(WORLD.nbr()), 1, WORLD.price])
+    nbr = centred_mean(stage_matrix(WORLD.pairs, 1), WORLD.whole, WORLD.df)
+    stacked = WORLD.regress([lag(WORLD.whole), lag(nbr), 1, WORLD.price])
     assert list(frame) == ["y", "alpha.L1", "beta.L1.S1", "const", "price"]
     assert frame.index.names == ["time", "source", "target"]
     assert_allclose(frame, np.column_stack([stacked.y, stacked.x]))

@@ -66,6 +66,8 @@ def test_a_static_model_is_ols_on_every_period(cov_type, tmp_path):
     for fit in res, reopened(res, tmp_path), pickle.loads(pickle.dumps(res)):
         assert "distance" in str(fit.summary())
         assert_allclose(fit.forecast(6, LATER).to_numpy().ravel(), ahead)
+        lower, upper = (end.to_numpy().ravel() for end in fit.get_forecast(6, LATER).conf_int())
+        assert ((lower < ahead) & (ahead < upper)).all()
         assert fit.append(LATER).nobs == res.nobs + LATER.value.count()
 
 
@@ -148,6 +150,23 @@ def test_many_dummies_are_refused_before_they_are_built(monkeypatch):
     monkeypatch.setenv("GNAREDGE_MEMORY_GB", "0.01")
     with pytest.raises(LimitError, match=r"formula's 235 columns.*time_effects\('source'\)"):
         model("value ~ own(1) + C(payer):C(date)")
+
+
+@pytest.mark.parametrize(
+    ("terms", "option"),
+    [
+        ("time_effects()", True),
+        ("time_effects('source') + time_effects()", "source"),
+        ("time_effects('target')", "target"),
+        ("time_effects('source') + time_effects('target')", "both"),
+    ],
+)
+def test_time_effects_are_the_constructors(terms, option):
+    res = model(f"value ~ own(1) + price + {terms}").fit()
+    exog = {"price": WORLD.price}
+    expected = GNAREdge(WORLD.df, stages=0, trend="c", exog=exog, time_effects=option).fit()
+    assert list(res.params.index) == ["alpha.L1", "price"]
+    assert_series_equal(res.params, expected.params)
 
 
 def test_tensor_splines_and_users_transforms_survive_a_pickle(tmp_path):
