@@ -49,12 +49,14 @@ class Departure:
     """In its first periods, the edges marked in `held` lie `change` (edges × periods) off a path.
 
     `change` is in the input's units, and `held` is a column. `dormant` edges stay on the path.
+    `drift` (edges × steps) is a change in what each period adds, on the transformed scale.
     """
 
     baseline: Baseline
     held: Bools
     change: Floats
     dormant: Bools | None = None
+    drift: Floats | None = None
 
     @cached_property
     def shocks(self) -> Floats:
@@ -73,7 +75,8 @@ class Departure:
         inverse = InverseTransform(baseline.transform, baseline.anchors)
         for step in range(baseline.levels.shape[1]):
             now = slice(step, step + 1)
-            values = dynamics.settle(self._imposed(self.shocks, step, recursion.predict()))
+            values = recursion.predict() + (0.0 if self.drift is None else self.drift[:, now])
+            values = dynamics.settle(self._imposed(self.shocks, step, values))
             values = self._imposed(self.shocks, step, values)
             values = values if values.shape[1] == paths else values.repeat(paths, axis=1)
             recursion.push(values)

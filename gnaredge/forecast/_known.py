@@ -17,6 +17,8 @@ from gnaredge._data.transforms import (
     Log,
     Transform,
 )
+from gnaredge._estimation.recursion import Recursion
+from gnaredge._estimation.time_effects import Projection
 from gnaredge._fit_state import FitState
 from gnaredge._operators.sums import Sparse, reciprocal
 from gnaredge._tools.checks import first_five, warn
@@ -193,7 +195,22 @@ def _follow(fit: FitState, baseline: Baseline, dormant: Bools, levels: Floats, _
             f"{first_five(map(fit.model_data.edges.name, outside), outside.size)}, so no later "
             "period can follow. Forecast only the known periods, or fit with 'asinh'."
         )
+    departure = replace(departure, drift=_revised_time_effects(fit, departure))
     return (baseline.levels + np.hstack(list(departure.effects(fit.dynamics))))[:, count:]
+
+
+def _revised_time_effects(fit: FitState, departure: Departure) -> Floats | None:
+    """Return how the last known period's news moves the time effects after it, if there are any."""
+    effects, rule = fit.model_data.time_effects, fit.coefficients.continuation
+    if effects is None or rule is None:
+        return None
+    shocks = np.where(departure.held, departure.shocks, 0.0)
+    past = shocks[:, :-1] if shocks.shape[1] > 1 else None
+    news = shocks[:, -1:] - Recursion(fit.dynamics, past).predict()
+    projection = Projection(effects, news.shape, departure.held, edge_effects=False)
+    later = np.arange(departure.baseline.levels.shape[1]) - shocks.shape[1] + 1
+    revision = effects.spread(projection.solve(projection.masked(news)))
+    return np.asarray(revision * rule.persistence ** np.maximum(later, 0) * (later > 0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -170,6 +170,16 @@ def test_a_period_that_is_fully_known_is_as_if_appended(transform):
     assert (found.se_mean.iloc[0] == 0).all()
 
 
+@pytest.mark.parametrize("known", [1, 2])
+@pytest.mark.parametrize("time_effects", [True, "source", "both"])
+def test_known_periods_move_the_later_time_effects_as_if_appended(time_effects, known):
+    model = GNAREdge(POSITIVE, lags=2, transform=("log", "center"), time_effects=time_effects)
+    res = model.fit(method="iv")
+    found = res.get_forecast(4, given={"edges": LATER[:known]}).predicted_mean
+    wanted = res.append(LATER[:known]).forecast(4 - known)
+    np.testing.assert_allclose(found[known:], wanted, rtol=1e-7)
+
+
 def test_known_totals_have_no_width_and_other_intervals_narrow():
     res = GNAREdge(SIGNED).fit()
     prior, found = res.get_forecast(2), res.get_forecast(2, given={"outflow": sums(TRUTH[:1], 0)})
