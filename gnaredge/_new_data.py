@@ -37,7 +37,7 @@ def append(fit: FitState, new_rows: Any, refit: bool, exog: Any) -> FitState:
     if refit:
         return fit_model(model_data, fit.spec)
     earlier = fit.earlier and _earlier_on(fit.earlier, len(model_data.edges))
-    if any(isinstance(step, LearntStep) for step in old.transform.steps):
+    if old.levels is not None or any(isinstance(step, LearntStep) for step in old.transform.steps):
         seen = wider.sample.panel.values
         seen = seen if earlier is None else np.hstack([earlier.levels, seen])
         model_data = _relearnt(model_data, barely_seen(seen))
@@ -70,7 +70,7 @@ def _edges_with(model_data: ModelData, rows: Any) -> Edges:
 
 
 def _widened(model_data: ModelData, edges: Edges, refit: bool) -> ModelData:
-    """Return the data on more edges, whose values are missing and whose transform is a stand-in."""
+    """Return the data on more edges, with missing values and borrowed parameters."""
     n_old, weights = len(model_data.edges), model_data.neighbors.weights
     if len(edges) == n_old:
         return model_data
@@ -85,8 +85,12 @@ def _widened(model_data: ModelData, edges: Edges, refit: bool) -> ModelData:
         refuse(advise("Their past is missing, so build the model with {missing}.", missing="drop"))
     if not refit and (weights is not None or per_edge_terms(model_data.spec.terms)):
         refuse(advise("Each needs its own weights or coefficients, so pass {refit}.", refit=True))
+    by_node = isinstance(model_data.spec.time_effects, str)
+    if not refit and by_node and len(edges.nodes) > len(model_data.edges.nodes):
+        refuse(advise("Their nodes need time effects, so pass {refit}.", refit=True))
     panel, regressors = model_data.sample.panel.widened(edges), model_data.regressors
-    transform = model_data.transform.take(np.minimum(np.arange(len(edges)), n_old - 1))
+    stand_ins, levels = np.minimum(np.arange(len(edges)), n_old - 1), model_data.levels
+    transform = model_data.transform.take(stand_ins)
     if regressors is not None:
         variables = {name: _padded(each, edges) for name, each in regressors.variables.items()}
         regressors = replace(regressors, variables=variables)
@@ -97,6 +101,7 @@ def _widened(model_data: ModelData, edges: Edges, refit: bool) -> ModelData:
         neighbors=Neighbors(edges.network, weights, None),
         in_memory=Sample(panel, transform.apply(panel)),
         regressors=regressors,
+        levels=None if levels is None else levels[stand_ins],
     )
 
 
@@ -133,12 +138,15 @@ def _earlier_on(earlier: EarlierErrors, n_edges: int) -> EarlierErrors:
 
 
 def _relearnt(model_data: ModelData, chosen: Bools) -> ModelData:
-    """Return the data with the transform of the chosen edges learnt from the sample as it is."""
+    """Return the data with the chosen edges' transform and level learnt from the whole sample."""
     if not chosen.any():
         return model_data
     panel = model_data.sample.panel
     transform = relearn(model_data.transform, panel, chosen)
-    return replace(model_data, transform=transform, in_memory=Sample(panel, transform.apply(panel)))
+    new = replace(model_data, transform=transform, in_memory=Sample(panel, transform.apply(panel)))
+    if new.levels is None or not new.means_differ or (levels := new.with_levels().levels) is None:
+        return new
+    return replace(new, levels=np.where(chosen[:, None], levels, new.levels))
 
 
 def _other_panel(fit: FitState, data: Any, graph: Any, refit: bool) -> Panel:

@@ -104,12 +104,14 @@ def _intervals(
     # Normal errors without a log need nothing from the recent values, which Dask would fetch.
     plain = method == "gaussian" and model_data.transform.is_linear
     recent = RecentValues(None, None) if plain else recent_values(fit)
+    rule = fit.coefficients.continuation
+    effects = model_data.time_effects, rule.persistence if rule else 0.0
     return Intervals(
         median,
         np.arange(span.start, span.stop) - span.origin,
         status.gaps,
         rules,
-        ImpulseResponse(_origin(fit), fit.dynamics, model_data.transform, covariates),
+        ImpulseResponse(_origin(fit), fit.dynamics, model_data.transform, covariates, *effects),
         shocks,
         recent.zeros,
         recent.extremes,

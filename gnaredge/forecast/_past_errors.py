@@ -43,9 +43,17 @@ def past_shocks(fit: FitState) -> PastShocks:
     return PastShocks.of(errors, np.sqrt(innovation_variance(fit)), _inflation(fit))
 
 
+@cached
 def innovation_variance(fit: FitState) -> float:
-    """Return `sigma2`, unless the fit was applied to too few rows to tell it."""
-    return fit.sigma2 if fit.earlier is None else fit.earlier.sigma2
+    """Return `sigma2`, unless it is net of time effects or rests on too few rows."""
+    if fit.earlier is not None:
+        return fit.earlier.sigma2
+    if not fit.spec.time_effects:
+        return fit.sigma2
+    errors = fit.model_data.recent_innovations(
+        fit.coefficients, window_length(len(fit.model_data.edges))
+    )
+    return fit.sigma2 if np.isnan(errors).all() else float(np.nanmean(errors**2))
 
 
 def earlier_errors(fit: FitState, other: ModelData) -> EarlierErrors | None:

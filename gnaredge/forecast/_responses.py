@@ -16,6 +16,7 @@ from gnaredge._design.forecast_origin import ForecastOrigin
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._estimation.terms import neighborhoods
+from gnaredge._estimation.time_effects import TimeEffects
 from gnaredge._operators.sums import slices
 from gnaredge._tools.types import Floats
 from gnaredge.forecast._error_variance import Draws, Response, Shocks
@@ -23,16 +24,22 @@ from gnaredge.forecast._error_variance import Draws, Response, Shocks
 # Paths are run a few at a time, which bounds the memory: this many values in a period or, since
 # narrow arrays are slow, as many paths as keep the whole state within this many values an edge.
 _PATH_CELLS, _STATE_COLUMNS = 2**18, 72
+_SWEEPS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class ImpulseResponse:
-    """Impulse responses Ψ_i u: the change i periods after a shock u at `origin`."""
+    """Impulse responses Ψ_i u: the change i periods after a shock u at `origin`.
+
+    The part of a shock that is a surprise in the time `effects` returns with their `persistence`.
+    """
 
     origin: ForecastOrigin
     dynamics: Dynamics
     transform: Transform
     covariates: Mapping[str, Covariate]
+    effects: TimeEffects | None = None
+    persistence: float = 0.0
 
     @cached_property
     def outer(self) -> Transform:
@@ -72,8 +79,26 @@ class ImpulseResponse:
         return list(self._paths(repeat(None, steps))) if self._inner.steps else []
 
     def _changes(self, impulses: Iterable[Floats | None], base: list[Floats]) -> Iterator[Floats]:
-        paths = self._paths(impulses)
+        paths = self._paths(self._with_effects(impulses) if self.persistence else impulses)
         return map(np.subtract, paths, base) if base else paths
+
+    def _with_effects(self, impulses: Iterable[Floats | None]) -> Iterator[Floats]:
+        carried = np.zeros((self.dynamics.n_edges, 1))
+        for impulse in impulses:
+            yield carried if impulse is None else carried + impulse
+            if impulse is not None:
+                carried = carried + self._surprise(impulse)
+            carried = self.persistence * carried
+
+    def _surprise(self, shocks: Floats) -> Floats:
+        """Return the least-squares fit of the effects to each shock, by Jacobi's iteration."""
+        assert self.effects is not None
+        effects, fitted = self.effects, np.zeros((1, 1))
+        ends = max(len(effects.owners), 1)
+        counts = ends * np.maximum(effects.totals(np.ones((len(shocks), 1))), 1)
+        for _ in range(1 if ends == 1 else _SWEEPS):
+            fitted = fitted + effects.spread(effects.totals(shocks - fitted) / counts)
+        return fitted
 
     def _paths(self, impulses: Iterable[Floats | None]) -> Iterator[Floats]:
         if not self._inner.is_linear:

@@ -179,7 +179,17 @@ def test_a_long_table_brings_new_edges_with_their_covariates(opening, refit):
     found = early.append(rows[rows.date >= "2014"], refit=refit)
     whole = GNAREdge.from_formula(formula, rows, **KEYS)
     expected = whole.predict(whole.fit().params if refit else early.params, 60, 60, exog=future)
-    assert_allclose(found.forecast(1, future)[expected.columns], expected)
+    # Without a refit, the levels that stand in for absent neighbours are the earlier ones.
+    assert_allclose(
+        found.forecast(1, future)[expected.columns], expected, rtol=1e-7 if refit else 0.01
+    )
+
+
+@pytest.mark.parametrize("options", [{"trend": "c"}, {"time_effects": True, "transform": SCALED}])
+def test_new_edges_join_a_model_with_intercepts(opening, options):
+    _, early, late = opening
+    forecast = reloaded(GNAREdge(early, **options).fit().append(late)).get_forecast(2)
+    assert_allclose(forecast.conf_int(), np.full((2, 2, 30), 100), atol=35)
 
 
 def test_a_new_edge_that_the_model_cannot_take_is_refused_with_the_cure(opening):
@@ -187,6 +197,7 @@ def test_a_new_edge_that_the_model_cannot_take_is_refused_with_the_cure(opening)
     for options, cure in [
         ({"alpha": "edge"}, "refit=True"),
         ({"weights": early.mean()}, "build a new model"),
+        ({"time_effects": "source"}, "refit=True"),
         ({"missing": "raise"}, "missing='drop'"),
     ]:
         with pytest.raises(DataError, match=f"lacks: A->B, .*{cure}"):

@@ -30,6 +30,17 @@ def test_paths_have_the_forecasts_mean_and_the_errors_of_edges_and_totals(method
     assert_allclose(paths.sum(axis=1).std(axis=1), forecast.total().se_mean["network"], rtol=0.05)
 
 
+@pytest.mark.parametrize("effects", [True, "source", "both"])
+def test_a_surprise_in_time_effects_persists(effects):
+    df = autoregressive(periods=200, nodes=NODES, level=0, sd=0.1, a=0)
+    factors = autoregressive(1, 200, level=0, sd=1, a=0.8).to_numpy()
+    df += factors[:, :1] if effects is True else factors[:, :15].repeat(14, axis=1)
+    res = GNAREdge(df, stages=0, time_effects=effects).fit()
+    se = res.get_forecast(4).se_mean.mean(axis=1)
+    assert_allclose(se / se.iloc[0], np.sqrt(np.cumsum(0.64 ** np.arange(4))), rtol=0.1)
+    assert_allclose(res.get_forecast(method="gaussian").se_mean, 1, rtol=0.15)
+
+
 def test_paths_are_labelled_as_in_statsmodels_and_follow_the_seed():
     res = GNAREdge(autoregressive(), transform="center").fit()
     paths = res.simulate("2015-03", 4, seed=1)
