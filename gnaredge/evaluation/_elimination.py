@@ -9,10 +9,13 @@ from typing import Self
 import numpy as np
 
 from gnaredge._design.model_data import ModelData
+from gnaredge._design.specification import Specification
 from gnaredge._estimation.terms import Term
 from gnaredge._fit_state import FitState, fit_model
 from gnaredge._inference import wald_test
-from gnaredge.errors import EstimationError, GNAREdgeWarning
+from gnaredge._tools.advice import message_of
+from gnaredge._tools.checks import warn
+from gnaredge.errors import EstimationError, InferenceWarning
 from gnaredge.evaluation._order_search import Order, stage_of, terms_of
 
 _FIRST_LEVEL = 0.025
@@ -24,13 +27,15 @@ class Elimination:
 
     Those are the deepest stage of each lag, and the last lag once it has no stage. `pvalues` holds
     the last test of each (lag, stage), with stage 0 for α. `scores` holds the largest p-value among
-    the terms that each order could drop, and `unavailable` why others have none.
+    the terms that each order could drop, and `unavailable` why others have none. `cautions` holds
+    the warnings of the last fit, such as that its instruments are weak.
     """
 
     model_data: ModelData
     pvalues: dict[tuple[int, int], float] = field(default_factory=dict)
     scores: dict[Order, dict[str, float]] = field(default_factory=dict)
     unavailable: dict[Order, str] = field(default_factory=dict)
+    cautions: list[str] = field(default_factory=list)
     order: Order = ()
     nobs: int = 0
 
@@ -60,6 +65,8 @@ class Elimination:
             largest = max(pvalues, default=self.pvalues[1, 0])
             self.scores[self.order] = {"wald": largest}
             if not smaller or largest < self.level:
+                for caution in self.cautions:
+                    warn("In the tests that chose the order: " + caution, InferenceWarning)
                 return self
             self.order = smaller[pvalues.index(largest)]
 
@@ -88,16 +95,17 @@ class Elimination:
         spec = replace(data.spec, hold_back=None).updated(method="iv", cov_type="jackknife")
         reach = 0 if data.regressors is None else data.regressors.longest_lag
         by_period = {name for name, each in data.covariates().items() if len(each.values) == 1}
-        with warnings.catch_warnings():
-            # The chosen model gives its own warnings when it is fitted.
-            warnings.simplefilter("ignore", GNAREdgeWarning)
-            if not spec.time_effects:
-                rest = [term for term in terms if term.series not in by_period]
-                timed = replace(spec, time_effects=True).with_terms(rest, reach)
-                with suppress(EstimationError):
-                    return fit_model(replace(data, spec=timed), timed)
-            spec = spec.with_terms(terms, reach)
-            return fit_model(replace(data, spec=spec), spec)
+        if not spec.time_effects:
+            rest = [term for term in terms if term.series not in by_period]
+            with suppress(EstimationError):
+                return self._quietly(replace(spec, time_effects=True).with_terms(rest, reach))
+        return self._quietly(spec.with_terms(terms, reach))
+
+    def _quietly(self, spec: Specification) -> FitState:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = fit_model(replace(self.model_data, spec=spec), spec)
+        self.cautions = [message_of(w.message) for w in caught if w.category is InferenceWarning]
+        return fit
 
 
 def _smaller(order: Order, per_lag: bool) -> Iterator[Order]:

@@ -103,6 +103,11 @@ def select_order(
             "ic='forecast' learns 'center' and 'scale' anew at every origin, which is not "
             "available on Dask. Use ic='bic', or leave those steps out."
         )
+    if ic == "wald" and is_lazy(df):
+        raise UnsupportedError(
+            "ic='wald' uses instruments, which need each edge's whole series and so are not "
+            "available on Dask. Use ic='bic', or a part in memory, as in data[-200:].compute()."
+        )
     arguments = {"transform": transform, **model_arguments}
     model_data = largest_model_data(df, graph, maxlag, maxstage, arguments)
     limits = int(maxstage), model_arguments.get("hold_back")
@@ -259,8 +264,10 @@ class OrderSelection:
         if isinstance(search, Elimination):
             notes = [
                 "The table gives each term's last p-value; stage 0 is alpha. The last lag and each "
-                f"lag's deepest stage were dropped until all were under {search.level:.2g}. The "
-                "tests use instruments, the jackknife and, where they can, period effects."
+                f"lag's deepest stage were dropped until all were under {search.level:.2g}; "
+                "one lag always stays. The tests use instruments, the jackknife and, where they "
+                "can, period effects.",
+                *search.cautions,
             ]
         elif search.folds:
             notes.append(f"The last {len(search.folds)} periods are forecast one step ahead.")

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.studies.checks import TRANSFORM, Setting
 from gnaredge import GNAREdge, select_order
-from gnaredge.errors import EstimationError, UnsupportedError
+from gnaredge.errors import EstimationError, InferenceWarning, UnsupportedError
 from tests import dense
 
 
@@ -44,6 +44,13 @@ def test_period_effects_are_left_out_where_they_would_absorb_beta():
     for t in range(1, 300):
         x[t] += 0.6 * (x[t - 1].sum() - x[t - 1]) / 5
     assert select_order(dense.frame(x, star), maxlag=2, ic="wald").stages == [1]
+
+
+def test_weak_instruments_are_reported():
+    walks = next(Setting(alpha=(1.0,), beta=(0.0,)).panels(1))
+    with pytest.warns(InferenceWarning, match="chose the order: The instruments are weak"):
+        selection = select_order(walks, maxlag=1, ic="wald", transform=TRANSFORM)
+    assert "instruments are weak" in selection.summary().extra_txt
 
 
 def test_orders_that_the_sample_cannot_test_are_listed():
