@@ -1,15 +1,14 @@
 """Stability of a process: quick bounds first, then the spectral radius of its companion matrix."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
 from gnaredge._estimation.recursion import Dynamics, Recursion
+from gnaredge._estimation.roots import SHORT_ORDER, largest_root
 from gnaredge._estimation.terms import Series, neighborhoods
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
-from gnaredge._operators.sums import CACHE_CELLS, Sparse, reciprocal, slices
+from gnaredge._operators.sums import Sparse, reciprocal
 from gnaredge._tools.checks import warn
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
@@ -26,7 +25,7 @@ _KRYLOV_SIZE = 30
 _POWERS = (24, 120)
 _RESTARTS = 40
 _MOST_ENTRIES = 20_000_000
-_GRID = 501
+_GRID, _LONG_ORDER_GRID = 501, 65
 
 
 def stability_bound(dynamics: Dynamics) -> float:
@@ -53,7 +52,7 @@ def proven_stability(dynamics: Dynamics) -> bool | None:
     if _keeps_constants(dynamics, tables):
         # A path on which all edges move together follows the sum of the coefficients.
         together = np.sum(list(tables.values()), axis=0)
-        if largest_roots(together)[0] >= STABLE_BELOW:
+        if largest_root(together) >= STABLE_BELOW:
             return False
     return None
 
@@ -92,7 +91,7 @@ def _is_dominant(dynamics: Dynamics, tables: dict[Series, Floats]) -> bool:
         margin -= np.abs(np.fft.rfft(polynomial, _FREQUENCIES))
     # The most that the margin can fall between two frequencies of the grid.
     slack = np.abs([own, *others]).sum(axis=0) @ np.arange(1, len(own) + 1) * np.pi / _FREQUENCIES
-    return bool(margin.min() > slack and largest_roots(own[None])[0] < STABLE_BELOW)
+    return bool(margin.min() > slack and largest_root(own[None]) < STABLE_BELOW)
 
 
 def _keeps_constants(dynamics: Dynamics, tables: dict[Series, Floats]) -> bool:
@@ -174,17 +173,6 @@ def lag_matrices(dynamics: Dynamics) -> Floats:
     return matrices
 
 
-def largest_roots(polynomials: np.ndarray) -> Floats:
-    """Return the spectral radius of the autoregression in each row."""
-    count, order = polynomials.shape
-    radii = np.empty(count)
-    for rows in slices(count, CACHE_CELLS // order**2):
-        companion = np.zeros((rows.stop - rows.start, order, order), dtype=polynomials.dtype)
-        companion[:, 0], companion[:, 1:, :-1] = polynomials[rows], np.eye(order - 1)
-        radii[rows] = np.abs(np.linalg.eigvals(companion)).max(axis=1)
-    return radii
-
-
 def spectral_radius(dynamics: Dynamics) -> float:
     """Return the largest modulus among the eigenvalues of the companion operator."""
     if not dynamics.order:
@@ -196,14 +184,12 @@ def spectral_radius(dynamics: Dynamics) -> float:
         dynamics = Dynamics(dynamics.coefficients, cyclic)
         tables = {hood: table for hood, table in tables.items() if cyclic.has_entries(hood)}
     if not tables:
-        return float(largest_roots(np.unique(own, axis=0)).max())
+        return largest_root(np.unique(own, axis=0))
     (hood, shared), *others = tables.items()
     alone = not (others or dynamics.same_period)
     if alone and len(own) == len(shared) == 1 and isinstance(hood, Neighborhood):
         # With one operator W, each of its eigenvalues μ has its own autoregression, α + μ β.
-        radius = _radius_of_one_operator(
-            dynamics.neighbors, hood, lambda mu: largest_roots(own + mu[:, None] * shared)
-        )
+        radius = _radius_of_one_operator(dynamics.neighbors, hood, own, shared)
         if radius is not None:
             return radius
     size = dynamics.n_edges * dynamics.order
@@ -230,30 +216,39 @@ def growth_rate(dynamics: Dynamics, steps: int) -> tuple[float, Floats]:
 
 
 def _radius_of_one_operator(
-    neighbors: Neighbors, hood: Neighborhood, radii: Callable[[np.ndarray], Floats]
+    neighbors: Neighbors, hood: Neighborhood, own: Floats, shared: Floats
 ) -> float | None:
+    """Return the largest root of `own` + μ `shared` over the operator's eigenvalues μ, or None."""
+
+    def radius(eigenvalues: np.ndarray) -> float:
+        return largest_root(own + eigenvalues[:, None] * shared)
+
     n_edges = len(neighbors.edges)
-    if n_edges <= _DENSE_SIZE:
-        return float(radii(np.linalg.eigvals(neighbors.mean(hood, np.eye(n_edges)))).max())
     if neighbors.weights is not None or hood.role is not None:
-        return None
+        if n_edges > _DENSE_SIZE:
+            return None
+        return radius(np.linalg.eigvals(neighbors.mean(hood, np.eye(n_edges))))
     # A plain mean over a symmetric relation has real eigenvalues from −1 to 1, and 1 is one of
     # them. That settles it if the radius peaks at an end of their range.
     counts = neighbors.sizes(hood)
     if not counts.any():
-        return float(radii(np.zeros(1))[0])
+        return radius(np.zeros(1))
     # Stage 1 is a Gram matrix of incidences less at most 3 I, which bounds its eigenvalues below.
     floor = max(-3 / counts[counts > 0].min(), -1.0) if hood.stage == 1 else -1.0
-    curve = radii(np.linspace(floor, 1, _GRID))
-    if curve.argmax() == _GRID - 1:
-        return float(curve[-1])
-    least = _least_eigenvalue(neighbors, hood, np.sqrt(counts)[:, None])
+    grid = np.linspace(0, 1, _GRID if own.shape[1] <= SHORT_ORDER else _LONG_ORDER_GRID)
+    at_one = radius(np.ones(1))
+    if at_one >= radius(floor + (1 - floor) * grid) * (1 - 1e-12):
+        return at_one
+    root = np.sqrt(counts)[:, None]
+    if n_edges <= _DENSE_SIZE:
+        symmetric = root * neighbors.mean(hood, np.diag(reciprocal(root[:, 0])))
+        return radius(np.linalg.eigvalsh(symmetric))
+    least = _least_eigenvalue(neighbors, hood, root)
     if least is None:
         return None
     # The eigenvalues crowd toward the least, so the grid does too.
-    curve = radii(least + (1 - least) * np.linspace(0, 1, _GRID) ** 2)
-    ends = max(curve[0], curve[-1])
-    return float(ends) if ends >= curve.max() * (1 - 1e-12) else None
+    ends = radius(np.array([least, 1.0]))
+    return ends if ends >= radius(least + (1 - least) * grid**2) * (1 - 1e-12) else None
 
 
 def _least_eigenvalue(neighbors: Neighbors, hood: Neighborhood, root: Floats) -> float | None:
