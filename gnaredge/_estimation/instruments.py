@@ -32,6 +32,7 @@ _WEAK_CORRELATION, _WEAK_F = 0.15, 10
 _UPDATES = 3  # Of the edges' variances. Each leaves about 2 / periods of the bias before it.
 _LEAST_ROWS = 5  # An edge with fewer borrows the rest of its variance from the typical edge.
 _LEAST_VARIANCE = 0.1  # Relative to the typical edge's, so that no edge decides the fit alone.
+_WIDE = 200
 _NEGLIGIBLE = 1e-12  # A share of a sum of squares.
 
 
@@ -56,25 +57,37 @@ class _Equations:
         return self.design.terms[:-1]
 
     def rows(self, block: Block) -> tuple[Floats, Bools]:
-        """Return [H X* y*] as (edges, columns, periods), and mark the rows that are used."""
-        size, tile = len(self.terms), block.by_edge([*self.terms, RESPONSE])
-        keep = np.ones((1, block.shape[1]), bool) if block.keep is None else block.keep
-        through = keep.cumsum(axis=1)
-        earlier, later = (through - keep)[:, None], (through[:, -1:] - through)[:, None]
-        used = keep[:, None] & (earlier > 0) & (later > 0)
+        """Return [H X* y*] as (periods, columns, edges), and mark the rows that are used."""
+        size, tile = len(self.terms), block.by_period([*self.terms, RESPONSE])
+        keep = np.ones((len(tile), 1, 1), bool) if block.keep is None else block.keep.T[:, None]
+        through = _running_sums(np.ascontiguousarray(keep, dtype=np.float64))
+        later = through[-1] - through
+        used = keep & (through > 1) & (later > 0)
         if self.factors is not None:
-            tile *= self.factors[block.edges, None, None]
+            tile *= self.factors[block.edges]
         rows = np.empty((len(tile), 2 * size + 1, tile.shape[2]))
-        instruments, forward, sums = rows[:, :size], rows[:, size:], tile.cumsum(axis=2)
-        np.multiply(sums - sums[..., -1:], 1 / np.maximum(later, 1), out=forward)
+        instruments, forward, sums = rows[:, :size], rows[:, size:], _running_sums(tile)
+        np.subtract(sums, sums[-1], out=forward)
+        forward *= 1 / np.maximum(later, 1)
         forward += tile
         forward *= used * np.sqrt(later / (later + 1))
-        sums *= 1 / (earlier + 1)
-        tile -= sums
-        np.multiply(tile[:, :-1], used * (earlier + 1) / np.maximum(earlier, 1), out=instruments)
+        np.multiply(tile[:, :-1], through, out=instruments)
+        instruments -= sums[:, :-1]
+        instruments *= used / np.maximum(through - 1, 1)
         covariates = np.flatnonzero([term.is_covariate for term in self.terms])
         instruments[:, covariates] = forward[:, covariates]
-        return rows, np.broadcast_to(used[:, 0], block.shape)
+        return rows, np.broadcast_to(used[:, 0].T, block.shape)
+
+
+def _running_sums(values: Floats) -> Floats:
+    """Accumulate along the first axis. On wide rows a loop is several times faster than cumsum."""
+    if values[0].size < _WIDE:
+        return values.cumsum(axis=0)
+    sums = np.empty_like(values)
+    sums[0] = values[0]
+    for before, row, out in zip(sums, values[1:], sums[1:], strict=False):
+        np.add(before, row, out=out)
+    return sums
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -145,7 +158,7 @@ def instrumented(
     level_sandwich = Sandwich(start.at(coefficients), np.eye(size), design.absorbed)
 
     def block_scores(block: Block) -> Floats:
-        rows = equations.rows(block)[0]
+        rows = equations.rows(block)[0].T
         scores = rows[:, :size] * (np.append(-coefficients, 1.0) @ rows[:, size:])[:, None]
         if not kept.all():
             net = design.absorbed()
@@ -182,9 +195,11 @@ def _rescaled(
 
     def multiply(block: Block) -> tuple[Floats, Ints]:
         rows, used = equations.rows(block)
-        return rows @ rows[:, size:].transpose(0, 2, 1), np.count_nonzero(used, axis=1)
+        products = np.einsum("tie,tje->ije", rows, rows[:, size:])
+        return products.transpose(2, 0, 1), np.count_nonzero(used, axis=1)
 
-    products, counts = map(np.concatenate, zip(*equations.design.map(multiply), strict=True))
+    parts = equations.design.map(multiply, width=4 * size + 2)
+    products, counts = map(np.concatenate, zip(*parts, strict=True))
     counts, lengths = counts * varies, np.maximum(counts, _LEAST_ROWS)
     weights, guess = (counts > 0).astype(np.float64), guess.copy()
     total = np.tensordot(weights, products[:, :size], 1)
@@ -225,10 +240,9 @@ def _products(
         rows[:, -1] = np.append(-guess, 1.0) @ rows[:, size:]
         lost = np.zeros((size, size))
         if spreads is not None:
-            scores = np.einsum("eit,et->ei", rows[:, :-1], rows[:, -1])
+            scores = np.einsum("tie,te->ie", rows[:, :-1], rows[:, -1]).T
             lost = 2 * (scores[:, :size].T / spreads[block.edges]) @ scores[:, size:]
-        by_period = grams(np.ascontiguousarray(rows.transpose(2, 1, 0)))
-        return by_period, np.count_nonzero(used, axis=0), lost
+        return grams(rows), np.count_nonzero(used, axis=0), lost
 
     parts = equations.design.map(multiply, width=4 * size + 2)
     periods, counts, lost = next(parts)
