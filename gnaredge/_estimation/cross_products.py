@@ -3,11 +3,15 @@
 The general route multiplies tiles of the design matrix. Complete data take the faster banded one:
 lagged columns are shifted copies of a few series, so every product lies in a band of those
 series' periods × periods products, and no column is ever built. A covariate that varies by period
-alone needs only each series' sum over edges.
+alone needs only each series' sum over edges. With few lags it is quicker still to multiply the
+series pair by pair, in each block that drops no observation.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -19,8 +23,11 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
 
 _BAND = 4  # Periods per small matrix product. Wider bands waste work off the diagonal.
+_PAIRS_PER_BAND = 3  # A band of two series' products costs more than this many single offsets.
 _COPIES = 3  # Of the per-period products, at the peak of a fit with a robust covariance.
 _MOST_CANCELLED = 1e5  # How many times smaller a sum of squares may get by subtraction.
+
+_Pairs = dict[tuple[Series, Series, int], list[tuple[int, int]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +54,27 @@ def period_products(design: DesignMatrix, basis: Floats | None = None) -> CrossP
 
 def _products(design: DesignMatrix, basis: Floats | None) -> CrossProducts:
     columns = [*pooled_terms(design.terms), RESPONSE]
-    if basis is None and _is_banded(design, columns):
+    lagged = [term for term in columns if not term.is_covariate]
+    by_pair = basis is None and not design.absorption and set(design.used_covariates) <= {ONES}
+    by_pair &= len(_pairs(lagged)) <= _PAIRS_PER_BAND * len({term.series for term in lagged}) ** 2
+    if basis is None and not by_pair and _is_banded(design, columns):
         gram, response_sum = _banded_products(design, columns)
         return CrossProducts(gram, np.full(len(gram), len(design.values)), response_sum)
+    pairs_in = cache(partial(_pairs, columns))
 
     def multiply(block: Block) -> CrossProducts:
+        groups = block.groups
+        if by_pair and block.multiplier is None and (groups is None or not np.ptp(groups)):
+            gram = _pair_products(block, columns, pairs_in(None if groups is None else groups[0]))
+            return CrossProducts(gram, block.counts(), block.response_sum())
         tile = block.by_period(columns)
         if basis is not None:
             tile = basis.T @ tile
         return CrossProducts(grams(tile), block.counts(), block.response_sum())
 
-    return replace(add_products(design.map(multiply)), absorption=design.absorption)
+    tiled = not by_pair or design.has_missing or design.weights is not None
+    parts = design.map(multiply, None if tiled else 2)
+    return replace(add_products(parts), absorption=design.absorption)
 
 
 def _net_of_period_means(design: DesignMatrix) -> CrossProducts | None:
@@ -102,6 +119,37 @@ def add_products(parts: Iterable[CrossProducts]) -> CrossProducts:
         counts += part.counts
         response_sum += part.response_sum
     return CrossProducts(gram, counts, response_sum)
+
+
+def _pairs(columns: Sequence[Term], group: int | None = None) -> _Pairs:
+    """Sort the pairs of columns by series and offset, leaving out those of another `group`.
+
+    Pairs that share both have the same products, shifted in time. Ones have no offset.
+    """
+    active = [i for i, term in enumerate(columns) if group is None or term.group in (None, group)]
+    series, pairs = [term.series for term in columns], defaultdict(list)
+    active.sort(key=lambda i: (columns[i].lag, series.index(series[i])))
+    for i, j in combinations_with_replacement(active, 2):
+        offset = 0 if series[i] == ONES else columns[j].lag - columns[i].lag
+        pairs[series[i], series[j], offset].append((i, j))
+    return pairs
+
+
+def _pair_products(block: Block, columns: Sequence[Term], pairs: _Pairs) -> Floats:
+    """Return the products of a block whose observations all count in full. Ones must be first."""
+    n_edges, n_periods = block.shape
+    gram = np.zeros((n_periods, len(columns), len(columns)))
+    for (later, earlier, offset), places in pairs.items():
+        if earlier == ONES:
+            products = np.full(block.start + n_periods, float(n_edges))
+        elif later == ONES:
+            products = np.ones(n_edges) @ block.series[earlier]
+        else:
+            factors = block.series[later][:, offset:], block.series[earlier][:, : -offset or None]
+            products = np.einsum("et,et->t", *factors)
+        for i, j in places:
+            gram[:, i, j] = gram[:, j, i] = products[block.start - columns[j].lag :][:n_periods]
+    return gram
 
 
 def _is_banded(design: DesignMatrix, columns: Sequence[Term]) -> bool:
