@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -76,10 +76,16 @@ def with_covariance(
     cov_type: CovType,
     design: Callable[[], DesignMatrix],
     edge_name: Callable[[int], str] = str,
+    over_windows: Callable[[Callable[[DesignMatrix], Any]], Any] | None = None,
 ) -> Estimates:
     """Add the covariance to a fit. With global terms only, sums by period need no `design`."""
     sandwich = Sandwich(
-        fit, fit.solution.root, design, edge_name=edge_name, period_levels=fit.period_levels
+        fit,
+        fit.solution.root,
+        design,
+        edge_name=edge_name,
+        period_levels=fit.period_levels,
+        over_windows=over_windows,
     )
     if cov_type.robust and fit.edge_regressions is None:
         periods = fit.solution.whitened(fit.solution.root, fit.solution.coefficients)

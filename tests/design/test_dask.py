@@ -113,6 +113,27 @@ def test_terms_weights_and_covariances_are_those_in_memory(options, fitting):
     assert_same_fit(found, expected, {"fuel": FUEL[48:51]} if "exog" in options else None)
 
 
+@pytest.mark.parametrize("effects", [False, "source"])
+@pytest.mark.parametrize(
+    "how",
+    [
+        ("HC1",),
+        ("dyadic",),
+        *(("cluster", {"groups": g}) for g in ("edge", ["source", "target"], ["time", "pair"])),
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:.*negative variance")
+def test_errors_by_edge_and_node_are_those_in_memory(how, effects):
+    frame = FLOWS if effects else gappy("everywhere")
+    here, there = (
+        GNAREdge(data, transform="center", time_effects=effects).fit(*how)
+        for data in (frame, lazy(frame, (16, -1)))
+    )
+    assert_allclose(there.cov_params(), here.cov_params(), rtol=1e-8)
+    assert there.df_resid_inference == here.df_resid_inference
+
+
 def test_huge_levels_and_constant_edges_lose_no_accuracy():
     frame = FLOWS + 1e7
     found, expected = (GNAREdge(x, lags=2, trend="c").fit() for x in (lazy(frame), frame))
@@ -218,8 +239,6 @@ def test_an_unsupported_model_is_refused_before_any_pass(options):
 def test_what_needs_the_whole_panel_says_so_and_computes_nothing(tmp_path):
     res = GNAREdge(lazy(FLOWS)).fit()
     calls = [
-        lambda: res.model.fit("HC1"),
-        lambda: res.model.fit("cluster", {"groups": "edge"}),
         lambda: res.model.fit(loss="huber"),
         lambda: res.model.loglike(res.params),
         lambda: res.append(res.model.endog),

@@ -1,11 +1,11 @@
 """A model's data whose sample stays on Dask: preparation, estimation and forecasts in blocks."""
 
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -65,7 +65,7 @@ class DaskModelData(ModelData):
     def notes(self) -> list[str]:
         return [
             "The panel was fitted in blocks on Dask, so its residuals were not tested. If edges "
-            "share shocks, only standard errors by period hold, such as the jackknife's."
+            "share shocks, use the jackknife, or dyadic errors with time effects."
         ]
 
     def without_data(self) -> ModelData:
@@ -82,13 +82,14 @@ class DaskModelData(ModelData):
             _refuse("method='iv' needs each edge's whole series", "Use least squares")
         if spec.loss == "huber":
             _refuse("loss='huber' reweights every cell many times", "Use least squares")
-        if cov_type.robust and cov_type.independent != "period":
-            _refuse(
-                "This covariance is not a sum over periods",
-                "Use cov_type='jackknife', 'driscoll-kraay' or 'cluster' by time",
-            )
         fit = pooled_fit(self.spec.terms, len(self.edges), self.products)
-        return with_covariance(fit, cov_type, self.design), fit.sums
+        return with_covariance(fit, cov_type, self.design, over_windows=self._summed), fit.sums
+
+    def _summed(self, function: Callable[[DesignMatrix], Any]) -> Any:
+        """Add up a function of each window's design, in one pass."""
+        design = self._window_design()
+        windows = self.stream.windows(design.lead, self.first_response)
+        return self.stream.reduce(partial(design.apply, function), add, windows)
 
     def products(self, basis: Floats | None = None) -> CrossProducts:
         require_products(len(self.response_index), len(self.spec.terms))
@@ -177,6 +178,9 @@ class _WindowDesign:
 
     def products(self, basis: Floats | None, window: Window, levels: Floats) -> CrossProducts:
         return period_products(self._design(window, levels), basis)
+
+    def apply(self, function: Callable[[DesignMatrix], Any], window: Window, levels: Floats) -> Any:
+        return function(self._design(window, levels).absorbed())
 
     def errors(self, coefficients: Coefficients, window: Window, levels: Floats) -> Floats:
         return self._design(window, levels).errors(coefficients)
