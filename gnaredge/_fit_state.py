@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from gnaredge._data.panel import to_frame
+from gnaredge._design.dominance import warn_if_dominated
 from gnaredge._design.likelihood import information_criteria, learnt_parameters, log_likelihood
 from gnaredge._design.model_data import ModelData
 from gnaredge._design.specification import Specification, check_combination
@@ -213,6 +214,7 @@ def fit_model(model_data: ModelData, spec: Specification) -> FitState:
             ),
             InferenceWarning,
         )
+    warn_if_dominated(model_data, spec)
     try:
         fit = FitState(model_data, *model_data.estimate(spec, cov_type), spec)
     except EstimationError as error:
