@@ -1,4 +1,4 @@
-"""`read_flows` on a long CSV against `pyarrow.csv.read_csv`, which only parses it."""
+"""`read_flows` on folders, and on a long CSV against `pyarrow.csv.read_csv`, a mere parser."""
 
 import tempfile
 import warnings
@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
@@ -85,4 +86,30 @@ def untidy(run):
     yield _table("A long CSV, with marks", run, marks=True)
 
 
-PARTS = [ordered, untidy]
+def _write_files(folder, count, matrices):
+    """Write a file a day, of flows among 30 nodes, and return their total."""
+    rng, nodes, total = np.random.default_rng(0), [f"N{node}" for node in range(30)], 0
+    for day in np.datetime64("2015-01-01") + np.arange(count):
+        matrix = pd.DataFrame(rng.integers(1, 1000, (30, 30)), pd.Index(nodes, name="from"), nodes)
+        total += matrix.to_numpy().sum()
+        long = matrix.melt(var_name="to", ignore_index=False).assign(date=str(day))
+        (matrix if matrices else long).to_csv(folder / f"{day}.csv")
+    return total
+
+
+def folders(run):
+    """Ten times as many files, long or as matrices."""
+    rows = []
+    for matrices in (False, True):
+        tenth = None
+        for count in run.size((30, 300), (3,)):
+            with tempfile.TemporaryDirectory() as folder:
+                total = _write_files(Path(folder), count, matrices)
+                found = min(_read(folder) for _ in range(run.size(3, 1)))
+            np.testing.assert_allclose(found.result, total)
+            growth, tenth = tenth and f"{found.cpu / tenth:.1f}", found.cpu
+            rows.append(["matrices" if matrices else "long", count, duration(found.cpu), growth])
+    yield Table("A folder of CSV files", ["layout", "files", "CPU time", "growth"], rows)
+
+
+PARTS = [ordered, untidy, folders]

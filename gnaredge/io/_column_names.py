@@ -109,6 +109,9 @@ def split_edge(name: str, arrow: str | None) -> tuple[str, str] | None:
     for mark in (arrow,) if arrow else _ARROWS:
         if mark in name:
             ends = [end.strip() for end in name.split(mark)]
+            # Codes of one shape, such as DE_EDDF_ES_LEMD, part in the middle.
+            if arrow and len(ends) == 4 and list(map(len, ends[:2])) == list(map(len, ends[2:])):
+                ends = [mark.join(ends[:2]), mark.join(ends[2:])]
             return (ends[0], ends[1]) if len(ends) == 2 and all(ends) else None
     return None
 

@@ -4,15 +4,16 @@ import csv
 import io
 import itertools
 import re
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from gnaredge._tools.types import Bools
+from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import ReadError
 from gnaredge.io._cells import Cells, code_arrow, kind_of, text_array, to_text
 from gnaredge.io._table import HEAD_CELLS, HEAD_ROWS, Body, Table
@@ -76,17 +77,25 @@ class Delimited(Table):
             for column in set(extra) & set(coded):
                 overfull |= coded[column].rows_where(bool)
 
-        def row_name(row: int) -> str:
+        @cache
+        def line_numbers() -> Ints:
             if not ragged:
-                return f"row {start + row + 1}"
-            # Ragged lines were moved to the end, and only an error needs their places.
-            rows = enumerate(self._rows_from(start), start + 1)
-            if row >= regular:
-                return f"row {next((n for n, r in rows if r == ragged[row - regular]), '?')}"
-            numbers = (number for number, cells in rows if len(cells) in (0, width))
-            return f"row {next(itertools.islice(numbers, row, None), '?')}"
+                return np.arange(start + 1, start + 1 + regular)
+            usual, odd = [], defaultdict[tuple[str, ...], deque[int]](deque)
+            for number, row in enumerate(self._rows_from(start), start + 1):
+                if len(row) in (0, width):
+                    usual.append(number)
+                else:
+                    odd[tuple(row)].append(number)
+            # Python and Arrow may disagree on a damaged line, whose number is then 0.
+            last = [odd[row].popleft() if odd[row] else 0 for row in map(tuple, ragged)]
+            return np.array([*(usual + [0] * regular)[:regular], *last], np.intp)
 
-        return Body(coded, Cells(pa.chunked_array(chunks, pa.string())), row_name, short, overfull)
+        def row_name(row: int) -> str:
+            return f"row {(line_numbers()[row] or '?') if ragged else start + row + 1}"
+
+        cells = Cells(pa.chunked_array(chunks, pa.string()))
+        return Body(coded, cells, row_name, short, overfull, line_numbers)
 
     def count_rows(self) -> int:
         return self._count_lines(0)

@@ -39,8 +39,10 @@ from gnaredge.io._options import Options
 from gnaredge.io._sample import Sample
 from gnaredge.io._table import Table
 
-_PAIR_WORDS = {"pair", "route", "edge", "link", "dyad", "corridor"}
+_PAIR_WORDS = {"pair", "route", "edge", "link", "dyad", "corridor", "pr"}
 _ENDS = ("source", "target")
+_EDITED = re.compile(r"update|modif|revis|release|publi|extract|download", re.IGNORECASE)
+_MOVES = re.compile(r"trade|flow|export|import|migra|passenger|trip|traffic", re.IGNORECASE)
 _REPORTERS = {"reporter", "declarant", "geo", "area"}
 _IMPORTS = re.compile(r"(?:re-?)?import\w*(?: \w+)?|imp|einfuhr|invoer", re.IGNORECASE)
 
@@ -243,15 +245,16 @@ class _LayoutFinder:
         """Say so if the rows are a reporter's imports, which run from its partner to it."""
         if not _REPORTERS & set(words_of(self.names[source])):
             return
-        for column in self._free():
-            kinds = set(map(to_text, self.where.get(column, ()))) or set(self.sample.cells(column))
-            is_flow = "flow" in words_of(self.names[column])
+        kept = {column: set(map(to_text, cells)) for column, cells in self.where.items()}
+        rows = [dict(enumerate(row)) for row in self.sample.rows]
+        rows = [row for row in rows if all(row.get(c) in cells for c, cells in kept.items())]
+        keys = {"source": self.header.key(target), "target": self.header.key(source)}
+        for column in self._free()[:100]:
+            kinds = kept.get(column) or {row[column] for row in rows if row.get(column)}
+            is_coded = "flow" in words_of(self.names[column]) and len(kinds) <= 4
             if found := [
-                k for k in kinds if _IMPORTS.fullmatch(k) or (is_flow and k in ["M", "1"])
+                k for k in kinds if _IMPORTS.fullmatch(k) or (is_coded and k in ("M", "1"))
             ]:
-                keys = {"source": self.header.key(target), "target": self.header.key(source)}
-                if is_flow and len(kinds) > 4:
-                    continue
                 self.notes.append(
                     f"Rows with {min(found)!r} in column {self.header.label(column)} are imports, "
                     "which run from the partner to the reporter. "
@@ -282,7 +285,8 @@ class _LayoutFinder:
         roles, varies = self._roles(column), self.sample.distinct(column) > 1
         if option == "value":
             is_number = self.sample.mostly(column, "number")
-            return is_number, not self.sample.is_category(column), "value" in roles, varies
+            moves = bool(_MOVES.search(self.names[column]))
+            return is_number, not self.sample.is_category(column), "value" in roles, moves, varies
         return (
             (self.sample.mostly(column, "date"), "target" not in roles) if option == "time" else ()
         )
@@ -313,6 +317,8 @@ class _LayoutFinder:
         ):
             return {}
         others = [c for c in self._free() if c not in edges and self.names[c]]
+        if len(period_columns(self.names)) >= len(edges):
+            return {}
         if arrow or any(has_arrow(self.names[column]) for column in edges):
             return {} if len(others) > len(edges) + 3 else edges
         # Names such as "Payer - SIC" and "Value - GBP" do not make a long table wide.
@@ -342,6 +348,12 @@ class _LayoutFinder:
             )
         self.taken |= set(periods)
         nodes = self._nodes([], before=min(periods))
+        if dated := [c for c in nodes if self._part(c) == "year" and c not in self.given.values()]:
+            raise LayoutError(
+                f"Column {self.header.label(dated[0])} holds periods, so the numbers may not. "
+                + advise("If they name nodes, as in a matrix, give {layout}.", layout="matrix"),
+                AMBIGUOUS,
+            )
         last = max(periods) if max(nodes) > max(periods) else len(self.names)
         self._skip_columns([c for c in self._free() if min(periods) < c < last], "a period")
         return self._layout(list(periods), nodes=nodes, periods=list(periods.values()))
@@ -418,6 +430,8 @@ class _LayoutFinder:
         timely = [c for c in free if self._roles(c) & TIME_ROLES]
         dates = [c for c in free if self.sample.mostly(c, "date")]
         dates += [c for c in timely if c not in dates and most(is_moment, self.sample.cells(c))]
+        if others := [c for c in timely if not _EDITED.search(self.names[c])]:
+            dates = [c for c in dates if c in others or not _EDITED.search(self.names[c])]
         plain = [c for c in dates if c in timely and not qualifier(self.names[c])]
         parts: dict[str | None, list[int]] = {}
         for column in timely:
@@ -506,6 +520,7 @@ class _LayoutFinder:
             spanned = [c for c in labels if c + 1 in labels and not self.names[c + 1]]
             spanned = [c for c in spanned if _PAIR_WORDS & set(words_of(self.names[c]))]
             joined = [c for c in labels if self._holds_edges(c)]
+            joined = [c for c in joined if _PAIR_WORDS & set(words_of(self.names[c]))] or joined
             if len(joined) == 1 and not spanned and (len(labels) != 3 or self.options.arrow):
                 return joined
             nodes = [spanned[0], spanned[0] + 1] if len(spanned) == 1 else labels
@@ -544,6 +559,12 @@ class _LayoutFinder:
         named = self.options.arrow or _PAIR_WORDS & set(words_of(self.names[column]))
         return 2 * edges > len(cells) and bool(named or any(map(has_arrow, cells)))
 
+    def _counting(self, time: list[int]) -> str:
+        """Return the options that make flows of a row per event."""
+        by_day = self.sample.are_events(time) and not self.options.freq
+        template = "{repeats}, {freq} and {absent}" if by_day else "{repeats} and {absent}"
+        return advise(template, repeats="count", freq="D", absent="zero")
+
     def _value(self, time: list[int], nodes: list[int]) -> int:
         if "value" in self.given:
             return self.given["value"]
@@ -562,8 +583,9 @@ class _LayoutFinder:
         is_log = sample.are_events(time) and sample.distinct(*nodes) > 1 and len(found) > 1
         if is_log and amounts and not any("value" in self._roles(c) for c in amounts):
             raise LayoutError(
-                advise("The rows look like events. Count them with {repeats}, ", repeats="count")
-                + advise("or name a column of values with {value}: ")
+                "The rows look like events. Count them with "
+                + self._counting(time)
+                + advise(", or name a column of values with {value}: ")
                 + f"{self.header.listed(amounts)}.",
                 AMBIGUOUS,
             )
@@ -581,7 +603,8 @@ class _LayoutFinder:
                 "values",
                 f"Ids, codes and times are no amounts: {self.header.listed(ids)}. " * bool(ids)
                 + advise("Name it with {value}, or count the rows with ")
-                + advise("{repeats}.", repeats="count"),
+                + self._counting(time)
+                + ".",
                 NO_NODES,
             )
         value = (amounts or rest)[0]

@@ -100,7 +100,8 @@ def _labels_agree(head: list[list[str]], row: int, column: int, stated: bool, is
     )
     worded = any(_holds(below, c, "text") for c in lead)
     is_header = is_top and kind_of(names[column]) in ("blank", "text")
-    return is_header and dated and not worded and len(shared) > 2 and share >= 0.75
+    enough = len(shared) > 2 or bool(roles_of(names[column]) & {"source", "target"})
+    return is_header and dated and not worded and enough and share >= 0.75
 
 
 def _matrix(table: Table, row: int, labels: int, options: Options) -> Matrix:
@@ -163,8 +164,11 @@ def block_periods(matrix: Matrix, body: Body, data: Bools) -> Coded | None:
             text = coded.text(row)
             if not is_total(text) and text not in matrix.nodes.values():
                 starts[row] = period_within(text) or starts.get(row)
-    rows = sorted(row for row, period in starts.items() if period)
-    codes = np.searchsorted(rows, np.arange(len(data)), side="right").astype(np.int32)
+    if not (rows := [row for row, period in starts.items() if period]):
+        return None
+    lines = np.arange(len(data)) if body.line_numbers is None else body.line_numbers()
+    rows.sort(key=lambda row: lines[row])
+    codes = np.searchsorted(lines[rows], lines, side="right").astype(np.int32)
     if not codes[data].any():
         return None
     return Coded(codes, text_array([matrix.titled or "", *(starts[row] or "" for row in rows)]))

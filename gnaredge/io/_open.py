@@ -23,7 +23,13 @@ from gnaredge.io._dataframe import Frame
 from gnaredge.io._decoding import decompress, to_utf8, zip_members
 from gnaredge.io._options import Options
 from gnaredge.io._parquet import columnar_format, open_columnar, open_parquet_folder
-from gnaredge.io._table import Table, damage_reported, require_room, with_keys_apart
+from gnaredge.io._table import (
+    TEXT_RECORD_BYTES,
+    Table,
+    damage_reported,
+    require_room,
+    with_keys_apart,
+)
 from gnaredge.io._workbook import open_sheets
 from gnaredge.lazy import is_lazy, refuse_lazy
 
@@ -59,6 +65,7 @@ _TABLE_NAME = re.compile(
 )
 # The files' bytes, their parsed columns and their records are all held at once.
 _COPIES = 3
+_MANY_COLUMNS = 100
 
 
 def open_tables(data: object, options: Options, notes: list[str]) -> list[Table]:
@@ -151,23 +158,29 @@ class _Opener:
 
     def _several(self, files: dict[str, tuple[int, Callable[[], list[Table]]]]) -> list[Table]:
         """Open files, each given by its size and a way to open it."""
-        self._require_room(self._held + sum(size for size, _ in files.values()))
-        tables = []
+        total = sum(size for size, _ in files.values())
+        self._require_room(_COPIES * (self._held + total))
+        tables, opened, cells = [], 0, 0
         self._depth += 1
-        for name, (_, open_file) in files.items():
+        for name, (size, open_file) in files.items():
             try:
                 found = open_file()
             except ReadError as error:
                 raise ReadError(f"In file {name!r}: " + message_of(error)) from error
             for table in found:
                 table.file = name if table.file is None else f"{name}/{table.file}"
+                if (width := max(map(len, table.head), default=0)) > _MANY_COLUMNS:
+                    cells += width * table.count_rows()
             tables += found
+            # Opening wide tables is slow, so those that are open speak for the rest.
+            opened += size
+            self._require_room(TEXT_RECORD_BYTES * cells * (total / opened if opened else 1))
         self._depth -= 1
         return tables
 
-    def _require_room(self, size: int) -> None:
+    def _require_room(self, size: float) -> None:
         way_out = "Read fewer at a time, or save them as Parquet, which lazy=True reads in blocks."
-        require_memory(_COPIES * size, "Reading these files", way_out)
+        require_memory(size, "Reading these files", way_out)
 
     def _bytes(self, contents: bytes) -> list[Table]:
         contents = decompress(contents)
@@ -175,7 +188,7 @@ class _Opener:
             return self._zip(members)
         self._held += len(contents)
         if self._depth:
-            self._require_room(self._held)
+            self._require_room(_COPIES * self._held)
         if contents.startswith(_WORKBOOKS):
             return list(map(with_keys_apart, open_sheets(contents, self.options, self.notes)))
         if kind := columnar_format(contents):

@@ -86,9 +86,9 @@ def span_starts(time: Coded) -> Coded:
 
 def mixed_lengths(time: Coded) -> dict[str, Bools]:
     """Mark the rows of months, of quarters and of years, if some stand beside their own parts."""
-    if not time.is_text or len(time.labels) > _MANY_TIMES * 10:
+    if not time.is_text or pc.any(pc.match_substring_regex(time.labels[:1], _ISO)).as_py():
         return {}
-    if pc.any(pc.match_substring_regex(time.labels[:1], _ISO)).as_py():
+    if len(time.labels.unique()) > _MANY_TIMES:
         return {}
     texts, periods = list(map(_strip_flags, time.labels.to_pylist())), {}
     for text in set(texts):
@@ -283,7 +283,7 @@ def _from_numbers(numbers: pd.Index, name: str, notes: list[str]) -> pd.Index:
     says_date = re.search("date|datum|stamp|month", name.lower())
     for low, high, origin, unit, what in _NUMERIC_DATES:
         within = low <= numbers.min() and numbers.max() < high
-        if within and (says_date or (unit == "D" and count_gaps(numbers) is None)):
+        if within and (says_date or count_gaps(numbers) is None):
             notes.append(f"Read the periods, such as {numbers[0]}, as {what}.")
             dates = np.datetime64(origin) + numbers.to_numpy().astype(f"timedelta64[{unit}]")
             return pd.DatetimeIndex(dates.astype("datetime64[us]"))

@@ -134,8 +134,12 @@ def _differences(
 ) -> tuple[dict[Key, list[str]], bool]:
     if records.categories is None:
         return {}, False
+    # Each record is set beside the first and the one before it, to meet every column that varies.
+    order = np.argsort(earlier, kind="stable")
+    earlier, later = earlier[order], later[order]
+    before = np.where(np.diff(earlier, prepend=-1) == 0, np.roll(later, 1), earlier)
     chosen = sampled(len(later))
-    one, other = earlier[chosen], later[chosen]
+    one, other = np.append(earlier[chosen], before[chosen]), np.tile(later[chosen], 2)
     # The record that has a number comes first, to be the example.
     empty = np.isnan(records.values[one])
     return differing(records.categories, np.where(empty, other, one), np.where(empty, one, other))

@@ -26,13 +26,12 @@ from gnaredge.io._parquet import Columnar
 from gnaredge.io._periods import other_lengths, read_periods
 from gnaredge.io._pivot import ParsedRecords, pivot_to_frame
 from gnaredge.io._records import Records, Selection, condensed, no_numbers, no_records, read_records
-from gnaredge.io._table import damage_reported
+from gnaredge.io._table import TEXT_RECORD_BYTES, damage_reported
 from gnaredge.io._zarr import is_zarr, read_zarr
 from gnaredge.lazy import LazyPanel, import_extra
 
 _QUIET_SECONDS = 1.0
 _RECORD_BYTES = 20  # Three codes and a value.
-_TEXT_RECORD_BYTES = 48  # And the text, and the numbers of the edge and the cell.
 
 
 def read_flows(
@@ -237,7 +236,7 @@ def _require_room(layouts: list[Layout]) -> None:
     first = layouts[0]
     ready = first.is_long and len(layouts) == 1
     require_memory(
-        count * (_RECORD_BYTES if first.table.has_names else _TEXT_RECORD_BYTES),
+        count * (_RECORD_BYTES if first.table.has_names else TEXT_RECORD_BYTES),
         f"Reading {count:,} values",
         ("Give" if ready else "Store them as Zarr or long Parquet, and give")
         + advise(" {lazy}, which reads Parquet in blocks.", lazy=True),

@@ -260,7 +260,7 @@ def _matrix_rows(
 
 
 def _named_period(layout: Layout, period: str, count: int, notes: list[str]) -> Coded:
-    if period not in (layout.table.sheet, (layout.table.file or "").partition(".")[0]):
+    if period not in f"{layout.table.sheet} {layout.table.file}":
         notes.append(f"Took the period {period!r} for the rows{layout.table.of_title()}.")
     return Coded(np.zeros(count, np.int32), text_array([period]))
 

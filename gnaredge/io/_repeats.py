@@ -18,7 +18,7 @@ Categories: TypeAlias = Callable[[Ints], dict[Key, list[str]]]
 _MOST_PAIRS = 500
 # Columns whose kinds cannot be added to each other.
 _INCOMPARABLE = re.compile(
-    r"unit|measure|indic|currency|flow|freq|adj|stat|variable|element|direction|einheit|unidad",
+    r"unit|meas|indic|currency|flow|freq|adj|stat|variable|element|direction|einheit|unidad",
     re.IGNORECASE,
 )
 _PREFERRED = re.compile(r"total|all|_t|exports?|exp|x", re.IGNORECASE)
@@ -26,7 +26,9 @@ _PREFERRED = re.compile(r"total|all|_t|exports?|exp|x", re.IGNORECASE)
 
 def sampled(count: int) -> Ints:
     """Return the positions of enough pairs, the first among them, to find what differs."""
-    return np.unique(np.linspace(0, count - 1, _MOST_PAIRS).astype(np.intp))
+    return np.union1d(
+        np.arange(min(count, 50)), np.linspace(0, count - 1, _MOST_PAIRS, dtype=np.intp)
+    )
 
 
 def differing(categories: Categories, one: Ints, other: Ints) -> tuple[dict[Key, list[str]], bool]:

@@ -3,19 +3,20 @@
 import itertools
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gnaredge._tools.limits import require_memory
-from gnaredge._tools.types import Bools
+from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import GNAREdgeError, ReadError
 from gnaredge.io._cells import Cells, Coded, Where, code_objects
 
 HEAD_ROWS = 300
 HEAD_CELLS = 100_000
+TEXT_RECORD_BYTES = 48  # A value's text and number, and the codes of its edge and period.
 _SHARED_KEYS = re.compile(r"[^\W\d]\w*(?:([,;]) ?[^\W\d]\w*)+(?:\\\w+)?")
 
 
@@ -24,6 +25,7 @@ class Body:
     """The rows under a header. `values` holds its columns one after another.
 
     `short` and `overfull` mark the lines of a text file with fewer or more cells than the header.
+    Such lines come last; `line_numbers` then gives the place of every row in the file.
     """
 
     keys: dict[int, Coded]
@@ -31,6 +33,7 @@ class Body:
     row_name: Where
     short: Bools | None = None
     overfull: Bools | None = None
+    line_numbers: Callable[[], Ints] | None = None
 
     def keep(self, rows: Bools) -> "Body":
         """Return the marked rows."""

@@ -1,10 +1,11 @@
 import random
 
+import igraph
 import numpy as np
 import pandas as pd
 import pytest
 
-from gnaredge import find_groups, graphs
+from gnaredge import datasets, find_groups, graphs
 from gnaredge.errors import DataWarning, SpecificationError
 from tests.leadlag_oracle import noise
 
@@ -76,3 +77,11 @@ def test_options_that_would_do_nothing_are_refused():
         find_groups(noise(5, 9), transform="diff")
     with pytest.raises(SpecificationError, match="Did you mean 'leadlag'"):
         find_groups(noise(5, 9), method="lead-lag")
+
+
+def test_the_seed_holds_whatever_generator_igraph_has():
+    flights, found = datasets.load_flights(), set()
+    for state in range(3):
+        igraph.set_random_number_generator(random.Random(state))
+        found.add(tuple(find_groups(flights, seed=1)))
+    assert len(found) == 1
