@@ -159,7 +159,7 @@ def _notes(fit: FitState, listed: bool) -> list[str]:
     if rule := fit.coefficients.continuation:
         notes.append(
             "The residuals are net of the time effects, which Df Model counts. Forecasts continue "
-            f"them as an AR(1) with coefficient {rule.persistence:.2f}."
+            f"their mean as an AR(1) with coefficient {rule.persistence:.2f}."
         )
     if fit.spec.method == "iv":
         notes.append(

@@ -17,7 +17,7 @@ from gnaredge._tools.types import Floats
 
 @dataclass(frozen=True, eq=False)
 class EffectPath:
-    """Time effects (levels × periods) that are `known` up to period `last`, and continued after."""
+    """Time effects whose parts are `known` up to period `last`, and continued after it."""
 
     time_effects: TimeEffects
     continuation: Continuation
@@ -26,12 +26,15 @@ class EffectPath:
 
     def __call__(self, period: int) -> Floats:
         column = max(self.known.shape[1] - 1 + min(period - self.last, 0), 0)
-        effects = self.continuation.after(self.known[:, column, None], max(period - self.last, 0))
-        return self.time_effects.spread(effects)
+        parts = self.continuation.after(self.known[:, column, None], max(period - self.last, 0))
+        return self._on_edges(parts)
 
     def one_step(self) -> Floats:
         """Predict the effects on the edges in each known period but the first, from the past."""
-        return self.time_effects.spread(self.continuation.after(self.known[:, :-1]))
+        return self._on_edges(self.continuation.after(self.known[:, :-1]))
+
+    def _on_edges(self, parts: Floats) -> Floats:
+        return self.time_effects.spread(parts[:1] + parts[1:])
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, neighborhoods, per_edge_terms
-from gnaredge._estimation.time_effects import Continuation, TimeEffects
+from gnaredge._estimation.time_effects import Continuation, TimeEffects, parts
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
 from gnaredge._tools.advice import advise
@@ -208,7 +208,7 @@ class ModelData:
             return None
         effects, counts = self.effects(coefficients)
         rule = coefficients.continuation or Continuation.learn(effects, counts)
-        known = np.where(counts > 0, effects, np.nan)[:, : max(period - self.first_response, 0)]
+        known = parts(effects, counts)[:, : max(period - self.first_response, 0)]
         return EffectPath(time_effects, rule, rule.filled(known), period - 1)
 
     def recent_innovations(self, coefficients: Coefficients, periods: int) -> Floats:

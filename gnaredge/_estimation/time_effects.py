@@ -166,41 +166,69 @@ class Absorption:
 class Continuation:
     """The rule by which effects are forecast: d[t] = intercept + persistence · d[t − 1].
 
-    Each level has its own intercept, and starts from its mean. Both are columns.
+    It runs on `parts`: the mean effect, then each level's departure from it. The mean has a
+    `persistence` of its own, since it often trends while the departures are noise. Each part has
+    an intercept, and starts from its mean over time. Both are columns.
     """
 
     persistence: float
+    node_persistence: float
     intercepts: Floats
     means: Floats
 
     @classmethod
     def learn(cls, effects: Floats, counts: Floats) -> "Continuation":
-        """Fit the rule by least squares weighted by `counts`, with a persistence from −1 to 1."""
+        """Fit the rule by least squares, weighted by the number of observations."""
+        series, floor = np.nan_to_num(parts(effects, counts)), 1e-24 * (counts * effects**2).sum()
+        common = _autoregression(series[:1], counts.sum(axis=0, keepdims=True), floor)
+        nodes = _autoregression(series[1:], counts, floor)
+        intercepts, means = np.vstack([common[1], nodes[1]]), np.vstack([common[2], nodes[2]])
+        return cls(common[0], nodes[0], intercepts, means)
 
-        def mean(values: Floats, weights: Floats, default: Floats | float) -> Floats:
-            total = weights.sum(axis=1, keepdims=True)
-            means = (values * weights).sum(axis=1, keepdims=True) / np.maximum(total, 1)
-            return np.where(total > 0, means, default)
+    def after(self, series: Floats, steps: int = 1) -> Floats:
+        """Predict the parts this many periods later."""
+        powers = np.array([[self.persistence], [self.node_persistence]]) ** np.arange(steps + 1)
+        factors = np.column_stack([powers[:, -1], powers[:, :-1].sum(axis=1)])
+        factors = np.repeat(factors, [1, len(series) - 1], axis=0)
+        return np.asarray(factors[:, :1] * series + factors[:, 1:] * self.intercepts)
 
-        means = mean(effects, counts, float(np.average(effects, weights=counts)))
-        weights = np.minimum(counts[:, :-1], counts[:, 1:])
-        before, after = (mean(part, weights, means) for part in (effects[:, :-1], effects[:, 1:]))
-        past = effects[:, :-1] - before
-        squares = float((weights * past**2).sum())
-        varies = squares > 1e-24 * (counts * effects**2).sum()
-        slope = (weights * past * (effects[:, 1:] - after)).sum() / squares if varies else 0.0
-        persistence = float(np.clip(slope, -1, 1))
-        return cls(persistence, after - persistence * before, means)
+    def carried(self, surprise: Floats, steps: int | Ints = 1) -> Floats:
+        """Return what is left after `steps` of a surprise in the effects, given by edge."""
+        mean = surprise.mean(axis=0)
+        return np.asarray(
+            self.persistence**steps * mean + self.node_persistence**steps * (surprise - mean)
+        )
 
-    def after(self, effects: Floats, steps: int = 1) -> Floats:
-        """Predict the effects this many periods later."""
-        powers = self.persistence ** np.arange(steps + 1)
-        return np.asarray(powers[-1] * effects + powers[:-1].sum() * self.intercepts)
-
-    def filled(self, effects: Floats) -> Floats:
-        """Return the means, then each period's effects with every NaN predicted."""
-        filled = np.hstack([self.means, effects])
+    def filled(self, series: Floats) -> Floats:
+        """Return the means, then each period's parts with every NaN predicted."""
+        filled = np.hstack([self.means, series])
         for t in np.flatnonzero(np.isnan(filled).any(axis=0)):
             column = filled[:, t, None]
             np.copyto(column, self.after(filled[:, t - 1, None]), where=np.isnan(column))
         return filled
+
+
+def parts(effects: Floats, counts: Floats) -> Floats:
+    """Stack the mean effect on each level's departure from it, NaN where unobserved."""
+    totals = counts.sum(axis=0)
+    mean = (effects * counts).sum(axis=0) / np.where(totals > 0, totals, np.nan)
+    return np.vstack([mean, np.where(counts > 0, effects - mean, np.nan)])
+
+
+def _autoregression(series: Floats, counts: Floats, floor: float) -> tuple[float, Floats, Floats]:
+    """Return one slope from −1 to 1, and each row's intercept and mean.
+
+    A sum of squares under `floor` is rounding, and gives the slope 0.
+    """
+
+    def mean(values: Floats, weights: Floats, default: Floats | float) -> Floats:
+        total = weights.sum(axis=1, keepdims=True)
+        means = (values * weights).sum(axis=1, keepdims=True) / np.maximum(total, 1)
+        return np.where(total > 0, means, default)
+
+    means, weights = mean(series, counts, 0.0), np.minimum(counts[:, :-1], counts[:, 1:])
+    before, after = (mean(part, weights, means) for part in (series[:, :-1], series[:, 1:]))
+    past, present = series[:, :-1] - before, series[:, 1:] - after
+    squares = (weights * past**2).sum()
+    slope = np.clip((weights * past * present).sum() / squares, -1, 1) if squares > floor else 0.0
+    return float(slope), after - slope * before, means

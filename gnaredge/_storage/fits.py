@@ -87,7 +87,7 @@ def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
         added["instrument_correlation"] = estimates.instrument_correlation
     if rule := coefficients.continuation:
         columns = {"intercepts": arrays.add(rule.intercepts), "means": arrays.add(rule.means)}
-        added["continuation"] = {"persistence": rule.persistence, **columns}
+        added["continuation"] = vars(rule) | columns
     return added | {
         "pooled": arrays.add(coefficients.pooled),
         "local": arrays.add(coefficients.per_edge),
@@ -111,9 +111,10 @@ def _rebuild_estimates(record: Record, model_data: ModelData, cov_type: CovType)
     rule = None
     if time_effects := model_data.time_effects:
         part = record.record("continuation")
-        columns = (part.floats(key, time_effects.n_levels, 1) for key in ("intercepts", "means"))
-        rule = Continuation(part.number("persistence", -1.0), *columns)
-        require(rule.persistence <= 1, "the time effects are explosive")
+        columns = (part.floats(k, time_effects.n_levels + 1, 1) for k in ("intercepts", "means"))
+        common, nodes = (part.number(key, -1.0) for key in ("persistence", "node_persistence"))
+        rule = Continuation(common, nodes, *columns)
+        require(max(common, nodes) <= 1, "the time effects are explosive")
     pooled = record.floats("pooled", len(pooled_terms(terms)))
     coefficients = Coefficients(terms, pooled, per_edge, rule)
     left = record.floats("left", per_edge.size + len(coefficients.pooled), None)

@@ -104,8 +104,7 @@ def _intervals(
     # Normal errors without a log need nothing from the recent values, which Dask would fetch.
     plain = method == "gaussian" and model_data.transform.is_linear
     recent = RecentValues(None, None) if plain else recent_values(fit)
-    rule = fit.coefficients.continuation
-    effects = model_data.time_effects, rule.persistence if rule else 0.0
+    effects = model_data.time_effects, fit.coefficients.continuation
     return Intervals(
         median,
         np.arange(span.start, span.stop) - span.origin,

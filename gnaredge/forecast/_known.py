@@ -210,7 +210,7 @@ def _revised_time_effects(fit: FitState, departure: Departure) -> Floats | None:
     projection = Projection(effects, news.shape, departure.held, edge_effects=False)
     later = np.arange(departure.baseline.levels.shape[1]) - shocks.shape[1] + 1
     revision = effects.spread(projection.solve(projection.masked(news)))
-    return np.asarray(revision * rule.persistence ** np.maximum(later, 0) * (later > 0))
+    return np.asarray(rule.carried(revision, np.maximum(later, 0)) * (later > 0))
 
 
 @dataclass(frozen=True, eq=False)

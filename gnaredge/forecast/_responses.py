@@ -16,7 +16,7 @@ from gnaredge._design.forecast_origin import ForecastOrigin
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._estimation.terms import neighborhoods
-from gnaredge._estimation.time_effects import TimeEffects
+from gnaredge._estimation.time_effects import Continuation, TimeEffects
 from gnaredge._operators.sums import slices
 from gnaredge._tools.types import Floats
 from gnaredge.forecast._error_variance import Draws, Response, Shocks
@@ -31,7 +31,7 @@ _SWEEPS = 6
 class ImpulseResponse:
     """Impulse responses Ψ_i u: the change i periods after a shock u at `origin`.
 
-    The part of a shock that is a surprise in the time `effects` returns with their `persistence`.
+    The part of a shock that is a surprise in the time `effects` returns by their `rule`.
     """
 
     origin: ForecastOrigin
@@ -39,7 +39,7 @@ class ImpulseResponse:
     transform: Transform
     covariates: Mapping[str, Covariate]
     effects: TimeEffects | None = None
-    persistence: float = 0.0
+    rule: Continuation | None = None
 
     @cached_property
     def outer(self) -> Transform:
@@ -79,7 +79,7 @@ class ImpulseResponse:
         return list(self._paths(repeat(None, steps))) if self._inner.steps else []
 
     def _changes(self, impulses: Iterable[Floats | None], base: list[Floats]) -> Iterator[Floats]:
-        paths = self._paths(self._with_effects(impulses) if self.persistence else impulses)
+        paths = self._paths(self._with_effects(impulses) if self.rule else impulses)
         return map(np.subtract, paths, base) if base else paths
 
     def _with_effects(self, impulses: Iterable[Floats | None]) -> Iterator[Floats]:
@@ -88,7 +88,7 @@ class ImpulseResponse:
             yield carried if impulse is None else carried + impulse
             if impulse is not None:
                 carried = carried + self._surprise(impulse)
-            carried = self.persistence * carried
+            carried = carried if self.rule is None else self.rule.carried(carried)
 
     def _surprise(self, shocks: Floats) -> Floats:
         """Return the least-squares fit of the effects to each shock, by Jacobi's iteration."""

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,13 @@ import gnaredge
 from benchmarks.studies.bias import BASE, Setting, trials
 from gnaredge import GNAREdge
 from gnaredge._summary import summarize
-from gnaredge.errors import EstimationError, InferenceWarning, SpecificationError, UnsupportedError
+from gnaredge.errors import (
+    EstimationError,
+    InferenceWarning,
+    LimitError,
+    SpecificationError,
+    UnsupportedError,
+)
 from tests import dense
 from tests.dense_neighbors import stage_matrix
 
@@ -104,6 +111,25 @@ def test_forecasts_continue_period_effects_as_an_autoregression():
         effect = intercept + slope * effect
         last = matrix @ last + effect
         assert_allclose(row, last)
+
+
+def test_a_common_trend_goes_on_beside_the_nodes_noise():
+    df = panel().add(np.arange(16) * 5.0, axis=0)
+    res = GNAREdge(df, time_effects="both", edge_effects=True).fit()
+    assert_allclose(res.forecast(3).mean(axis=1).diff().iloc[1:], 5, rtol=0.1)
+
+
+def test_the_products_keep_to_the_memory_that_is_asked_for(monkeypatch):
+    model = GNAREdge(panel(periods=150), lags=25)
+    monkeypatch.setenv("GNAREDGE_MEMORY_GB", "0.009")
+    tracemalloc.start()
+    model.fit("jackknife")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * 9e6
+    monkeypatch.setenv("GNAREDGE_MEMORY_GB", "0.004")
+    with pytest.raises(LimitError, match="Cross-products"):
+        model.fit("jackknife")
 
 
 def slow_deviations(values, pairs):
