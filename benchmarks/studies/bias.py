@@ -7,9 +7,11 @@ edge's two nodes, carry 20% of the variance.
 """
 
 import itertools
+import time
+import timeit
 import zlib
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -140,4 +142,34 @@ def common_factor(run):
     yield Table(f"Rejections at 5%, {runs:,} runs", ["time_effects", "method", "share"], rows)
 
 
-PARTS = [coverage, variants, common_factor]
+def seconds(function):
+    """Return the least CPU time of three calls."""
+    return min(timeit.repeat(function, timer=time.process_time, repeat=3, number=1))
+
+
+def cost_row(edges, periods, lags, missing):
+    """Time period effects, IV and both, for fit() alone and with the model's construction."""
+    rng = np.random.default_rng(SEED)
+    values = rng.standard_normal((periods, edges))
+    values[rng.random(values.shape) < missing] = np.nan
+    graph = gnaredge.graphs.erdos_renyi(edges // 10, edges, seed=SEED)
+    times = []
+    for time_effects, method in ((False, "ols"), (True, "ols"), (False, "iv"), (True, "iv")):
+        options = {"transform": ("center", "scale"), "time_effects": time_effects}
+        build = partial(gnaredge.GNAREdge, values, graph, lags, **options)
+        fit = seconds(partial(build().fit, "jackknife", method=method))
+        times.append(np.array([fit, fit + seconds(build)]))
+    ratios = [" / ".join(f"{ratio:.1f}" for ratio in pair / times[0]) for pair in times[1:]]
+    return [f"{edges:,} × {periods}", str(lags), f"{missing:.0%}", *ratios]
+
+
+def costs(run):
+    """CPU time over that of least squares."""
+    edges = run.size(10_000, 1_000)
+    cases = (2_000, 35, 1, 0.0), (edges, 90, 1, 0.0), (edges, 90, 1, 0.05), (edges // 2, 90, 3, 0.0)
+    header = ["edges × periods", "lags", "missing", "period effects", "IV", "both"]
+    title = "Time over least squares with the jackknife: fit() alone / with the constructor"
+    yield Table(title, header, [cost_row(*case) for case in cases])
+
+
+PARTS = [coverage, variants, common_factor, costs]

@@ -127,7 +127,10 @@ def instrumented(
 
     `scaled` is None unless the edges were scaled, and then marks those that vary.
     """
-    equations, guess = _Equations.of(design), start.coefficients.pooled
+    # Without gaps, the edges' means change no time effect that the deviations would notice.
+    complete = not design.has_missing and start.sums.nobs == np.prod(design.shape)
+    known = start.absorption if complete else None
+    equations, guess = _Equations.of(replace(design, absorption=known)), start.coefficients.pooled
     terms, size, squares = equations.terms, len(guess), start.solution.squares
     require_products(design.shape[1], 2 * size)
     spreads = None
