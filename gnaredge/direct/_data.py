@@ -17,6 +17,7 @@ MAX_HORIZON = 400
 _FEWEST_PERIODS, _MOST_PERIODS, _MOST_ORIGINS = 400, 4_000, 600
 _BLOCK_CELLS = 100_000
 _MOST_CELLS, _MOST_WORK = 200_000, 1_200_000  # In one regression, and in those of all horizons.
+_SEASONS, _SHORTEST = 1.5, 8  # The weights halve in this many seasons, of at least this length.
 _SPIKE = 5.0  # Times the range of an edge's other values.
 
 
@@ -56,7 +57,7 @@ class DirectData:
     @cached_property
     def half_life(self) -> float:
         """The age at which a period's weight has halved. Few edges need more periods."""
-        return max(2.0 * max((8, *self.seasons)), 1_000 / len(self.values))
+        return max(_SEASONS * max((_SHORTEST, *self.seasons)), 1_000 / len(self.values))
 
     @property
     def n_origins(self) -> int:

@@ -15,6 +15,7 @@ from gnaredge.forecast._ended import dormant_edges
 
 _MOST_GROWTH = 5.0  # Times the largest value that the edge has had.
 _MOST_CLASSES, _CLASS_SERIES = 5, 12
+_MEMORY = 0.5  # The half-life of the errors' weights, as a part of that of the coefficients.
 _MOST_ERRORS = 20_000_000  # For totals, which read every edge.
 
 
@@ -151,7 +152,9 @@ class DirectErrors:
         cuts = np.quantile(noisiness, np.arange(1, count) / count) if count > 1 else np.empty(0)
         classes = np.searchsorted(cuts, terms.noisiness)
         ages = np.arange(len(classes))[::-1, None]
-        weights = np.broadcast_to(0.5 ** (ages / (self.fit.data.half_life / 2)), classes.shape)
+        weights = np.broadcast_to(
+            0.5 ** (ages / (_MEMORY * self.fit.data.half_life)), classes.shape
+        )
         samples: list[list[_Sample]] = [[] for _ in range(count)]
         for group, row in enumerate(samples):
             for step, (errors, counted) in enumerate(zip(scaled, usable, strict=True), 1):

@@ -13,10 +13,11 @@ from gnaredge.direct._terms import Terms, ratio
 
 _MOST_UPDATES = 60
 _HUBER = 2.0  # In mean absolute errors.
-_LEVERAGE = 3.0  # The mean square of an observation's regressors past which its weight falls.
+_LEVERAGE = 2.0  # The mean square of an observation's regressors past which its weight falls.
 _CALM = 1.2  # A period whose errors are this many times the usual ones keeps its full weight.
 _COMMON = 0.9  # The part of each period's common shock that is taken out, if the edges are many.
-_RIDGE, _PRIOR = 3e-3, 5.0  # Relative to each regressor's sum of squares, and absolute.
+_EARLY = 0.1  # The weight of a period for which some season has no earlier value.
+_RIDGE, _PRIOR = 1e-3, 10.0  # Relative to each regressor's sum of squares, and absolute.
 
 
 class Regression(NamedTuple):
@@ -47,10 +48,15 @@ def regress(terms: Terms, step: int, half_life: float, own: Bools) -> Regression
     # A shock common to a period moves edges in proportion to their scales, or to their levels.
     loadings = np.stack([usable, np.minimum(terms.level[:n_rows] * inverse, 30.0)], axis=1)
 
+    # Before a season has passed, its terms are zero and the others have to do their work.
+    early = np.ones(n_rows)
+    for season in terms.origins.previous:
+        early[terms.origins.cycles(season, step).weights[0, :n_rows] == 0] *= _EARLY**0.5
+
     path, alone = np.zeros((2, n_origins, 2 * k))
     products, kept = np.zeros((2 * k + 1, 2 * k + 1)), np.flatnonzero(np.tile(own, 2))
     coefficients: Floats = np.zeros(2 * k)
-    gram, usual, updates = _PRIOR * np.eye(2 * k), 0.0, 0
+    gram, usual, updates, n_far = _PRIOR * np.eye(2 * k), 0.0, 0, 0
     common = np.zeros((n_rows, 2, 2 * k + 1))
     size = -(-n_origins // _MOST_UPDATES)
     for stop in range((n_rows - 1) % size + 1, n_rows + 1, size):
@@ -64,11 +70,12 @@ def regress(terms: Terms, step: int, half_life: float, own: Bools) -> Regression
         sizes = np.minimum(errors, 10 * (usual or 1.0)).sum(axis=1) / np.maximum(counts, 1)
         updates += 1
         usual = usual or float(sizes.max()) + 1e-3
+        n_far += int(np.count_nonzero(errors > _HUBER * usual))
         leverage = np.einsum("kte,kte->te", block[:-1], block[:-1]) / (2 * k)
         # A few large errors do not make a period wild, so a small panel needs more evidence.
         calm = (_CALM + 1 / np.sqrt(np.maximum(counts, 1))) * usual
         roots = np.sqrt(_at_most_one(_HUBER * usual, errors) * _at_most_one(_LEVERAGE, leverage))
-        roots *= _at_most_one(calm, sizes)[:, None]
+        roots *= (_at_most_one(calm, sizes) * early[rows])[:, None]
         typical = float(sizes @ counts / counts.sum())
         usual += max(0.1, 1 / updates) * (min(typical + 1e-3, 2 * usual) - usual)
         block *= roots
@@ -86,8 +93,9 @@ def regress(terms: Terms, step: int, half_life: float, own: Bools) -> Regression
     scores *= 0.5 ** (np.arange(n_rows)[::-1, None] / half_life)
     # Errors over `step` periods overlap, so the scores get Bartlett's weights (Driscoll-Kraay).
     apart = np.abs(np.subtract.outer(np.arange(n_rows), np.arange(n_rows)))
-    influence = np.linalg.solve(gram, scores[:, :-1].T)
-    variances = np.sum(influence @ np.maximum(1 - apart / step, 0.0) * influence, axis=1)
+    # An error past Huber's limit adds nothing to the curvature of the loss.
+    influence = np.linalg.solve(gram, scores[:, :-1].T) / max(1 - n_far / max(usable.sum(), 1), 0.5)
+    variances = np.sum(influence @ np.maximum(1 - apart / (2 * step - 1), 0.0) * influence, axis=1)
     path, alone = (part.reshape(n_origins, 2, k) for part in (path, alone))
     return Regression(path, alone, np.sqrt(np.abs(variances)).reshape(2, k), int(usable.sum()))
 

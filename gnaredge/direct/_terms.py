@@ -15,9 +15,9 @@ from gnaredge._tools.types import Bools, Floats, Ints
 
 _MEANS = (2, 8, 64)  # Half-lives in periods, as are the next two.
 _RECENT, _SCALE = 6, 12
-_CYCLES, _CYCLE_DISCOUNT = 20, 0.95
-_MEDIAN = 5
-_MOST_BORROWED = 20.0  # Scales by which a term that is not the edge's own may move it.
+_CYCLES, _CYCLE_DISCOUNT = 20, 0.98
+_MEDIAN, _SEASONAL_MEDIAN = 5, 7
+_MOST_BORROWED = 4.0  # Scales by which a term that is not the edge's own may move it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +125,16 @@ class Terms:
         x, at, workdays = self.filled, self.origins.at, self.origins.workdays
         for season in self.origins.previous:
             cycles, name = self.origins.cycles(season, step), f"season{season}"
-            rows, used = np.maximum(cycles.rows[:_MEDIAN], 0), cycles.weights[:_MEDIAN, :, None] > 0
+            rows, used = np.maximum(cycles.rows, 0), cycles.weights[:, :, None] > 0
             values = cycles.mean @ x
             change = values - cycles.base @ x
             starts = np.maximum(rows - step, 0)
-            changes = [np.where(used[k], x[rows[k]] - x[starts[k]], change) for k in range(_MEDIAN)]
+            changes = []
+            for k in range(_SEASONAL_MEDIAN):
+                # Absent cycles cancel in pairs, and the mean stands in for an odd one.
+                paired = ~used[k - 1 + k % 2] & (k > 0)
+                absent = np.where(paired, (-1) ** k * np.inf, change)
+                changes.append(np.where(used[k], x[rows[k]] - x[starts[k]], absent))
             yield f"{name}.last", (cycles.rows[0, :, None] >= 0) * (x[rows[0]] - self.last)
             yield f"{name}.mean", used[0] * (values - self.last)
             yield f"{name}.change", change
@@ -151,7 +156,9 @@ class Terms:
         for half_life in _MEANS:
             terms[f"own.mean{half_life}"] = self._mean(x, half_life, self.seen) - self.last
         terms["own.trend"] = self._mean(self._changes, _RECENT, self.changed)
-        terms["own.level"] = self.last * self.noisiness
+        # Growth in proportion to the level means nothing for a series that has changed its sign.
+        above, below = (self.origins.discounts(np.inf) @ side for side in (x > 0, x < 0))
+        terms["own.level"] = self.last * self.noisiness * (above * below == 0)
         for role, (sums, _) in self._neighbors.items():
             pasts = {"L1": sums[np.maximum(at - 1, 0)], "mean4": self._mean(sums, 4)}
             for name, past in pasts.items():

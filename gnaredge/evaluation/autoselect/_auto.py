@@ -17,7 +17,7 @@ from gnaredge.evaluation.autoselect.forecaster import AutoForecaster, Member
 
 _LONGEST_HIDDEN_SEASON = 60
 _OUTLIER = 5.0  # In mean absolute errors.
-_TRUST = 0.5
+_DOUBT = 15.0  # The squared t statistic of its gain at which the best mix gets half its weights.
 _SHARES = 20
 
 
@@ -72,29 +72,36 @@ def auto(
     validation = Validation.of(data, rng)
     extra = {} if directed is None else {"directed": bool(directed)}
     found = candidates(validation, "df" if graph is None else "df, graph", extra)
-    errors = np.array([candidate.errors.ravel() for candidate in found])
-    errors = errors[:, ~np.isnan(errors).any(axis=0)]
+    errors = np.array([candidate.errors for candidate in found])
+    errors[:, np.isnan(errors).any(axis=0)] = np.nan
     weights = _weights(errors)
     members = [Member(c.results, w, c.call) for c, w in zip(found, weights, strict=True) if w]
     return AutoForecaster(members, data.nonnegative, _notes(validation, found, errors, weights))
 
 
 def _weights(errors: Floats) -> list[float]:
-    """Return shares of the models whose errors are the rows. The first is the one to beat.
+    """Return the shares of models whose errors are (models, steps, origins, edges).
 
-    The mix with the least squared error fits a few periods' shocks, so it gets only some trust.
+    The mix with the least squared error has fitted the shocks of a few periods. So it takes over
+    from the first model only as far as it gains steadily from one origin to the next.
     """
+    scored, errors = ~np.isnan(errors[0]), np.nan_to_num(errors)
     first = np.eye(len(errors))[0]
-    if not errors[0].any():
+    if errors[0].any(axis=(0, 2)).sum() < 3:
         return list(map(float, first))
     sizes = np.sqrt(np.mean(errors**2, axis=0))
-    weighted = errors / np.hypot(sizes, _OUTLIER * np.minimum(sizes, 10).mean())
-    weighted /= np.linalg.norm(weighted[0])
+    errors /= np.hypot(sizes, _OUTLIER * np.minimum(sizes[scored], 10).mean())
+    errors /= np.linalg.norm(errors[0])
     # With a row of ones, non-negative least squares finds the best shares up to a factor.
-    system = np.vstack([np.linalg.qr(weighted.T, mode="r"), np.ones(len(errors))])
-    best = nnls(system, np.eye(len(system))[-1])[0]
-    shares = np.round(_SHARES * _TRUST * best / best.sum())
-    shares[0] += _SHARES - shares.sum()
+    factor = np.linalg.qr(errors.reshape(len(errors), -1).T, mode="r")
+    best = nnls(np.vstack([factor, np.ones(len(errors))]), np.eye(len(factor) + 1)[-1])[0]
+    best /= best.sum()
+    before, after = (np.sum(np.tensordot(w, errors, 1) ** 2, axis=(0, 2)) for w in (first, best))
+    gains = 1 - after[before > 0] / before[before > 0]
+    evidence = max(gains.mean(), 0.0) ** 2 * len(gains) / (gains.var(ddof=1) + 1e-12)
+    shares = np.round(_SHARES * best * evidence**2 / (evidence**2 + _DOUBT**2))
+    shares[1:] -= np.eye(len(errors))[shares.argmax(), 1:] * max(shares[1:].sum() - _SHARES, 0)
+    shares[0] = _SHARES - shares[1:].sum()
     return list(map(float, shares / _SHARES))
 
 
@@ -127,8 +134,10 @@ def _notes(
     alone = [direct.past(terms, step, alone=True)[rows] for step in validation.steps]
     others = [validation.errors(each) for each in (np.array(alone), terms.last[rows])]
     without, naive, ours, mixed = (
-        np.minimum(np.abs(each[~np.isnan(each)]), 10).mean() if errors.size else 0.0
-        for each in (*others, found[0].errors, weights @ errors)
+        np.minimum(np.abs(each[~np.isnan(each)]), 10).mean()
+        if len(rows) and not np.isnan(errors).all()
+        else 0.0
+        for each in (*others, found[0].errors, np.tensordot(weights, errors, 1))
     )
     if min(naive, without) > 0:
         notes += [

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from gnaredge.results import GNAREdgeResults
 
 _ORIGINS, _FEWEST_PERIODS, _MOST_EDGES = 8, 5, 2_000
 _MOST_REFITTED_CELLS, _MOST_RULE_CELLS = 1_000_000, 20_000_000
+_MOST_DUMMIES, _SHRUNK_PERIODS, _MOST_SHRUNK_CELLS = 24, 24, 100_000
 _CHECKED_STEPS, _MOST_GROWTH = 36, 2.0
 
 
@@ -85,16 +86,23 @@ def candidates(validation: Validation, data_text: str, extra: Mapping[str, Any])
 
 
 def _iterated(data: DirectData, n_periods: int) -> Iterator[tuple[str, Specification]]:
-    """Yield a model in levels and one in differences, with the lags that `n_periods` afford."""
+    """Yield models in differences and in levels, with the lags that `n_periods` afford."""
     lags = {*range(1, min(max(n_periods // 6, 1), 3) + 1)}
     for season in data.seasons:
         # A lag just after a seasonal one lets the short and the seasonal dynamics multiply.
         lags |= {season, season + 1} if n_periods >= 2 * season + 2 else set()
         lags |= {2 * season, 3 * season} if n_periods >= 6 * season else set()
-    chosen = tuple(sorted(lags))
-    for name, step in ("levels", "center"), ("differences", "diff"):
-        stages = tuple(int(lag == 1) for lag in chosen)
-        yield f"iterated, in {name}", Specification(chosen, stages, transform=(step, "scale"))
+    stages = tuple(int(lag == 1) for lag in sorted(lags))
+    levels = Specification(tuple(sorted(lags)), stages, transform=("center", "scale"))
+    yield "iterated in differences", replace(levels, transform=("diff", "scale"))
+    if data.seasons and data.seasons[0] <= min(_MOST_DUMMIES, n_periods // 2):
+        levels = replace(levels, seasonal=True, period=data.seasons[0])
+    yield "iterated in levels", levels
+    if n_periods >= _SHRUNK_PERIODS and data.panel.values.size <= _MOST_SHRUNK_CELLS:
+        yield (
+            "iterated with each edge's α",
+            Specification(alpha="shrunk", transform=levels.transform),
+        )
 
 
 def _try(validation: Validation, spec: Specification) -> tuple[GNAREdgeResults, Floats] | None:

@@ -2,7 +2,7 @@
 
 import html
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -23,6 +23,7 @@ from gnaredge.direct._forecast import DirectFit
 from gnaredge.direct.model import direct_results
 from gnaredge.errors import DataWarning
 from gnaredge.forecast._ended import Ended
+from gnaredge.forecast._known import condition
 from gnaredge.forecast.prediction import Errors, Prediction, average
 from gnaredge.results import GNAREdgeResults
 from gnaredge.tables import Summary, Table
@@ -121,17 +122,29 @@ class AutoForecaster:
         method: Literal["empirical", "gaussian"] = "empirical",
         point: Literal["mean"] | None = None,
         ended: Ended = "drop",
+        given: Mapping[str, Any] | None = None,
     ) -> Prediction:
-        """Forecast with intervals, as a single fit does. Each bound is the models' mean bound."""
+        """Forecast with intervals, as a single fit does. Each bound is the models' mean bound.
+
+        `given` holds known values of edges or totals, as in a fit's `get_forecast`.
+        """
         parts = self._each(
-            lambda fit, **k: fit.get_forecast(steps, method=method, **k), point, ended
+            lambda fit, **options: fit.get_forecast(steps, method=method, **options), point, ended
         )
         mean = average(parts, self.weights)
-        if not self._nonnegative:
+        if self._nonnegative:
+            assert mean._totals is not None
+            totals = _FlooredTotals(mean._totals, np.maximum(-mean._errors.mean, 0.0))
+            errors = _Floored(mean._errors)
+            mean = Prediction(errors, mean._index, mean._edges, totals, mean._history)
+        if given is None:
             return mean
-        assert mean._totals is not None
-        totals = _FlooredTotals(mean._totals, np.maximum(-mean._errors.mean, 0.0))
-        return Prediction(_Floored(mean._errors), mean._index, mean._edges, totals, mean._history)
+
+        def after(rows: pd.DataFrame, count: int) -> pd.DataFrame:
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                return self.append(rows).forecast(count, point=point, ended=ended)
+
+        return condition(mean, given, self._members[0].panel.timeline, after)
 
     def append(self, new_rows: Any, refit: bool = False) -> Self:
         """Add periods to the sample. The weights stay, and the coefficients too unless `refit`."""

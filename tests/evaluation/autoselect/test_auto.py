@@ -43,13 +43,29 @@ def by_hand(chosen, df, steps, graph=None):
 def excess(df, shocks):
     """Return the expected RMSE of the last period's forecast over the true model's, which is 1."""
     truth = df.to_numpy()[-1] - shocks[-1]
-    return np.sqrt(1 + np.mean((auto(df.iloc[:-1]).forecast().to_numpy() - truth) ** 2))
+    return np.sqrt(1 + np.mean((auto(df.iloc[:-1], horizon=1).forecast().to_numpy() - truth) ** 2))
 
 
 @pytest.mark.parametrize(("lag", "alpha"), [(1, 0.0), (1, 0.6), (1, 1.0), (12, 0.9)])
 def test_it_is_within_two_percent_of_a_true_autoregression(lag, alpha):
     shocks = noise()
     assert excess(monthly(autoregression(shocks, lag, alpha)), shocks) < 1.02
+
+
+def test_it_is_near_a_common_seasonal_pattern():
+    shocks, pattern = noise(), np.tile(3 * noise(12, 1, seed=1), (6, 1))
+    assert excess(monthly(shocks + pattern), shocks) < 1.03
+
+
+def test_it_averages_nearly_every_season_when_each_edge_has_its_own_pattern():
+    shocks, pattern = noise(121), np.tile(3 * noise(12, seed=1), (11, 1))[:121]
+    assert excess(monthly(shocks + pattern), shocks) < 1.03 * np.sqrt(1 + 1 / 10)
+
+
+def test_it_gives_edges_their_own_alpha_when_they_differ():
+    shocks = noise(100)
+    df = monthly(autoregression(shocks, 1, np.linspace(-0.6, 0.9, 150)))
+    assert 'alpha="shrunk"' in auto(df).code
 
 
 def test_it_finds_a_season_that_the_index_does_not_imply():
@@ -113,7 +129,7 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_panels_get_sensible_forecasts_that_the_printed_calls_reproduce(name):
     df = AWKWARD[name]
-    chosen = auto(df)
+    chosen = auto(df, horizon=3)
     forecast = chosen.forecast(4, ended="forecast")
     lower, upper = chosen.get_forecast(4, ended="forecast").conf_int()
     assert (forecast.abs() <= 2 * df.abs().max()).all(axis=None)
@@ -121,6 +137,17 @@ def test_awkward_panels_get_sensible_forecasts_that_the_printed_calls_reproduce(
     assert upper.max(axis=None) <= 5 * df.abs().max(axis=None)
     with pytest.warns(DataWarning) if name == "dead and missing" else nullcontext():
         assert_frame_equal(by_hand(chosen, df, 4), chosen.forecast(4), rtol=1e-12, atol=0)
+
+
+def test_the_order_of_the_columns_changes_nothing():
+    forecast = auto(BASE.iloc[:, ::-1], horizon=2).forecast(3)
+    assert_frame_equal(forecast.iloc[:, ::-1], auto(BASE, horizon=2).forecast(3), rtol=1e-8)
+
+
+def test_appending_with_a_refit_gives_what_the_code_gives_on_the_longer_sample():
+    chosen = auto(BASE.iloc[:-2], horizon=2)
+    longer = chosen.append(BASE.iloc[-2:], refit=True)
+    assert_frame_equal(longer.forecast(2), by_hand(chosen, BASE, 2))
 
 
 def test_constant_edges_stay_constant():
@@ -182,7 +209,7 @@ def test_in_compare_changing_held_out_values_changes_no_earlier_forecast():
 def test_every_payments_edge_gets_a_sensible_forecast(shared):
     with pytest.warns(ReadWarning):
         flows = read_flows(shared / "data/uk_payments.csv.gz", value="Value_GBP")
-    prediction = auto(flows).get_forecast(6)
+    prediction = auto(flows).get_forecast(6, ended="forecast")
     with pytest.warns(DataWarning, match="no width: 3->92, 16->92"):
         mean, upper = prediction.predicted_mean, prediction.conf_int()[1]
     assert mean.shape == (6, 6034)
