@@ -8,6 +8,7 @@ import pandas as pd
 from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
 from gnaredge._design.model_data import ModelData
+from gnaredge._design.specification import Specification
 from gnaredge._estimation.stability import (
     STABLE_BELOW,
     proven_stability,
@@ -64,6 +65,15 @@ def summarize(
     )
 
 
+def effect_names(spec: Specification) -> list[str]:
+    """Name the effects that a model absorbs."""
+    return [*["edge"] * spec.edge_effects, *_TIME_EFFECTS[spec.time_effects]]
+
+
+def method_name(spec: Specification) -> str:
+    return _METHODS[spec.method, spec.loss]
+
+
 def _labels(fit: FitState, xname: object) -> pd.Index:
     if xname is None:
         return fit.names
@@ -81,7 +91,7 @@ def _overview(fit: FitState, yname: object) -> Table:
     name, network = "GNAR-edge", rows.network
     if isinstance(rows, JointRows):
         name, network = "GNAR-ex", rows.edges.network
-    effects = [*["edge"] * spec.edge_effects, *_TIME_EFFECTS[spec.time_effects]]
+    effects = effect_names(spec)
     within = fit.rsquared_within
     left = [
         *([] if yname is None else [("Dep. Variable:", str(yname))]),
@@ -91,7 +101,7 @@ def _overview(fit: FitState, yname: object) -> Table:
         ("Alpha:", spec.alpha if any(term.series is None for term in spec.terms) else "none"),
         ("Transform:", ", ".join(spec.transform) or "none"),
         *([("Effects:", ", ".join(effects))] if effects else []),
-        ("Method:", _METHODS[spec.method, spec.loss]),
+        ("Method:", method_name(spec)),
         ("Covariance Type:", fit.estimates.cov_type.label),
         ("Sample:", period_text(index[0])),
         ("", f"- {period_text(index[-1])}"),
