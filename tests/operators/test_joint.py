@@ -6,7 +6,7 @@ from gnaredge._operators.joint import JointList
 from gnaredge._operators.neighbors import Across, Neighborhood, Neighbors
 from gnaredge._operators.weights import Weights
 from gnaredge.errors import LimitError
-from tests.joint.by_rule import mean, members
+from tests.nodes.by_rule import mean, members
 
 HOODS = {
     **{("beta", stage, None): Neighborhood(stage) for stage in (1, 2, 3)},

@@ -1,0 +1,221 @@
+"""The results of a joint fit: those of `GNAREdgeResults`, with edges and nodes told apart."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+import pandas as pd
+
+from gnaredge._data.joint import JointRows
+from gnaredge._summary import summarize
+from gnaredge.diagnostics import _figures
+from gnaredge.errors import UnsupportedError
+from gnaredge.nodes import _new_data
+from gnaredge.nodes._frames import EdgesAndNodes, split
+from gnaredge.nodes._summary import joint_notes, rmse_by_equation
+from gnaredge.nodes._terms import by_lag
+from gnaredge.nodes._views import split_prediction, split_scenario
+from gnaredge.results import GNAREdgeResults
+from gnaredge.tables import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# mypy: disable-error-code="override"
+
+
+class GNARExResults(GNAREdgeResults):
+    """A fitted GNAR-ex model, as `GNAREx.fit` returns it.
+
+    It has the members of `GNAREdgeResults`. Residuals and predictions are `EdgesAndNodes` pairs.
+    Diagnostics take a node wherever they take an `edge`, and list a node as (node, "").
+
+    Examples
+    --------
+    >>> from gnaredge import GNAREx, datasets
+    >>> res = GNAREx(datasets.load_flights(), datasets.load_airports()).fit()
+    >>> res.resid.nodes["ORD"].shape, res.acf(3, edge="ORD").shape
+    ((180,), (4,))
+    """
+
+    def __repr__(self) -> str:
+        rows, model = self._rows, self.model
+        return (
+            f"<{type(self).__name__}: {len(rows.edges):,} edges, {len(rows.node_columns):,} nodes, "
+            f"{len(self._fit.model_data.timeline):,} periods, lags {model.lags}, "
+            f"stages {model.stages}>"
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the summary, with 1 − `alpha` intervals."""
+        return summarize(self._fit, alpha, joint_notes(self._fit))
+
+    @property
+    def alpha(self) -> pd.DataFrame | EdgesAndNodes:
+        """α with a row per lag; a pair of such frames if each edge and node has its own."""
+        if self._fit.spec.alpha == "global":
+            return by_lag(self._fit, "alpha")
+        return split(self._rows, super().alpha)
+
+    @property
+    def beta(self) -> pd.DataFrame:
+        """β with a row per lag and a column per stage, 0 where the model has no such term."""
+        return by_lag(self._fit, "beta")
+
+    @property
+    def gamma(self) -> pd.DataFrame:
+        """γ with a row per lag."""
+        return by_lag(self._fit, "gamma")
+
+    @property
+    def delta(self) -> pd.DataFrame:
+        """δ with a row per lag and a column per stage."""
+        return by_lag(self._fit, "delta")
+
+    @property
+    def edge_effects(self) -> EdgesAndNodes:
+        """Each edge's and node's intercept on the transformed scale, for ``edge_effects=True``."""
+        return split(self._rows, super().edge_effects)
+
+    @property
+    def resid(self) -> EdgesAndNodes:
+        """The residuals on the transformed scale, NaN where an observation was dropped."""
+        return split(self._rows, super().resid)
+
+    @property
+    def fittedvalues(self) -> EdgesAndNodes:
+        """The fitted values on the transformed scale, NaN where an observation was dropped."""
+        return split(self._rows, super().fittedvalues)
+
+    def forecast(self, steps: Any = 1, *args: Any, **options: Any) -> EdgesAndNodes:
+        """Forecast the edges and the nodes, with the arguments of `GNAREdgeResults.forecast`.
+
+        Nodes that are missing in the last periods are first filled in by the model.
+        """
+        return split(self._rows, super().forecast(steps, *args, **options))
+
+    def predict(self, *args: Any, **options: Any) -> EdgesAndNodes:
+        """Predict the edges and the nodes, with the arguments of `GNAREdgeResults.predict`.
+
+        With ``nowcast=True``, a node's prediction within the sample reads that period's edges.
+        """
+        return split(self._rows, super().predict(*args, **options))
+
+    def get_forecast(self, steps: Any = 1, *args: Any, **options: Any) -> EdgesAndNodes:
+        """Forecast with intervals, as `GNAREdgeResults.get_forecast` does: two `Prediction`s.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREx, datasets
+        >>> res = GNAREx(datasets.load_flights(), datasets.load_airports(), trend="c").fit()
+        >>> lower, upper = res.get_forecast(2).nodes.conf_int()
+        >>> upper["ORD"].shape
+        (2,)
+        """
+        return split_prediction(self._rows, super().get_forecast(steps, *args, **options))
+
+    def get_prediction(self, *args: Any, **options: Any) -> EdgesAndNodes:
+        """Predict with intervals, as `GNAREdgeResults.get_prediction` does: two `Prediction`s."""
+        return split_prediction(self._rows, super().get_prediction(*args, **options))
+
+    def scenario(self, steps: Any, **options: Any) -> EdgesAndNodes:
+        """Return the `Scenario` of `GNAREdgeResults.scenario`, for the edges and for the nodes.
+
+        `source` and `target` choose edges. To change a node's own series, name it in `edges`.
+        The result is what the model predicts, not a causal effect.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREx, datasets
+        >>> res = GNAREx(datasets.load_flights(), datasets.load_airports(), nowcast=True).fit()
+        >>> delay = res.scenario(3, change=30, source="ORD", relative=False)
+        >>> bool(delay.nodes.effect["ORD"].iloc[0] > 0)
+        True
+        """
+        return split_scenario(super().scenario(steps, **options))
+
+    def irf(self, edge: Any = None, steps: int = 10, *, node: Any = None) -> EdgesAndNodes:
+        """Return the responses of the edges and of the nodes to a shock of 1, with bands.
+
+        `edge` names an edge or a node's own series; `node` shocks every edge of that node.
+        """
+        return split_scenario(super().irf(edge, steps, node=node))
+
+    def long_run(self, *args: Any, **options: Any) -> NoReturn:
+        """Not available: edges and nodes have no long-run multiplier in common."""
+        raise UnsupportedError(
+            "GNAREx has no table of long-run effects. For the effect of a lasting change, use "
+            "scenario with as many periods in hold as in steps."
+        )
+
+    def plot_network(
+        self,
+        values: Any = "rmse",
+        *,
+        kind: str = "auto",
+        positions: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the network with each edge coloured, as `GNAREdgeResults.plot_network` does."""
+        fit, rows = self._fit, self._rows
+        if isinstance(values, str):
+            numbers, name = _figures._edge_values(fit, values)
+            values = pd.Series(numbers[rows.edge_rows], rows.edges.columns, name=name)
+        of_edges = replace(fit, model_data=replace(fit.model_data, edges=rows.edges))
+        return _figures.plot_network(of_edges, values, kind, positions, ax)
+
+    def nowcast(self, new_edges: Any = None, new_nodes: Any = None) -> pd.DataFrame:
+        """Estimate the nodes from the edges of the same period, for ``nowcast=True``.
+
+        Nothing is learnt from the new data. A missing edge is replaced by its forecast, and a
+        node's estimate feeds the next period's. A value that is known is returned as it is.
+
+        Parameters
+        ----------
+        new_edges : DataFrame, or Series named by its period, optional
+            The edges in the periods after the sample. Without them, the estimates are for the
+            last periods of the sample, in which nodes are not yet published.
+        new_nodes : DataFrame, optional
+            Values of nodes that have been published since the fit.
+
+        Returns
+        -------
+        DataFrame
+            Periods × nodes, in the input's units.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREx, datasets
+        >>> routes, airports = datasets.load_flights(), datasets.load_airports()
+        >>> model = GNAREx(routes[:-2], airports[:-2], shared=False, nowcast=True, trend="c")
+        >>> model.fit().nowcast(routes[-2:])["ORD"].index.strftime("%d %B").tolist()
+        ['29 June', '30 June']
+        """
+        return _new_data.nowcast(self._fit, new_edges, new_nodes)
+
+    def append(self, new_edges: Any = None, new_nodes: Any = None, refit: bool = False) -> Self:
+        """Return results for the sample with later data added.
+
+        Parameters
+        ----------
+        new_edges : DataFrame, or Series named by its period, optional
+            The edges in the periods after the sample.
+        new_nodes : DataFrame, optional
+            Values of nodes, in those periods or earlier ones, where they fill or revise the sample.
+        refit : bool
+            Whether to learn the transform and the coefficients again.
+        """
+        return self._wrap(_new_data.append(self._fit, new_edges, new_nodes, refit))
+
+    def apply(self, other_df: Any, node_df: Any, refit: bool = False) -> Self:
+        """Return results for another sample of the same edges and nodes, refitted if `refit`."""
+        return self._wrap(_new_data.apply(self._fit, other_df, node_df, refit))
+
+    def remove_data(self) -> None:
+        """Free the sample and the residuals. The estimates and forecasts stay available."""
+        rmse_by_equation(self._fit)
+        super().remove_data()
+
+    @property
+    def _rows(self) -> JointRows:
+        return _new_data.rows_of(self._fit.model_data)
