@@ -15,6 +15,7 @@ from gnaredge._design.exog import period_positions
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError
+from gnaredge.forecast._iterated import _repeated
 from gnaredge.lazy import is_lazy, refuse_lazy
 
 
@@ -47,12 +48,16 @@ class EdgesAndNodes(NamedTuple):
         return "<p><b>edges</b></p>{}<p><b>nodes</b></p>{}".format(*parts)
 
 
-def split(rows: JointRows, labelled: Any) -> EdgesAndNodes:
+def split(rows: JointRows, labelled: Any, repetitions: int | None = None) -> EdgesAndNodes:
     """Cut a Series, or the columns of a frame, into the edges' part and the nodes'."""
-    parts = (rows.edge_rows, rows.edges.columns), (rows.node_rows, rows.node_columns)
-    axis = labelled.ndim - 1
+    axis, cut = labelled.ndim - 1, len(rows.edges) * (repetitions or 1)
+
+    def part(at: slice, labels: pd.Index) -> Any:
+        labels = labels.copy() if repetitions is None else _repeated(labels, repetitions)
+        return labelled.iloc(axis=axis)[at].set_axis(labels, axis=axis)
+
     return EdgesAndNodes(
-        *(labelled.iloc(axis=axis)[at].set_axis(labels.copy(), axis=axis) for at, labels in parts)
+        part(slice(cut), rows.edges.columns), part(slice(cut, None), rows.node_columns)
     )
 
 

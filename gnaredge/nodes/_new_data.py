@@ -15,7 +15,7 @@ from gnaredge._design.model_data import ModelData
 from gnaredge._fit_state import FitState
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, UnsupportedError
-from gnaredge.forecast._ended import long_run
+from gnaredge.forecast._ended import EdgeStatus, long_run
 from gnaredge.nodes._frames import joined
 
 
@@ -51,7 +51,9 @@ def nowcast(fit: FitState, new_edges: Any, new_nodes: Any) -> pd.DataFrame:
     first = _first_unpublished(model_data) if new_edges is None else len(fit.model_data.timeline)
     periods = range(first, len(panel.timeline))
     levels = np.hstack([_last_levels(fit, model_data, period + 1) for period in periods])
-    known = panel.values[:, first:]
+    known, status = panel.values[:, first:], EdgeStatus.at(model_data, len(panel.timeline))
+    if status.reached:  # As in forecasts, data that reach zero and never pass it stop there.
+        levels = np.maximum(levels, status.floor)
     values = np.where(np.isnan(known), levels, known)[rows.node_rows]
     return pd.DataFrame(values.T, panel.timeline.index[first:].copy(), rows.node_columns.copy())
 

@@ -118,6 +118,12 @@ class GNARExResults(GNAREdgeResults):
         """Predict with intervals, as `GNAREdgeResults.get_prediction` does: two `Prediction`s."""
         return split_prediction(self._rows, super().get_prediction(*args, **options))
 
+    def simulate(
+        self, steps: Any = 1, repetitions: int | None = None, **options: Any
+    ) -> EdgesAndNodes:
+        """Draw joint sample paths of the edges and nodes, as `GNAREdgeResults.simulate` does."""
+        return split(self._rows, super().simulate(steps, repetitions, **options), repetitions)
+
     def scenario(self, steps: Any, **options: Any) -> EdgesAndNodes:
         """Return the `Scenario` of `GNAREdgeResults.scenario`, for the edges and for the nodes.
 

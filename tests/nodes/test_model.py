@@ -49,6 +49,7 @@ def test_every_form_equals_a_stacked_regression(data, options, gaps):
     expected = sm.OLS(y, x).fit(cov_type="HC1")
     assert_allclose(res.params, expected.params, rtol=1e-7)
     assert_allclose(res.bse, expected.bse, rtol=1e-7)
+    assert_allclose(res.model.to_frame().sum(), [y.sum(), *x.sum(axis=0)])
 
 
 def test_names_and_tables_tell_the_equations_and_the_flows_apart(data):

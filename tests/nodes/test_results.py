@@ -91,6 +91,19 @@ def test_gaussian_errors_carry_the_shocks_of_the_edges_into_the_nodes(data, res)
     plt.close()
 
 
+def test_sample_paths_centre_on_the_forecast(res):
+    paths = res.simulate(2, 400, seed=0, method="gaussian")
+    for drawn, forecast in zip(paths, res.forecast(2), strict=True):
+        assert_frame_equal(drawn.stack("repetition").groupby(level=0).mean(), forecast, atol=0.3)
+
+
+def test_a_nowcast_stops_at_zero_where_the_data_do(data):
+    edges, nodes = data[0], (data[1] - 20).clip(lower=0)
+    res = GNAREx(edges[:-1], nodes[:-1], shared=False, nowcast=True, trend="c").fit()
+    weight = res.params[["gamma.L0[nodes]", "delta.L0.S1[nodes]"]].sum()
+    assert (res.nowcast(edges[-1:] * (0 if weight > 0 else 100)) == 0).any(axis=None)
+
+
 def test_a_scenario_reaches_the_nodes_as_in_the_dense_model(data, res):
     lags, x = lag_matrices(*data, res.params), stacked(data, 3)
     base = completed(x, lags, 2)
