@@ -55,19 +55,19 @@ def load_airports() -> pd.DataFrame:
     -------
     pandas.DataFrame
         The mean delay in minutes of an airport's departures on such routes, NaN on a day without
-        one: a row for each of 181 days, and a column for each airport that has some on most days.
+        one: a row for each of 181 days, and a column per airport with some on over 90% of them.
 
     Examples
     --------
     >>> from gnaredge.datasets import load_airports
     >>> load_airports().shape
-    (181, 137)
+    (181, 130)
     """
     total, count = _flights()
     occasional = ~count.all()
     total, count = (x.loc[:, occasional].T.groupby(level="source").sum().T for x in (total, count))
     nodes = occasional.index[~occasional].get_level_values("source")
-    keep = ((count > 0).mean() > 0.5) & count.columns.isin(nodes)
+    keep = ((count > 0).mean() > 0.9) & count.columns.isin(nodes)
     return (total / count).loc[:, keep].rename_axis(columns="airport")
 
 

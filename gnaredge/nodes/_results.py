@@ -112,6 +112,11 @@ class GNARExResults(GNAREdgeResults):
         >>> upper["ORD"].shape
         (2,)
         """
+        if options.pop("given", None) is not None:
+            raise UnsupportedError(
+                "GNAREx takes no known totals. For known edges or nodes, append them, with NaN "
+                "for the others, and then forecast."
+            )
         return split_prediction(self._rows, super().get_forecast(steps, *args, **options))
 
     def get_prediction(self, *args: Any, **options: Any) -> EdgesAndNodes:

@@ -121,6 +121,15 @@ def test_a_scenario_reaches_the_nodes_as_in_the_dense_model(data, res):
     plt.close()
 
 
+def test_totals_leave_out_the_series_of_the_nodes(data, res):
+    change = res.scenario(2, change=100, source="n2", relative=False).edges
+    whole = next(row for row in change.summary().as_csv().splitlines() if "Whole" in row)
+    assert float(whole.split(",")[1]) == pytest.approx(change.effect.to_numpy().sum(), rel=1e-3)
+    assert set(res.connectedness(2, by="inflow").index) == set(data[0].columns.levels[1])
+    with pytest.raises(UnsupportedError, match="append them"):
+        res.get_forecast(given={"network": pd.Series()})
+
+
 def test_a_shock_goes_to_the_series_of_a_node_or_to_its_edges(data):
     res = GNAREx(*data).fit()
     own, around = res.irf("n2", 1), res.irf(node="n2", steps=1)
