@@ -1,6 +1,6 @@
 """The GNAR-ex model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -56,6 +56,8 @@ class GNAREx(GNAREdge):
         to the growth of the total.
     alpha, edge_effects, transform
         As in `GNAREdge`, with each node treated as an edge is.
+    time_effects : bool
+        Whether to absorb an effect for each period, which edges and nodes share.
     directed, trend, seasonal, workdays, period, hold_back, missing
         As in `GNAREdge`.
 
@@ -90,6 +92,7 @@ class GNAREx(GNAREdge):
         seasonal: bool = False,
         workdays: bool | Sequence[Any] = False,
         edge_effects: bool = False,
+        time_effects: bool = False,
         transform: str | Sequence[str] | None = None,
         period: int | None = None,
         hold_back: int | None = None,
@@ -100,6 +103,7 @@ class GNAREx(GNAREdge):
         spec = specify(lags, stages, alpha=alpha, edge_effects=edge_effects, hold_back=hold_back)
         spec = spec.updated(trend=trend, seasonal=seasonal, workdays=workdays, period=period)
         spec = spec.updated(transform=transform, missing=missing)
+        spec = spec.updated(time_effects=flag("time_effects", time_effects))
         panel = joint_panel(endog_df, node_df, graph, directed)
         rows = panel.edges
         assert isinstance(rows, JointRows)
@@ -121,14 +125,7 @@ class GNAREx(GNAREdge):
         """A new `igraph.Graph` whose edge e is column e, with the nodes' labels as names."""
         return rows_of(self._model_data).edges.to_igraph()
 
-    def fit(  # type: ignore[override]
-        self,
-        cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = True,
-        *,
-        loss: Literal["squared", "huber"] = "squared",
-    ) -> GNARExResults:
+    def fit(self, *args: Any, **options: Any) -> GNARExResults:
         """Estimate both equations in one regression. The arguments are those of `GNAREdge.fit`.
 
         Examples
@@ -138,7 +135,7 @@ class GNAREx(GNAREdge):
         >>> model.fit(cov_type="jackknife").df_resid_inference
         179
         """
-        return GNARExResults(self, super().fit(cov_type, cov_kwds, use_t, loss=loss)._fit)
+        return GNARExResults(self, super().fit(*args, **options)._fit)
 
     def predict(self, *args: Any, **kwargs: Any) -> EdgesAndNodes:
         """Predict the edges and the nodes with any `params`, as `GNAREdge.predict` does."""

@@ -46,9 +46,9 @@ class GNARExResults(GNAREdgeResults):
             f"stages {model.stages}>"
         )
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the summary, with 1 − `alpha` intervals."""
-        return summarize(self._fit, alpha, joint_notes(self._fit))
+    def summary(self, alpha: float = 0.05, **names: Any) -> Summary:
+        """Return the summary, with the arguments of `GNAREdgeResults.summary`."""
+        return summarize(self._fit, alpha, joint_notes(self._fit), **names)
 
     @property
     def alpha(self) -> pd.DataFrame | EdgesAndNodes:

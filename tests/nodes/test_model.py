@@ -52,6 +52,15 @@ def test_every_form_equals_a_stacked_regression(data, options, gaps):
     assert_allclose(res.model.to_frame().sum(), [y.sum(), *x.sum(axis=0)])
 
 
+def test_instruments_and_time_effects_recover_the_terms_of_a_nowcast():
+    truth = TRUTH | {"gamma.L1": 0.1, "gamma.L0": 0.3, "delta.L0.S1": 0.0}
+    frames = simulated(seed=1, n_nodes=25, n_edges=50, periods=600, params=truth)
+    model = GNAREx(*frames, nowcast=True, transform="center")
+    for res in model.fit(method="iv"), GNAREx(*frames, nowcast=True, time_effects=True).fit():
+        assert (abs(res.params - pd.Series(truth)) < 3 * res.bse).all()
+        assert res.bse.max() < 0.05
+
+
 def test_names_and_tables_tell_the_equations_and_the_flows_apart(data):
     res = GNAREx(*data, shared=False, nowcast=True, split_flows=True, trend="c").fit()
     assert res.params.index[-5:].tolist() == [
