@@ -57,7 +57,8 @@ class GNAREx(GNAREdge):
     alpha, edge_effects, transform
         As in `GNAREdge`, with each node treated as an edge is.
     time_effects : bool
-        Whether to absorb an effect for each period, which edges and nodes share.
+        Whether to absorb an effect for each period, which edges and nodes share. Not with
+        `nowcast`.
     directed, trend, seasonal, workdays, period, hold_back, missing
         As in `GNAREdge`.
 

@@ -37,6 +37,11 @@ def joint_terms(
         raise SpecificationError(
             "split_flows=True needs a directed graph, and this one is undirected. Leave it out."
         )
+    if nowcast and spec.time_effects:
+        raise SpecificationError(
+            "nowcast=True does not combine with time effects: they are learnt from the edges of "
+            "the same period, which biases the terms at lag 0. Use one of the two."
+        )
     roles = FLOWS if split_flows else (None,)
 
     def across(lag: int, depth: int) -> list[Term]:

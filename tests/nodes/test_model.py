@@ -52,13 +52,19 @@ def test_every_form_equals_a_stacked_regression(data, options, gaps):
     assert_allclose(res.model.to_frame().sum(), [y.sum(), *x.sum(axis=0)])
 
 
-def test_instruments_and_time_effects_recover_the_terms_of_a_nowcast():
-    truth = TRUTH | {"gamma.L1": 0.1, "gamma.L0": 0.3, "delta.L0.S1": 0.0}
+@pytest.mark.parametrize(
+    ("now", "options", "method"),
+    [
+        ({"gamma.L0": 0.3, "delta.L0.S1": 0.0}, {"nowcast": True, "transform": "center"}, "iv"),
+        ({}, {"time_effects": True}, "ols"),
+    ],
+)
+def test_instruments_and_time_effects_recover_the_truth(now, options, method):
+    truth = TRUTH | {"gamma.L1": 0.1} | now
     frames = simulated(seed=1, n_nodes=25, n_edges=50, periods=600, params=truth)
-    model = GNAREx(*frames, nowcast=True, transform="center")
-    for res in model.fit(method="iv"), GNAREx(*frames, nowcast=True, time_effects=True).fit():
-        assert (abs(res.params - pd.Series(truth)) < 3 * res.bse).all()
-        assert res.bse.max() < 0.05
+    res = GNAREx(*frames, **options).fit(method=method)
+    assert (abs(res.params - pd.Series(truth)) < 3 * res.bse).all()
+    assert res.bse.max() < 0.05
 
 
 def test_names_and_tables_tell_the_equations_and_the_flows_apart(data):
@@ -121,6 +127,7 @@ def test_rows_of_nodes_outside_the_periods_of_the_edges_are_left_out_aloud(data)
         (lambda e, n: GNAREx(e, n[:-1], missing="raise"), "n6 at 2004-12"),
         (lambda e, n: GNAREx(e, n, weights="correlation"), "edge sizes only"),
         (lambda e, n: GNAREx(e, n, shared="no"), "shared"),
+        (lambda e, n: GNAREx(e, n, nowcast=True, time_effects=True), "one of the two"),
         (lambda e, n: GNAREx(e, n, stages=9), "Use stages="),
         (lambda e, n: GNAREx.from_formula("y ~ own(1)", e), "no formula"),
         (

@@ -149,7 +149,7 @@ def test_the_spectral_radius_allows_for_the_same_period(data, res):
     "options",
     [
         {"alpha": "shrunk", "edge_effects": True},
-        {"time_effects": True, "nowcast": True, "transform": "center"},
+        {"time_effects": True, "transform": "center"},
         FULL | {"trend": "c", "workdays": True, "transform": GROWTH, "weights": np.arange(20.0)},
     ],
 )
