@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         graphs,
         io,
         network,
+        nodes,
         tables,
     )
     from gnaredge.direct import GNAREdgeDirect, GNAREdgeDirectResults
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
         network_summary,
         sparsify,
     )
+    from gnaredge.nodes import GNAREx, GNARExResults
     from gnaredge.process import GNAREdgeProcess
     from gnaredge.results import GNAREdgeResults
 
@@ -71,6 +73,8 @@ __all__ = [
     "GNAREdgeProcess",
     "GNAREdgeResults",
     "GNAREdgeWarning",
+    "GNAREx",
+    "GNARExResults",
     "InferenceWarning",
     "InputTypeError",
     "LimitError",
@@ -99,6 +103,7 @@ __all__ = [
     "network",
     "network_acf",
     "network_summary",
+    "nodes",
     "read_flows",
     "select_order",
     "sparsify",
@@ -113,6 +118,8 @@ _HOMES = {
     "GNAREdgeDirectResults": "direct",
     "GNAREdgeProcess": "process",
     "GNAREdgeResults": "results",
+    "GNAREx": "nodes",
+    "GNARExResults": "nodes",
     "auto": "evaluation",
     "compare": "evaluation",
     "drop_sparse": "network",

@@ -132,7 +132,7 @@ def _common_factor_notes(fit: FitState) -> list[str]:
     """Fit again with period effects, and report if they persist and take the place of β."""
     model_data, spec = fit.model_data, fit.spec
     betas = [term.name for term in spec.terms if isinstance(term.series, Neighborhood) and term.lag]
-    if spec.time_effects or not betas or len(model_data.edges) < 3:
+    if spec.time_effects or fit.dynamics.same_period or not betas or len(model_data.edges) < 3:
         return []
     covariates = model_data.covariates()
     terms = tuple(

@@ -27,11 +27,13 @@ def load(path: Any) -> Any:
     True
     """
     # Imported here so that reading a table of flows does not wait for statsmodels.
+    from gnaredge._data.joint import JointRows
     from gnaredge._storage import archive, only_fit, read_contents
     from gnaredge.direct import _storage as direct
     from gnaredge.direct.model import direct_results
     from gnaredge.evaluation.autoselect import forecaster
     from gnaredge.model import results_of
+    from gnaredge.nodes._model import joint_results_of
 
     with archive.opened(path) as manifest:
         saved = read_contents(manifest)
@@ -42,4 +44,5 @@ def load(path: Any) -> Any:
         if saved.kind == forecaster.KIND:
             fits = [results_of(fit) for fit in saved.fits]
             return forecaster.rebuild_forecaster(fits, manifest.record("metadata"))
-    return results_of(only_fit(saved))
+    fit = only_fit(saved)
+    return joint_results_of(fit) if isinstance(fit.model_data.edges, JointRows) else results_of(fit)
