@@ -8,6 +8,7 @@ from scipy import stats
 
 from gnaredge._design.forecast_origin import trailing_gaps
 from gnaredge._operators.sums import Sparse
+from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.direct._data import DirectData
 from gnaredge.direct._terms import Terms, ratio
@@ -15,7 +16,7 @@ from gnaredge.forecast._ended import dormant_edges
 
 _MOST_GROWTH = 5.0  # Times the largest value that the edge has had.
 _MOST_CLASSES, _CLASS_SERIES = 5, 12
-_MEMORY = 0.5  # The half-life of the errors' weights, as a part of that of the coefficients.
+_MEMORY = 0.3  # The half-life of the errors' weights, as a part of that of the coefficients.
 _MOST_ERRORS = 20_000_000  # For totals, which read every edge.
 
 
@@ -37,12 +38,12 @@ class DirectFit:
         path = (self.alone if alone else self.path)[step - 1, -len(terms.last) :]
         return self.data.floored(terms.predict(step, path))
 
-    def forecast(self, steps: int) -> Floats:
+    def forecast(self, steps: int, keep_dormant: bool) -> Floats:
         """Return (edges, steps). Past the horizon, the forecasts so far are taken as data."""
         data = self.data
         out = np.empty((len(data.values), steps))
         largest = np.fmax(np.fmax.reduce(data.values, 1), -np.fmin.reduce(data.values, 1))
-        awake = ~dormant_edges(data.panel.values, data.panel.timeline)
+        awake = ~(keep_dormant & dormant_edges(data.panel.values, data.panel.timeline))
         most = _MOST_GROWTH * np.nan_to_num(awake * largest)
         for done in range(0, steps, data.horizon):
             longer = np.hstack([data.values, out[:, :done]]) if done else None
@@ -74,6 +75,8 @@ class DirectFit:
         """Treat each total as a series, whose past errors are the sums of its edges'."""
         data, steps, columns = self.data, len(edges.past.misses), matrix.tocsc()
         count = min(self.path.shape[1], steps + max(_MOST_ERRORS // len(data.values) // steps, 4))
+        cells = matrix.shape[0] * (8 * steps * count + 6 * data.values.shape[1])
+        require_memory(8 * cells, f"Errors of {matrix.shape[0]:,} totals", "Ask for fewer steps.")
         origins, sums = data.origins(count), np.zeros((matrix.shape[0], data.values.shape[1]))
         past, misses, seen = np.zeros((3, steps, count, matrix.shape[0]))
         for part, terms in data.blocks(origins):
@@ -93,7 +96,9 @@ class DirectFit:
         terms, mean = Terms(sums.T.copy(), origins, {}), matrix @ np.nan_to_num(edges.mean)
         now = Terms(terms.values, data.origins(1), {})
         history = _Past(terms, past, np.where(seen > 0, misses, np.nan))
-        spread = _spread(now, mean.T).T
+        # Totals are mostly common shocks, of which the recent origins have seen only a few.
+        seen_shocks = 2 * _MEMORY * data.half_life / np.arange(1, mean.shape[1] + 1).clip(max=steps)
+        spread = _spread(now, mean.T).T * np.sqrt(1 + 1 / np.maximum(seen_shocks, 4))
         return DirectErrors(mean, spread, now.noisiness[0], history, self, edges.gaussian)
 
 
@@ -198,5 +203,5 @@ class _Sample:
 def _spread(terms: Terms, forecasts: Floats) -> Floats:
     """Return the scale of errors, which is larger where the forecast is above the recent level."""
     # An edge with a single value has shown no change, and may yet make a large one.
-    scale = np.where(terms.n_changes > 0, terms.scale, terms.level / 2)
+    scale = np.where(terms.n_changes > 0, terms.quick_scale, terms.level / 2)
     return scale * np.sqrt(ratio(np.abs(forecasts) + terms.level + scale, 2 * terms.level + scale))

@@ -97,6 +97,11 @@ class Terms:
         return np.asarray(self.changed.cumsum(axis=0)[self.origins.at])
 
     @cached_property
+    def quick_scale(self) -> Floats:
+        """A scale that follows the last few changes more closely, as intervals must."""
+        return 0.25 * self.scale + 0.75 * self._mean(np.abs(self._changes), 3, self.changed)
+
+    @cached_property
     def ripe(self) -> Bools:
         """Where the scale rests on two changes or more, and on more than rounding."""
         return (self.n_changes >= 2) & (self.scale > 1e-12 * self.level)

@@ -10,6 +10,7 @@ from gnaredge._data.seasons import season_lengths, working_days
 from gnaredge._design.specification import season_option
 from gnaredge._storage.archive import Record
 from gnaredge._tools.checks import flag, integer, is_sequence, one_of
+from gnaredge._tools.limits import require_memory
 from gnaredge.direct import _storage
 from gnaredge.direct._data import MAX_HORIZON, DirectData
 from gnaredge.direct._forecast import DirectFit
@@ -87,6 +88,8 @@ class GNAREdgeDirect:
     def fit(self) -> GNAREdgeDirectResults:
         """Estimate by recursive least squares, with less weight on old periods and on outliers."""
         data = self._data
+        cells = data.n_origins * len(data.sample) * (2 * len(data.names) + 1)
+        require_memory(8 * cells, "The direct model's regressors", "Use fewer edges.")
         terms = data.terms(data.origins(data.n_origins), data.sample)
         own = np.array([name.startswith(("own", "season", "workdays")) for name in data.names])
         fits = [regress(terms, step, data.half_life, own) for step in range(1, data.horizon + 1)]
