@@ -69,8 +69,9 @@ def test_forecasts_and_their_errors_approach_those_of_a_true_autoregression():
     df, steps = autoregression(0.7), np.arange(1, 7)
     prediction = GNAREdgeDirect(df, horizon=4).fit().get_forecast(6, method="gaussian")
     truth = np.outer(0.7**steps, df.iloc[-1])
-    assert np.sqrt(np.mean((prediction.predicted_mean.to_numpy() - truth) ** 2)) < 0.25
     deviations = np.sqrt((1 - 0.49**steps) / 0.51)
+    added = np.mean((prediction.predicted_mean.to_numpy() - truth) ** 2, axis=1)
+    assert np.sqrt(1 + added / deviations**2).max() < 1.04
     assert_allclose(prediction.se_mean.mean(axis=1)[:4], deviations[:4], rtol=0.08)
     assert prediction.se_mean.mean(axis=1).is_monotonic_increasing
 
