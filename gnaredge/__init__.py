@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     )
     from gnaredge.nodes import GNAREx, GNARExResults
     from gnaredge.process import GNAREdgeProcess
+    from gnaredge.regression_table import results_table
     from gnaredge.results import GNAREdgeResults
 
 __all__ = [
@@ -105,6 +106,7 @@ __all__ = [
     "network_summary",
     "nodes",
     "read_flows",
+    "results_table",
     "select_order",
     "sparsify",
     "tables",
@@ -131,6 +133,7 @@ _HOMES = {
     "network_acf": "evaluation",
     "network_summary": "network",
     "read_flows": "io",
+    "results_table": "regression_table",
     "select_order": "evaluation",
     "sparsify": "network",
 }

@@ -121,7 +121,7 @@ class Summary(_Summary):
         """Not available: statsmodels' own tables would not escape the names in them."""
         raise UnsupportedError(
             "This summary takes no more tables. Add notes with add_extra_txt, or put fits side "
-            "by side with statsmodels' summary_col."
+            "by side with gnaredge.results_table."
         )
 
     add_table_2cols = add_table_params

@@ -1,0 +1,175 @@
+"""Several fits side by side, as a journal prints them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gnaredge._fit_state import FitState
+from gnaredge._summary import effect_names, method_name
+from gnaredge._tools import escape
+from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, proportion
+from gnaredge.errors import InputTypeError, SpecificationError
+from gnaredge.tables import Summary, Table, number
+
+__all__ = ["ResultsTable", "results_table"]
+
+
+def results_table(
+    fits: Mapping[Any, Any] | Sequence[Any],
+    *,
+    rows: Sequence[str] | Mapping[str, str] | None = None,
+    stars: Sequence[float] = (0.1, 0.05, 0.01),
+    decimals: int = 3,
+) -> "ResultsTable":
+    """Put fits side by side, with standard errors, stars, and how each was estimated.
+
+    Each kind of R² has its own row: within for a fit with effects, centred for one with a
+    constant, and uncentred for the others.
+
+    Parameters
+    ----------
+    fits : dict or list
+        Results of `GNAREdge` or `GNAREx`, by the heading of their column. A list is numbered.
+    rows : list or dict, optional
+        The coefficients to show, in order; a dict also gives their labels. By default, all that
+        the edges share.
+    stars : sequence of float
+        A coefficient gets a star for each of these levels that its p-value is below.
+    decimals : int
+        The decimals of coefficients and errors.
+
+    Examples
+    --------
+    >>> from gnaredge import GNAREdge, datasets, results_table
+    >>> model = GNAREdge(datasets.load_flights(), transform=("center", "scale"), time_effects=True)
+    >>> table = results_table({"OLS": model.fit("jackknife"), "IV": model.fit(method="iv")})
+    >>> "0.172***" in str(table), "toprule" in table.as_latex()
+    (True, True)
+    """
+    columns = _columns(fits)
+    if not is_sequence(stars):
+        raise InputTypeError(f"stars must list levels, such as (0.05, 0.01), or (); got {stars!r}.")
+    levels = sorted((proportion("Each level in stars", level) for level in stars), reverse=True)
+    decimals = integer("decimals", decimals, 1, 12)
+    states = list(columns.values())
+    body = []
+    for name, label in _labels(states, rows).items():
+        cells = zip(*(_cells(fit, name, levels, decimals) for fit in states), strict=True)
+        body += [[stub, *row] for stub, row in zip((label, ""), cells, strict=True)]
+    facts = [[label, *map(describe, states)] for label, describe in _FACTS.items()]
+    marks = [f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1)]
+    note = "Standard errors in parentheses." + f" {', '.join(marks)}." * bool(marks)
+    return ResultsTable(list(columns), body, [row for row in facts if any(row[1:])], note)
+
+
+class ResultsTable(Summary):
+    """What `results_table` returns. It prints as text, and shows as HTML in a notebook."""
+
+    def __init__(
+        self, headings: list[str], body: list[list[str]], facts: list[list[str]], note: str
+    ) -> None:
+        self._sections, self._note = [[["", *headings]], body, facts], note
+        blank = [""] * (len(headings) + 1)
+        super().__init__([Table([*body, blank, *facts], ["", *headings])])
+        self.add_extra_txt([note])
+
+    def as_latex(self) -> str:
+        """Return a tabular and its note, for a document that loads booktabs."""
+
+        def cell(text: str, in_body: bool) -> str:
+            if not in_body:
+                return escape.latex(text)
+            figure = text.rstrip("*")
+            marks = text[len(figure) :]
+            return escape.latex(figure).replace("-", "$-$") + f"$^{{{marks}}}$" * bool(marks)
+
+        def section(rows: list[list[str]]) -> str:
+            in_body = rows is self._sections[1]
+            lines = ([escape.latex(stub), *(cell(c, in_body) for c in row)] for stub, *row in rows)
+            return "".join(" & ".join(line) + " \\\\\n" for line in lines)
+
+        columns = "l" + "c" * (len(self._sections[0][0]) - 1)
+        return (
+            f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n"
+            + "\\midrule\n".join(map(section, self._sections))
+            + "\\bottomrule\n\\end{tabular}\n\n"
+            + " \\newline\n".join(map(escape.latex, self._notes()))
+            + "\n"
+        )
+
+
+def _columns(fits: object) -> dict[str, FitState]:
+    if not is_sequence(fits):
+        raise InputTypeError(
+            f"fits must be a dict, such as {{'OLS': res}}, or a list; got {type(fits).__name__}."
+        )
+    if not isinstance(fits, Mapping):
+        fits = {f"({position})": fit for position, fit in enumerate(fits, 1)}
+    columns = {}
+    for heading, results in fits.items():
+        state = getattr(results, "_fit", None)
+        if not isinstance(state, FitState):
+            raise InputTypeError(
+                f"The column {heading!r} is of the class {type(results).__name__}. Give what "
+                "fit() returns for a GNAREdge or a GNAREx."
+            )
+        if str(heading) in columns:
+            raise SpecificationError(f"Two columns are headed {heading}. Rename one.")
+        columns[str(heading)] = state
+    if not columns:
+        raise SpecificationError("fits is empty. Give at least one fit.")
+    return columns
+
+
+def _labels(fits: Sequence[FitState], rows: object) -> dict[str, str]:
+    """Return the label of each coefficient to show: α and β by lag, then the covariates."""
+    terms = (term for fit in fits for term in fit.spec.terms if term.scope != "absorbed")
+    known = {term.name: term.name for term in sorted(terms, key=lambda t: (t.is_covariate, t.lag))}
+    if rows is None:
+        return known
+    if not is_sequence(rows):
+        raise InputTypeError(f"rows must be a list of names, or a dict of labels; got {rows!r}.")
+    labels = {name: str(rows[name] if isinstance(rows, Mapping) else name) for name in rows}
+    for name in labels:
+        if name not in known and not any(name in fit.names for fit in fits):
+            hint = nearest(name, known) or f" They have {first_five(known, len(known))}."
+            raise SpecificationError(f"No fit has a coefficient {name!r}.{hint}")
+    return labels
+
+
+def _cells(fit: FitState, name: str, levels: Sequence[float], decimals: int) -> tuple[str, str]:
+    """Return a coefficient with its stars, and its standard error in parentheses."""
+    if name not in fit.names:
+        return "by edge" * any(term.name == name for term in fit.spec.terms), ""
+    at = fit.names.get_loc(name)
+    marks = "*" * sum(fit.pvalues[at] < level for level in levels)
+    return _figure(fit.params[at], decimals) + marks, f"({_figure(fit.std_errors[at], decimals)})"
+
+
+def _figure(value: float, decimals: int) -> str:
+    """Keep to fixed decimals down a column, unless they would show only zeros."""
+    fixed = 0.5 * 10.0**-decimals <= abs(value) < 1e7
+    return f"{value:.{decimals}f}" if fixed else number(value, decimals)
+
+
+def _rsquared(kind: str) -> Callable[[FitState], str]:
+    def cell(fit: FitState) -> str:
+        if not np.isnan(fit.rsquared_within):
+            return f"{fit.rsquared_within:.3f}" * (kind == "within")
+        own = "centered" if fit.model_data.has_constant else "uncentered"
+        return f"{fit.rsquared:.3f}" * (kind == own)
+
+    return cell
+
+
+_FACTS: dict[str, Callable[[FitState], str]] = {
+    "Transform": lambda fit: ", ".join(fit.spec.transform) or "none",
+    "Effects": lambda fit: ", ".join(effect_names(fit.spec)) or "none",
+    "Estimator": lambda fit: method_name(fit.spec),
+    "Covariance": lambda fit: fit.estimates.cov_type.label,
+    "Observations": lambda fit: f"{fit.nobs:,}",
+    "R-squared": _rsquared("centered"),
+    "R-squared (uncentered)": _rsquared("uncentered"),
+    "Within R-squared": _rsquared("within"),
+}

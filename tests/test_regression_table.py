@@ -1,0 +1,89 @@
+import shutil
+import subprocess
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+from gnaredge import GNAREdge, GNAREdgeError, results_table
+from tests.dense import random_frame
+
+DF = random_frame(periods=40)
+AWKWARD = ["R&D_1", "50% <b>", "$x^{2}$\\", "[Łódź]*", "北京 #~", "α→β"]
+
+
+def cells(table):
+    rows = table.tables[0].data
+    return {row[0] or f"se {above[0]}": row[1:] for above, row in pairwise(rows)}
+
+
+def test_figures_and_stars_are_those_of_ols():
+    df = DF.cumsum() * 0.1 + DF
+    values = df.to_numpy()
+    ols = sm.OLS(values[1:].ravel(), sm.add_constant(values[:-1].ravel(), prepend=False)).fit()
+    found = cells(results_table({"AR": GNAREdge(df, stages=0, trend="c").fit()}, decimals=5))
+    for i, name in enumerate(["alpha.L1", "const"]):
+        stars = "*" * int(np.sum(ols.pvalues[i] < np.array([0.1, 0.05, 0.01])))
+        assert found[name] == [f"{ols.params[i]:.5f}{stars}"]
+        assert found[f"se {name}"] == [f"({ols.bse[i]:.5f})"]
+    assert found["R-squared"] == [f"{ols.rsquared:.3f}"]
+    assert found["Observations"] == [f"{ols.nobs:,.0f}"]
+
+
+def test_each_kind_of_r_squared_has_its_own_row():
+    fits = [
+        GNAREdge(DF, alpha="edge").fit(),
+        GNAREdge(DF, lags=2, trend="c").fit("cluster", {"groups": "source"}),
+        GNAREdge(DF, edge_effects=True, time_effects=True).fit(method="iv"),
+    ]
+    found = cells(results_table(fits))
+    assert found["R-squared (uncentered)"] == [f"{fits[0].rsquared:.3f}", "", ""]
+    assert found["R-squared"] == ["", f"{fits[1].rsquared:.3f}", ""]
+    assert found["Within R-squared"] == ["", "", f"{fits[2].rsquared_within:.3f}"]
+    assert found["Effects"] == ["none", "none", "edge, period"]
+    assert found["Estimator"] == ["Least squares", "Least squares", "IV"]
+    assert found["Covariance"] == ["nonrobust", "cluster (source)", "jackknife"]
+    assert found["alpha.L1"][0] == "by edge"
+    assert found["alpha.L2"][::2] == ["", ""]
+
+
+def test_rows_are_chosen_and_labelled_and_stay_text():
+    table = results_table({"<i>": GNAREdge(DF).fit()}, rows={"beta.L1.S1": "<b>"}, stars=())
+    assert "alpha" not in str(table)
+    assert "*" not in str(table)
+    assert "<b>" not in table._repr_html_()
+    assert "&lt;i&gt;" in table._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: results_table(fit), "must be a dict"),
+        (lambda fit: results_table({}), "empty"),
+        (lambda fit: results_table([fit.model]), r"what fit\(\) returns"),
+        (lambda fit: results_table([fit], rows=["beta.L1"]), "Did you mean 'beta.L1.S1'"),
+        (lambda fit: results_table([fit], stars=True), "must list levels"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(GNAREdgeError, match=message):
+        call(GNAREdge(DF).fit())
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_with_awkward_names(tmp_path):
+    pairs = list(zip(AWKWARD, AWKWARD[1:] + AWKWARD[:1], strict=True))
+    df = pd.DataFrame(DF.iloc[:, :6].to_numpy(), DF.index, pd.MultiIndex.from_tuples(pairs))
+    by_edge = GNAREdge(df, alpha="edge", transform="center").fit()
+    groups = GNAREdge(df, groups=AWKWARD, stages=0, edge_effects=True).fit("jackknife")
+    parts = [by_edge.summary(), by_edge.diagnostic_summary(), groups.summary(yname=AWKWARD[0])]
+    parts.append(results_table(dict(zip(AWKWARD, [by_edge, groups] * 3, strict=True))))
+    body = "\n\n".join(part.as_latex() for part in parts)
+    start = "\\documentclass{article}\\usepackage{booktabs}\\begin{document}\n"
+    (tmp_path / "a.tex").write_text(f"{start}{body}\n\\end{{document}}", "utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "a.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
+    assert done.returncode == 0, done.stdout[-1500:]
