@@ -38,9 +38,9 @@ _COMPOUND = re.compile(
     r"(land|ort|hafen|flughafen|bahnhof|station|kreis|region|gemeinde|stadt|haven|plaats|gemeente)\b"
 )
 _CODE = re.compile(
-    r"(?:.* )?(?:id|uuid|code|key|no|nr|ref|zip|postcode|flag|status|lat|latitude|lng|lon|longitude"
+    r"(?:.* )?(?:id|uuid|code|key|ref|zip|postcode|flag|status|lat|latitude|lng|lon|longitude"
     r"|(?:trip|ride|bike|order|user|row|record|event|transaction|invoice|flight|vehicle|serial|tail"
-    r"|account|ticket|booking) ?(?:id|num|number))"
+    r"|account|ticket|booking) ?(?:id|no|nr|num|number))"
     r"|(?:id|code|cod) .*|k|product|commodity|sector|industry|(?:hs|cn|sitc|nace|naics|sic) ?\d*"
 )
 _WHOLE = {"t": "date", "i": "source", "j": "target", "o": "source", "d": "target"}
@@ -86,10 +86,7 @@ def qualifier(name: str) -> tuple[str, ...]:
 
 def is_code(name: str) -> bool:
     """Tell whether a column so named identifies something, so that its numbers are no amounts."""
-    words = words_of(name)
-    return _CODE.fullmatch(" ".join(words)) is not None and not (
-        words[-1] in ("no", "nr") and "value" in roles_of(name)
-    )
+    return _CODE.fullmatch(" ".join(words_of(name))) is not None
 
 
 def has_arrow(name: str) -> bool:
@@ -135,7 +132,9 @@ def without_affixes(edges: list[tuple[str, str]]) -> list[tuple[str, str]]:
             return -1, 0
         label = prefix.endswith(": ") and not any(": " in name for name in targets)
         unit = re.fullmatch(r" ?\[.*\]", suffix) and not any("[" in name for name in sources)
-        return len(starts & ends), label + bool(unit)
+        # One node in common may be chance, as for New York and York.
+        shared = len(starts & ends)
+        return shared if shared > 1 or affixes == ("", "") else 0, label + bool(unit)
 
     prefix, suffix = max(itertools.product(prefixes, suffixes), key=merit)
     return [(source.removeprefix(prefix), target.removesuffix(suffix)) for source, target in edges]

@@ -1,6 +1,7 @@
 """Number the nodes and the edges of the records, in sorted order."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,10 @@ def number_edges(source: Coded, target: Coded, notes: list[str]) -> tuple[EdgeKe
     """Return the edges, and the number of each record's edge."""
     texts = [[_unwrapped(text) for text in column.texts()] for column in (source, target)]
     distinct = set(texts[0]) | set(texts[1])
+    # One file of several may write the node 1 as 1.0.
+    whole = {text.removesuffix(".0") for text in distinct}
+    if len(whole) < len(distinct) and all(map(_INTEGER.fullmatch, whole)):
+        texts, distinct = [[text.removesuffix(".0") for text in side] for side in texts], whole
     _note_suspects(distinct, notes)
     numeric = all(map(_INTEGER.fullmatch, distinct))
     ordered = sorted(distinct, key=int) if numeric else sorted(distinct)
@@ -107,7 +112,9 @@ def _note_suspects(labels: set[str], notes: list[str]) -> None:
         )
     spellings: dict[str, list[str]] = {}
     for label in labels:
-        spellings.setdefault(label.casefold(), []).append(label)
+        spellings.setdefault(
+            unicodedata.normalize("NFKC", label).casefold().rstrip("."), []
+        ).append(label)
     if twins := sorted(sorted(group) for group in spellings.values() if len(group) > 1):
         listed = first_five((" and ".join(map(quoted, group)) for group in twins), len(twins))
-        notes.append(f"Kept apart nodes that differ only in case: {listed}.")
+        notes.append(f"Kept apart nodes that differ only in case, width or a final dot: {listed}.")

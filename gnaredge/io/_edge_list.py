@@ -13,6 +13,7 @@ from gnaredge.io._header import Header, period_columns
 from gnaredge.io._layout import Layout
 from gnaredge.io._open import open_tables
 from gnaredge.io._options import Options
+from gnaredge.io._sample import Sample
 from gnaredge.io._table import Table
 
 _NUMBERED = re.compile(r"[A-Za-z]+[._ ]?\d+|\[,\d+\]")
@@ -24,24 +25,24 @@ def listed_layout(tables: list[Table], options: Options, notes: list[str]) -> La
         raise ReadError(advise("{edge_list} goes with one matrix: name one file, or one {sheet}."))
     table = tables[0]
     header = _header(table, options)
-    rows = [row for row in table.head[header.start :] if any(row)]
-    if not rows:
-        raise ReadError("The matrix has no rows.")
-    values = [c for c in range(len(header.names)) if any(c < len(r) and r[c] for r in rows)]
-    values = list(range(values[0], max(values[-1] + 1, len(header.first_line))))
-    first = [row[values[0]] for row in rows]
-    is_named = any(header.names)
-    if most(lambda cell: kind_of(cell) == "text", first) or (
-        is_named and is_numbering(header.names[values[0]])
-    ):
-        values = values[1:]
-    dated = period_columns(["", *(header.names[column] for column in values)])
+    sample, names = Sample(table, header), header.names
+    values = [c for c, name in enumerate(names) if name or sample.cells(c)]
+    if any(names):
+        values = [column for column in values if not is_numbering(names[column])] or values
+    if worded := [column for column in values if sample.mostly(column, "text")]:
+        notes.append(f"Skipped other columns: {header.listed(worded)}.")
+    values = [column for column in values if column not in worded]
+    if not values:
+        raise ReadError("The matrix has no column of numbers.")
+    if not any(names):  # An empty column is a period without values.
+        values = [c for c in range(values[0], values[-1] + 1) if c not in worded]
+    elif all(_NUMBERED.fullmatch(names[column]) for column in values):
+        values.sort(key=lambda column: int(re.findall(r"\d+", names[column])[-1][:18]))
+    dated = period_columns(["", *(names[column] for column in values)])
     if len(dated) == len(values) and dated[1] != "0":
         periods = list(dated.values())
     else:
         periods = [str(step) for step in range(1, len(values) + 1)]
-    if not values:
-        raise ReadError("The matrix has no column of numbers.")
     try:
         listed = _read_list(options.edge_list, notes)
     except ReadError as error:
@@ -52,12 +53,14 @@ def listed_layout(tables: list[Table], options: Options, notes: list[str]) -> La
 def _header(table: Table, options: Options) -> Header:
     head = table.head
     width = max(map(len, head), default=0)
-    row = options.header or next((n for n, cells in enumerate(head) if any(cells)), 0)
+    filled = [sum(map(bool, cells)) for cells in head]
+    row = next((n for n, count in enumerate(filled) if 2 * count > max(filled)), 0)
+    row = 0 if table.has_names else options.header or row
     names = head[row] if row < len(head) else []
     is_words = most(lambda cell: kind_of(cell) in ("text", "date"), names[1:])
     given = table.has_names or options.header is not None
     if options.headless or not (given or is_words or period_columns(["", *names])):
-        return Header(None, 0, [""] * width)
+        return Header(None, row * all(count < 2 for count in filled[:row]), [""] * width)
     return Header(row, row + 1, names + [""] * (width - len(names)), names)
 
 
@@ -71,9 +74,11 @@ def _read_list(source: Any, notes: list[str]) -> tuple[Coded, Coded]:
             Coded(labels.codes[pairs.target], labels.labels),
         )
     table = open_tables(source, Options(), notes)[0]
-    top = next((n for n, cells in enumerate(table.head) if any(cells)), None)
-    if top is None:
-        raise ReadError("It is empty.")
+    rows = [n for n, cells in enumerate(table.head) if sum(map(bool, cells)) > 1]
+    if len(rows) < 2:
+        raise ReadError("It needs a row for each edge, with a source and a target.")
+    named = (n for n in rows[:30] if {"source"} in map(roles_of, table.head[n]))
+    top = next((n for n in named if {"target"} in map(roles_of, table.head[n])), rows[0])
     names = table.head[top]
     ends = _ends(names)
     cells = [names[column].lower() for column in ends]
@@ -85,6 +90,8 @@ def _read_list(source: Any, notes: list[str]) -> tuple[Coded, Coded]:
     body = table.body(None, top + is_header, ends, [])
     first, second = (body.keys[column] for column in ends)
     filled = first.rows_where(bool) | second.rows_where(bool)
+    if (halves := filled & ~(first.rows_where(bool) & second.rows_where(bool))).any():
+        raise ReadError(f"A source or a target is empty in {body.row_name(int(halves.argmax()))}.")
     return first.keep(filled), second.keep(filled)
 
 

@@ -43,6 +43,7 @@ _PAIR_WORDS = {"pair", "route", "edge", "link", "dyad", "corridor", "pr"}
 _ENDS = ("source", "target")
 _EDITED = re.compile(r"update|modif|revis|release|publi|extract|download", re.IGNORECASE)
 _MOVES = re.compile(r"trade|flow|export|import|migra|passenger|trip|traffic", re.IGNORECASE)
+_DIMENSIONS = {"freq", "frequency", "unit", "currency", "measure", "indicator"}
 _REPORTERS = {"reporter", "declarant", "geo", "area"}
 _IMPORTS = re.compile(r"(?:re-?)?import\w*(?: \w+)?|imp|einfuhr|invoer", re.IGNORECASE)
 
@@ -80,7 +81,7 @@ class Layout:
 
     def key_columns(self) -> list[int]:
         """Return the columns to read besides the values."""
-        headings = range(self.matrix.labels) if self.matrix and not self.time else []
+        headings = self.matrix.headings if self.matrix and not self.time else []
         return list(dict.fromkeys([*self.time, *self.nodes, *self.where, *headings]))
 
     def time_name(self) -> str:
@@ -124,8 +125,12 @@ def find_layouts(tables: list[Table], options: Options, notes: list[str]) -> lis
 
 
 def _resembles(table: Table, layouts: list[Layout]) -> bool:
-    """Tell whether a sheet that could not be read has rows like those of one that could."""
+    """Tell whether a table that could not be read is like one that could."""
     layout = layouts[0]
+    # Names that differ only in their digits are those of a series, as of a file per year.
+    series = (re.sub(r"\d", "0", x.title()) for x in (table, layout.table))
+    if table_period(table) and len(set(series)) == 1 and (table.file or layout.matrix):
+        return True
 
     def shapes(rows: list[list[str]]) -> list[tuple[str, ...]]:
         return [tuple(map(kind_of, row[:20])) for row in rows if sum(map(bool, row)) > 2]
@@ -524,7 +529,9 @@ class _LayoutFinder:
             if len(joined) == 1 and not spanned and (len(labels) != 3 or self.options.arrow):
                 return joined
             nodes = [spanned[0], spanned[0] + 1] if len(spanned) == 1 else labels
-        if len(nodes) != 2:
+        if len(nodes) != 2 or any(
+            self.names[c].lower() in _DIMENSIONS for c in nodes if c in others
+        ):
             rank = NO_NODES if len(labels) > 1 else NO_TIME
             raise self._not_found("source and target nodes", self._cure_for_nodes(labels), rank)
         self.notes.append(

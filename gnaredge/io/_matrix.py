@@ -1,5 +1,6 @@
 """Origin-by-destination matrices: find one among the first rows, and date its blocks."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from gnaredge.io._header import NO_NODES, Header, LayoutError, period_within, ta
 from gnaredge.io._options import Options
 from gnaredge.io._table import Body, Table
 
+_FIGURES = ("number", "date")
 _TOP_ROWS = 30
 _LEADING_COLUMNS = 6
 
@@ -31,6 +33,11 @@ class Matrix:
     named: str | None
     titled: str | None
 
+    @property
+    def headings(self) -> list[int]:
+        """Return the other columns in which the heading of a block may stand."""
+        return [column for column in range(self.labels) if column not in self.nodes]
+
 
 def find_matrix(table: Table, options: Options) -> Matrix | None:
     """Return the matrix whose row and column labels agree, or the one that `layout` announces."""
@@ -44,7 +51,8 @@ def find_matrix(table: Table, options: Options) -> Matrix | None:
     widest = max((sum(map(bool, row)) for row in head[: _TOP_ROWS + (first or 0)]), default=0)
     tops = [row for row in rows if sum(map(bool, head[row])) >= max(2, widest // 2)][:3]
     for row in tops:
-        for column in range(min(_LEADING_COLUMNS, len(head[row]) - 2)):
+        width = len(head[row])
+        for column in [*range(min(_LEADING_COLUMNS, width - 2)), *range(width)[2:][-2:]]:
             if _labels_agree(head, row, column, stated, is_top=row == tops[0]):
                 return _matrix(table, row, column, options)
     if not stated:
@@ -63,13 +71,24 @@ def find_matrix(table: Table, options: Options) -> Matrix | None:
 
 
 def _under(rows: list[list[str]], column: int) -> list[str]:
-    """Return the cells of a column, in the rows that go on to its right."""
-    return [row[column] for row in rows if any(row[column + 1 :]) and row[column]]
+    """Return the cells of a column, in the rows that hold more."""
+    return [r[column] for r in rows if column < len(r) and r[column] and len(r) - r.count("") > 1]
 
 
-def _holds(rows: list[list[str]], column: int, kind: str) -> bool:
+def _folded(label: str) -> str:
+    """Return what is left of a label when a header's capitals and a number's ".0" are ignored."""
+    return label.casefold().removesuffix(".0")
+
+
+def _beside(names: list[str], labels: int, down: Container[str]) -> range:
+    """Return the columns on that side of the labels where the nodes are."""
+    left, right = range(labels), range(labels + 1, len(names))
+    return max(right, left, key=lambda side: sum(_folded(names[c]) in down for c in side))
+
+
+def _holds(rows: list[list[str]], column: int, *kinds: str) -> bool:
     cells = [row[column] for row in rows[:50] if column < len(row) and row[column]]
-    return most(lambda cell: kind_of(cell) == kind, cells)
+    return most(lambda cell: kind_of(cell) in kinds, cells)
 
 
 def _is_time(name: str) -> bool:
@@ -78,30 +97,28 @@ def _is_time(name: str) -> bool:
 
 def _labels_agree(head: list[list[str]], row: int, column: int, stated: bool, is_top: bool) -> bool:
     names, below = head[row], head[row + 1 :]
-    cells = [name for name in names[column + 1 :] if name and not is_total(name)]
-    across, down = set(cells), set(_under(below, column))
-    shared = across & down
-    if len(shared) < 2 or len(across) < 0.9 * len(cells):
+    down = set(map(_folded, _under(below, column)))
+    columns = [c for c in _beside(names, column, down) if names[c] and not is_total(names[c])]
+    across = {_folded(names[c]) for c in columns}
+    shared = [c for c in columns if _folded(names[c]) in down]
+    if len(shared) < 2 or len(across) < 0.9 * len(columns):
+        return False
+    if any(_holds(below[2:] or below, c, "text") for c in shared[:3]):
         return False
     share = len(shared) / min(len(across), len(down))
-    if any(_holds(below, names.index(name), "text") for name in sorted(shared)[:3]) and (
-        not any(kind_of(cell) == "number" for line in below[:5] for cell in line[column + 1 :])
-        or len(below) > 5
-    ):
-        return False
-    if stated or not most(lambda name: kind_of(name) in ("number", "date"), sorted(shared)):
+    if stated or not most(lambda name: kind_of(name) in _FIGURES, [names[c] for c in shared]):
         return share >= 0.5
     # Numbers agree by chance, and may be periods: nothing else may label the rows.
-    lead = [c for c in range(len(names)) if c != column and names[c] not in across]
-    lead += [c for c in range(column + 1, len(names)) if kind_of(names[c]) == "text"]
+    lead = [c for c in range(len(names)) if c not in columns or kind_of(names[c]) == "text"]
     dated = all(
-        _is_time(names[c]) or is_total(names[c]) or not names[c] or _holds(below, c, "date")
+        (_is_time(names[c]) or is_total(names[c]) or not names[c] or _holds(below, c, "date"))
+        and not _holds(below, c, "text")
         for c in lead
+        if c != column
     )
-    worded = any(_holds(below, c, "text") for c in lead)
     is_header = is_top and kind_of(names[column]) in ("blank", "text")
     enough = len(shared) > 2 or bool(roles_of(names[column]) & {"source", "target"})
-    return is_header and dated and not worded and enough and share >= 0.75
+    return is_header and dated and enough and share >= 0.75
 
 
 def _matrix(table: Table, row: int, labels: int, options: Options) -> Matrix:
@@ -110,7 +127,7 @@ def _matrix(table: Table, row: int, labels: int, options: Options) -> Matrix:
     header, below = Header(row, row + 1, names, head[row]), head[row + 1 :]
     corner = names[labels]
     # pandas writes the name of the columns in the corner, and that of the rows under it.
-    if below and any(below[0][labels:]) and not any(below[0][labels + 1 :]):
+    if below and labels < len(below[0]) and sum(map(bool, below[0])) == 1:
         corner = below[0][labels] + " " + corner
     rows_are = next((role for role in roles_in_order(corner) if role in ("source", "target")), None)
     for role, key in (("source", options.source), ("target", options.target)):
@@ -118,15 +135,20 @@ def _matrix(table: Table, row: int, labels: int, options: Options) -> Matrix:
             labels, rows_are = header.find(role, key), role
     keys = {header.find("time", key) for key in options.time}
     keys |= {header.find("where", key) for key, _ in options.where}
-    down = set(_under(below, labels))
-    columns = [c for c in range(labels + 1, len(names)) if names[c] and c not in keys]
+    down = {_folded(label): label for label in _under(below, labels)}
+    columns = [c for c in _beside(names, labels, down) if names[c] and c not in keys]
+    exact = set(down.values())
     nodes = {
-        c: names[c]
+        c: names[c] if names[c] in exact else down.get(_folded(names[c]), names[c])
         for c in columns
         if not is_total(names[c])
         and (
-            names[c] in down
-            or not (_is_time(names[c]) or is_code(names[c]) or _holds(below, c, "text"))
+            _folded(names[c]) in down
+            or not (
+                _is_time(names[c])
+                or is_code(names[c])
+                or _holds(below[2:] or below, c, "text", "date")
+            )
         )
     }
     if not nodes:
@@ -138,8 +160,8 @@ def _matrix(table: Table, row: int, labels: int, options: Options) -> Matrix:
 
 def sort_rows(matrix: Matrix, body: Body) -> tuple[Bools, Bools]:
     """Mark the rows of data and those of totals. The rest are headings and repeated headers."""
-    label, nodes = body.keys[matrix.labels], list(matrix.nodes.values())
-    count, known = len(label.codes), set(nodes)
+    label, nodes = body.keys[matrix.labels], [matrix.header.names[c] for c in matrix.nodes]
+    count, known = len(label.codes), {*nodes, *matrix.nodes.values()}
     filled = body.values.filled().reshape(len(nodes), count).any(axis=0)
     totals = filled & label.rows_where(is_total)
     headers = np.zeros(count, bool)
@@ -147,7 +169,7 @@ def sort_rows(matrix: Matrix, body: Body) -> tuple[Bools, Bools]:
         if known & {body.values.show(row + count * at) for at in range(min(3, len(nodes)))}:
             cells = [body.values.show(at) for at in range(row, len(body.values), count)]
             headers[row] = cells == nodes
-            if not headers[row] and len(known & set(cells)) > max(1, 0.8 * len(known)):
+            if not headers[row] and len(known & set(cells)) > max(1, 0.8 * len(nodes)):
                 raise LayoutError(
                     f"A second header in {body.row_name(row)} has other nodes than the first. "
                     "Put each matrix in a sheet or a file of its own."
@@ -158,7 +180,7 @@ def sort_rows(matrix: Matrix, body: Body) -> tuple[Bools, Bools]:
 def block_periods(matrix: Matrix, body: Body, data: Bools) -> Coded | None:
     """Return each row's period, if headings above the blocks of `data` rows give them."""
     starts: dict[int, str | None] = {}
-    for column in range(matrix.labels + 1):
+    for column in [*matrix.headings, matrix.labels]:
         coded = body.keys[column]
         for row in np.flatnonzero(~data & coded.rows_where(bool)).tolist():
             text = coded.text(row)

@@ -56,7 +56,8 @@ _BINARY = {
     rb"(?s)7z\xbc\xaf|Rar!\x1a|.{257}ustar": "a 7z, RAR or tar archive, to be unpacked first",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
 }
-_HIDDEN = re.compile(r"(?:^|/)(?:\.|~\$|__MACOSX|_(?:SUCCESS|temporary|delta_log|\w*metadata))")
+_HIDDEN = re.compile(r"(?:^|/)(?:\.|~\$|__MACOSX)")
+_METADATA = re.compile(r"(?:^|/)_[^/=]*(?:/|$)")
 _PARQUET_NAME = re.compile(r"\.(?:parquet|parq|pq)$", re.IGNORECASE)
 _TABLE_NAME = re.compile(
     r"(?!(?:.*/)?(?:read_?me|licen[cs]e)[^/]*$)(?:.*/)?(?:[^./]+|.*\.(?:[ct]sv|txt|tab|dat|xls[xmb]?"
@@ -242,6 +243,7 @@ def _files_in(folder: Path) -> list[str]:
 
 
 def _parquet_files(folder: Path, names: list[str]) -> list[str]:
+    names = [name for name in names if not _METADATA.search(name)]
     return [n for n in names if _PARQUET_NAME.search(n) or _format_of(folder / n) == "parquet"]
 
 

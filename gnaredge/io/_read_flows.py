@@ -269,7 +269,7 @@ def _read(layouts: list[Layout], options: Options, notes: list[str], bar: Any) -
         raise no_records(notes)
     bar.update()
     periods = read_periods(records.time, first.time_name(), records.where, options, notes)
-    values = _read_values(records, first, _for_stored_type(options, layouts), notes)
+    values = _read_values(records, layouts, _for_stored_type(options, layouts), notes)
     bar.update()
     edges, edge = number_edges(records.source, records.target, notes)
     bar.update()
@@ -279,10 +279,12 @@ def _read(layouts: list[Layout], options: Options, notes: list[str], bar: Any) -
     )
 
 
-def _read_values(records: Records, layout: Layout, options: Options, notes: list[str]) -> Any:
-    cells, table = records.values, layout.table
+def _read_values(
+    records: Records, layouts: list[Layout], options: Options, notes: list[str]
+) -> Any:
+    cells, table = records.values, layouts[0].table
     # Text in a frame or in Parquet is written by programs, which use a decimal point.
-    sep = "," if table.has_names else table.sep
+    sep = "," if all(x.table.has_names or x.table.sep == "," for x in layouts) else None
     values = read_numbers(cells, sep, records.where, options, notes)
     if np.isnan(values).all():
         raise no_numbers(records.where(0))

@@ -181,9 +181,10 @@ def _read(
         data, time = _matrix_rows(layout, body, time, is_alone and not options.layout, notes)
         chosen = data if chosen is None else data & chosen
     elif layout.listed:
-        # An edge may have no value, but empty lines after the last edge are no edges.
-        filled = np.asarray(body.values.filled().reshape(width, -1).any(axis=0))
-        chosen = filled | (np.arange(len(filled)) < len(layout.listed[0].codes) - 1)
+        # Rows without a value are remarks, unless it takes them to make up the list's length.
+        chosen = np.asarray(body.values.filled(r"\d|^N[aA]N?$").reshape(width, -1).any(axis=0))
+        if chosen.sum() < len(layout.listed[0].codes) == len(chosen):
+            chosen[:] = True
     elif layout.period:
         time = _named_period(layout, layout.period, len(body.values), notes)
     if chosen is not None:

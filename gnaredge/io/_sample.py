@@ -52,11 +52,13 @@ class Sample:
         roles = roles_of(name)
         if is_code(name) or (roles & {"source", "target"} and _PLACES & set(words_of(name))):
             return True
+        if "value" in roles:
+            return False
         if roles & TIME_ROLES or _STAMP.search(" ".join(words_of(name))):
             # A month that never varies is a code, such as 52 for the whole year.
-            is_part = not roles & {"date", "value"} and self.distinct(column) == 1 < len(cells)
+            is_part = "date" not in roles and self.distinct(column) == 1 < len(cells)
             return is_part or most(_STAMPED.fullmatch, cells)
-        if "value" in roles or len(cells) < _ENOUGH_ROWS or not all(map(str.isdecimal, cells)):
+        if len(cells) < _ENOUGH_ROWS or not all(map(str.isdecimal, cells)):
             return False
         numbers = [int(cell[:18]) for cell in cells]
         rising = all(a < b for a, b in itertools.pairwise(numbers))

@@ -17,7 +17,7 @@ from gnaredge.io._cells import Cells, Coded, Where, code_objects
 HEAD_ROWS = 300
 HEAD_CELLS = 100_000
 TEXT_RECORD_BYTES = 48  # A value's text and number, and the codes of its edge and period.
-_SHARED_KEYS = re.compile(r"[^\W\d]\w*(?:([,;]) ?[^\W\d]\w*)+(?:\\\w+)?")
+_SHARED_KEYS = re.compile(r"[^\W\d]\w*(?:([,;]) ?[^\W\d]\w*)+(?:\\[\w ]+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ def with_keys_apart(table: Table) -> Table:
     """Return the table, with a column for each key if several share its first cell."""
     for number, (row, below) in enumerate(itertools.pairwise(table.head[:30])):
         names = _SHARED_KEYS.fullmatch(row[0]) if any(row[1:]) and below else None
-        if names and row[0].count(names[1]) == below[0].count(names[1]):
+        if names and ("\\" in row[0] or row[0].count(names[1]) == below[0].count(names[1])):
             return SharedKeys(table, number, names[1])
         if sum(map(bool, row)) > 1:
             break

@@ -191,6 +191,17 @@ def test_nodes_are_named_in_the_languages_of_the_months(annual, names):
     assert_frame_equal(read_flows(table.iloc[:, ::-1]), read_flows("clean_annual.csv"))
 
 
+@pytest.mark.parametrize("name", ["Passengers (No.)", "Value per month", "Amount paid", "time"])
+def test_an_amount_is_not_taken_for_a_code(annual, name):
+    flows = read_flows(annual.rename(columns={"value": name}), time="date")
+    assert_frame_equal(flows, read_flows("clean_annual.csv"))
+
+
+def test_the_start_of_a_lone_node_is_not_taken_for_a_prefix():
+    table = pd.DataFrame({"year": [2020, 2021], "New York->York": 1, "New York->Hull": 2})
+    assert list(read_flows(table).columns) == [("New York", "Hull"), ("New York", "York")]
+
+
 def test_quarters_are_read_beside_their_years_unless_years_are_asked_for():
     table = pd.read_csv("mixed_frequencies.csv")
     long = table.melt(["source", "target"], var_name="period")

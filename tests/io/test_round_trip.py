@@ -9,6 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from gnaredge import read_flows
+from gnaredge.errors import ReadError
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnaredge.errors.ReadWarning")
 
@@ -161,6 +162,20 @@ def test_the_r_layout_numbers_its_periods(read, seed):
         read(matrix.to_numpy(), edge_list=panel.columns.to_frame()),
     ):
         assert_frame_equal(found, expected, check_index_type=False)
+
+
+def test_a_matrix_may_be_reversed_or_have_its_header_in_capitals(read):
+    panel = random_panel(1)
+    table = pd.concat(matrices(panel), names=["period"]).reset_index()
+    for other in (table.iloc[:, ::-1], table.rename(columns=str.upper)):
+        np.testing.assert_array_equal(read(other.to_csv(index=False)), panel)
+
+
+def test_an_unreadable_file_of_a_series_is_never_passed_over(tmp_path):
+    matrix_per_file(random_panel(0), tmp_path)
+    (tmp_path / "2002.csv").write_text("")
+    with pytest.raises(ReadError, match=r"file '2002\.csv'"):
+        read_flows(tmp_path)
 
 
 @pytest.mark.parametrize("seed", range(4))
