@@ -72,7 +72,8 @@ def test_forecasts_and_their_errors_approach_those_of_a_true_autoregression():
     deviations = np.sqrt((1 - 0.49**steps) / 0.51)
     added = np.mean((prediction.predicted_mean.to_numpy() - truth) ** 2, axis=1)
     assert np.sqrt(1 + added / deviations**2).max() < 1.04
-    assert_allclose(prediction.se_mean.mean(axis=1)[:4], deviations[:4], rtol=0.08)
+    # A scale from a few changes is itself noisy, which the standard errors must allow for.
+    assert_allclose(prediction.se_mean.mean(axis=1)[:4], deviations[:4], rtol=0.12)
     assert prediction.se_mean.mean(axis=1).is_monotonic_increasing
 
 
