@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gnaredge import GNAREdge, errors
+from gnaredge import GNAREdge, auto, errors
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge.forecast import _conditioning
 from gnaredge.forecast._error_covariance import factor_loadings
-from gnaredge.forecast._known import condition
 from tests import dense
 
 WHOLE = dense.random_frame(seed=2, nodes=5, edges=16, periods=64)
@@ -189,18 +188,18 @@ def test_known_totals_have_no_width_and_other_intervals_narrow():
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(found)).se_mean, found.se_mean)
 
 
-def test_any_forecaster_can_be_conditioned_through_its_forecasts():
-    def forecast_after(rows, steps):
-        return LOGS.append(rows).forecast(steps)
-
-    prior, timeline = LOGS.get_forecast(3), LOGS._fit.model_data.timeline
-    found = condition(prior, {"edges": LATER[:1]}, timeline, forecast_after)
-    np.testing.assert_allclose(found.predicted_mean[1:], forecast_after(LATER[:1], 2))
-    found = condition(prior, margins(LATER[:1]), timeline, forecast_after)
-    mean = found.predicted_mean
-    np.testing.assert_allclose(sums(mean[:1], 1), sums(LATER[:1], 1), rtol=1e-8)
-    np.testing.assert_allclose(mean[1:], forecast_after(mean[:1], 2))
-    assert (found.se_mean / mean <= prior.se_mean / prior.predicted_mean).all(axis=None)
+@pytest.mark.parametrize("zeros", [False, True])
+def test_auto_meets_known_values_and_goes_on_from_them(zeros):
+    flows = POSITIVE.mask(zeros & (SIGNED < -1.5), 0.0)
+    chosen = auto(flows)
+    found = chosen.get_forecast(3, given={"edges": LATER[:1]})
+    np.testing.assert_allclose(found.predicted_mean[1:], chosen.append(LATER[:1]).forecast(2))
+    found = chosen.get_forecast(3, given=margins(LATER[:1]))
+    for key, table in margins(found.predicted_mean[:1]).items():
+        np.testing.assert_allclose(table, margins(LATER[:1])[key], rtol=1e-8)
+    lower, upper = found.conf_int()
+    assert ((lower >= 0) & (lower <= upper)).all(axis=None)
+    assert found.se_mean.iloc[0].sum() < 0.5 * chosen.get_forecast(1).se_mean.iloc[0].sum()
 
 
 def test_nothing_known_changes_nothing():
