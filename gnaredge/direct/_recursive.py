@@ -12,7 +12,7 @@ from gnaredge._tools.types import Bools, Floats
 from gnaredge.direct._terms import Terms, ratio
 
 _MOST_UPDATES = 60
-_HUBER = 2.0  # In mean absolute errors.
+_HUBER, _INTERMITTENT_HUBER = 2.0, 5.0  # In mean absolute errors.
 _LEVERAGE = 2.0  # The mean square of an observation's regressors past which its weight falls.
 _CALM = 1.2  # A period whose errors are this many times the usual ones keeps its full weight.
 _COMMON = 0.9  # The part of each period's common shock that is taken out, if the edges are many.
@@ -48,6 +48,9 @@ def regress(terms: Terms, step: int, half_life: float, own: Bools) -> Regression
     # A shock common to a period moves edges in proportion to their scales, or to their levels.
     loadings = np.stack([usable, np.minimum(terms.level[:n_rows] * inverse, 30.0)], axis=1)
 
+    # Where the changes exceed the level, the rare large values make the mean, and are no outliers.
+    intermittent = (np.clip(10 * terms.noisiness - 5, 0, 1) * terms.one_sign)[:n_rows]
+    limits = _HUBER + (_INTERMITTENT_HUBER - _HUBER) * intermittent
     # Before a season has passed, its terms are zero and the others have to do their work.
     early = np.ones(n_rows)
     for season in terms.origins.previous:
@@ -70,11 +73,13 @@ def regress(terms: Terms, step: int, half_life: float, own: Bools) -> Regression
         sizes = np.minimum(errors, 10 * (usual or 1.0)).sum(axis=1) / np.maximum(counts, 1)
         updates += 1
         usual = usual or float(sizes.max()) + 1e-3
-        n_far += int(np.count_nonzero(errors > _HUBER * usual))
+        n_far += int(np.count_nonzero(errors > limits[rows] * usual))
         leverage = np.einsum("kte,kte->te", block[:-1], block[:-1]) / (2 * k)
         # A few large errors do not make a period wild, so a small panel needs more evidence.
         calm = (_CALM + 1 / np.sqrt(np.maximum(counts, 1))) * usual
-        roots = np.sqrt(_at_most_one(_HUBER * usual, errors) * _at_most_one(_LEVERAGE, leverage))
+        roots = np.sqrt(
+            _at_most_one(limits[rows] * usual, errors) * _at_most_one(_LEVERAGE, leverage)
+        )
         roots *= (_at_most_one(calm, sizes) * early[rows])[:, None]
         typical = float(sizes @ counts / counts.sum())
         usual += max(0.1, 1 / updates) * (min(typical + 1e-3, 2 * usual) - usual)

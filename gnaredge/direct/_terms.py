@@ -102,6 +102,13 @@ class Terms:
         return 0.25 * self.scale + 0.75 * self._mean(np.abs(self._changes), 3, self.changed)
 
     @cached_property
+    def one_sign(self) -> Bools:
+        """Where a series has not changed its sign so far."""
+        sides = self.filled > 0, self.filled < 0
+        above, below = (self.origins.discounts(np.inf) @ side for side in sides)
+        return np.asarray(above * below == 0)
+
+    @cached_property
     def ripe(self) -> Bools:
         """Where the scale rests on two changes or more, and on more than rounding."""
         return (self.n_changes >= 2) & (self.scale > 1e-12 * self.level)
@@ -162,8 +169,7 @@ class Terms:
             terms[f"own.mean{half_life}"] = self._mean(x, half_life, self.seen) - self.last
         terms["own.trend"] = self._mean(self._changes, _RECENT, self.changed)
         # Growth in proportion to the level means nothing for a series that has changed its sign.
-        above, below = (self.origins.discounts(np.inf) @ side for side in (x > 0, x < 0))
-        terms["own.level"] = self.last * self.noisiness * (above * below == 0)
+        terms["own.level"] = self.last * self.noisiness * self.one_sign
         for role, (sums, _) in self._neighbors.items():
             pasts = {"L1": sums[np.maximum(at - 1, 0)], "mean4": self._mean(sums, 4)}
             for name, past in pasts.items():

@@ -98,6 +98,11 @@ def test_hours_get_a_weekly_season_too():
     assert np.sqrt(np.mean((forecast.to_numpy() - means[-2:]) ** 2)) < 1
 
 
+def test_intermittent_edges_get_most_of_their_mean_and_not_their_median_of_zero():
+    df = frame(np.random.default_rng(0).poisson(0.15, (60, 400)))
+    assert 0.11 < GNAREdgeDirect(df, horizon=1).fit().forecast().mean(axis=None) < 0.17
+
+
 def test_one_old_outlier_hardly_moves_a_forecast():
     spoilt = DF.copy()
     spoilt.iloc[28, 0] *= 1000
