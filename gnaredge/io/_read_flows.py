@@ -18,7 +18,8 @@ from gnaredge.errors import ReadWarning, UnsupportedError
 from gnaredge.io._cells import counted
 from gnaredge.io._edge_index import number_edges
 from gnaredge.io._edge_list import listed_layout
-from gnaredge.io._layout import Layout, find_layouts
+from gnaredge.io._find_layouts import find_layouts
+from gnaredge.io._layout import Layout
 from gnaredge.io._numbers import marks_in_single, read_numbers
 from gnaredge.io._open import local_path, open_parquet, open_tables
 from gnaredge.io._options import Options, check_options

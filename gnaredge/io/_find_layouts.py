@@ -1,0 +1,64 @@
+"""Find which sheets and files hold flows, and check that they are parts of one table."""
+
+import re
+
+from gnaredge._tools.advice import advise, message_of
+from gnaredge._tools.checks import first_five
+from gnaredge.errors import ReadError
+from gnaredge.io._cells import is_total, kind_of
+from gnaredge.io._column_roles import LayoutFinder
+from gnaredge.io._header import (
+    AMBIGUOUS,
+    LayoutError,
+    table_period,
+)
+from gnaredge.io._layout import Layout
+from gnaredge.io._options import Options
+from gnaredge.io._table import Table
+
+
+def find_layouts(tables: list[Table], options: Options, notes: list[str]) -> list[Layout]:
+    """Return the layout of each table that holds flows, passing over cover sheets and notes."""
+    layouts, failures = [], {}
+    for table in tables:
+        try:
+            layouts.append(LayoutFinder(table, options, len(tables) > 1).layout())
+        except LayoutError as error:
+            failures[table] = error
+    for table, failure in sorted(failures.items(), key=lambda f: (-f[1].rank, -len(f[0].head))):
+        if not layouts or options.sheet or failure.rank == AMBIGUOUS or _resembles(table, layouts):
+            raise ReadError((table.title() and f"In {table.title()}: ") + message_of(failure))
+    # A matrix beside the flows sums them up, as does one called "Total" beside the years.
+    flows = [x for x in layouts if not x.matrix] or [
+        x for x in layouts if not is_total(x.table.sheet or "")
+    ]
+    skipped = [*failures, *(x.table for x in layouts if flows and x not in flows)]
+    layouts = flows or layouts
+    words = layouts[0].column_words()
+    if odd := next((x for x in layouts if x.column_words() != words), None):
+        cure = "Choose with {sheet}" if odd.table.file is None else "Name the files to read"
+        raise ReadError(
+            f"The {layouts[0].table.title()} and the {odd.table.title()} hold flows under "
+            + advise(f"different headers. {cure}, or give their columns the same names.")
+        )
+    if titles := [table.title() for table in skipped if any(map(any, table.head))]:
+        notes.append(f"Skipped tables without flows: {first_five(titles, len(titles))}.")
+    notes.extend(dict.fromkeys(note for layout in layouts for note in layout.notes))
+    return layouts
+
+
+def _resembles(table: Table, layouts: list[Layout]) -> bool:
+    """Tell whether a table that could not be read is like one that could."""
+    layout = layouts[0]
+    # Names that differ only in their digits are those of a series, as of a file per year.
+    series = (re.sub(r"\d", "0", x.title()) for x in (table, layout.table))
+    if table_period(table) and len(set(series)) == 1 and (table.file or layout.matrix):
+        return True
+
+    def shapes(rows: list[list[str]]) -> list[tuple[str, ...]]:
+        return [tuple(map(kind_of, row[:20])) for row in rows if sum(map(bool, row)) > 2]
+
+    known = set(shapes(layout.table.head[layout.header.start :][:20]))
+    nodes = {layout.header.names[column] for column in layout.nodes} - {""}
+    named = len(nodes) == 2 and any(nodes <= set(row) for row in table.head)
+    return named or sum(shape in known for shape in shapes(table.head)) > 2
