@@ -43,7 +43,7 @@ def by_hand(chosen, df, steps, graph=None):
 def excess(df, shocks):
     """Return the expected RMSE of the last period's forecast over the true model's, which is 1."""
     truth = df.to_numpy()[-1] - shocks[-1]
-    return np.sqrt(1 + np.mean((auto(df.iloc[:-1], horizon=1).forecast().to_numpy() - truth) ** 2))
+    return np.sqrt(1 + np.mean((auto(df.iloc[:-1]).forecast().to_numpy() - truth) ** 2))
 
 
 @pytest.mark.parametrize(("lag", "alpha"), [(1, 0.0), (1, 0.6), (1, 1.0), (12, 0.9)])
