@@ -3,12 +3,12 @@
 To record additions, run ``python -m tests.test_public_interface``. It refuses to record a loss.
 """
 
-import ast
 import dataclasses
 import dis
 import importlib
 import inspect
 import json
+import pkgutil
 import subprocess
 import sys
 from functools import cached_property
@@ -20,7 +20,6 @@ import gnaredge
 from gnaredge._cli.parser import build_parser
 
 RECORD = Path(__file__).with_name("public_interface.json")
-REFERENCE = Path(__file__).parents[1] / "scripts" / "build_reference.py"
 KINDS = {
     inspect.Parameter.POSITIONAL_ONLY: "positional",
     inspect.Parameter.POSITIONAL_OR_KEYWORD: "either",
@@ -45,7 +44,7 @@ def members(name, cls):
     found = {name: "class"}
     if issubclass(cls, Exception):
         return found | {f"{name} is {base.__name__}": "base" for base in cls.__mro__[1:-2]}
-    if name in gnaredge.__all__ and name != "GNAREdgeResults":
+    if name in gnaredge.__all__ and not name.endswith("Results"):
         found[name] = parameters(cls.__init__)
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
     attributes = [field.name for field in fields]
@@ -65,21 +64,22 @@ def assigned_by(function):
     return [op.argval for op in dis.get_instructions(function) if op.opname == "STORE_ATTR"]
 
 
-def returned_classes():
-    """Return the classes that users meet only as return values, without importing pdoc."""
-    nodes = ast.parse(REFERENCE.read_text("utf-8")).body
-    (listed,) = (node for node in nodes if ast.unparse(node).startswith("RETURNED ="))
-    return ast.literal_eval(listed.value) | {"Summary": "tables"}
+def public_modules():
+    for module in pkgutil.walk_packages(gnaredge.__path__, "gnaredge."):
+        if "._" not in module.name:
+            yield importlib.import_module(module.name)
 
 
 def python_interface():
-    public = {name: getattr(gnaredge, name) for name in gnaredge.__all__}
-    for name, module in list(public.items()):
-        if inspect.ismodule(module):
-            public |= {f"{name}.{key}": getattr(module, key) for key in module.__all__}
-    for name, home in returned_classes().items():
-        public[name] = getattr(importlib.import_module(f"gnaredge.{home}"), name)
-    found = {}
+    """Describe each object once, under its short name, and list the other places that hold it."""
+    public, found = {name: getattr(gnaredge, name) for name in gnaredge.__all__}, {}
+    for module in public_modules():
+        prefix = module.__name__.removeprefix("gnaredge.")
+        for key in module.__all__:
+            if prefix in ("datasets", "errors", "graphs"):
+                public[f"{prefix}.{key}"] = getattr(module, key)
+            else:
+                public[key], found[f"{prefix}.{key}"] = getattr(module, key), "home"
     for name, value in public.items():
         if inspect.isclass(value):
             found |= members(name, value)
@@ -179,6 +179,11 @@ def test_every_addition_is_recorded():
 def test_each_kind_of_narrowing_is_noticed(changed, loss):
     found = losses({"f": parameters(lambda a, b=1, *, c=2: 0)}, {"f": parameters(changed)})
     assert found[:1] == ([] if loss is None else [f"f: {loss}"])
+
+
+def test_every_public_class_has_a_public_home():
+    exported = [getattr(module, key) for module in public_modules() for key in module.__all__]
+    assert [cls for cls in filter(inspect.isclass, exported) if "._" in cls.__module__] == []
 
 
 def test_a_removed_name_is_noticed():
