@@ -33,7 +33,7 @@ def load(path: Any) -> Any:
     from gnaredge.direct.model import direct_results
     from gnaredge.evaluation.autoselect import forecaster
     from gnaredge.model import results_of
-    from gnaredge.nodes._model import joint_results_of
+    from gnaredge.nodes.model import joint_results_of
 
     with archive.opened(path) as manifest:
         saved = read_contents(manifest)

@@ -16,7 +16,7 @@ from gnaredge._fit_state import FitState
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, UnsupportedError
 from gnaredge.forecast._ended import EdgeStatus, long_run
-from gnaredge.nodes._frames import joined
+from gnaredge.nodes.frames import joined
 
 
 def rows_of(model_data: ModelData) -> JointRows:

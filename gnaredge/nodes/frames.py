@@ -18,6 +18,8 @@ from gnaredge.errors import DataError, DataWarning, InputTypeError
 from gnaredge.forecast._iterated import _repeated
 from gnaredge.lazy import is_lazy, refuse_lazy
 
+__all__ = ["EdgesAndNodes"]
+
 
 class EdgesAndNodes(NamedTuple):
     """One result for the edges and one for the nodes, each labelled as its data were.

@@ -16,11 +16,13 @@ from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import DataError, UnsupportedError
 from gnaredge.forecast.prediction import Errors, Prediction
 from gnaredge.forecast.scenario import NOT_CAUSAL, Scenario, _amount, _count
-from gnaredge.nodes._frames import EdgesAndNodes
+from gnaredge.nodes.frames import EdgesAndNodes
 from gnaredge.tables import Summary, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+__all__ = ["EdgeScenario", "NodePrediction", "NodeScenario"]
 
 _NO_TOTAL = "Totals are sums of edges, so call total on .edges."
 
@@ -35,13 +37,13 @@ def split_prediction(rows: JointRows, whole: Prediction) -> EdgesAndNodes:
     totals = whole._totals and partial(_edge_totals, whole._totals, len(rows))
     return EdgesAndNodes(
         Prediction(edges[0], index, rows.edges, totals, edges[1]),
-        _NodePrediction(nodes[0], index, rows, None, nodes[1], rows.node_columns, "node"),
+        NodePrediction(nodes[0], index, rows, None, nodes[1], rows.node_columns, "node"),
     )
 
 
 def split_scenario(whole: Scenario) -> EdgesAndNodes:
     """Return the effects on the edges, and those on the nodes' own series."""
-    return EdgesAndNodes(_EdgeScenario(whole._experiment), _NodeScenario(whole._experiment))
+    return EdgesAndNodes(EdgeScenario(whole._experiment), NodeScenario(whole._experiment))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ def _edge_totals(totals: Callable[[Sparse], Errors], n_rows: int, matrix: Sparse
     return totals(wider)
 
 
-class _NodePrediction(Prediction):
+class NodePrediction(Prediction):
     """The predictions of the nodes' own series."""
 
     _edges: JointRows
@@ -95,7 +97,7 @@ class _NodePrediction(Prediction):
         return self._edges.name(len(self._edges.edges) + position)
 
 
-class _EdgeScenario(Scenario):
+class EdgeScenario(Scenario):
     """The effects on the edges."""
 
     _on_nodes = False
@@ -120,7 +122,7 @@ class _EdgeScenario(Scenario):
         return super()._columns
 
 
-class _NodeScenario(_EdgeScenario):
+class NodeScenario(EdgeScenario):
     """The effects on the nodes' own series."""
 
     _on_nodes = True

@@ -10,16 +10,18 @@ from gnaredge._summary import summarize
 from gnaredge.diagnostics import _figures
 from gnaredge.errors import UnsupportedError
 from gnaredge.nodes import _new_data
-from gnaredge.nodes._frames import EdgesAndNodes, split
 from gnaredge.nodes._summary import joint_notes, rmse_by_equation
 from gnaredge.nodes._terms import by_lag
-from gnaredge.nodes._views import split_prediction, split_scenario
+from gnaredge.nodes.frames import EdgesAndNodes, split
+from gnaredge.nodes.views import split_prediction, split_scenario
 from gnaredge.results import GNAREdgeResults
 from gnaredge.tables import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+__all__ = ["GNARExResults"]
 
 # mypy: disable-error-code="override"
 
