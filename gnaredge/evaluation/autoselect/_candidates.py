@@ -38,6 +38,8 @@ class Validation:
         # The origins reach two horizons back, by a stride that visits different parts of a season.
         stride = -(-2 * data.horizon // _ORIGINS)
         stride += any(stride > 1 and season % stride == 0 for season in data.seasons[:1])
+        # They stay in the last third, so that a short panel can still try seasonal terms.
+        stride = min(stride, max(len(data.panel.timeline) // (3 * _ORIGINS), 1))
         back = 1 + stride * np.arange(_ORIGINS)
         back = back[(back < data.n_recent) & (len(data.panel.timeline) - back >= _FEWEST_PERIODS)]
         return cls(data, edges, data.terms(data.origins(data.n_recent), edges), -1 - back)
