@@ -5,33 +5,44 @@ links at node v, the links that touch a set of nodes add up to
 
     Σ S[v] over the set − the links inside it,   or   the component − the links inside the rest.
 
-The ball of link (a, b) is B(a) ∪ B(b), where a, the anchor, has the larger ball. The sum for B(a)
-is shared by all the links of a, which is what makes hubs cheap. The fringe F = B(b) − B(a) adds
+That gives T[v], for the ball B(v) of a node. The ball of link (a, b) is B(a) ∪ B(b), where a, the
+anchor, has the larger one. Each link takes the first of three formulas that is short for it:
 
-    Σ (S[v] − the links from v into B(a)) over F − the links inside F,
-
-and each term of that Σ is again shared by the links of a. Where the rest of the component is
-smaller than the fringe, the complement is used instead.
+rest, where the balls cover most of the graph
+    the component − the links inside the rest
+overlap, where they have little in common; at radius 1, its terms are triangles and four-cycles
+    T[a] + T[b] − the links that touch B(a) ∩ B(b) − those from B(a) − B(b) to B(b) − B(a)
+fringe, over F = B(b) − B(a); the links of a share the terms of the Σ, which makes hubs cheap
+    T[a] + Σ (S[v] − the links from v into B(a)) over F − the links inside F
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.adjacency import Guard, cut, node_adjacency
+from gnaredge._operators.link_search import Batches, Found, follow
 from gnaredge._operators.node_sets import NodeSets
 from gnaredge._operators.sums import Sparse, index_type, scatter_add
 from gnaredge._tools.types import Bools, Floats, Ints
 
-# About this many nodes or arcs are looked at in one step.
-BLOCK_WORK = 400_000
-# A stored term is a value and an index; a node in a ball also has a key and a place in a table.
-TERM_BYTES = 12
+# A block's sums stay in the cache while it reads the links, once and in order.
+BLOCK_ROWS = 6_000
+# It is shorter if it would list more nodes or terms than this, which bounds the temporaries.
+BLOCK_SIZE = 2_000_000
+# Links go by overlap while that takes at most this many terms for each node of the smaller ball.
+OVERLAP_TERMS = 4.0
+# Following an arc costs this share of a term.
+_ARC_COST = 0.15
+# A stored term is a sign and an index; a node in a ball also has a key and a place in a table.
+TERM_BYTES = 6
 BALL_BYTES = 32
 
 # Rows, columns and the sign of some terms of a sparse matrix.
@@ -42,7 +53,7 @@ class LinkGraph:
     """An undirected graph of links, with the indexes that balls of every radius share.
 
     The operators read one buffer, whose rows are the links, then the sums by node from
-    `node_row`, the sums by component from `component_row`, and the anchors' balls from `ball_row`.
+    `node_row`, the sums by component from `component_row`, and the nodes' balls from `ball_row`.
     """
 
     def __init__(self, links: EdgeList) -> None:
@@ -69,24 +80,32 @@ class LinkGraph:
         return NodeSets.of(self.component[nodes], nodes, count, self.links.n_nodes)
 
     @cached_property
-    def arcs(self) -> tuple[NodeSets, Ints]:
-        """Every link in both directions, and the link that each arc is."""
-        a, b = self.links.source, self.links.target
-        arcs, order = self._arcs(np.concatenate([a, b]), np.concatenate([b, a]))
-        return arcs, order % len(a)
+    def arcs(self) -> Sparse:
+        """The number of each link but the loops, in both directions (nodes × nodes)."""
+        link = np.flatnonzero(self.proper)
+        a, b = self.links.source[link], self.links.target[link]
+        return self._arcs(np.append(a, b), np.append(b, a), np.tile(link, 2))
 
     @cached_property
-    def upward(self) -> tuple[NodeSets, Ints]:
-        """Every link once, from its end of lower degree, so that even a hub has few arcs."""
-        a, b, degree = self.links.source, self.links.target, np.diff(self.adjacency.indptr)
-        up = degree[a] <= degree[b]
-        return self._arcs(np.where(up, a, b), np.where(up, b, a))
+    def upward(self) -> Sparse:
+        """The same in one direction, from the end of lower degree, so even a hub has few arcs."""
+        return self._upward(np.flatnonzero(self.proper))
 
-    def _arcs(self, tails: Ints, heads: Ints) -> tuple[NodeSets, Ints]:
-        n = self.links.n_nodes
-        by_tail = scatter_add([tails], n).tocsr()
-        order = by_tail.indices.astype(np.intp)
-        return NodeSets(by_tail.indptr.astype(np.intp), heads[order], n), order
+    @cached_property
+    def upward_and_loops(self) -> Sparse:
+        return self.upward if self.proper.all() else self._upward(np.arange(len(self.links)))
+
+    def _upward(self, link: Ints) -> Sparse:
+        a, b = self.links.source[link], self.links.target[link]
+        degree = np.diff(self.adjacency.indptr)
+        up = degree[a] <= degree[b]
+        return self._arcs(np.where(up, a, b), np.where(up, b, a), link)
+
+    def _arcs(self, tails: Ints, heads: Ints, link: Ints) -> Sparse:
+        n, kind = self.links.n_nodes, index_type(self.n_rows)
+        return _unsorted(
+            link.astype(kind), [tails.astype(kind), heads.astype(kind)], (n, n)
+        ).tocsr()
 
     @cached_property
     def _node_sums(self) -> Sparse:
@@ -98,22 +117,15 @@ class LinkGraph:
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """The sums for some links, in increasing order: direct · buffer + pick · (shared · buffer)."""
+    """What is added to some rows: the product of these matrices and the buffer, last one first."""
 
-    links: Ints
-    direct: Sparse
-    pick: Sparse | None = None
-    shared: Sparse | None = None
+    rows: Ints
+    factors: tuple[Sparse, ...]
 
-    def __call__(self, buffer: Floats) -> Floats:
-        out: Floats = self.direct @ buffer
-        if self.pick is not None and self.shared is not None:
-            out += self.pick @ (self.shared @ buffer)
-        return out
-
-    @property
-    def terms(self) -> int:
-        return sum(part.nnz for part in (self.direct, self.pick, self.shared) if part is not None)
+    def add(self, buffer: Floats, out: Floats) -> None:
+        for matrix in reversed(self.factors):
+            buffer = matrix @ buffer
+        out[self.rows] += buffer
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,173 +133,244 @@ class BallSums:
     """For each link, the sum of the links that touch its ball but not the link itself."""
 
     graph: LinkGraph
-    anchors: list[_Block]
-    blocks: list[_Block]
+    by_node: list[_Block]
+    ends: Sparse
+    by_link: list[_Block]
 
     def __call__(self, buffer: Floats) -> Floats:
         """Return the sums, overwriting the rows for balls in `buffer`."""
-        for block in self.anchors:
-            buffer[self.graph.ball_row + block.links] = block(buffer)
-        if len(self.blocks) == 1:
-            return self.blocks[0](buffer)
-        out = np.empty((len(self.graph.links), buffer.shape[1]))
-        for block in self.blocks:
-            out[block.links] = block(buffer)
+        balls = buffer[self.graph.ball_row :]
+        balls[:] = 0.0
+        for block in self.by_node:
+            block.add(buffer, balls)
+        out: Floats = self.ends @ buffer
+        for block in self.by_link:
+            block.add(buffer, out)
         return out
 
 
 def ball_sums(graph: LinkGraph, radius: int, guard: Guard) -> BallSums:
     """Build the sums for a radius of 1 or more, telling `guard` the bytes taken so far."""
-    builder = _Builder(graph, _balls(graph, radius, guard))
-    taken = len(builder.balls.nodes) * BALL_BYTES
-    blocks: tuple[list[_Block], list[_Block]] = [], []
-    for kept, made in zip(blocks, (builder.anchor_blocks(), builder.link_blocks()), strict=True):
-        for block in made:
-            taken += block.terms * TERM_BYTES
-            guard(taken)
-            kept.append(block)
-    return BallSums(graph, *blocks)
+    return _Builder(graph, _balls(graph, radius, guard), guard).build()
 
 
-def _balls(graph: LinkGraph, radius: int, guard: Guard) -> NodeSets:
-    """Return the nodes within `radius` hops of each node."""
+def _balls(graph: LinkGraph, radius: int, guard: Guard) -> Sparse:
+    """Mark the nodes within `radius` hops of each node."""
     balls, degree = graph.adjacency, np.diff(graph.adjacency.indptr).astype(np.int64)
     for _ in range(radius - 1):
         parts, entries = [], 0
-        for rows in cut(np.minimum(balls @ degree, len(degree)), 20 * BLOCK_WORK):
+        for rows in cut(np.minimum(balls @ degree, len(degree)), BLOCK_SIZE):
             parts.append(balls[rows] @ graph.adjacency)
             entries += parts[-1].nnz
             guard(entries * BALL_BYTES)
         if entries == balls.nnz:
             break
         balls = sparse.vstack(parts, format="csr")
-    if not balls.has_sorted_indices:
-        # The matrix is symmetric, and transposing sorts it in linear time.
-        balls = balls.T.tocsr()
-    return NodeSets(balls.indptr.astype(np.intp), balls.indices.astype(np.intp), len(degree))
+    # The matrix is symmetric, and transposing sorts it in linear time.
+    return balls if balls.has_sorted_indices else balls.T.tocsr()
 
 
 class _Builder:
     """Writes out the formulas at the top of this file as sparse matrices, block by block."""
 
-    def __init__(self, graph: LinkGraph, balls: NodeSets) -> None:
-        self.graph, self.balls = graph, balls
-        a, b, size = graph.links.source, graph.links.target, balls.sizes
+    def __init__(self, graph: LinkGraph, balls: Sparse, guard: Guard) -> None:
+        self.graph, self.matrix, self.balls = graph, balls, NodeSets.from_matrix(balls)
+        self.guard, self.taken = guard, balls.nnz * BALL_BYTES
+        a, b, size = graph.links.source, graph.links.target, self.balls.sizes
         first = size[a] >= size[b]
         self.anchor, self.other = np.where(first, a, b), np.where(first, b, a)
         # The rest of a component is listed only where it may be the shorter list.
         self.n_rest = graph.components.sizes[graph.component] - size
         whole = graph.components.take(graph.component, (self.n_rest < 2 * size) & (self.n_rest > 0))
-        self.rests = whole.keep(~balls.holds(np.arange(len(balls)), whole))
+        self.rests = self.balls.remove_from(whole, np.arange(len(size)))
+        self.by_rest, self.by_overlap = np.zeros((2, len(a)), np.bool_)
 
-    def anchor_blocks(self) -> Iterator[_Block]:
-        anchors = np.flatnonzero(np.bincount(self.anchor))
-        size, n_rest = self.balls.sizes[anchors], self.n_rest[anchors]
-        for part in cut(np.minimum(size, n_rest), BLOCK_WORK):
-            nodes, by_rest = anchors[part], n_rest[part] < size[part]
-            rests, balls = self.rests.take(nodes, by_rest), self.balls.take(nodes, ~by_rest)
-            for rows in self._cut(rests, balls):
-                ball = balls.take(rows)
-                terms = self._complement(nodes[rows], by_rest[rows], rests.take(rows))
-                terms += [(ball.owners, self.graph.node_row + ball.nodes, 1)]
-                terms += [self._inside(ball, loops=False)]
-                yield _Block(nodes[rows], _matrix(terms, len(rows), self.graph.n_rows))
+    def build(self) -> BallSums:
+        links = _ordered(np.arange(len(self.anchor)), self.anchor)
+        by_link = list(self._rest_blocks(links))
+        links = links[~self.by_rest[links]]
+        needed = np.zeros(len(self.balls), np.bool_)
+        if len(links):
+            by_link += self._overlap_blocks(links)
+            by_link += self._fringe_blocks(links[~self.by_overlap[links]])
+            needed[self.anchor[links]] = needed[self.other[self.by_overlap]] = True
+        by_node = list(self._node_blocks(np.flatnonzero(needed)))
+        return BallSums(self.graph, by_node, self._ends(), by_link)
 
-    def link_blocks(self) -> Iterator[_Block]:
-        order = scatter_add([self.anchor], len(self.balls)).tocsr().indices.astype(np.intp)
-        listed = np.minimum(self.n_rest[self.anchor], 2 * self.balls.sizes[self.other])
-        for part in cut(listed[order] + 1, BLOCK_WORK):
-            links = order[part]
-            by_rest, rests, fringes = self._rests_or_fringes(self.anchor[links], self.other[links])
-            for rows in self._cut(rests, fringes):
-                rows = rows[np.argsort(links[rows])]
-                yield self._block(links[rows], by_rest[rows], rests.take(rows), fringes.take(rows))
+    def _ends(self) -> Sparse:
+        """Return the terms that a link reads at its ends, less S[a] + S[b] − the link itself."""
+        graph, a, b = self.graph, self.anchor, self.other
+        whole = np.where(self.by_rest, graph.component_row + graph.component[a], graph.ball_row + a)
+        proper, both = np.flatnonzero(graph.proper), np.flatnonzero(self.by_overlap)
+        every = np.arange(len(a))
+        terms = [(every, whole, 1), (both, graph.ball_row + b[both], 1), (proper, proper, 1)]
+        terms += [(every, graph.node_row + a, -1), (proper, graph.node_row + b[proper], -1)]
+        return self._matrix(terms, len(a)).tocsr()
 
-    def _rests_or_fringes(self, a: Ints, b: Ints) -> tuple[Bools, NodeSets, NodeSets]:
-        """Return which links go by complement, the rests of those, and the others' fringes."""
-        near = self.n_rest[a] < 2 * self.balls.sizes[b]
-        rests = self.rests.take(a, near)
-        rests = rests.keep(~self.balls.holds(b, rests))
-        by_rest = near & (2 * rests.sizes <= self.n_rest[a])
-        fringes = self.balls.take(b, ~by_rest)
-        fringes = fringes.keep(~self.balls.holds(a, fringes))
-        return by_rest, rests.take(np.arange(len(a)), by_rest), fringes
+    def _node_blocks(self, nodes: Ints) -> Iterator[_Block]:
+        graph, own = self.graph, np.arange(len(self.balls))
+        by_rest = self.n_rest[nodes] < self.balls.sizes[nodes]
+        for some in _cut(nodes[by_rest], self.n_rest):
+            whole = graph.component_row + graph.component[some]
+            yield self._block(some, [(np.arange(len(some)), whole, 1)])
+            yield from self._inside_blocks(some, self.rests.take(some), own, graph.upward_and_loops)
+        for some in _cut(nodes[~by_rest], self.balls.sizes):
+            balls = self.balls.take(some)
+            yield self._block(some, [(balls.owners, graph.node_row + balls.nodes, 1)])
+            yield from self._inside_blocks(some, balls, own, graph.upward)
 
-    def _cut(self, rests: NodeSets, others: NodeSets) -> Iterator[Ints]:
-        """Cut rows into blocks by the number of arcs that must be followed from their sets."""
-        arcs = self.graph.upward[0].sizes + 1
-        work = rests.sum(arcs) + others.sum(arcs) + 1
-        return (np.arange(rows.start, rows.stop) for rows in cut(work, BLOCK_WORK))
+    def _rest_blocks(self, links: Ints) -> Iterator[_Block]:
+        n_rest = self.n_rest[self.anchor]
+        self.by_rest |= n_rest == 0
+        links = links[((n_rest > 0) & (n_rest < 2 * self.balls.sizes[self.other]))[links]]
+        for some in _cut(links, n_rest):
+            rests = self.balls.remove_from(self.rests.take(self.anchor[some]), self.other[some])
+            short = self.by_rest[some] = 2 * rests.sizes <= n_rest[some]
+            listed = np.flatnonzero(short & (rests.sizes > 0))
+            rests, some = rests.take(listed), some[listed]
+            yield from self._inside_blocks(some, rests, self.anchor, self.graph.upward_and_loops)
 
-    def _block(self, links: Ints, by_rest: Bools, rests: NodeSets, fringes: NodeSets) -> _Block:
-        a, n, anchored = self.anchor[links], len(self.balls), np.flatnonzero(~by_rest)
-        terms = self._complement(a, by_rest, rests)
-        terms += [(anchored, self.graph.ball_row + a[anchored], 1)]
-        terms += self._less_touching(links)
-        if not len(fringes.nodes):
-            return _Block(links, _matrix(terms, len(links), self.graph.n_rows))
-        terms += [self._inside(fringes, loops=False)]
-        anchors, which = np.unique(a, return_inverse=True)
-        keys, cell = np.unique(which[fringes.owners] * n + fringes.nodes, return_inverse=True)
-        cells = NodeSets.of(keys // n, keys % n, len(anchors), n)
-        return _Block(
-            links,
-            _matrix(terms, len(links), self.graph.n_rows),
-            _matrix([(fringes.owners, cell, 1)], len(links), len(keys)),
-            _matrix(list(self._outward(anchors, cells)), len(keys), self.graph.n_rows),
-        )
+    def _overlap_blocks(self, links: Ints) -> Iterator[_Block]:
+        links = links[self._little_overlap(links)]
+        for some in _cut(links, self.balls.sizes[self.other]):
+            if terms := self._overlaps(self.anchor[some], self.other[some]):
+                self.by_overlap[some] = True
+                yield self._block(some, terms)
 
-    def _outward(self, anchors: Ints, cells: NodeSets) -> Iterator[_Terms]:
-        """Yield S[v] less the links from v into B(a), for each v in the cells of anchor a."""
-        yield np.arange(len(cells.nodes)), self.graph.node_row + cells.nodes, 1
-        arcs, link = self.graph.arcs
-        # Search from whichever side has fewer arcs.
-        from_ball = self._volume[anchors] < cells.sum(arcs.sizes)
-        work = np.minimum(self._volume[anchors], cells.sum(arcs.sizes))
-        for part in cut(work + self.balls.sizes[anchors], 10 * BLOCK_WORK):
-            some, first = np.arange(part.start, part.stop), cells.starts[part.start]
-            ends, balls = cells.take(some), self.balls.take(anchors[part])
-            near = balls.keep(from_ball[some][balls.owners])
-            entry, arc = near.arcs_into(arcs, ends)
-            yield first + ends.position(near.owners[entry], arcs.nodes[arc]), link[arc], -1
-            far = ~from_ball[some][ends.owners]
-            entry, arc = ends.keep(far).arcs_into(arcs, balls)
-            yield first + np.flatnonzero(far)[entry], link[arc], -1
+    def _overlaps(self, a: Ints, b: Ints) -> list[_Terms] | None:
+        """Return what T[a] + T[b] counts twice, or None if clusters make that too long a list."""
+        graph, batches, size = self.graph, Batches.of(a), self.balls.sizes[b].sum()
+        own, others = self.matrix[a[batches.first]], batches.pack(self.matrix[b])
+        common = others.multiply(own)
+        nodes = Found(batches.firsts(common), graph.node_row + common.indices, common.data)
+        if 2 * nodes.size > size:
+            return None
+        inside = batches.between(common, common, graph.upward)
+        across = batches.between(batches.spread(own) - common, others - common, graph.arcs)
+        if sum(found.size for found in inside + across) > 2 * OVERLAP_TERMS * size:
+            return None
+        return _signed([nodes, *across], -1) + _signed(inside, 1)
+
+    def _little_overlap(self, links: Ints) -> Bools:
+        """Forecast for each link's anchor whether overlaps cost less than fringes."""
+        a, b, n, volume = self.anchor[links], self.other[links], len(self.balls), self._volume
+        count, others = np.bincount(a, minlength=n), np.bincount(a, volume[b], n)
+        # In a random graph, this many links join two sets with these numbers of arcs.
+        overlap = volume * (others / (2 * len(self.anchor)) + _ARC_COST * np.ceil(count / 64))
+        fringe = np.bincount(a, self.balls.sizes[b], n) + _ARC_COST / 4 * np.minimum(volume, others)
+        little: Bools = overlap[a] < OVERLAP_TERMS * fringe[a]
+        return little
+
+    def _fringe_blocks(self, links: Ints) -> Iterator[_Block]:
+        size = self.balls.sizes[self.other]
+        shared = self._volume[self.anchor] // np.bincount(self.anchor)[self.anchor]
+        for some in _cut(links, size + np.minimum(shared, self._volume[self.other])):
+            if (fringes := self._fringes(some)).nodes.size:
+                yield self._counted(some, *self._outward(self.anchor[some], fringes))
+        # The fringes that share a node lie in its ball, so they are searched together.
+        links = _ordered(links, self.other)
+        for some in _cut(links, size):
+            yield from self._inside_blocks(some, self._fringes(some), self.other, self.graph.upward)
+
+    def _inside_blocks(
+        self, rows: Ints, sets: NodeSets, keys: Ints, arcs: Sparse
+    ) -> Iterator[_Block]:
+        """Subtract the links inside each row's set. Rows with one key are searched together."""
+        if not len(sets.nodes):
+            return
+        matrix = sets.to_matrix()
+        expected = (matrix @ self._degree) ** 2 // (4 * len(self.anchor))
+        for part in cut(expected, BLOCK_SIZE):
+            batches = Batches.of(keys[rows[part]])
+            words = batches.pack(matrix[part])
+            if terms := _signed(batches.between(words, words, arcs), -1):
+                yield self._block(rows[part], terms)
+
+    def _fringes(self, links: Ints) -> NodeSets:
+        return self.balls.remove_from(self.balls.take(self.other[links]), self.anchor[links])
+
+    def _outward(self, anchors: Ints, fringes: NodeSets) -> tuple[Sparse, Sparse]:
+        """Return the Σ over each fringe as two factors, with a cell for each v and anchor."""
+        anchors, which = np.unique(anchors, return_inverse=True)
+        by_node = fringes.to_matrix().tocsc()
+        owner = which.take(by_node.indices)
+        starts, firsts = _runs(owner, by_node.indptr)
+        owner, n_cells = owner.take(starts[:-1]), len(starts) - 1
+        pick = sparse.csc_array((by_node.data, by_node.indices, starts), (len(which), n_cells))
+        nodes = np.arange(len(self.balls)).repeat(np.diff(firsts))
+        terms = [(np.arange(n_cells), self.graph.node_row + nodes, 1)]
+        # The anchors are searched 64 at a time. The cells of one word have consecutive numbers.
+        batches = Batches.of(np.zeros_like(anchors))
+        starts, firsts = _runs(owner >> 6, firsts.astype(starts.dtype))
+        shape = len(batches.first), len(self.balls)
+        runs = np.arange(len(starts) - 1), owner[starts[:-1]] >> 6, firsts
+        cells = sparse.csc_array(runs, shape).tocsr()
+        first = starts[cells.data]
+        cells.data = np.add.reduceat(1 << (owner & 63).view(np.uint64), starts[:-1])[cells.data]
+        for entry, link, words in follow(
+            cells, batches.pack(self.matrix[anchors]), self.graph.arcs
+        ):
+            places = Found(first.take(entry), link, words).places(cells.data.take(entry))
+            terms += [(*each, -1) for each in places]
+        return pick, self._matrix(terms, n_cells).tocsr()
+
+    @cached_property
+    def _degree(self) -> Ints:
+        degree: Ints = np.diff(self.graph.arcs.indptr).astype(np.intp)
+        return degree
 
     @cached_property
     def _volume(self) -> Ints:
-        return self.balls.sum(self.graph.arcs[0].sizes)
+        """The number of arcs that leave the nodes of each ball."""
+        volume: Ints = self.matrix @ self._degree
+        return volume
 
-    def _less_touching(self, links: Ints) -> list[_Terms]:
-        """Subtract S[a] + S[b] − the link, or only S[a] for a loop."""
-        proper, row = np.flatnonzero(self.graph.proper[links]), self.graph.node_row
-        return [
-            (np.arange(len(links)), row + self.anchor[links], -1),
-            (proper, row + self.other[links[proper]], -1),
-            (proper, links[proper], 1),
-        ]
+    def _block(self, rows: Ints, terms: list[_Terms]) -> _Block:
+        matrix = self._matrix(terms, len(rows))
+        # By column, the buffer is read in order: three times faster, if most of it is read at all.
+        by_column = 2 * matrix.nnz > matrix.shape[1]
+        return self._counted(rows, matrix.tocsc() if by_column else matrix.tocsr())
 
-    def _complement(self, nodes: Ints, by_rest: Bools, rests: NodeSets) -> list[_Terms]:
-        rows = np.flatnonzero(by_rest)
-        whole = rows, self.graph.component_row + self.graph.component[nodes[rows]], 1
-        return [whole, self._inside(rests, loops=True)]
+    def _matrix(self, terms: list[_Terms], n_rows: int) -> Sparse:
+        rows, columns, signs = zip(*terms, strict=True)
+        values = np.repeat(np.array(signs, np.int8), [len(each) for each in rows])
+        shape = n_rows, self.graph.n_rows
+        kind = index_type(max(*shape, len(values)))
+        places = [np.concatenate(each, dtype=kind, casting="same_kind") for each in (rows, columns)]
+        return _unsorted(values, places, shape)
 
-    def _inside(self, sets: NodeSets, loops: bool) -> _Terms:
-        """Subtract the links inside each set. S[v] holds a loop once, so there it must stay."""
-        if not len(sets.nodes):
-            return sets.nodes, sets.nodes, -1
-        arcs, link = self.graph.upward
-        entry, arc = sets.arcs_into(arcs, sets)
-        keep = slice(None) if loops else self.graph.proper[link[arc]]
-        return sets.owners[entry][keep], link[arc][keep], -1
+    def _counted(self, rows: Ints, *factors: Sparse) -> _Block:
+        self.taken += sum(m.data.nbytes + m.indices.nbytes + m.indptr.nbytes for m in factors)
+        self.guard(self.taken)
+        return _Block(rows, factors)
 
 
-def _matrix(terms: list[_Terms], n_rows: int, n_columns: int) -> Sparse:
-    rows = np.concatenate([term[0] for term in terms])
-    kind = index_type(max(n_columns, len(rows)))
-    columns = np.concatenate([term[1] for term in terms], dtype=kind, casting="same_kind")
-    signs = np.repeat([float(term[2]) for term in terms], [len(term[0]) for term in terms])
-    # A counting sort by row; scipy's own conversion would also sort each row's columns.
-    by_row = scatter_add([rows], n_rows).tocsr()
-    arrays = signs[by_row.indices], columns[by_row.indices], by_row.indptr.astype(kind)
-    return sparse.csr_array(arrays, shape=(n_rows, n_columns))
+def _signed(found: list[Found], sign: int) -> list[_Terms]:
+    return [(rows, columns, sign) for each in found for rows, columns in each.places() if len(rows)]
+
+
+def _runs(keys: Ints, bounds: Ints) -> tuple[Ints, Ints]:
+    """Cut `keys` where they change and at `bounds`. Return the cuts, and which are the bounds."""
+    new = np.ones(len(keys) + 1, np.bool_)
+    new[1:-1] = keys[1:] != keys[:-1]
+    new[bounds] = True
+    starts = np.flatnonzero(new).astype(bounds.dtype)
+    return starts, np.searchsorted(starts, bounds)
+
+
+def _ordered(links: Ints, node: Ints) -> Ints:
+    return links[np.argsort(node[links], kind="stable")]
+
+
+def _cut(rows: Ints, size: Ints) -> Iterator[Ints]:
+    """Cut rows into blocks, given how many nodes or terms each one lists."""
+    if len(rows):
+        for part in cut(np.maximum(size[rows], BLOCK_SIZE // BLOCK_ROWS), BLOCK_SIZE):
+            yield rows[part]
+
+
+def _unsorted(values: NDArray[Any], places: list[NDArray[Any]], shape: tuple[int, int]) -> Sparse:
+    """Return a COO matrix that scipy converts by counting, without sorting each row or column."""
+    matrix = sparse.coo_array((values, tuple(places)), shape=shape)
+    matrix.has_canonical_format = True
+    return matrix

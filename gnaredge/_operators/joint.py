@@ -239,7 +239,7 @@ def _common(graph: EdgeList, matrix: Sparse, wanted: Bools, guard: Guard) -> Spa
     That is done by looking up the shorter row's entries or, if there are many, as sets of bits.
     """
     (n_nodes, width), matrix = matrix.shape, matrix.sorted_indices()
-    sets = NodeSets(matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), width)
+    sets = NodeSets.from_matrix(matrix)
     a, b = graph.source, graph.target
     shorter, longer = np.where(sets.sizes[a] <= sets.sizes[b], [a, b], [b, a])
     lookups, n_words = sets.sizes[shorter], -(-width // 64)

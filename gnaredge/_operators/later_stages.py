@@ -16,7 +16,7 @@ from gnaredge._tools.limits import memory_budget
 from gnaredge._tools.types import Floats, Ints, Rows
 
 # A list is simpler to build and subtracts nothing, so it may be this many times as long.
-LIST_ADVANTAGE = 3.0
+LIST_ADVANTAGE = 2.5
 # From this mean degree on, the list is never the shorter.
 DENSE_DEGREE = 24
 # Past this many edges, indexing the graph is itself too slow to come before a refusal.
@@ -24,7 +24,7 @@ LARGE_GRAPH = 1_500_000
 # Columns are summed this many at a time, which bounds the temporaries of a long series.
 COLUMNS = 128
 # Balls read links from all over the graph, so with many links fewer columns stay in the cache.
-MANY_LINKS, FEW_COLUMNS = 30_000, 16
+MANY_LINKS, FEW_COLUMNS = 30_000, 32
 
 
 @dataclass(frozen=True, eq=False)

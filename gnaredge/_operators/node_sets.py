@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from gnaredge._operators.sums import Sparse, index_type
 from gnaredge._tools.types import Bools, Ints
 
 # Up to this many cells, membership is read from a full table.
@@ -23,6 +25,21 @@ class NodeSets:
     def of(cls, owners: Ints, nodes: Ints, n_sets: int, n_nodes: int) -> "NodeSets":
         """Collect nodes into sets, given the set that owns each, in increasing order."""
         return cls(np.searchsorted(owners, np.arange(n_sets + 1)), nodes, n_nodes)
+
+    @classmethod
+    def from_matrix(cls, matrix: Sparse) -> "NodeSets":
+        """Take a set from each row of a CSR matrix."""
+        return cls(matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.shape[1])
+
+    def to_matrix(self) -> Sparse:
+        """Return the Boolean CSR matrix of sets × nodes."""
+        kind = index_type(max(self.n_nodes, len(self.nodes)))
+        arrays = (
+            np.ones(len(self.nodes), np.bool_),
+            self.nodes.astype(kind),
+            self.starts.astype(kind),
+        )
+        return sparse.csr_array(arrays, shape=(len(self), self.n_nodes))
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -58,26 +75,9 @@ class NodeSets:
             found[likely] = self._keys.take(np.searchsorted(self._keys, keys), mode="clip") == keys
         return found
 
-    def position(self, sets: Ints, nodes: Ints) -> Ints:
-        """Return the entry of each node in its set, which must hold it."""
-        return np.searchsorted(self._keys, sets * self.n_nodes + nodes)
-
-    def arcs_into(self, arcs: "NodeSets", ends: "NodeSets") -> tuple[Ints, Ints]:
-        """Find the arcs from our set i to set i of `ends`. Set v of `arcs` is where v leads.
-
-        Returns our entry and the entry of `arcs`, for each arc found, in order of our entries.
-        """
-        starts, places = arcs._concatenated(self.nodes, None)
-        reached = NodeSets(starts[self.starts], arcs.nodes.take(places), self.n_nodes)
-        hits = np.flatnonzero(ends.holds(np.arange(len(self)), reached))
-        if 16 * len(hits) > len(places):
-            return np.arange(len(self.nodes)).repeat(np.diff(starts))[hits], places[hits]
-        return np.searchsorted(starts, hits, side="right") - 1, places[hits]
-
-    def sum(self, values: Ints) -> Ints:
-        """Add up a value per node over each set."""
-        running = np.concatenate([[0], np.cumsum(values.take(self.nodes))])
-        return np.diff(running[self.starts])
+    def remove_from(self, others: "NodeSets", sets: Ints) -> "NodeSets":
+        """Return each set i of `others` without the nodes of our set ``sets[i]``."""
+        return others.keep(~self.holds(sets, others))
 
     def _concatenated(self, sets: Ints, wanted: Bools | None) -> tuple[Ints, Ints]:
         """Lay these sets end to end: return where each starts, and the entries that they hold."""

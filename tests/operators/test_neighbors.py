@@ -7,7 +7,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gnaredge._graph.edgelist import EdgeList
-from gnaredge._operators import adjacency, balls, later_stages, neighbors, node_sets, sums
+from gnaredge._operators import (
+    adjacency,
+    balls,
+    later_stages,
+    link_search,
+    neighbors,
+    node_sets,
+    sums,
+)
 from gnaredge._operators.neighbors import ROLES, Neighborhood, Neighbors
 from gnaredge._operators.stage_costs import stage_cost
 from gnaredge._operators.stage_one import reverse_edges
@@ -34,7 +42,9 @@ def route(request, monkeypatch):
     if "blocks" in request.param:
         monkeypatch.setattr(sums, "CACHE_CELLS", 50)
         monkeypatch.setattr(adjacency, "BLOCK_ENTRIES", 500)
-        monkeypatch.setattr(balls, "BLOCK_WORK", 40)
+        monkeypatch.setattr(balls, "BLOCK_ROWS", 20)
+        monkeypatch.setattr(link_search, "STEP_ARCS", 100)
+        monkeypatch.setattr(link_search, "CELLS_PER_SEARCH", 0)
         monkeypatch.setattr(node_sets, "TABLE_CELLS", 0)
         monkeypatch.setattr(later_stages, "COLUMNS", 2)
     return ROUTES.index(request.param)
@@ -108,6 +118,26 @@ def test_larger_graphs_equal_the_oracle_by_the_route_they_choose(
     for stage in 1, 2, 3:
         member = stage_matrix(pairs, stage)
         expected = member @ x / np.maximum(member.sum(axis=1, keepdims=True), 1)
+        assert_allclose(operators.mean(Neighborhood(stage), x), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.parametrize("overlap_terms", [0, 1, 1e9])
+@pytest.mark.parametrize(("n_nodes", "draws", "power"), [(260, 700, 1), (400, 800, 4)])
+def test_each_formula_for_a_ball_holds_past_64_links_at_a_node_and_64_anchors(
+    n_nodes, draws, power, overlap_terms, directed, monkeypatch
+):
+    monkeypatch.setattr(later_stages, "LIST_ADVANTAGE", 0)
+    monkeypatch.setattr(balls, "OVERLAP_TERMS", overlap_terms)
+    monkeypatch.setattr(link_search, "FEW_WORDS", 20)
+    edges = large_graph(n_nodes, draws, power)
+    ends = [*zip(edges.source.tolist(), edges.target.tolist(), strict=True)]
+    ends += [(0, node) for node in range(0, 200, 2)] + [(node, node) for node in range(30)]
+    pairs = sorted({pair if directed else tuple(sorted(pair)) for pair in ends})
+    x = np.random.default_rng(0).normal(size=(len(pairs), 3))
+    operators = Neighbors(edge_list(pairs, directed))
+    for stage in 2, 3:
+        expected = neighbor_mean(stage_matrix(pairs, stage), x.T).T
         assert_allclose(operators.mean(Neighborhood(stage), x), expected, atol=1e-12)
 
 
