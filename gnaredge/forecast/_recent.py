@@ -19,6 +19,9 @@ _REACH = np.array([[5.0, 0.5], [2.5, 0.25], [1.0, 0.0]])
 # A smooth edge's root mean square change is at most the first multiple of its ordinary one, which
 # is at most the second multiple of a large edge's.
 _MOST_JUMPY, _MOST_VOLATILE = 1.75, 2.5
+# After asinh a change of sign is a huge step, which says nothing of growth. An edge that takes one
+# in over this share of its periods goes only this far past its extremes.
+_MOST_FLIPS, _SWINGING_REACH = 0.02, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +99,13 @@ class Extremes:
         most = _MOST_VOLATILE * _by_size(usual, np.nansum(np.abs(levels), axis=1))
         smooth = (squares <= (_MOST_JUMPY * usual) ** 2) & (usual <= most)
         reach, power = _REACH[np.where(zero_classes(zeros) > 0, 2, ~smooth)].T
-        usual = np.fmin(usual, most)
+        reach = reach * np.fmin(usual, most)
+        if log.steps and (levels < 0).any():
+            flips = (levels[:, 1:] * levels[:, :-1] < 0).sum(axis=1)
+            swinging = flips > _MOST_FLIPS * np.count_nonzero(~np.isnan(changes), axis=1)
+            reach[swinging], power[swinging] = np.minimum(reach[swinging], _SWINGING_REACH), 0.0
         low, high = np.fmin.reduce(logs, axis=1), np.fmax.reduce(logs, axis=1)
-        return cls(log, low[:, None], high[:, None], (reach * usual)[:, None], power[:, None])
+        return cls(log, low[:, None], high[:, None], reach[:, None], power[:, None])
 
     def limits(self, median: Floats, ahead: Ints) -> tuple[Floats, Floats]:
         """Return the least and greatest plausible values around forecasts at these horizons."""

@@ -149,6 +149,14 @@ def test_a_route_that_reopened_is_not_expected_to_jump_again():
     assert_allclose(forecast.total().predicted_mean, df.iloc[-1].sum(), rtol=0.25)
 
 
+@pytest.mark.parametrize("level", [0, 20, 60])
+def test_signed_flows_stay_near_what_they_have_been_after_asinh(level):
+    df = autoregressive(periods=100, level=level, sd=50, a=0.3)
+    forecast = GNAREdge(df, transform=("asinh", "diff")).fit().get_forecast(6, point="mean")
+    for values in (forecast.predicted_mean, *forecast.conf_int(0.01)):
+        assert (values.abs().max() < 1.5 * df.abs().max()).all()
+
+
 @pytest.mark.parametrize("name", ["india", "australia"])
 def test_real_routes_have_sane_totals_after_a_log(shared, name):
     if name == "india":
