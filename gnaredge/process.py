@@ -132,7 +132,7 @@ class GNAREdgeProcess:
         """The paper's Σ|α| + Σ|β|, at its largest over the edges.
 
         Under 1 it proves stability; at 1 or more it proves nothing. With a matrix of weights,
-        each |β| is multiplied by the sum of the edge's absolute weights.
+        the size of each β is multiplied by the sum of the edge's absolute weights.
         """
         return stability_bound(self._dynamics)
 

@@ -74,6 +74,9 @@ class GNAREdgeResults(LikelihoodModelResults):
             f"stages {self.model.stages}>"
         )
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     # Estimates
 
     def summary(

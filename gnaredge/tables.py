@@ -87,6 +87,11 @@ class Summary(_Summary):
     def __init__(self, tables: Sequence[Table] = (), notes: Sequence[str] = ()) -> None:
         super().__init__()
         self.tables = list(tables)
+        self._set_notes(notes)
+
+    def _set_notes(self, notes: Sequence[str]) -> None:
+        """Keep the notes as given too, since the command line rewrites their advice as flags."""
+        self._messages = list(notes)
         if notes:
             self.add_extra_txt(["Notes:", *(f"[{i}] {n}" for i, n in enumerate(notes, 1))])
 

@@ -1,4 +1,4 @@
-"""Forecast comparisons and order selection, for docs/comparison.md."""
+"""Forecast comparisons and order selection, for docs/results.md."""
 
 from functools import partial
 

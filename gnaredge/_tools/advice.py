@@ -52,6 +52,19 @@ def advise(template: str, /, **values: object) -> Message:
     return Message(*parts)
 
 
+class PythonOnly(str):
+    """Words that make sense only in Python. The command line writes `shell` in their place."""
+
+    shell: str
+
+
+def python(text: str, shell: str = "") -> Message:
+    """Return `text` as a message that the command line leaves out, or replaces by `shell`."""
+    words = PythonOnly(text)
+    words.shell = shell
+    return Message(words)
+
+
 def message_of(source: str | BaseException) -> str:
     """Return the message of an error, a warning or a note, with its data if it has any."""
     message = source.args[0] if isinstance(source, BaseException) and source.args else source

@@ -104,7 +104,7 @@ class GNARExResults(GNAREdgeResults):
         return split(self._rows, super().predict(*args, **options))
 
     def get_forecast(self, steps: Any = 1, *args: Any, **options: Any) -> EdgesAndNodes:
-        """Forecast with intervals, as `GNAREdgeResults.get_forecast` does: two `Prediction`s.
+        """Forecast with intervals, as `GNAREdgeResults.get_forecast` does: a `Prediction` each.
 
         Examples
         --------
@@ -122,7 +122,7 @@ class GNARExResults(GNAREdgeResults):
         return split_prediction(self._rows, super().get_forecast(steps, *args, **options))
 
     def get_prediction(self, *args: Any, **options: Any) -> EdgesAndNodes:
-        """Predict with intervals, as `GNAREdgeResults.get_prediction` does: two `Prediction`s."""
+        """Predict with intervals, as `GNAREdgeResults.get_prediction` does: a `Prediction` each."""
         return split_prediction(self._rows, super().get_prediction(*args, **options))
 
     def simulate(
