@@ -20,8 +20,8 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	$(BIN)/python scripts/run_notebooks.py
 
-docs: $(VENV)/.dev
-	$(BIN)/python scripts/build_reference.py site
+docs: $(VENV)/.docs
+	$(BIN)/python scripts/build_site.py site
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,40 +1,33 @@
-"""Put the sections together."""
+"""The page of verdicts."""
 
 from collections.abc import Sequence
 
 from benchmarks.studies.replication import paper
 from benchmarks.studies.replication.draws import SEED
-from benchmarks.studies.replication.findings import Section
+from benchmarks.studies.replication.findings import Finding
 from benchmarks.tables import markdown
 
 _HEAD = """\
 # Replication of the paper
 
-This page reruns the experiments of A. Mantziou, M. Cucuringu, V. Meirinhos and G. Reinert, "The \
-GNAR-edge model: a network autoregressive model for networks with time-varying edge weights", \
-*Journal of Complex Networks* 11(6), 2023, doi:10.1093/comnet/cnad039. Each simulation has \
-{repetitions} repetitions (the paper has {theirs}), a new graph for each, a burn-in of {burn} and \
-seed {seed}. Every verdict is computed from the results, by the rule that its section states.
-
-## Summary
-
-Of {total} claims, {tally}. A ± is one Monte Carlo standard error."""
+Of the paper's {total} claims, {tally}. Each simulation has {repetitions} repetitions (the paper \
+has {theirs}), a new graph for each, a burn-in of {burn} and seed {seed}. A ± is one Monte Carlo \
+standard error."""
 
 _TAIL = """\
-## Run it
+The paper's payments are not public. Ours are a later and shorter release (35 months against 91), \
+so they test its conclusions and cannot reproduce its figures. The best order is picked on the one \
+month that scores it, as in the paper, which flatters the model.
 
 ```sh
-python -m benchmarks replication > docs/replication.md   # rewrites this page
-python -m benchmarks replication --quick                 # prints a rough version
+python -m benchmarks replication.summary > docs/replication.md
+python -m benchmarks replication.details   # every design, table and rule for a verdict
 ```
 
-The simulations took {minutes:.0f} minutes of CPU time on one core ({machine}). \
-The payments are the public release, read as [the benchmarks](benchmarks.md) describe. \
-[The simulations notebook](../notebooks/simulations.ipynb) walks through a shorter version."""
+The simulations took {minutes:.0f} minutes on one core ({machine})."""
 
 
-def render(sections: Sequence[Section], repetitions: int, seconds: float, machine: str) -> str:
-    findings = [finding for section in sections for finding in section.findings]
+def render(findings: Sequence[Finding], repetitions: int, seconds: float, machine: str) -> str:
     verdicts = [finding.verdict.strip("*") for finding in findings]
     tally = (
         f"we agree with {verdicts.count('agrees')}, agree in part with {verdicts.count('partly')} "
@@ -52,7 +45,6 @@ def render(sections: Sequence[Section], repetitions: int, seconds: float, machin
     blocks = [
         head,
         markdown(["claim", "paper", "gnaredge", "verdict"], rows),
-        *(block for section in sections for block in section.blocks),
         _TAIL.format(minutes=seconds / 60, machine=machine),
     ]
     return "\n\n".join(blocks)

@@ -173,7 +173,6 @@ def section(found: Analysis) -> Section:
         "`ar` to `no-neighbors` is the gain from pooling, and the rest is the network's.",
         markdown(["model", "RMSE", "ratio", "Diebold-Mariano p"], rolling),
         "To agree in full, GNAR-edge must beat the AR at the AR's best lag too, and sparsifying "
-        "must help on the same edges at the 5 % level. Normality is judged at that level as well. "
-        "[The payments notebook](../notebooks/payments.ipynb) draws the paper's residual plots.",
+        "must help on the same edges at the 5 % level. Normality is judged at that level as well.",
     ]
     return Section(_findings(found), blocks)
