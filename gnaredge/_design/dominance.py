@@ -5,7 +5,7 @@ import numpy as np
 from gnaredge._data.transforms import moments
 from gnaredge._design.model_data import ModelData
 from gnaredge._design.specification import Specification
-from gnaredge._operators.sums import CACHE_CELLS, slices
+from gnaredge._operators.sums import CACHE_CELLS, Summand, slices
 from gnaredge._tools.checks import warn
 from gnaredge.errors import EstimationWarning
 
@@ -24,11 +24,11 @@ def warn_if_dominated(model_data: ModelData, spec: Specification) -> None:
         return
     if spec.edge_effects:
         squares = moments(values, sample.panel.has_missing).squares
-    elif sample.panel.has_missing:
-        blocks = (values[rows] for rows in slices(len(values), CACHE_CELLS // values.shape[1]))
-        squares = np.concatenate([np.fmax(block * block, 0).sum(axis=1) for block in blocks])
     else:
-        squares = np.einsum("et,et->e", values, values)
+        panel = Summand(values, fill=sample.panel.has_missing)
+        blocks = (panel[rows] for rows in slices(len(values), 2 * CACHE_CELLS // values.shape[1]))
+        with np.errstate(over="ignore"):
+            squares = np.concatenate([np.vecdot(block, block) for block in blocks])
     edge = int(squares.argmax())
     if not squares[edge] > _MOST_SHARE * squares.sum():
         return

@@ -1,6 +1,6 @@
 """A model's data, and their preparation from a specification and a panel."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -41,6 +41,7 @@ from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, neighborhoods, per_edge_terms
 from gnaredge._estimation.time_effects import Continuation, TimeEffects, parts
 from gnaredge._operators.neighbors import Neighbors
+from gnaredge._operators.sums import CACHE_CELLS, slices
 from gnaredge._operators.weights import LEARNT_KINDS
 from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, warn
@@ -154,7 +155,7 @@ class ModelData:
         return {} if self.regressors is None else self.regressors.columns(self.axes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_covariates"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def design(self) -> DesignMatrix:
         """Return the design matrix. It holds working arrays, so it is not kept."""
@@ -266,6 +267,10 @@ class ModelData:
         return estimates, sums
 
     def parameter_names(self) -> list[str]:
+        return list(self._names)
+
+    @cached_property
+    def _names(self) -> list[str]:
         names: list[str] = []
         for term in self.spec.terms:
             if term.scope == "global":
@@ -361,12 +366,15 @@ class _MemorySource(PanelSource):
         return self.panel.cells(np.isnan(self.panel.values)) if self.panel.has_missing else ""
 
     def empty_edges(self) -> Bools:
-        values = self.panel.values if self.panel.has_missing else self.panel.values[:, :1]
-        return np.asarray(np.isnan(np.fmax.reduce(values, axis=1)))
+        values = self.panel.values
+        if not self.panel.has_missing:
+            return np.zeros(1, dtype=bool)
+        return _confirmed(np.isnan(values[:, 0]), values, lambda rows: np.isnan(rows).all(axis=1))
 
     def attach(self, model_data: ModelData) -> ModelData:
         if model_data.spec.alpha == "edge":
-            constant = np.fmax.reduce(self.values, axis=1) == np.fmin.reduce(self.values, axis=1)
+            first, last = self.values[:, 0], self.values[:, -1]
+            constant = _confirmed(~((first < last) | (first > last)), self.values, _unchanging)
             if constant.any():
                 raise DataError(
                     f"These edges are constant, so they cannot have their own alpha: "
@@ -374,6 +382,18 @@ class _MemorySource(PanelSource):
                     "Remove them, or use alpha='shrunk' or alpha='global'."
                 )
         return replace(model_data, in_memory=Sample(self.panel, self.values))
+
+
+def _confirmed(suspects: Bools, values: Floats, test: Callable[[Floats], Any]) -> Bools:
+    """Clear the mark of each suspect row that fails the test. The other rows are never read."""
+    rows = np.flatnonzero(suspects)
+    for part in slices(len(rows), CACHE_CELLS // values.shape[1]):
+        suspects[rows[part]] = test(values[rows[part]])
+    return suspects
+
+
+def _unchanging(values: Floats) -> Bools:
+    return np.asarray(np.fmax.reduce(values, axis=1) == np.fmin.reduce(values, axis=1))
 
 
 def prepare(

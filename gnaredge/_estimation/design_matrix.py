@@ -22,7 +22,7 @@ from gnaredge._estimation.terms import (
 )
 from gnaredge._estimation.time_effects import Absorption, Projection, TimeEffects
 from gnaredge._operators.neighbors import Neighbors
-from gnaredge._operators.sums import slices
+from gnaredge._operators.sums import ALL, Summand, slices
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.parallel import ordered_map
 from gnaredge._tools.types import Bools, Floats, Ints, Rows
@@ -38,16 +38,15 @@ RESPONSE = Term("response", None)
 class Block:
     """A slice of edges, with every series that the terms read and gaps set to zero.
 
-    `keep` marks the usable observations, and is None if all are. `multiplier` is what a row of
-    the regression is multiplied by: 0 if dropped, else the root of its weight. `effects` returns a
-    term's time effects, which `by_edge` and `by_period` take out.
+    `keep` marks the usable observations, and is None if all are. `effects` returns a term's time
+    effects, which `by_edge` and `by_period` take out.
     """
 
     edges: slice
     series: Mapping[Series, Floats]
     start: int
     keep: Bools | None
-    multiplier: Floats | None
+    weights: Floats | None
     groups: Ints | None
     effects: Callable[[Term], Floats] | None = None
 
@@ -56,6 +55,14 @@ class Block:
         """The number of edges and of response periods."""
         n_edges, n_periods = self.series[None].shape
         return n_edges, n_periods - self.start
+
+    @property
+    def multiplier(self) -> Floats | None:
+        """What each row is multiplied by: 0 if dropped, else the root of its weight."""
+        if self.weights is None:
+            return None if self.keep is None else self.keep.astype(np.float64)
+        root = np.sqrt(self.weights)
+        return root if self.keep is None else np.where(self.keep, root, 0.0)
 
     def column(self, term: Term) -> Floats:
         """Return a view of a term's series at its lag, before any weight or group is applied."""
@@ -74,7 +81,8 @@ class Block:
         tile = np.empty((n_periods, len(terms), n_edges))
         # Each series is transposed once, however many lags read it.
         series = {key: np.asfortranarray(values) for key, values in self.series.items()}
-        multiplier = None if self.multiplier is None else np.asfortranarray(self.multiplier)
+        if (multiplier := self.multiplier) is not None:
+            multiplier = np.asfortranarray(multiplier)
         self._fill(tile.transpose(1, 2, 0), terms, series, multiplier)
         return tile
 
@@ -260,13 +268,10 @@ class DesignMatrix:
         keys = None, *self._neighbor_rows, *self.used_covariates
         series = {key: self._series(key, edges) for key in keys}
         keep = self._usable(edges, (*self.terms, RESPONSE))
-        multiplier = None if keep is None else keep.astype(np.float64)
-        if self.weights is not None:
-            root = np.sqrt(self.weights[edges])
-            multiplier = root if keep is None else np.where(keep, root, 0.0)
+        weights = None if self.weights is None else self.weights[edges]
         groups = None if self.neighbors.groups is None else self.neighbors.groups[edges]
         effects = None if self.absorption is None else partial(self._effects_on, edges)
-        return Block(edges, series, self.start, keep, multiplier, groups, effects)
+        return Block(edges, series, self.start, keep, weights, groups, effects)
 
     def _effects_on(self, edges: slice, term: Term) -> Floats:
         assert self.absorption is not None
@@ -282,20 +287,36 @@ class DesignMatrix:
         return _zero_gaps(covariate.rows(edges)) if covariate.has_missing else covariate.rows(edges)
 
     def _usable(self, edges: slice, terms: Sequence[Term]) -> Bools | None:
-        gaps = []
-        if self.has_missing:
-            absent = np.isnan(self.values[edges])
-            for lag in {term.lag for term in terms if term.series is None}:
-                gaps.append(absent[:, self.start - lag : absent.shape[1] - lag])
+        dropped = None
+        if self.has_missing and (lags := {term.lag for term in terms if term.series is None}):
+            # Shifting the flat array is quicker. What it carries over from the edge before lands
+            # in the first periods, which are no responses.
+            absent = np.isnan(self.values[edges], order="C")
+            marks = np.zeros(absent.size, dtype=bool)
+            for lag in lags:
+                marks[lag:] |= absent.ravel()[: absent.size - lag]
+            dropped = marks.reshape(absent.shape)[:, self.start :]
         for covariate in self.used_covariates.values():
             if covariate.has_missing:
-                gaps.append(np.isnan(covariate.window(self.start).rows(edges)))
-        if not gaps:
-            return None
-        dropped = np.zeros((edges.stop - edges.start, self.shape[1]), dtype=bool)
-        for gap in gaps:
-            dropped |= gap
-        return ~dropped if dropped.any() else None
+                if dropped is None:
+                    dropped = np.zeros((edges.stop - edges.start, self.shape[1]), dtype=bool)
+                dropped |= np.isnan(covariate.window(self.start).rows(edges))
+        return None if dropped is None or (keep := ~dropped).all() else keep
+
+
+def grams(stack: Floats) -> Floats:
+    """Multiply each matrix of a stack by its own transpose."""
+    # Equal factors would make numpy call BLAS's symmetric routine, twice as slow at this size.
+    # One without the first row and one without the last give all but two corners.
+    size = stack.shape[1]
+    products = np.empty((len(stack), size, size))
+    if size:
+        lower = stack[:, 1:] @ stack[:, :-1].transpose(0, 2, 1)
+        products[:, :-1, 1:] = lower.transpose(0, 2, 1)
+        products[:, 1:, :-1] = lower
+        for corner in {0, size - 1}:
+            products[:, corner, corner] = np.vecdot(stack[:, corner], stack[:, corner])
+    return products
 
 
 def _lagged(values: Floats, start: int, term: Term) -> Floats:
@@ -305,4 +326,4 @@ def _lagged(values: Floats, start: int, term: Term) -> Floats:
 
 
 def _zero_gaps(values: Floats) -> Floats:
-    return np.where(np.isnan(values), 0.0, values)
+    return Summand(values, fill=True)[ALL]

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gnaredge._estimation.cross_products import grams, require_products
-from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix
+from gnaredge._estimation.cross_products import require_products
+from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
 from gnaredge._estimation.edge_levels import edge_levels
 from gnaredge._estimation.least_squares import LeastSquaresFit, SumsOfSquares, absorbed_df
 from gnaredge._estimation.sandwich import Sandwich

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gnaredge._estimation.cross_products import CrossProducts, add_products, grams
-from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix
+from gnaredge._estimation.cross_products import CrossProducts, add_products
+from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
 from gnaredge._estimation.solve import COLLINEAR_BELOW
 from gnaredge._estimation.terms import per_edge_terms, pooled_terms
 from gnaredge._tools.checks import first_five
@@ -21,6 +21,8 @@ from gnaredge.errors import EstimationError
 # A pivot is the share of a column's sum of squares that the earlier columns leave unexplained.
 _SINGULAR_PIVOT = 1e-12
 _REFINE_PIVOT = 1e-5
+# The residuals' products are found by subtraction if that leaves this share, times the least pivot.
+_LEAST_LEFT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,8 @@ class EdgeRegressions:
 
     def residualize(self, design: DesignMatrix, block: Block) -> tuple[Floats, Floats]:
         """Return a block's Z, and the residuals of its [W y], as (edges, terms, periods)."""
-        own, rest = _tiles(design, block)
+        own = block.by_edge(per_edge_terms(design.terms))
+        rest = block.by_edge([*pooled_terms(design.terms), RESPONSE])
         return own, rest - self.projection[block.edges].transpose(0, 2, 1) @ own
 
 
@@ -62,20 +65,26 @@ def partial_out(
     only_means = all(term.scope == "absorbed" for term in per_edge)
 
     def regress(block: Block) -> tuple[CrossProducts, Floats]:
-        own, rest = _tiles(design, block)
-        gram = grams(own)
+        tile, size = block.by_edge([*per_edge, *pooled, RESPONSE]), len(per_edge)
+        gram, own, rest = grams(tile), tile[:, :size], tile[:, size:]
         ridge = np.zeros((1, 1)) if penalty is None else penalty[block.edges]
-        gram[:, diagonal, diagonal] += ridge
-        inverse[block.edges], pivots[block.edges] = _invert(gram)
-        slopes = inverse[block.edges] @ (own @ rest.transpose(0, 2, 1))
+        if penalty is not None:
+            gram[:, diagonal, diagonal] += ridge
+        inverse[block.edges], pivots[block.edges] = _invert(gram[:, :size, :size])
+        cross, slopes = gram[:, :size, size:], projection[block.edges]
+        np.matmul(inverse[block.edges], cross, out=slopes)
+        total, pivot = gram.sum(axis=0)[size:, size:], pivots[block.edges].min()
+        net = total - cross.reshape(-1, len(total)).T @ slopes.reshape(-1, len(total))
+        squares = np.diag(total).copy()
+        if (pivot * np.diag(net) >= _LEAST_LEFT * squares).all():
+            net = (net + net.T) / 2
+            return CrossProducts(net[None], block.counts(), block.response_sum()), squares
         residuals = rest - slopes.transpose(0, 2, 1) @ own
-        if pivots[block.edges].min() < _REFINE_PIVOT:
+        if pivot < _REFINE_PIVOT:
             gradient = own @ residuals.transpose(0, 2, 1) - ridge[:, :, None] * slopes
             slopes += inverse[block.edges] @ gradient
             residuals = rest - slopes.transpose(0, 2, 1) @ own
-        projection[block.edges] = slopes
-        products = _summed_products(block, residuals, slopes, penalty)
-        return products, np.einsum("ejt,ejt->j", rest, rest)
+        return _summed_products(block, residuals, slopes, penalty), squares
 
     parts = list(design.map(regress))
     singular = np.flatnonzero(pivots < _SINGULAR_PIVOT)
@@ -110,11 +119,6 @@ def partialled_products(
     return add_products(design.map(multiply))
 
 
-def _tiles(design: DesignMatrix, block: Block) -> tuple[Floats, Floats]:
-    own = block.by_edge(per_edge_terms(design.terms))
-    return own, block.by_edge([*pooled_terms(design.terms), RESPONSE])
-
-
 def _summed_products(
     block: Block, residuals: Floats, slopes: Floats, penalty: Floats | None
 ) -> CrossProducts:
@@ -127,10 +131,11 @@ def _summed_products(
 def _invert(stack: Floats) -> tuple[Floats, Floats]:
     """Invert a stack of small Gram matrices by sweeping, and return each one's least pivot."""
     size = stack.shape[1]
-    lengths = np.sqrt(np.einsum("eii->ie", stack))
+    work = stack.transpose(1, 2, 0).copy()
+    lengths = np.sqrt(work[np.arange(size), np.arange(size)])
     unit = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     scaling = unit * unit[:, None]
-    work = np.ascontiguousarray(stack.transpose(1, 2, 0)) * scaling
+    work *= scaling
     least = np.ones(len(stack))
     for k in range(size):
         least = np.minimum(least, work[k, k])

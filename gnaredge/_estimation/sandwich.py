@@ -17,8 +17,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from gnaredge._estimation.covariance import Covariance
-from gnaredge._estimation.cross_products import grams
-from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix
+from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
 from gnaredge._estimation.least_squares import LeastSquaresFit, common_part
 from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._tools.advice import advise

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gnaredge._operators.stage_one import NodeSums
 from gnaredge._operators.sums import ALL, BLAS_CELLS, Sparse, Summand, Sums, reciprocal, slices
 from gnaredge._tools.types import Floats, Rows
 
@@ -55,6 +56,8 @@ class Mean:
         self._scales = [self._scale * mask for mask in present.T]
 
     def rows(self, x: Floats, has_missing: bool) -> Rows:
+        if has_missing and self._sizes is None and isinstance(self._sums, NodeSums):
+            return self._sums.observed_means(x)
         if has_missing:
             return self._observed_rows(x)
         first, *others = (

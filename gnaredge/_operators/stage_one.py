@@ -38,25 +38,50 @@ class NodeSums:
         return counts
 
     def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
-        at_node = self._sum_by_node(panel)
+        (at_node,) = self._sum_by_node(panel)
         gain = (self.gain if scale is None else self.gain * scale)[:, None]
 
         def rows(edges: slice) -> Floats:
-            if self.reads:
-                out = at_node.take(self.reads[0][edges], axis=0)
-            else:
-                out = np.zeros((len(gain[edges]), at_node.shape[1]))
-            for nodes in self.reads[1:]:
-                out += at_node.take(nodes[edges], axis=0)
-            if self.own:
-                own = panel[edges]
-                for _ in range(self.own):
-                    out -= own
-            self._subtract_reverse(out, panel, edges)
+            out = self._read(at_node, panel, edges)
             out *= gain[edges]
             return out
 
         return rows
+
+    def observed_means(self, x: Floats) -> Rows:
+        """Return the plain mean over the neighbours that are not NaN, in which `gain` cancels.
+
+        They are counted in the narrowest integers that hold the counts, for speed.
+        """
+        degree = max((np.bincount(nodes).max() for nodes in self.feeds), default=0)
+        narrow = np.min_scalar_type(-4 * int(degree) - 4)
+        values, ones = Summand(x, fill=True), Summand(x, count=True, dtype=narrow)
+        totals, seen = self._sum_by_node(values, ones)
+
+        def rows(edges: slice) -> Floats:
+            total, count = self._read(totals, values, edges), self._read(seen, ones, edges)
+            count[self.gain[edges] == 0] = 0
+            if not count.all():
+                absent = count == 0
+                total[absent], count[absent] = 0.0, 1
+            total /= count.astype(np.float64)
+            return total
+
+        return rows
+
+    def _read(self, at_node: Floats, panel: Summand, edges: slice) -> Floats:
+        if self.reads:
+            out = at_node.take(self.reads[0][edges], axis=0)
+        else:
+            out = np.zeros((len(self.gain[edges]), at_node.shape[1]), at_node.dtype)
+        for nodes in self.reads[1:]:
+            out += at_node.take(nodes[edges], axis=0)
+        if self.own:
+            own = panel[edges]
+            for _ in range(self.own):
+                out -= own
+        self._subtract_reverse(out, panel, edges)
+        return out
 
     def _subtract_reverse(self, out: Floats, panel: Summand, edges: slice) -> None:
         paired, reverse = self.paired[edges], self.reverse[edges]
@@ -66,35 +91,35 @@ class NodeSums:
             values[~paired] = 0.0
             out -= values
         elif found:
-            out[paired] -= panel[reverse[paired]]
+            places = np.flatnonzero(paired)
+            out[places] -= panel[reverse[places]]
 
     @cached_property
     def _gather_feeds(self) -> Sparse:
         return scatter_add(self.feeds, self.n_nodes + 1)
 
-    def _sum_by_node(self, panel: Summand) -> Floats:
-        n_edges, width = panel.x.shape
+    def _sum_by_node(self, *panels: Summand) -> list[Floats]:
+        """Sum panels that are derived from one array, in one pass over it."""
+        n_edges, width = panels[0].x.shape
         if not self.feeds:
-            return np.zeros((0, width))
+            return [np.zeros((0, width), panel.dtype) for panel in panels]
         few_nodes = 16 * self.n_nodes <= n_edges
         # Each block costs a pass over the node sums, so blocks grow with the number of nodes.
         step = max(2 * sums.CACHE_CELLS // width, min(8 * self.n_nodes, n_edges // 8))
-        if panel.is_stored:
+        if panels[0].is_stored:
             # Nothing has to be derived, so blocks only serve to give each thread a part.
-            divide = few_nodes and panel.x.size > 4 * sums.BLAS_CELLS
+            divide = few_nodes and n_edges * width > 4 * sums.BLAS_CELLS
             step = -(-n_edges // 4) if divide else n_edges
         if step >= n_edges:
-            whole: Floats = self._gather_feeds @ panel[ALL]
-            return whole
+            return [(self._gather_feeds @ p[ALL]).astype(p.dtype, copy=False) for p in panels]
 
-        def part(block: slice) -> Floats:
-            matrix = scatter_add([nodes[block] for nodes in self.feeds], self.n_nodes + 1)
-            at_node: Floats = matrix @ panel[block]
-            return at_node
+        def part(block: slice) -> list[Floats]:
+            feeds = [nodes[block] for nodes in self.feeds]
+            return [scatter_add(feeds, self.n_nodes + 1, p.dtype) @ p[block] for p in panels]
 
         # With many nodes, the node sums of several blocks at once would outweigh the panel.
-        work = panel.x.size if few_nodes else 0
-        return reduce(operator.iadd, ordered_map(part, list(slices(n_edges, step)), work))
+        parts = ordered_map(part, list(slices(n_edges, step)), n_edges * width if few_nodes else 0)
+        return reduce(lambda total, more: list(map(operator.iadd, total, more)), parts)
 
 
 def node_sums(edges: EdgeList, role: str | None, groups: Ints | None) -> NodeSums:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from gnaredge._tools.types import Floats, Ints, Rows
@@ -30,7 +31,7 @@ def index_type(largest: int) -> type[np.signedinteger[Any]]:
     return np.int32 if largest < 2**31 else np.int64
 
 
-def scatter_add(targets: Sequence[Ints], n_targets: int) -> Sparse:
+def scatter_add(targets: Sequence[Ints], n_targets: int, dtype: DTypeLike = float) -> Sparse:
     """Return the matrix that adds row e of a panel to row target[e], for each of `targets`.
 
     It is stored by column, so it needs no sorting and reads the panel once, in order.
@@ -40,7 +41,7 @@ def scatter_add(targets: Sequence[Ints], n_targets: int) -> Sparse:
     for place, target in enumerate(targets):
         index[place::each] = target
     starts = np.arange(0, len(index) + 1, each, dtype=index.dtype)
-    return sparse.csc_array((np.ones(len(index)), index, starts), shape=(n_targets, n_rows))
+    return sparse.csc_array((np.ones(len(index), dtype), index, starts), shape=(n_targets, n_rows))
 
 
 def reciprocal(values: Floats) -> Floats:
@@ -54,13 +55,14 @@ class Summand:
     """The panel to be summed, derived from `x` a few rows at a time and never stored.
 
     It is `x`; or, with `fill`, `x` with 0 for NaN; or, with `count`, 1 where `x` is observed and
-    0 elsewhere. Each row is then multiplied by its `weight`.
+    0 elsewhere, of type `dtype`. Each row is then multiplied by its `weight`.
     """
 
     x: Floats
     weight: Floats | None = None
     fill: bool = False
     count: bool = False
+    dtype: DTypeLike = float
 
     @property
     def is_stored(self) -> bool:
@@ -73,7 +75,7 @@ class Summand:
         quick = not isinstance(rows, slice) and self.x.flags.c_contiguous
         part = self.x.take(rows, axis=0) if quick else self.x[rows]  # type: ignore[arg-type]
         if self.count:
-            part = (part == part).astype(np.float64)
+            part = (part == part).astype(self.dtype)
         elif self.fill:
             # Clearing the bits of each NaN takes no branch, unlike np.where.
             part = (part.view(np.int64) * (part == part)).view(np.float64)
