@@ -33,10 +33,11 @@ from gnaredge._design.specification import Specification, check_combination
 from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.cross_products import CrossProducts, period_products
 from gnaredge._estimation.design_matrix import DesignMatrix
+from gnaredge._estimation.deviations import DeviatedInMemory
 from gnaredge._estimation.edge_levels import edge_levels
 from gnaredge._estimation.estimate import Estimates, estimate, estimate_by_instruments
 from gnaredge._estimation.exog_column import Covariate
-from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._estimation.least_squares import SumsOfSquares, least_squares
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, neighborhoods, per_edge_terms
 from gnaredge._estimation.time_effects import Continuation, TimeEffects, parts
@@ -257,14 +258,24 @@ class ModelData:
         """Fit by the method and the loss in `spec`."""
         design = self.design()
         if spec.method == "iv":
-            scales = [step.scale[:, 0] for step in self.transform.steps if isinstance(step, Scale)]
-            varies = scales[-1] > 0 if scales else None
-            estimates, sums = estimate_by_instruments(design, varies, cov_type)
+            start = least_squares(design)
+            # Without gaps, the edges' means change no time effect that deviations would notice.
+            complete = not design.has_missing and start.sums.nobs == np.prod(design.shape)
+            sample = DeviatedInMemory(design, start.absorption if complete else None)
+            estimates, sums = estimate_by_instruments(
+                sample, start, design.absorbed, self._scaled_edges, cov_type
+            )
         else:
             estimates, sums = estimate(design, spec.loss, cov_type, self.edges.name)
         if spec.edge_effects and sums.nobs < np.prod(design.shape):
             _hold_unused_edges(design, estimates.coefficients)
         return estimates, sums
+
+    @property
+    def _scaled_edges(self) -> Bools | None:
+        """None unless the edges were scaled, and then those that vary."""
+        scales = [step.scale[:, 0] for step in self.transform.steps if isinstance(step, Scale)]
+        return scales[-1] > 0 if scales else None
 
     def parameter_names(self) -> list[str]:
         return list(self._names)

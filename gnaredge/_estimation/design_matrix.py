@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -149,7 +149,7 @@ class DesignMatrix:
         """Return the same regression with a weight for each observation."""
         return self._sharing_rows(replace(self, weights=weights))
 
-    def absorbed(self) -> "DesignMatrix":
+    def absorbed(self) -> Self:
         """Return the design whose blocks are net of the time effects, if there are any."""
         return self if self.time_effects is None or self.absorption else self._absorbed
 
@@ -215,7 +215,7 @@ class DesignMatrix:
         return projection.solve(_zero_gaps(errors)), projection.counts
 
     @cached_property
-    def _absorbed(self) -> "DesignMatrix":
+    def _absorbed(self) -> Self:
         """Find the effects of each column, holding one series at a time."""
         assert self.time_effects is not None
         columns, every = [*pooled_terms(self.terms), RESPONSE], slice(0, len(self.values))
@@ -241,7 +241,7 @@ class DesignMatrix:
         absorption = Absorption(self.time_effects, effects, projection.counts, squares)
         return self._sharing_rows(replace(self, absorption=absorption))
 
-    def _sharing_rows(self, other: "DesignMatrix") -> "DesignMatrix":
+    def _sharing_rows(self, other: Self) -> Self:
         other.__dict__["_neighbor_rows"] = self._neighbor_rows
         return other
 

@@ -9,6 +9,7 @@ import numpy as np
 from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design_matrix import DesignMatrix
+from gnaredge._estimation.deviations import Deviated
 from gnaredge._estimation.huber import HuberFit, huber
 from gnaredge._estimation.instruments import instrumented
 from gnaredge._estimation.least_squares import (
@@ -56,11 +57,14 @@ def estimate(
 
 
 def estimate_by_instruments(
-    design: DesignMatrix, scaled: Bools | None, cov_type: CovType
+    sample: Deviated,
+    start: LeastSquaresFit,
+    design: Callable[[], DesignMatrix],
+    scaled: Bools | None,
+    cov_type: CovType,
 ) -> tuple[Estimates, SumsOfSquares]:
     """Fit global terms by `instrumented`. The effects and the sums follow from its coefficients."""
-    start = least_squares(design)
-    result = instrumented(design, start, scaled)
+    result = instrumented(sample, start, design, scaled)
     fit, covariance = start.at(result.coefficients), cov_type.compute(result.sandwich)
     unreported = (fit.coefficients.per_edge.size, 0), (0, 0)
     left, right = (np.pad(side, unreported) for side in (covariance.left, covariance.right))

@@ -9,17 +9,19 @@ biases α too. The edges are therefore scaled anew, by the root mean square of t
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
 
 from gnaredge._estimation.cross_products import require_products
-from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
-from gnaredge._estimation.edge_levels import edge_levels
+from gnaredge._estimation.design_matrix import Block, DesignMatrix, grams
+from gnaredge._estimation.deviations import Deviated, Equations
 from gnaredge._estimation.least_squares import LeastSquaresFit, SumsOfSquares, absorbed_df
-from gnaredge._estimation.sandwich import Sandwich
+from gnaredge._estimation.sandwich import Sandwich, no_design
 from gnaredge._estimation.solve import whitening
-from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, Term, pooled_terms
+from gnaredge._estimation.terms import Coefficients, Term, pooled_terms
 from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
@@ -32,75 +34,31 @@ _WEAK_CORRELATION, _WEAK_F = 0.15, 10
 _UPDATES = 3  # Of the edges' variances. Each leaves about 2 / periods of the bias before it.
 _LEAST_ROWS = 5  # An edge with fewer borrows the rest of its variance from the typical edge.
 _LEAST_VARIANCE = 0.1  # Relative to the typical edge's, so that no edge decides the fit alone.
-_WIDE = 200
 _NEGLIGIBLE = 1e-12  # A share of a sum of squares.
 
-
-@dataclass(frozen=True, eq=False)
-class _Equations:
-    """The deviations of a design, with each edge's rows multiplied by its entry of `factors`."""
-
-    design: DesignMatrix
-    factors: Floats | None = None
-
-    @classmethod
-    def of(cls, design: DesignMatrix, scales: Floats | None = None) -> "_Equations":
-        """Allow for edge means in the neighbour means and time effects, whatever the model has."""
-        values = design.values if scales is None else design.values * scales[:, None]
-        timed = design.time_effects is not None
-        levels = edge_levels(values, True, timed) if design.has_missing else None
-        terms = (*pooled_terms(design.terms), EDGE_EFFECTS)
-        return cls(replace(design, terms=terms, values=values, levels=levels).absorbed())
-
-    @property
-    def terms(self) -> Sequence[Term]:
-        return self.design.terms[:-1]
-
-    def rows(self, block: Block) -> tuple[Floats, Bools]:
-        """Return [H X* y*] as (periods, columns, edges), and mark the rows that are used."""
-        size, tile = len(self.terms), block.by_period([*self.terms, RESPONSE])
-        keep = np.ones((len(tile), 1, 1), bool) if block.keep is None else block.keep.T[:, None]
-        through = _running_sums(np.ascontiguousarray(keep, dtype=np.float64))
-        later = through[-1] - through
-        used = keep & (through > 1) & (later > 0)
-        if self.factors is not None:
-            tile *= self.factors[block.edges]
-        rows = np.empty((len(tile), 2 * size + 1, tile.shape[2]))
-        instruments, forward, sums = rows[:, :size], rows[:, size:], _running_sums(tile)
-        np.subtract(sums, sums[-1], out=forward)
-        forward *= 1 / np.maximum(later, 1)
-        forward += tile
-        forward *= used * np.sqrt(later / (later + 1))
-        np.multiply(tile[:, :-1], through, out=instruments)
-        instruments -= sums[:, :-1]
-        instruments *= used / np.maximum(through - 1, 1)
-        covariates = np.flatnonzero([term.is_covariate for term in self.terms])
-        instruments[:, covariates] = forward[:, covariates]
-        return rows, np.broadcast_to(used[:, 0].T, block.shape)
-
-
-def _running_sums(values: Floats) -> Floats:
-    """Accumulate along the first axis. On wide rows a loop is several times faster than cumsum."""
-    if values[0].size < _WIDE:
-        return values.cumsum(axis=0)
-    sums = np.empty_like(values)
-    sums[0] = values[0]
-    for before, row, out in zip(sums, values[1:], sums[1:], strict=False):
-        np.add(before, row, out=out)
-    return sums
+_Products = tuple[Floats, Ints, Floats]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _InstrumentedSandwich(Sandwich):
-    """A sandwich whose scores come from a function of a block, as (edges, terms, periods)."""
+    """A sandwich over `Equations`. A term that is not `kept` takes its score from `in_levels`."""
 
-    scores: Callable[[Block], Floats]
+    whitener: Floats
+    kept: Bools
+    in_levels: Sandwich
 
     def observations(
         self, design: DesignMatrix, block: Block
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        scores = self.scores(block)
-        return scores, scores[:, :0], np.zeros(block.shape), np.ones(block.shape)
+        assert isinstance(design, Equations)
+        rows, size = design.rows(block)[0].T, len(self.kept)
+        errors = np.append(-self.fit.coefficients.pooled, 1.0) @ rows[:, size:]
+        scores = rows[:, :size] * errors[:, None]
+        if not self.kept.all():
+            net = design.model.absorbed()
+            columns, _, _, residuals = self.in_levels.observations(net, net.block(block.edges))
+            scores[:, ~self.kept] = columns[:, ~self.kept] * residuals[:, None]
+        return self.whitener @ scores, scores[:, :0], np.zeros(block.shape), np.ones(block.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,22 +79,21 @@ def is_weak(correlation: float, nobs: int) -> bool:
 
 
 def instrumented(
-    design: DesignMatrix, start: LeastSquaresFit, scaled: Bools | None
+    sample: Deviated,
+    start: LeastSquaresFit,
+    design: Callable[[], DesignMatrix],
+    scaled: Bools | None,
 ) -> InstrumentedFit:
-    """Fit a design whose terms are global, given its least-squares fit.
+    """Fit global terms, given their least-squares fit. Only edge effects need its `design`.
 
     `scaled` is None unless the edges were scaled, and then marks those that vary.
     """
-    # Without gaps, the edges' means change no time effect that the deviations would notice.
-    complete = not design.has_missing and start.sums.nobs == np.prod(design.shape)
-    known = start.absorption if complete else None
-    equations, guess = _Equations.of(replace(design, absorption=known)), start.coefficients.pooled
-    terms, size, squares = equations.terms, len(guess), start.solution.squares
-    require_products(design.shape[1], 2 * size)
-    spreads = None
+    terms, guess = pooled_terms(start.coefficients.terms), start.coefficients.pooled
+    size, squares, spreads = len(guess), start.solution.squares, None
+    require_products(len(start.sums.counts), 2 * size)
     if scaled is not None:
-        equations, guess, spreads = _rescaled(design, equations, guess, squares, scaled)
-    periods, counts, through_scales = _products(equations, guess, spreads)
+        sample, guess, spreads = _rescaled(sample, terms, guess, squares, scaled)
+    periods, counts, through_scales = _products(sample, guess, spreads)
     total = periods.sum(axis=0)
     kept = _identified(total[:size, size:], terms, squares, int(counts.sum()))
     correlation = _least_correlation(total, kept)
@@ -145,7 +102,10 @@ def instrumented(
     products = periods[:, [*range(size), -1], size:]
     meat = total[:size, :size] * (kept == kept[:, None])
     if not kept.all():
-        in_levels = Sandwich(start.at(guess), np.eye(size), design.absorbed).by_period()
+        if start.edge_regressions is None:
+            in_levels = start.solution.whitened(np.eye(size), guess)
+        else:
+            in_levels = Sandwich(start.at(guess), np.eye(size), design).by_period()
         products[:, :-1][:, ~kept] = in_levels[:, :-1][:, ~kept]
         meat[np.ix_(~kept, ~kept)] = in_levels.sum(axis=0)[:-1, :-1][np.ix_(~kept, ~kept)]
     whitener = whitening(meat, np.sqrt(np.diag(meat)))[0].T
@@ -158,55 +118,46 @@ def instrumented(
     products[:, -1, :-1] = (change @ periods[:, size:, size:])[:, :-1]
     products[:, -1, -1] = periods[:, size:, size:] @ change @ change
     products[:, :, :-1] = products[:, :, :-1] @ root
-    level_sandwich = Sandwich(start.at(coefficients), np.eye(size), design.absorbed)
-
-    def block_scores(block: Block) -> Floats:
-        rows = equations.rows(block)[0].T
-        scores = rows[:, :size] * (np.append(-coefficients, 1.0) @ rows[:, size:])[:, None]
-        if not kept.all():
-            net = design.absorbed()
-            columns, _, _, residuals = level_sandwich.observations(net, net.block(block.edges))
-            scores[:, ~kept] = columns[:, ~kept] * residuals[:, None]
-        return np.asarray(whitener @ scores)
 
     share = np.count_nonzero(counts) / np.count_nonzero(start.sums.counts)
     levels = {name: round(share * n) for name, n in start.period_levels.items()}
     df_model = size + absorbed_df(levels, edge_effects=False)
     _check_rows(int(counts.sum()), df_model)
     fit = LeastSquaresFit(
-        Coefficients(tuple(terms), coefficients, np.empty((len(design.values), 0))),
+        Coefficients(tuple(terms), coefficients, start.coefficients.per_edge[:, :0]),
         SumsOfSquares(counts, max(float(products[:, -1, -1].sum()), 0.0), 0.0, 0.0),
         df_model,
         start.solution,
     )
     sandwich = _InstrumentedSandwich(
-        fit, root, lambda: equations.design, products, period_levels=levels, scores=block_scores
+        fit,
+        root,
+        no_design,
+        products,
+        period_levels=levels,
+        over_windows=partial(sample.reduce, combine=add),
+        whitener=whitener,
+        kept=kept,
+        in_levels=Sandwich(start.at(coefficients), np.eye(size), no_design),
     )
     return InstrumentedFit(coefficients, sandwich, correlation)
 
 
 def _rescaled(
-    design: DesignMatrix, equations: _Equations, guess: Floats, squares: Floats, varies: Bools
-) -> tuple[_Equations, Floats, Floats]:
+    sample: Deviated, terms: Sequence[Term], guess: Floats, squares: Floats, varies: Bools
+) -> tuple[Deviated, Floats, Floats]:
     """Return the equations with equal residual variances, coefficients, and each edge's RSS."""
-    size, n_edges = len(guess), len(design.values)
+    size, n_edges = len(guess), len(varies)
     require_memory(
         16 * n_edges * (2 * size + 1) * (size + 1),
         f"The products of {size:,} terms and their instruments on {n_edges:,} edges",
         "Use fewer terms, or leave 'scale' out of the transform.",
     )
-
-    def multiply(block: Block) -> tuple[Floats, Ints]:
-        rows, used = equations.rows(block)
-        products = np.einsum("tie,tje->ije", rows, rows[:, size:])
-        return products.transpose(2, 0, 1), np.count_nonzero(used, axis=1)
-
-    parts = equations.design.map(multiply, width=4 * size + 2)
-    products, counts = map(np.concatenate, zip(*parts, strict=True))
+    products, counts = sample.reduce(_edge_products, _added)
     counts, lengths = counts * varies, np.maximum(counts, _LEAST_ROWS)
     weights, guess = (counts > 0).astype(np.float64), guess.copy()
     total = np.tensordot(weights, products[:, :size], 1)
-    kept = _identified(total, equations.terms, squares, int(counts.sum()))
+    kept = _identified(total, terms, squares, int(counts.sum()))
     for _ in range(_UPDATES):
         total = np.tensordot(weights, products, 1)[:size][kept]
         scores = total @ np.append(-guess, 1.0)
@@ -225,35 +176,58 @@ def _rescaled(
     factors = np.sqrt(typical / variances)
     scales = factors ** min(np.sqrt(typical), 1.0)
     scales /= scales[counts > 0].mean()
-    rescaled = replace(_Equations.of(design, scales), factors=(counts > 0) * factors / scales)
-    return rescaled, guess, lengths * typical
+    return sample.rescaled(scales, (counts > 0) * factors / scales), guess, lengths * typical
+
+
+def _edge_products(equations: Equations) -> tuple[Floats, Ints]:
+    """Return each edge's [H X* y*]'[X* y*] and its rows."""
+    size, n_edges = len(equations.columns) - 1, len(equations.values)
+    products, counts = np.empty((n_edges, 2 * size + 1, size + 1)), np.empty(n_edges, np.intp)
+
+    def multiply(block: Block) -> None:
+        rows, used = equations.rows(block)
+        products[block.edges] = np.einsum("tie,tje->ije", rows, rows[:, size:]).transpose(2, 0, 1)
+        counts[block.edges] = np.count_nonzero(used, axis=1)
+
+    equations.visit(multiply, width=4 * size + 2)
+    return products, counts
+
+
+def _added(early: tuple[Floats, Ints], late: tuple[Floats, Ints]) -> tuple[Floats, Ints]:
+    return early[0] + late[0], early[1] + late[1]
 
 
 def _products(
-    equations: _Equations, guess: Floats, spreads: Floats | None
+    sample: Deviated, guess: Floats, spreads: Floats | None
 ) -> tuple[Floats, Ints, Floats]:
     """Return each period's products of [H X* u] and its rows, with u the residual of `guess`.
 
     Last comes the part of H'X* that is lost because the scales move with the coefficients.
     """
-    size = len(guess)
+    size, multiply = len(guess), partial(_window_products, guess, spreads is not None)
+    periods, counts, scores = sample.reduce(multiply, _followed)
+    if spreads is None:
+        return periods, counts, np.zeros((size, size))
+    return periods, counts, 2 * (scores[:size] / spreads) @ scores[size:].T
 
-    def multiply(block: Block) -> tuple[Floats, Ints, Floats]:
+
+def _window_products(guess: Floats, by_edge: bool, equations: Equations) -> _Products:
+    """Return each period's products and rows, and with `by_edge`, each edge's [H X*]'u."""
+    size = len(guess)
+    scores = np.empty((2 * size, len(equations.values) * by_edge))
+
+    def multiply(block: Block) -> tuple[Floats, Ints]:
         rows, used = equations.rows(block)
         rows[:, -1] = np.append(-guess, 1.0) @ rows[:, size:]
-        lost = np.zeros((size, size))
-        if spreads is not None:
-            scores = np.einsum("tie,te->ie", rows[:, :-1], rows[:, -1]).T
-            lost = 2 * (scores[:, :size].T / spreads[block.edges]) @ scores[:, size:]
-        return grams(rows), np.count_nonzero(used, axis=0), lost
+        if by_edge:
+            scores[:, block.edges] = np.einsum("tie,te->ie", rows[:, :-1], rows[:, -1])
+        return grams(rows), np.count_nonzero(used, axis=0)
 
-    parts = equations.design.map(multiply, width=4 * size + 2)
-    periods, counts, lost = next(parts)
-    for part in parts:
-        periods += part[0]
-        counts += part[1]
-        lost += part[2]
-    return periods, counts, lost
+    return *reduce(_added, equations.map(multiply, width=4 * size + 2)), scores
+
+
+def _followed(early: _Products, late: _Products) -> _Products:
+    return np.vstack([early[0], late[0]]), np.append(early[1], late[1]), early[2] + late[2]
 
 
 def _identified(products: Floats, terms: Sequence[Term], squares: Floats, nobs: int) -> Bools:

@@ -61,7 +61,7 @@ class Sandwich:
         if self.over_windows is None:
             return function(self, self.design())
         # Workers need the coefficients and the bread, and must not be sent the sample.
-        bare = replace(self, design=_no_design, period_products=None, over_windows=None)
+        bare = replace(self, design=no_design, period_products=None, over_windows=None)
         total: _T = self.over_windows(partial(function, bare))
         return total
 
@@ -124,7 +124,8 @@ class Sandwich:
         return clusters / (clusters - 1) * (self.fit.sums.nobs - 1) / df_resid
 
 
-def _no_design() -> NoReturn:
+def no_design() -> NoReturn:
+    """Stand in for the design of a sandwich that must not hold its sample."""
     raise AssertionError("A sum over periods is given its design.")
 
 

@@ -134,6 +134,35 @@ def test_errors_by_edge_and_node_are_those_in_memory(how, effects):
     assert there.df_resid_inference == here.df_resid_inference
 
 
+@pytest.mark.parametrize("gaps", [None, "everywhere"])
+@pytest.mark.parametrize(
+    ("options", "cov_type"),
+    [
+        ({"transform": ("center", "scale"), "time_effects": True}, "jackknife"),
+        ({"transform": ("diff", "scale"), "trend": "c", "weights": SIZES}, "dyadic"),
+        ({"trend": "ct", "exog": {"size": SIZES}, "hold_back": 5}, "HC1"),
+        ({"time_effects": True, "exog": {"size": SIZES}, "stages": 2}, "nonrobust"),
+        ({"time_effects": True, "exog": {"z": gappy("early")[::-1].set_axis(FLOWS.index)}}, "HC1"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*(negative variance|instruments are weak)")
+def test_instruments_give_the_fit_in_memory(options, cov_type, gaps):
+    frame = gappy(gaps)
+    found, expected = (
+        GNAREdge(data, lags=2, **options).fit(cov_type, method="iv")
+        for data in (lazy(frame, (9, -1)), frame)
+    )
+    for name in ("params", "bse", "ssr", "df_resid_inference"):
+        assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("gaps", "method"), [(None, "iv"), ("everywhere", "ols")])
+@pytest.mark.filterwarnings("ignore:.*instruments are weak")
+def test_node_effects_give_the_fit_in_memory(gaps, method):
+    frame, options = gappy(gaps), {"time_effects": "source", "transform": "scale"}
+    assert_same_fit(*(GNAREdge(x, **options).fit(method=method) for x in (lazy(frame), frame)))
+
+
 def test_huge_levels_and_constant_edges_lose_no_accuracy():
     frame = FLOWS + 1e7
     found, expected = (GNAREdge(x, lags=2, trend="c").fit() for x in (lazy(frame), frame))

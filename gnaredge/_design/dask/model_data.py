@@ -1,7 +1,6 @@
 """A model's data whose sample stays on Dask: preparation, estimation and forecasts in blocks."""
 
-import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
@@ -12,8 +11,11 @@ import pandas as pd
 
 from gnaredge._data.panel import Panel
 from gnaredge._data.transforms import LearntStep, Moments, Transform, difference_lag
+from gnaredge._design.dask.deviations import DeviatedOnDask
+from gnaredge._design.dask.margins import Margins, require_margins
 from gnaredge._design.dask.scan import BlockSummary, scan
-from gnaredge._design.dask.stream import Stream, Window
+from gnaredge._design.dask.stream import Stream, Window, require_task_memory
+from gnaredge._design.dask.window_design import WindowDesign
 from gnaredge._design.forecast_origin import (
     ForecastOrigin,
     fill_forward,
@@ -23,23 +25,19 @@ from gnaredge._design.forecast_origin import (
 from gnaredge._design.model_data import ModelData
 from gnaredge._design.specification import Specification
 from gnaredge._estimation.cov_types import CovType
-from gnaredge._estimation.cross_products import CrossProducts, period_products, require_products
+from gnaredge._estimation.cross_products import CrossProducts, require_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.edge_levels import lacking_weight, levels_from
-from gnaredge._estimation.estimate import Estimates, with_covariance
-from gnaredge._estimation.exog_column import Covariate
+from gnaredge._estimation.estimate import Estimates, estimate_by_instruments, with_covariance
 from gnaredge._estimation.least_squares import SumsOfSquares, pooled_fit
 from gnaredge._estimation.recursion import Dynamics
-from gnaredge._estimation.terms import Coefficients, Term, max_lag, neighborhoods, per_edge_terms
-from gnaredge._estimation.time_effects import TimeEffects
-from gnaredge._operators.neighbors import Neighbors
+from gnaredge._estimation.terms import Coefficients, max_lag, neighborhoods, per_edge_terms
+from gnaredge._operators.sums import ALL, Summand
 from gnaredge._operators.weights import LEARNT_KINDS
+from gnaredge._tools.advice import advise
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import AbsentError, UnsupportedError
-
-# A worker gets the network without its operators, and its threads must not all build them.
-_BUILDING = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,12 +76,35 @@ class DaskModelData(ModelData):
         return self.without_data().applied(panel, exog, relearn, rows)
 
     def estimate(self, spec: Specification, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
-        if spec.method == "iv":
-            _refuse("method='iv' needs each edge's whole series", "Use least squares")
         if spec.loss == "huber":
             _refuse("loss='huber' reweights every cell many times", "Use least squares")
+        sample = self._deviated() if spec.method == "iv" else None
         fit = pooled_fit(self.spec.terms, len(self.edges), self.products)
+        if sample is not None:
+            return estimate_by_instruments(sample, fit, self.design, self._scaled_edges, cov_type)
         return with_covariance(fit, cov_type, self.design, over_windows=self._summed), fit.sums
+
+    def _deviated(self) -> DeviatedOnDask:
+        """Return the sample in forward deviations, or refuse it before any pass."""
+        design, n_edges, size = self._window_design(), len(self.edges), len(self.spec.terms)
+        gaps = bool(self.gappy.any()) or any(c.has_missing for c in design.covariates.values())
+        if gaps and isinstance(self.spec.time_effects, str):
+            _refuse(
+                "With gaps, method='iv' needs many passes to tell node effects from edge means",
+                advise("Use {time_effects} or {method}", time_effects=True, method="ols"),
+            )
+        if gaps and self.spec.time_effects:
+            require_margins(n_edges, len(self.timeline))
+        # Two results are added into a third. Rescaling keeps each edge's products, and else sums.
+        per_edge = (size + 2) * (2 if self._scaled_edges is None else 2 * size + 1)
+        require_task_memory(
+            24 * n_edges * per_edge,
+            f"Instruments for {size:,} terms on {n_edges:,} edges",
+            "Use fewer terms, or leave 'scale' out of the transform.",
+        )
+        windows = self.stream.windows(design.lead, self.first_response)
+        levels = partial(self._edge_levels, bool(self.spec.time_effects))
+        return DeviatedOnDask(self.stream, design, windows, levels, gaps)
 
     def _summed(self, function: Callable[[DesignMatrix], Any]) -> Any:
         """Add up a function of each window's design, in one pass."""
@@ -107,12 +128,18 @@ class DaskModelData(ModelData):
         hoods = neighborhoods(self.spec.terms)
         if not any(self.gappy.any() or lacking_weight(self.neighbors, h).any() for h in hoods):
             return None
-        if self.spec.time_effects and self.means_differ and self.gappy.any():
-            _refuse(
-                "With gaps, telling the edges' means from the time effects takes many passes",
-                "Use time_effects=True with no covariate that varies by edge",
-            )
-        return levels_from(*self._observed_sums(len(self.timeline))[-1])
+        return self._edge_levels(bool(self.spec.time_effects) and self.means_differ, None)
+
+    def _edge_levels(self, net: bool, scales: Floats | None) -> Floats:
+        """Return the means of the series times their `scales`, `net` of any period effects."""
+        if not (net and self.gappy.any()):
+            sums, counts = self._observed_sums(len(self.timeline))[-1]
+            return levels_from(sums if scales is None else sums * scales, counts)
+        require_margins(len(self.edges), len(self.timeline))
+        windows = self.stream.windows(self.transform.lost, self.transform.lost)
+        margins = self.stream.reduce(partial(_margins, self.transform, scales), add, windows)
+        _, sums, counts = margins.solve()
+        return levels_from(sums[0], counts)
 
     def _observed_sums(self, period: int) -> Floats:
         windows = self.stream.windows(self.transform.lost, 0, period)
@@ -155,58 +182,19 @@ class DaskModelData(ModelData):
         sums = partial(self._observed_sums, period)
         return fill_forward(start, levels, blocks, sums, dynamics, transform, self.covariates())
 
-    def _window_design(self) -> "_WindowDesign":
+    def _window_design(self) -> WindowDesign:
         fields = self.spec.terms, self.transform, self.neighbors, self.covariates()
-        return _WindowDesign(*fields, self.gappy, self.levels, self.time_effects)
-
-
-@dataclass(frozen=True, eq=False)
-class _WindowDesign:
-    """What a worker needs to build the `DesignMatrix` of any window. It holds no labels."""
-
-    terms: tuple[Term, ...]
-    transform: Transform
-    neighbors: Neighbors
-    covariates: Mapping[str, Covariate]
-    gappy: Bools
-    levels: Floats | None
-    time_effects: TimeEffects | None
-
-    @property
-    def lead(self) -> int:
-        return self.transform.lost + max_lag(self.terms)
-
-    def products(self, basis: Floats | None, window: Window, levels: Floats) -> CrossProducts:
-        return period_products(self._design(window, levels), basis)
-
-    def apply(self, function: Callable[[DesignMatrix], Any], window: Window, levels: Floats) -> Any:
-        return function(self._design(window, levels).absorbed())
-
-    def errors(self, coefficients: Coefficients, window: Window, levels: Floats) -> Floats:
-        return self._design(window, levels).errors(coefficients)
-
-    def effects(self, coefficients: Coefficients, window: Window, levels: Floats) -> Floats:
-        design = self._design(window, levels)
-        return np.array(design.effects(design.errors(coefficients)))
-
-    def log_jacobian(self, window: Window, levels: Floats) -> float:
-        return self.transform.log_jacobian(levels, self._design(window, levels).usable())
-
-    def _design(self, window: Window, values: Floats) -> DesignMatrix:
-        with _BUILDING:
-            for hood in neighborhoods(self.terms):
-                self.neighbors.prepare(hood)
-        values = self.transform.forward(values)
-        first, stop = window.first + self.transform.lost, window.stop
-        covariates = {name: each.window(first, stop) for name, each in self.covariates.items()}
-        has_missing = bool(self.gappy[window.first : stop].any())
-        start = window.start - first
-        fields = self.terms, values, has_missing, start, self.neighbors, covariates
-        return DesignMatrix(*fields, levels=self.levels, time_effects=self.time_effects)
+        return WindowDesign(*fields, self.gappy, self.levels, self.time_effects)
 
 
 def _window_sums(transform: Transform, window: Window, levels: Floats) -> Floats:
     return observed_sums(transform, levels, window.stop - window.start)
+
+
+def _margins(transform: Transform, scales: Floats | None, _: Window, levels: Floats) -> Margins:
+    values = transform.forward(levels)
+    filled = Summand(values, scales, fill=True)[ALL]
+    return Margins.of(filled.sum(axis=1)[None], filled.sum(axis=0)[None], ~np.isnan(values))
 
 
 def _joined(early: Floats, late: Floats) -> Floats:

@@ -3,7 +3,9 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import accumulate
+from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
@@ -80,11 +82,35 @@ class Stream:
             delayed(_visit)(shared, w.first, w.start, w.stop, self._pieces(grid, w))
             for w in windows
         ]
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=False)
-            parts = [delayed(combine)(*pair) for pair in pairs] + parts[len(parts) // 2 * 2 :]
-        result: _T = self._compute(parts[0], max(w.stop - w.first for w in windows))
+        result: _T = self._compute(_paired(combine, parts), max(w.stop - w.first for w in windows))
         return result
+
+    def accumulate(
+        self,
+        amount: Callable[[Window, Floats], Floats],
+        function: Callable[[Window, Floats, Floats], _T],
+        combine: Callable[[_T, _T], _T],
+        windows: Sequence[Window],
+        zero: Floats,
+    ) -> _T:
+        """As `reduce`, but the function is also given the sum of the earlier windows' amounts.
+
+        The windows go in batches, or Dask might hold every chunk until its sum has arrived.
+        """
+        from dask import delayed
+
+        grid, before, results = self.array.to_delayed(), zero, list[_T]()
+        shared = delayed(_Shared(function, amount), traverse=False)
+        for batch in slices(len(windows), 2 * max(_threads(), 2)):
+            running, parts = delayed(before, traverse=False), []
+            for w in windows[batch]:
+                place = w.first, w.start, w.stop, self._pieces(grid, w)
+                parts.append(delayed(_visit)(shared, *place, running))
+                running = delayed(add)(running, delayed(_amount)(shared, *place))
+            both = delayed(tuple)([_paired(combine, parts), running])
+            found, before = self._compute(both, max(w.stop - w.first for w in windows))
+            results = [reduce(combine, [*results, found])]
+        return results[0]
 
     def apply(self, function: Callable[[Window, Floats], _T], window: Window) -> _T:
         """Apply a function to one window, on a worker."""
@@ -120,8 +146,7 @@ class Stream:
 
         if _client() is None:
             fitting = int(memory_budget() // (_BYTES_PER_CELL * len(self.edges) * periods))
-            threads = config.get("num_workers", None) or thread_count()
-            return task.compute(num_workers=max(1, min(threads, fitting)))
+            return task.compute(num_workers=max(1, min(_threads(), fitting)))
         # Dask would advise scattering the network, but scattered data die with their worker.
         with config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
             return task.compute()
@@ -184,6 +209,25 @@ def _client() -> Any:
         return None
 
 
+def _threads() -> int:
+    """Return how many tasks may run at once."""
+    from dask import config
+
+    if (client := _client()) is not None:
+        return int(sum(client.nthreads().values()))
+    return int(config.get("num_workers", None) or thread_count())
+
+
+def require_task_memory(nbytes: float, job: str, cure: str) -> None:
+    """Refuse a job if each of its tasks would need more than a worker's thread may take."""
+    budget, owner = _task_bytes()
+    if nbytes > budget:
+        raise LimitError(
+            f"{job} would need about {nbytes / 1e9:,.3g} GB in each task, over the "
+            f"{budget / 1e9:,.3g} GB {owner}. {cure}"
+        )
+
+
 def _task_bytes() -> tuple[float, str]:
     """Return the memory that one task may take, and whose limit that is."""
     client = _client()
@@ -199,14 +243,28 @@ def _task_bytes() -> tuple[float, str]:
 class _Shared:
     """Keeps Dask from calling, or looking into, a function that is data."""
 
-    def __init__(self, function: Callable[[Window, Floats], Any]) -> None:
-        self.function = function
+    def __init__(self, *functions: Callable[..., Any]) -> None:
+        self.functions = functions
 
 
-def _visit(shared: _Shared, first: int, start: int, stop: int, pieces: list[list[Any]]) -> Any:
+def _visit(shared: _Shared, first: int, start: int, stop: int, pieces: Any, *more: Any) -> Any:
     # The client reports values that overflow or are out of range, as it does in memory.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        return shared.function(Window(first, start, stop), _joined(pieces))
+        return shared.functions[0](Window(first, start, stop), _joined(pieces), *more)
+
+
+def _amount(shared: _Shared, first: int, start: int, stop: int, pieces: Any) -> Any:
+    return _visit(_Shared(shared.functions[1]), first, start, stop, pieces)
+
+
+def _paired(combine: Callable[[_T, _T], _T], parts: list[Any]) -> Any:
+    """Combine delayed results in pairs, keeping their order."""
+    from dask import delayed
+
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=False)
+        parts = [delayed(combine)(*pair) for pair in pairs] + parts[len(parts) // 2 * 2 :]
+    return parts[0]
 
 
 def _unchanged(window: Window, values: Floats) -> Floats:
