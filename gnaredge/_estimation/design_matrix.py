@@ -23,6 +23,7 @@ from gnaredge._estimation.terms import (
 from gnaredge._estimation.time_effects import Absorption, Projection, TimeEffects
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.sums import ALL, Summand, slices
+from gnaredge._tools.advice import advise
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.parallel import ordered_map
 from gnaredge._tools.types import Bools, Floats, Ints, Rows
@@ -223,7 +224,7 @@ class DesignMatrix:
         require_memory(
             8 * int(np.prod(shape)),
             f"The effects of {shape[1]:,} nodes in {shape[2]:,} periods on {shape[0]:,} columns",
-            "Use time_effects=True, or fewer terms.",
+            advise("Use {time_effects}, or fewer terms.", time_effects=True),
         )
         keep = self._usable(every, columns)
         projection = Projection(self.time_effects, self.shape, keep, EDGE_EFFECTS in self.terms)

@@ -22,6 +22,7 @@ from gnaredge._estimation.sandwich import Sandwich
 from gnaredge._estimation.shrinkage import Shrinkage, learn_shrinkage
 from gnaredge._estimation.solve import Solution
 from gnaredge._estimation.terms import Coefficients, per_edge_terms
+from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, UnsupportedError
 
@@ -139,14 +140,15 @@ def _huber(
 ) -> tuple[Estimates, SumsOfSquares]:
     if any(term.scope == "shrunk" for term in design.terms):
         raise UnsupportedError(
-            "loss='huber' does not combine with alpha='shrunk', whose strength is estimated from "
-            "squared errors. Use one of the two."
+            advise("{loss} does not combine with {alpha}, ", loss="huber", alpha="shrunk")
+            + "whose strength is estimated from squared errors. Use one of the two."
         )
     if cov_type.robust and per_edge_terms(design.terms):
         raise UnsupportedError(
-            "With loss='huber', robust covariances need global coefficients: an edge may have too "
-            "few unclipped residuals to give its own a variance. Use cov_type='nonrobust', or "
-            "drop alpha='edge' and the edge effects."
+            advise("With {loss}, robust covariances need global coefficients: ", loss="huber")
+            + "an edge may have too few unclipped residuals to give its own a variance. "
+            + advise("Use {cov_type}, or drop {alpha}", cov_type="nonrobust", alpha="edge")
+            + " and the edge effects."
         )
     result = huber(design, edge_name)
     coefficients = result.final.coefficients
@@ -169,6 +171,8 @@ def _huber_bread(design: DesignMatrix, result: HuberFit) -> Solution:
         return least_squares(design.weighted(inside)).solution
     except EstimationError as error:
         raise EstimationError(
-            "With loss='huber', a robust covariance rests on the observations whose residuals are "
-            f"not clipped, so use cov_type='nonrobust' here. Among those observations: {error}"
+            advise("With {loss}, a robust covariance rests on the observations ", loss="huber")
+            + advise("whose residuals are not clipped, so use {cov_type}", cov_type="nonrobust")
+            + " here. Among those observations: "
+            + message_of(error)
         ) from None

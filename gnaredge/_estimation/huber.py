@@ -7,6 +7,7 @@ import numpy as np
 
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.least_squares import LeastSquaresFit, least_squares
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import warn
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, EstimationWarning
@@ -68,6 +69,6 @@ def _bound(errors: Floats, floor: float) -> float:
     if scale <= floor:
         raise EstimationError(
             "Half of the residuals or more are zero, so Huber's loss has no scale. "
-            "Remove the constant edges (see drop_sparse), or use loss='squared'."
+            + advise("Remove the constant edges (see drop_sparse), or use {loss}.", loss="squared")
         )
     return _THRESHOLD * scale

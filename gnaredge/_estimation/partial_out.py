@@ -13,6 +13,7 @@ from gnaredge._estimation.cross_products import CrossProducts, add_products
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
 from gnaredge._estimation.solve import COLLINEAR_BELOW
 from gnaredge._estimation.terms import per_edge_terms, pooled_terms
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
@@ -56,7 +57,7 @@ def partial_out(
     require_memory(
         8 * n_edges * len(per_edge) * (len(per_edge) + len(pooled) + 1),
         f"{len(per_edge):,} coefficients for each of {n_edges:,} edges",
-        "Use alpha='global', or fewer lags.",
+        advise("Use {alpha}, or fewer lags.", alpha="global"),
     )
     inverse = np.empty((n_edges, len(per_edge), len(per_edge)))
     projection = np.empty((n_edges, len(per_edge), len(pooled) + 1))
@@ -95,7 +96,9 @@ def partial_out(
             f"constant, nearly so, or have too few complete observations: "
             f"{first_five((edge_name(int(e)) for e in singular), singular.size)}. "
             "Remove them (see drop_sparse), add 'center' to the transform if their level dwarfs "
-            "their changes, or use alpha='shrunk' or alpha='global'."
+            "their changes, or "
+            + advise("use {alpha}", alpha="shrunk")
+            + advise(" or {alpha}.", alpha="global")
         )
     squares = np.sum([part[1] for part in parts], axis=0)
     products = add_products(part[0] for part in parts)

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from gnaredge._estimation.cross_products import CrossProducts
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError
@@ -76,7 +77,7 @@ def first_pass(products_in: ProductsIn, stop: int | None = None) -> tuple[CrossP
     if not (np.isfinite(total).all() and (stop is None or np.isfinite(products.gram).all())):
         raise EstimationError(
             "The values are too large to square in floating point. "
-            "Divide them by a constant, or use transform='asinh'."
+            + advise("Divide them by a constant, or use {transform}.", transform="asinh")
         )
     return products, total
 

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.sums import ALL, Sparse, scatter_add
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import warn
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import EstimationWarning, SpecificationError
@@ -42,8 +43,9 @@ class TimeEffects:
             return cls((source, target), {"node": slice(n)})
         if not network.directed:
             raise SpecificationError(
-                f"The edges of an undirected network have no {option}. Use time_effects='both', "
-                "which gives each node one effect in each period."
+                f"The edges of an undirected network have no {option}. "
+                + advise("Use {time_effects}, ", time_effects="both")
+                + "which gives each node one effect in each period."
             )
         return cls((source if option == "source" else target,), {str(option): slice(n)})
 
