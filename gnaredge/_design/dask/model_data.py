@@ -14,7 +14,7 @@ from gnaredge._data.transforms import LearntStep, Moments, Transform, difference
 from gnaredge._design.dask.deviations import DeviatedOnDask
 from gnaredge._design.dask.margins import Margins, require_margins
 from gnaredge._design.dask.scan import BlockSummary, scan
-from gnaredge._design.dask.stream import Stream, Window, require_task_memory
+from gnaredge._design.dask.stream import Stream, Window, joined_periods, require_task_memory
 from gnaredge._design.dask.window_design import WindowDesign
 from gnaredge._design.forecast_origin import (
     ForecastOrigin,
@@ -149,7 +149,7 @@ class DaskModelData(ModelData):
         design = self._window_design()
         windows = self.stream.windows(design.lead, self.first_response)
         effects, counts = self.stream.reduce(
-            partial(design.effects, coefficients), _joined, windows
+            partial(design.effects, coefficients), joined_periods, windows
         )
         return effects, counts
 
@@ -197,17 +197,13 @@ def _margins(transform: Transform, scales: Floats | None, _: Window, levels: Flo
     return Margins.of(filled.sum(axis=1)[None], filled.sum(axis=0)[None], ~np.isnan(values))
 
 
-def _joined(early: Floats, late: Floats) -> Floats:
-    return np.concatenate([early, late], axis=-1)
-
-
 def _concatenated(early: CrossProducts, late: CrossProducts) -> CrossProducts:
     first, second = early.absorption, late.absorption
     if first and second:
         first = replace(
             first,
-            effects=_joined(first.effects, second.effects),
-            counts=_joined(first.counts, second.counts),
+            effects=joined_periods(first.effects, second.effects),
+            counts=joined_periods(first.counts, second.counts),
             squares=first.squares + second.squares,
         )
     return CrossProducts(

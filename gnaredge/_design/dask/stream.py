@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from itertools import accumulate
+from functools import partial, reduce
+from itertools import accumulate, pairwise
 from operator import add
 from typing import Any, TypeVar
 
@@ -18,13 +18,14 @@ from gnaredge._data.values import check_shape
 from gnaredge._operators.sums import CACHE_CELLS, slices
 from gnaredge._tools.limits import memory_budget
 from gnaredge._tools.parallel import thread_count
-from gnaredge._tools.types import Floats
+from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import DataError, InputTypeError, LimitError
 from gnaredge.lazy import LazyPanel, block_cells, consecutive_ranges, refuse_lazy
 
 _T = TypeVar("_T")
 # A task holds its chunks, their edge-major copy, two steps of the transform and neighbour means.
 _BYTES_PER_CELL = 5 * 8
+_FEWEST_EDGES = 16
 _WORKER_SHARE = 0.8  # Past this share of its memory, a worker pauses.
 
 
@@ -123,6 +124,46 @@ class Stream:
     def read(self, start: int, stop: int) -> Floats:
         """Fetch a few periods, as (edges, periods)."""
         return np.hstack([np.empty((len(self.edges), 0)), *self.blocks(start, stop)])
+
+    def read_edges(self, edges: Ints, start: int) -> Floats:
+        """Fetch a few edges from period `start` on, as (edges, periods)."""
+        return self.reduce(partial(_rows, edges), joined_periods, self.windows(0, start))
+
+    def by_edges(
+        self, task: Callable[[slice], Callable[[Floats], _T]], start: int
+    ) -> Iterator[tuple[slice, _T]]:
+        """Apply each block of edges' `task` to its values from period `start` on.
+
+        The chunks are read anew for each batch of blocks, so that no more than that is held.
+        """
+        from dask import delayed
+
+        n_periods, threads, grid = len(self.timeline) - start, _threads(), self.array.to_delayed()
+        budget = min(_task_bytes()[0], memory_budget() / threads)
+        room = int(budget // (_BYTES_PER_CELL * n_periods))
+        size = max(min(block_cells() // n_periods, room // 4), _FEWEST_EDGES)
+        blocks, longest = list(slices(len(self.edges), size)), max(self.array.chunks[0])
+        for batch in slices(len(blocks), threads * max(room // (2 * size), 1)):
+            parts = []
+            for edges in blocks[batch]:
+                shared = delayed(_Shared(task(edges)), traverse=False)
+                parts.append(delayed(_visit_edges)(shared, self._columns(grid, edges, start)))
+            yield from zip(blocks[batch], self._compute(delayed(parts), longest), strict=True)
+
+    def _columns(self, grid: Any, edges: slice, start: int) -> list[list[Any]]:
+        """Return the parts of the chunks that hold some edges from period `start` on."""
+        from dask import delayed
+
+        starts = list(accumulate(self.array.chunks[1], initial=0))
+        return [
+            [
+                delayed(_cut)(chunk, max(start - low, 0), None, edges.start - a, edges.stop - a)
+                for chunk, (a, b) in zip(row, pairwise(starts), strict=True)
+                if a < edges.stop and edges.start < b
+            ]
+            for row, (low, high) in zip(grid, pairwise(self._bounds), strict=True)
+            if high > max(start, low)
+        ]
 
     @property
     def _bounds(self) -> list[int]:
@@ -271,8 +312,21 @@ def _unchanged(window: Window, values: Floats) -> Floats:
     return values
 
 
-def _cut(chunk: Any, start: int, stop: int) -> Any:
-    return chunk[start:stop].copy()
+def _visit_edges(shared: _Shared, pieces: Any) -> Any:
+    return shared.functions[0](_joined(pieces))
+
+
+def _rows(edges: Ints, window: Window, values: Floats) -> Floats:
+    return values[edges]
+
+
+def joined_periods(early: Floats, late: Floats) -> Floats:
+    """Join two arrays whose last axis is the periods."""
+    return np.concatenate([early, late], axis=-1)
+
+
+def _cut(chunk: Any, start: int, stop: int | None, first: int = 0, last: int | None = None) -> Any:
+    return chunk[start:stop, max(first, 0) : last].copy()
 
 
 def _joined(pieces: list[list[Any]]) -> Floats:
