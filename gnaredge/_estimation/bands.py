@@ -132,7 +132,7 @@ class _Bands:
         for key in self._summed:
             total = np.ones(block.shape[0]) @ block.series[key]
             sums[:, self.series.index(key)] = total[self._skipped :]
-        return sums.take(self._cells)
+        return np.asarray(sums.take(self._cells))
 
     def _of_rows(self, cells: Floats, chosen: Bools, counts: Ints) -> tuple[Floats, Floats]:
         """Return the products and sums of the rows marked in `chosen` (periods, edges)."""

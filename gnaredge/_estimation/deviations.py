@@ -35,8 +35,8 @@ class Equations(DesignMatrix):
         """Return a model's equations, with each edge's series multiplied by its scale."""
         same = {field.name: getattr(model, field.name) for field in fields(DesignMatrix)}
         values = model.values if scales is None else model.values * scales[:, None]
-        own = {"terms": (*pooled_terms(model.terms), EDGE_EFFECTS), "values": values}
-        return cls(**(same | own | changes), model=model)
+        same.update(changes, terms=(*pooled_terms(model.terms), EDGE_EFFECTS), values=values)
+        return cls(**same, model=model)
 
     @property
     def columns(self) -> Sequence[Term]:
