@@ -248,6 +248,15 @@ class GNAREdge(TimeSeriesModel):
             self.data.dates, self.data.freq = index.copy(), index.freqstr
         self.k_constant = int(model_data.has_constant)
 
+    def __repr__(self) -> str:
+        model_data = self._model_data
+        options = model_data.spec.model_arguments().items() if self.formula is None else ()
+        return (
+            f"<{type(self).__name__}: {len(model_data.edges):,} edges, "
+            f"{len(model_data.timeline):,} periods, "
+            f"{self.formula or ', '.join(f'{name}={value!r}' for name, value in options)}>"
+        )
+
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self)._of, (self._model_data,)
 

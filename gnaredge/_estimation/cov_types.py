@@ -10,7 +10,7 @@ from gnaredge._estimation import edge_clusters, sandwich
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.jackknife import jackknife
 from gnaredge._estimation.sandwich import Sandwich
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import integer, nearest, one_of
 from gnaredge.errors import InputTypeError, SpecificationError
 
@@ -88,7 +88,8 @@ def _bartlett_lags(given: object, n_periods: int) -> int:
     maxlags = integer("maxlags", given)
     if maxlags > longest:
         raise SpecificationError(
-            f"maxlags={maxlags} is too long for {n_periods} periods. Use {longest} or less."
+            advise("{maxlags}", maxlags=maxlags)
+            + f" is too long for {n_periods} periods. Use {longest} or less."
         )
     return maxlags
 
@@ -151,9 +152,11 @@ def cov_name(cov_type: object) -> str:
     """Check the `cov_type` argument."""
     if isinstance(cov_type, str) and cov_type.lower() in _HAC_NAMES:
         raise SpecificationError(
-            f"cov_type={cov_type!r} is not available. For errors that are robust to serial "
-            "correlation in a panel, "
-            + advise("use {cov_type} with maxlags in cov_kwds.", cov_type="driscoll-kraay")
+            advise("{cov_type} is not available. ", cov_type=cov_type)
+            + "For errors that are robust to serial correlation in a panel, "
+            + advise("use {cov_type} with ", cov_type="driscoll-kraay")
+            + python("maxlags in cov_kwds", advise("{maxlags}"))
+            + "."
         )
     return one_of("cov_type", cov_type, COV_NAMES)
 
@@ -176,7 +179,8 @@ def find_cov_type(name: str, cov_kwds: Mapping[str, Any], n_periods: int) -> Cov
         if key not in keys:
             valid = f"only {' and '.join(map(repr, keys))}" if keys else "no options"
             raise SpecificationError(
-                f"cov_type={name!r} takes {valid}; got {key!r}.{nearest(key, keys)}"
+                advise("{cov_type}", cov_type=name)
+                + f" takes {valid}; got {key!r}.{nearest(key, keys)}"
             )
     if "groups" in cov_kwds:
         row = rows[_groups(cov_kwds["groups"])]

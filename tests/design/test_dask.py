@@ -319,7 +319,7 @@ def test_no_member_of_the_results_loads_the_panel(monkeypatch):
 
 
 TAKE_DASK = {"GNAREdge", "select_order", "network_acf"}
-TAKE_NO_PANEL = {"Exog", "GNAREdgeProcess", "GNAREdgeResults", "load"}
+TAKE_NO_PANEL = {"Exog", "GNAREdgeProcess", "GNAREdgeResults", "load", "results_table"}
 READ_LABELS_ONLY = {"edge_neighbors", "find_groups", "network_summary"}
 ARGUMENTS = {
     "sparsify": {"edges": 5},
