@@ -285,8 +285,7 @@ def test_time_effects_on_dask_equal_those_in_memory(time_effects, missing):
     assert_allclose(ours.params, theirs.params)
     assert_allclose(ours.bse, theirs.bse)
     assert_allclose(ours.get_forecast(2).conf_int(), theirs.get_forecast(2).conf_int())
-    with pytest.raises(UnsupportedError, match="fits in memory"):
-        there.fit(method="iv")
+    assert_allclose(here.fit(method="iv").bse, there.fit(method="iv").bse)
 
 
 def test_iv_removes_the_bias_whose_size_the_summary_gives():
