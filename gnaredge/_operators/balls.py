@@ -28,15 +28,15 @@ from scipy.sparse.csgraph import connected_components
 
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.adjacency import Guard, cut, node_adjacency
-from gnaredge._operators.link_search import Batches, Found, follow
-from gnaredge._operators.node_sets import NodeSets
+from gnaredge._operators.link_search import Batches, Found, Words, follow
+from gnaredge._operators.node_sets import TABLE_CELLS, NodeSets
 from gnaredge._operators.sums import Sparse, index_type, scatter_add
 from gnaredge._tools.types import Bools, Floats, Ints
 
 # A block's sums stay in the cache while it reads the links, once and in order.
-BLOCK_ROWS = 6_000
+BLOCK_ROWS = 8_000
 # It is shorter if it would list more nodes or terms than this, which bounds the temporaries.
-BLOCK_SIZE = 2_000_000
+BLOCK_SIZE = 3_000_000
 # Links go by overlap while that takes at most this many terms for each node of the smaller ball.
 OVERLAP_TERMS = 4.0
 # Following an arc costs this share of a term.
@@ -138,7 +138,8 @@ class BallSums:
     by_link: list[_Block]
 
     def __call__(self, buffer: Floats) -> Floats:
-        """Return the sums, overwriting the rows for balls in `buffer`."""
+        """Return the sums, overwriting all but the rows for links in `buffer`."""
+        self.graph.add_node_sums(buffer)
         balls = buffer[self.graph.ball_row :]
         balls[:] = 0.0
         for block in self.by_node:
@@ -157,10 +158,15 @@ def ball_sums(graph: LinkGraph, radius: int, guard: Guard) -> BallSums:
 def _balls(graph: LinkGraph, radius: int, guard: Guard) -> Sparse:
     """Mark the nodes within `radius` hops of each node."""
     balls, degree = graph.adjacency, np.diff(graph.adjacency.indptr).astype(np.int64)
+    n = len(degree)
     for _ in range(radius - 1):
+        most = np.minimum(balls @ degree, n)
+        by_bits = n * n <= min(TABLE_CELLS, 8 * most.sum())
+        bits = _packed(balls) if by_bits else None
         parts, entries = [], 0
-        for rows in cut(np.minimum(balls @ degree, len(degree)), BLOCK_SIZE):
-            parts.append(balls[rows] @ graph.adjacency)
+        for rows in cut(degree * (n // 16) if by_bits else most, BLOCK_SIZE):
+            near = graph.adjacency[rows]
+            parts.append(near @ balls if bits is None else _unions(near, bits))
             entries += parts[-1].nnz
             guard(entries * BALL_BYTES)
         if entries == balls.nnz:
@@ -168,6 +174,18 @@ def _balls(graph: LinkGraph, radius: int, guard: Guard) -> Sparse:
         balls = sparse.vstack(parts, format="csr")
     # The matrix is symmetric, and transposing sorts it in linear time.
     return balls if balls.has_sorted_indices else balls.T.tocsr()
+
+
+def _packed(sets: Sparse) -> Words:
+    octets = np.packbits(sets.toarray(), axis=1)
+    return np.pad(octets, [(0, 0), (0, -octets.shape[1] % 8)]).view(np.uint64)
+
+
+def _unions(sets: Sparse, bits: Words) -> Sparse:
+    """Unite the rows of `bits` over each of `sets`, none of which is empty."""
+    united = np.bitwise_or.reduceat(bits.take(sets.indices, axis=0), sets.indptr[:-1])
+    table = np.unpackbits(united.view(np.uint8), axis=1, count=sets.shape[1])
+    return NodeSets.from_table(table.view(np.bool_)).to_matrix()
 
 
 class _Builder:
@@ -181,8 +199,10 @@ class _Builder:
         self.anchor, self.other = np.where(first, a, b), np.where(first, b, a)
         # The rest of a component is listed only where it may be the shorter list.
         self.n_rest = graph.components.sizes[graph.component] - size
-        whole = graph.components.take(graph.component, (self.n_rest < 2 * size) & (self.n_rest > 0))
-        self.rests = self.balls.remove_from(whole, np.arange(len(size)))
+        listed = np.flatnonzero((self.n_rest < 2 * size) & (self.n_rest > 0))
+        rests = graph.components.less(graph.component[listed], self.balls, listed)
+        starts = rests.starts[np.searchsorted(listed, np.arange(len(size) + 1))]
+        self.rests = NodeSets(starts, rests.nodes, len(size))
         self.by_rest, self.by_overlap = np.zeros((2, len(a)), np.bool_)
 
     def build(self) -> BallSums:
@@ -213,22 +233,23 @@ class _Builder:
         for some in _cut(nodes[by_rest], self.n_rest):
             whole = graph.component_row + graph.component[some]
             yield self._block(some, [(np.arange(len(some)), whole, 1)])
-            yield from self._inside_blocks(some, self.rests.take(some), own, graph.upward_and_loops)
+            rests = self.rests.take(some).to_matrix()
+            yield from self._inside_blocks(some, rests, own, graph.upward_and_loops)
         for some in _cut(nodes[~by_rest], self.balls.sizes):
             balls = self.balls.take(some)
             yield self._block(some, [(balls.owners, graph.node_row + balls.nodes, 1)])
-            yield from self._inside_blocks(some, balls, own, graph.upward)
+            yield from self._inside_blocks(some, self.matrix[some], own, graph.upward)
 
     def _rest_blocks(self, links: Ints) -> Iterator[_Block]:
         n_rest = self.n_rest[self.anchor]
         self.by_rest |= n_rest == 0
         links = links[((n_rest > 0) & (n_rest < 2 * self.balls.sizes[self.other]))[links]]
         for some in _cut(links, n_rest):
-            rests = self.balls.remove_from(self.rests.take(self.anchor[some]), self.other[some])
+            rests = self.rests.less(self.anchor[some], self.balls, self.other[some])
             short = self.by_rest[some] = 2 * rests.sizes <= n_rest[some]
-            listed = np.flatnonzero(short & (rests.sizes > 0))
-            rests, some = rests.take(listed), some[listed]
-            yield from self._inside_blocks(some, rests, self.anchor, self.graph.upward_and_loops)
+            if short.any() and len(rests.nodes):
+                sets, arcs = rests.to_matrix()[short], self.graph.upward_and_loops
+                yield from self._inside_blocks(some[short], sets, self.anchor, arcs)
 
     def _overlap_blocks(self, links: Ints) -> Iterator[_Block]:
         links = links[self._little_overlap(links)]
@@ -262,37 +283,37 @@ class _Builder:
         return little
 
     def _fringe_blocks(self, links: Ints) -> Iterator[_Block]:
-        size = self.balls.sizes[self.other]
+        size, listed = self.balls.sizes[self.other], []
         shared = self._volume[self.anchor] // np.bincount(self.anchor)[self.anchor]
         for some in _cut(links, size + np.minimum(shared, self._volume[self.other])):
-            if (fringes := self._fringes(some)).nodes.size:
-                yield self._counted(some, *self._outward(self.anchor[some], fringes))
-        # The fringes that share a node lie in its ball, so they are searched together.
-        links = _ordered(links, self.other)
-        for some in _cut(links, size):
-            yield from self._inside_blocks(some, self._fringes(some), self.other, self.graph.upward)
+            listed.append(
+                self.balls.less(self.other[some], self.balls, self.anchor[some]).to_matrix()
+            )
+            if listed[-1].nnz:
+                yield self._counted(some, *self._outward(self.anchor[some], listed[-1]))
+        if listed:
+            # The fringes that share a node lie in its ball, so they are searched together.
+            order = np.argsort(self.other[links], kind="stable")
+            fringes = sparse.vstack(listed, format="csr")[order]
+            del listed
+            yield from self._inside_blocks(links[order], fringes, self.other, self.graph.upward)
 
     def _inside_blocks(
-        self, rows: Ints, sets: NodeSets, keys: Ints, arcs: Sparse
+        self, rows: Ints, sets: Sparse, keys: Ints, arcs: Sparse
     ) -> Iterator[_Block]:
         """Subtract the links inside each row's set. Rows with one key are searched together."""
-        if not len(sets.nodes):
-            return
-        matrix = sets.to_matrix()
-        expected = (matrix @ self._degree) ** 2 // (4 * len(self.anchor))
-        for part in cut(expected, BLOCK_SIZE):
+        volume = sets @ self._degree
+        expected = np.maximum(volume**2 // (4 * len(self.anchor)), np.diff(sets.indptr))
+        for part in _cut(np.flatnonzero(expected), expected):
             batches = Batches.of(keys[rows[part]])
-            words = batches.pack(matrix[part])
+            words = batches.pack(sets[part])
             if terms := _signed(batches.between(words, words, arcs), -1):
                 yield self._block(rows[part], terms)
 
-    def _fringes(self, links: Ints) -> NodeSets:
-        return self.balls.remove_from(self.balls.take(self.other[links]), self.anchor[links])
-
-    def _outward(self, anchors: Ints, fringes: NodeSets) -> tuple[Sparse, Sparse]:
+    def _outward(self, anchors: Ints, fringes: Sparse) -> tuple[Sparse, Sparse]:
         """Return the Σ over each fringe as two factors, with a cell for each v and anchor."""
         anchors, which = np.unique(anchors, return_inverse=True)
-        by_node = fringes.to_matrix().tocsc()
+        by_node = fringes.tocsc()
         owner = which.take(by_node.indices)
         starts, firsts = _runs(owner, by_node.indptr)
         owner, n_cells = owner.take(starts[:-1]), len(starts) - 1

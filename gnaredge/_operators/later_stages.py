@@ -1,14 +1,15 @@
 """Stages 2 and up: a sparse list of neighbours if short, else the difference of two balls."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.adjacency import ENTRY_BYTES, Guard, StageAdjacency, stack
-from gnaredge._operators.balls import BALL_BYTES, TERM_BYTES, BallSums, LinkGraph, ball_sums
+from gnaredge._operators.balls import BALL_BYTES, TERM_BYTES, LinkGraph, ball_sums
 from gnaredge._operators.stage_costs import StageCost, stage_cost
 from gnaredge._operators.stage_one import reverse_edges
 from gnaredge._operators.sums import ALL, Sparse, Summand, Sums, scatter_add, slices
@@ -28,8 +29,16 @@ MANY_LINKS, FEW_COLUMNS = 30_000, 32
 
 
 @dataclass(frozen=True, eq=False)
+class _Summed:
+    """The sums of a panel by unit. Holding the panel keeps its id from being reused."""
+
+    panel: Summand
+    by_unit: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class _LaterSums:
-    """Sums over a later stage, M x = apply(merge @ x)[unit].
+    """Sums over a later stage, M x = apply(merge @ x)[unit], less the `inner` sums if any.
 
     A unit is a link (an edge with its reverse), or one edge if there are groups. `merge` adds up
     the edges of each unit, and may leave rows of zeros below as working space for `apply`.
@@ -39,15 +48,23 @@ class _LaterSums:
     merge: Sparse
     apply: Callable[[Floats], Floats]
     columns: int
+    inner: "_LaterSums | None" = None
+    # While rows are in use their panel cannot change, so stage 3 can take those of stage 2.
+    in_use: WeakValueDictionary[object, _Summed] = field(default_factory=WeakValueDictionary)
 
     def counts(self) -> Floats:
         return self.rows(Summand(np.ones((len(self.unit), 1))))(ALL).ravel()
 
     def rows(self, panel: Summand, scale: Floats | None = None) -> Rows:
-        by_unit = self._unit_sums(panel)
+        key = id(panel.x), id(panel.weight), panel.fill, panel.count
+        summed = self.in_use[key] = _Summed(panel, self._unit_sums(panel))
+        if self.inner is not None:
+            known = self.inner.in_use.pop(key, None)
+            inner = self.inner._unit_sums(panel) if known is None else known.by_unit
+            np.subtract(summed.by_unit, inner, out=summed.by_unit)
 
         def rows(edges: slice) -> Floats:
-            out = by_unit.take(self.unit[edges], axis=0)
+            out = summed.by_unit.take(self.unit[edges], axis=0)
             if scale is not None:
                 out *= scale[edges, None]
             return out
@@ -69,7 +86,7 @@ class LaterStages:
 
     def __init__(self, edges: EdgeList) -> None:
         self._edges = edges
-        self._balls: dict[int, BallSums] = {}
+        self._balls: dict[int, _LaterSums] = {}
 
     def sums(self, stage: int, groups: Ints | None, guard: Guard) -> Sums:
         """Build a stage of 2 or more, within each edge's own group if `groups` is given."""
@@ -89,9 +106,10 @@ class LaterStages:
             if _prefer_list(cost.touched, cost.entries, cost, guard):
                 listed = _listed(StageAdjacency(links, stage), guard)
                 return _LaterSums(link, scatter_add([link], len(links)), listed, COLUMNS)
-        columns = FEW_COLUMNS if len(links) > MANY_LINKS else COLUMNS
-        merge = scatter_add([link], self._graph.n_rows)
-        return _LaterSums(link, merge, self._by_balls(stage, guard), columns)
+        outer = self._ball(stage - 1, guard)
+        if stage == 2:
+            return outer
+        return replace(outer, inner=self._ball(stage - 2, guard), in_use=WeakValueDictionary())
 
     def _grouped(self, stage: int, groups: Ints, guard: Guard) -> Sums:
         """List the neighbours in each edge's group, or else sum by balls one group at a time."""
@@ -102,34 +120,28 @@ class LaterStages:
         if _prefer_list(cost.touched * per_link / len(labels), kept, cost, guard):
             apply = _listed(StageAdjacency(self._edges, stage, None, groups), guard)
         else:
-            by_balls = self._by_balls(stage, guard)
+            outer = self._ball(stage - 1, guard).apply
+            inner = self._ball(stage - 2, guard).apply if stage > 2 else None
 
             def apply(x: Floats, /) -> Floats:
                 out = np.empty(x.shape)
                 for label in labels:
                     rows = np.flatnonzero(groups == label)
-                    merge = scatter_add([link[rows]], self._graph.n_rows)
-                    out[rows] = by_balls(merge @ x[rows])[link[rows]]
+                    buffer = scatter_add([link[rows]], self._graph.n_rows) @ x[rows]
+                    out[rows] = outer(buffer)[link[rows]]
+                    if inner is not None:
+                        out[rows] -= inner(buffer)[link[rows]]
                 return out
 
         return _LaterSums(np.arange(k), scatter_add([np.arange(k)], k), apply, COLUMNS)
 
-    def _by_balls(self, stage: int, guard: Guard) -> Callable[[Floats], Floats]:
-        graph, outer = self._graph, self._ball(stage - 1, guard)
-        inner = self._ball(stage - 2, guard) if stage > 2 else None
-
-        def apply(buffer: Floats) -> Floats:
-            graph.add_node_sums(buffer)
-            out = outer(buffer)
-            if inner is not None:
-                out -= inner(buffer)
-            return out
-
-        return apply
-
-    def _ball(self, radius: int, guard: Guard) -> BallSums:
+    def _ball(self, radius: int, guard: Guard) -> _LaterSums:
+        """Return the sums over stages 2 to `radius` + 1 together."""
         if radius not in self._balls:
-            self._balls[radius] = ball_sums(self._graph, radius, guard)
+            graph, (links, link) = self._graph, self._links
+            columns = FEW_COLUMNS if len(links) > MANY_LINKS else COLUMNS
+            merge = scatter_add([link], graph.n_rows)
+            self._balls[radius] = _LaterSums(link, merge, ball_sums(graph, radius, guard), columns)
         return self._balls[radius]
 
     @cached_property

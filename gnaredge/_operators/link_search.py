@@ -21,10 +21,8 @@ from gnaredge._tools.types import Ints
 STEP_ARCS = 200_000
 # Clearing this many cells of a table costs as much as one binary search.
 CELLS_PER_SEARCH = 100
-# Below this many words, unpacking them whole costs less than another round of calls.
-FEW_WORDS = 300
 
-_Words = NDArray[np.uint64]
+Words = NDArray[np.uint64]
 _ONE = np.uint64(1)
 
 
@@ -73,29 +71,30 @@ class Found(NamedTuple):
 
     first: Ints
     columns: Ints
-    words: _Words
+    words: Words
 
     @property
     def size(self) -> int:
         return int(np.bitwise_count(self.words).sum())
 
-    def places(self, among: _Words | None = None) -> Iterator[tuple[Ints, Ints]]:
+    def places(self, among: Words | None = None) -> Iterator[tuple[Ints, Ints]]:
         """Yield rows and columns. With `among`, j counts only the bits that are set there."""
-        first, columns, words = self
-        while len(words) > (FEW_WORDS if among is None else 0):
-            below = words - _ONE
-            lower = below & ~words
-            yield first + np.bitwise_count(lower if among is None else lower & among), columns
-            below &= words
-            left = np.flatnonzero(below != 0)
-            first, columns, words = first.take(left), columns.take(left), below.take(left)
-            among = None if among is None else among.take(left)
-        octets = words.astype("<u8").view(np.uint8)
-        bits = np.flatnonzero(np.unpackbits(octets, bitorder="little").view(np.bool_))
-        yield first.take(bits >> 6) + (bits & 63), columns.take(bits >> 6)
+        counts = np.bitwise_count(self.words)
+        # With the fullest words first, those that have a bit left are always the first so many.
+        order = np.argsort(~counts, kind="stable")
+        before, columns = self.first.take(order) - 1, self.columns.take(order)
+        words = self.words.take(order)
+        among = None if among is None else among.take(order)
+        for left in np.cumsum(np.bincount(counts)[:0:-1])[::-1].tolist():
+            rest = words[:left] - _ONE
+            upto = rest ^ words[:left]
+            if among is not None:
+                upto &= among[:left]
+            yield before[:left] + np.bitwise_count(upto), columns[:left]
+            words[:left] &= rest
 
 
-def follow(tails: Sparse, heads: Sparse, arcs: Sparse) -> Iterator[tuple[Ints, Ints, _Words]]:
+def follow(tails: Sparse, heads: Sparse, arcs: Sparse) -> Iterator[tuple[Ints, Ints, Words]]:
     """Follow `arcs` from the words in each row of `tails` to those in the same row of `heads`.
 
     Yields, where the two share bits, the entry of `tails`, the value in `arcs`, and those bits.

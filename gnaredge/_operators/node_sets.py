@@ -11,6 +11,8 @@ from gnaredge._tools.types import Bools, Ints
 
 # Up to this many cells, membership is read from a full table.
 TABLE_CELLS = 2**24
+# Comparing this many cells of two such tables costs as much as looking up one node.
+CELLS_PER_LOOKUP = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,14 @@ class NodeSets:
     def from_matrix(cls, matrix: Sparse) -> "NodeSets":
         """Take a set from each row of a CSR matrix."""
         return cls(matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.shape[1])
+
+    @classmethod
+    def from_table(cls, table: Bools) -> "NodeSets":
+        """Take a set from each row of a dense matrix."""
+        cells, rows = np.flatnonzero(table), np.arange(len(table) + 1) * table.shape[1]
+        starts = np.searchsorted(cells, rows)
+        cells -= rows[:-1].repeat(np.diff(starts))
+        return cls(starts, cells, table.shape[1])
 
     def to_matrix(self) -> Sparse:
         """Return the Boolean CSR matrix of sets × nodes."""
@@ -75,9 +85,14 @@ class NodeSets:
             found[likely] = self._keys.take(np.searchsorted(self._keys, keys), mode="clip") == keys
         return found
 
-    def remove_from(self, others: "NodeSets", sets: Ints) -> "NodeSets":
-        """Return each set i of `others` without the nodes of our set ``sets[i]``."""
-        return others.keep(~self.holds(sets, others))
+    def less(self, sets: Ints, others: "NodeSets", removed: Ints) -> "NodeSets":
+        """Return each of our `sets` without the nodes of the set of `others` that is `removed`."""
+        n, cells = self.n_nodes, max(len(self), len(others)) * self.n_nodes
+        if cells > TABLE_CELLS or len(sets) * n >= CELLS_PER_LOOKUP * self.sizes[sets].sum():
+            ours = self.take(sets)
+            return ours.keep(~others.holds(removed, ours))
+        held, theirs = self._table[1].reshape(-1, n), others._table[1].reshape(-1, n)
+        return NodeSets.from_table(held.take(sets, axis=0) > theirs.take(removed, axis=0))
 
     def _concatenated(self, sets: Ints, wanted: Bools | None) -> tuple[Ints, Ints]:
         """Lay these sets end to end: return where each starts, and the entries that they hold."""
@@ -100,5 +115,7 @@ class NodeSets:
             width = self.n_nodes
         table = np.zeros(len(self) * width, np.bool_)
         column = self.nodes if width == self.n_nodes else self.nodes & (width - 1)
-        table[(np.arange(len(self)) * width).repeat(self.sizes) + column] = True
+        cells = (np.arange(len(self)) * width).repeat(self.sizes)
+        cells += column
+        table[cells] = True
         return width, table

@@ -46,6 +46,7 @@ def route(request, monkeypatch):
         monkeypatch.setattr(link_search, "STEP_ARCS", 100)
         monkeypatch.setattr(link_search, "CELLS_PER_SEARCH", 0)
         monkeypatch.setattr(node_sets, "TABLE_CELLS", 0)
+        monkeypatch.setattr(balls, "TABLE_CELLS", 0)
         monkeypatch.setattr(later_stages, "COLUMNS", 2)
     return ROUTES.index(request.param)
 
@@ -129,7 +130,6 @@ def test_each_formula_for_a_ball_holds_past_64_links_at_a_node_and_64_anchors(
 ):
     monkeypatch.setattr(later_stages, "LIST_ADVANTAGE", 0)
     monkeypatch.setattr(balls, "OVERLAP_TERMS", overlap_terms)
-    monkeypatch.setattr(link_search, "FEW_WORDS", 20)
     edges = large_graph(n_nodes, draws, power)
     ends = [*zip(edges.source.tolist(), edges.target.tolist(), strict=True)]
     ends += [(0, node) for node in range(0, 200, 2)] + [(node, node) for node in range(30)]
@@ -139,6 +139,25 @@ def test_each_formula_for_a_ball_holds_past_64_links_at_a_node_and_64_anchors(
     for stage in 2, 3:
         expected = neighbor_mean(stage_matrix(pairs, stage), x.T).T
         assert_allclose(operators.mean(Neighborhood(stage), x), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("has_missing", [False, True])
+def test_stage_three_reuses_stage_two_only_for_the_same_panel(has_missing, monkeypatch):
+    monkeypatch.setattr(later_stages, "LIST_ADVANTAGE", 0)
+    rng, calls, summing = np.random.default_rng(5), [], balls.BallSums.__call__
+    pairs, edges = random_graph(rng, "sparse")
+    x, y = with_holes(rng, rng.normal(size=(2, len(pairs), 4)), 0.3 * has_missing)
+    operators, hoods = Neighbors(edges), {stage: Neighborhood(stage) for stage in (2, 3)}
+    operators.prepare(hoods[2]), operators.prepare(hoods[3])
+    monkeypatch.setattr(balls.BallSums, "__call__", lambda *a: calls.append(1) or summing(*a))
+    held = []
+    for stage, panel, passes in (2, x, 1), (3, y, 2), (3, x, 1):
+        calls.clear()
+        held.append((stage, panel, operators.rows(hoods[stage], panel, has_missing)))
+        assert len(calls) == passes * (1 + has_missing)
+    for stage, panel, rows in held:
+        expected = neighbor_mean(stage_matrix(pairs, stage), panel.T).T
+        assert_allclose(rows(slice(None)), expected, atol=1e-12)
 
 
 def test_the_shortcut_for_small_simulations_equals_the_oracle():
