@@ -17,6 +17,7 @@ from gnaredge._estimation.stability import (
 )
 from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._fit_state import FitState, complete_graph_note, weak_instrument_note
+from gnaredge._tools.advice import Message, advise, python
 from gnaredge._tools.checks import is_sequence, significance
 from gnaredge.diagnostics._caveats import bias_notes, data_notes, random_walk_notes
 from gnaredge.diagnostics._cross_dependence import dependence_notes
@@ -180,11 +181,15 @@ def _notes(fit: FitState, listed: bool) -> list[str]:
         kind = {"sizes": "edge size", "matrix": "the given matrix"}.get(weights.kind, weights.kind)
         notes.append(f"Neighbours are weighted by {kind}.")
     if not listed:
-        notes.append("Each edge's alpha and its standard error are in params and bse.")
+        notes.append(
+            "Each edge's alpha and its standard error are in "
+            + python("params and bse", "the saved fit")
+            + "."
+        )
     if fit.estimates.between_variance is not None:
         notes.append(
             "Edge alphas are posterior means and their errors posterior standard deviations. "
-            "Their common mean and spread are in shrinkage."
+            "Their common mean and spread are in " + python("shrinkage", "the saved fit") + "."
         )
     if fit.reused:
         notes.append(
@@ -197,7 +202,11 @@ def _notes(fit: FitState, listed: bool) -> list[str]:
 def _term_notes(model_data: ModelData) -> list[str]:
     notes = [] if model_data.formula is None else [f"Formula: {model_data.formula.text}"]
     if model_data.spec.edge_effects:
-        notes.append("Each edge has its own intercept, in edge_effects. Df Model counts them.")
+        notes.append(
+            "Each edge has its own intercept"
+            + python(", in edge_effects")
+            + ". Df Model counts them."
+        )
     if model_data.transform.lost and any(term.is_covariate for term in model_data.spec.terms):
         counted = any(term.name == "workdays" for term in model_data.spec.terms)
         notes.append(
@@ -213,13 +222,13 @@ def stability_notes(fit: FitState) -> list[str]:
     if stable:
         return []
     if stable is not None:
-        return [f"The fit is not stable, so shocks never die out. {_stability_cure(fit)}"]
+        return ["The fit is not stable, so shocks never die out. " + _stability_cure(fit)]
     found = quick_radius(fit.dynamics)
     if found is None:
         return [
             "Stability was not checked, as that is slow for a model of this size. The paper's "
-            f"bound, which suffices if under 1, is {stability_bound(fit.dynamics):.3g}. "
-            "Call process.is_stable()."
+            f"bound, which suffices if under 1, is {stability_bound(fit.dynamics):.3g}."
+            + python(" Call process.is_stable().")
         ]
     radius, margin = found
     if radius + margin < STABLE_BELOW:
@@ -228,7 +237,8 @@ def stability_notes(fit: FitState) -> list[str]:
     if radius - margin < STABLE_BELOW:
         return [
             f"The fit may not be stable: its spectral radius is {size}. "
-            f"Call process.is_stable() to be sure. {_stability_cure(fit)}"
+            + python("Call process.is_stable() to be sure. ")
+            + _stability_cure(fit)
         ]
     return [
         f"The fit is not stable: its spectral radius is {size}, so shocks never die out. "
@@ -238,12 +248,15 @@ def stability_notes(fit: FitState) -> list[str]:
 
 def _stability_cure(fit: FitState) -> str:
     model_data = fit.model_data
-    cures = ["alpha='shrunk'"] if model_data.spec.alpha == "edge" else []
+    cures: list[str] = (
+        [advise("{alpha}", alpha="shrunk")] if model_data.spec.alpha == "edge" else []
+    )
     if "diff" not in model_data.transform.names:
-        cures.append("transform=('diff', 'scale')")
+        cures.append(advise("{transform}", transform=("diff", "scale")))
     elif "scale" not in model_data.transform.names:
         cures.append("'scale' after 'diff' in the transform")
-    return f"Try {' or '.join(cures or ['fewer lags or stages'])}."
+    first, *others = cures or ["fewer lags or stages"]
+    return Message("Try ", first, *(" or " + cure for cure in others), ".")
 
 
 def _runs(lags: Sequence[int]) -> str:

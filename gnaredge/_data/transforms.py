@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from gnaredge._data.panel import Panel
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import integer, one_of
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
@@ -93,7 +94,7 @@ class Step(ABC):
     def domain_error(cls, cells: str) -> DataError:
         assert cls.domain is not None
         _, outside, cure = cls.domain
-        return DataError(f"{cls.name!r} cannot take values of {outside}: {cells}. {cure}")
+        return DataError(f"{cls.name!r} cannot take values of {outside}: {cells}. " + cure)
 
     def record(self, store: Callable[[Floats], int]) -> dict[str, Any]:
         """Return the step's entry in a saved fit. `store` gives the number of an array."""
@@ -151,7 +152,9 @@ class Log(_Pointwise):
         "zero or less",
         "Use 'log1p' if zeros are usual, or 'asinh' for any sign; put it before any difference. "
         "A rare zero among large values would be a huge outlier, so make it missing with "
-        "na_values=0 when reading, or df.mask(df == 0).",
+        + advise("{na_values}", na_values=0)
+        + python(" when reading, or df.mask(df == 0)")
+        + ".",
     )
 
     def log_slope(self, values: Floats) -> Floats:
@@ -208,7 +211,7 @@ class SeasonalDifference(Difference):
         if period is None:
             raise SpecificationError(
                 "'seasonal_diff' needs the length of the season, and the index does not imply one. "
-                "Pass period=, such as period=12."
+                + advise("Pass it, as in {period}.", period=12)
             )
         return cls(integer("period", period, 2))
 

@@ -14,6 +14,7 @@ from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
 from gnaredge._operators.sums import Sparse
 from gnaredge._plots.selection import edge_positions, edge_title
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import (
     first_five,
     integer,
@@ -220,7 +221,9 @@ class Prediction:
                 warn(
                     f"These edges are mostly missing and show no variation, so their intervals "
                     f"have no width: {first_five(map(self._edges.name, flat), flat.size)}. Do not "
-                    "rely on them; drop_sparse with max_missing= removes such edges.",
+                    "rely on them; "
+                    + python("drop_sparse with ")
+                    + advise("{max_missing} removes such edges."),
                     DataWarning,
                 )
         return lower, upper

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gnaredge._fit_state import FitState, cached
+from gnaredge._tools.advice import advise, python
 from gnaredge.diagnostics._worst_fits import misfit
 from gnaredge.nodes._new_data import rows_of
 from gnaredge.tables import number
@@ -22,7 +23,11 @@ def joint_notes(fit: FitState) -> list[str]:
         f"{number(nodes) or 'unknown'} on the nodes."
     ]
     if max(edges, nodes) > _UNEQUAL * min(edges, nodes) and not fit.estimates.cov_type.robust:
-        notes[0] += ' These standard errors take the two as equal: use fit(cov_type="jackknife").'
+        notes[0] += (
+            " These standard errors take the two as equal: use "
+            + python('fit(cov_type="jackknife")', advise("{cov_type}", cov_type="jackknife"))
+            + "."
+        )
     return notes
 
 
