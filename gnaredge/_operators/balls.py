@@ -161,6 +161,7 @@ def _balls(graph: LinkGraph, radius: int, guard: Guard) -> Sparse:
     n = len(degree)
     for _ in range(radius - 1):
         most = np.minimum(balls @ degree, n)
+        # Balls that will hold much of the graph are united as sets of bits.
         by_bits = n * n <= min(TABLE_CELLS, 8 * most.sum())
         bits = _packed(balls) if by_bits else None
         parts, entries = [], 0
@@ -206,7 +207,7 @@ class _Builder:
         self.by_rest, self.by_overlap = np.zeros((2, len(a)), np.bool_)
 
     def build(self) -> BallSums:
-        links = _ordered(np.arange(len(self.anchor)), self.anchor)
+        links = np.argsort(self.anchor, kind="stable")
         by_link = list(self._rest_blocks(links))
         links = links[~self.by_rest[links]]
         needed = np.zeros(len(self.balls), np.bool_)
@@ -230,12 +231,12 @@ class _Builder:
     def _node_blocks(self, nodes: Ints) -> Iterator[_Block]:
         graph, own = self.graph, np.arange(len(self.balls))
         by_rest = self.n_rest[nodes] < self.balls.sizes[nodes]
-        for some in _cut(nodes[by_rest], self.n_rest):
+        for some in self._cut(nodes[by_rest], self.n_rest):
             whole = graph.component_row + graph.component[some]
             yield self._block(some, [(np.arange(len(some)), whole, 1)])
             rests = self.rests.take(some).to_matrix()
             yield from self._inside_blocks(some, rests, own, graph.upward_and_loops)
-        for some in _cut(nodes[~by_rest], self.balls.sizes):
+        for some in self._cut(nodes[~by_rest], self.balls.sizes):
             balls = self.balls.take(some)
             yield self._block(some, [(balls.owners, graph.node_row + balls.nodes, 1)])
             yield from self._inside_blocks(some, self.matrix[some], own, graph.upward)
@@ -244,7 +245,7 @@ class _Builder:
         n_rest = self.n_rest[self.anchor]
         self.by_rest |= n_rest == 0
         links = links[((n_rest > 0) & (n_rest < 2 * self.balls.sizes[self.other]))[links]]
-        for some in _cut(links, n_rest):
+        for some in self._cut(links, n_rest):
             rests = self.rests.less(self.anchor[some], self.balls, self.other[some])
             short = self.by_rest[some] = 2 * rests.sizes <= n_rest[some]
             if short.any() and len(rests.nodes):
@@ -253,7 +254,7 @@ class _Builder:
 
     def _overlap_blocks(self, links: Ints) -> Iterator[_Block]:
         links = links[self._little_overlap(links)]
-        for some in _cut(links, self.balls.sizes[self.other]):
+        for some in self._cut(links, self.balls.sizes[self.other]):
             if terms := self._overlaps(self.anchor[some], self.other[some]):
                 self.by_overlap[some] = True
                 yield self._block(some, terms)
@@ -273,7 +274,7 @@ class _Builder:
         return _signed([nodes, *across], -1) + _signed(inside, 1)
 
     def _little_overlap(self, links: Ints) -> Bools:
-        """Forecast for each link's anchor whether overlaps cost less than fringes."""
+        """Estimate for each link's anchor whether overlaps cost less than fringes."""
         a, b, n, volume = self.anchor[links], self.other[links], len(self.balls), self._volume
         count, others = np.bincount(a, minlength=n), np.bincount(a, volume[b], n)
         # In a random graph, this many links join two sets with these numbers of arcs.
@@ -285,12 +286,11 @@ class _Builder:
     def _fringe_blocks(self, links: Ints) -> Iterator[_Block]:
         size, listed = self.balls.sizes[self.other], []
         shared = self._volume[self.anchor] // np.bincount(self.anchor)[self.anchor]
-        for some in _cut(links, size + np.minimum(shared, self._volume[self.other])):
-            listed.append(
-                self.balls.less(self.other[some], self.balls, self.anchor[some]).to_matrix()
-            )
+        for some in self._cut(links, size + np.minimum(shared, self._volume[self.other])):
+            a, b = self.anchor[some], self.other[some]
+            listed.append(self.balls.less(b, self.balls, a).to_matrix())
             if listed[-1].nnz:
-                yield self._counted(some, *self._outward(self.anchor[some], listed[-1]))
+                yield self._counted(some, *self._outward(a, listed[-1]))
         if listed:
             # The fringes that share a node lie in its ball, so they are searched together.
             order = np.argsort(self.other[links], kind="stable")
@@ -302,9 +302,10 @@ class _Builder:
         self, rows: Ints, sets: Sparse, keys: Ints, arcs: Sparse
     ) -> Iterator[_Block]:
         """Subtract the links inside each row's set. Rows with one key are searched together."""
+        # So many would be inside in a random graph.
         volume = sets @ self._degree
         expected = np.maximum(volume**2 // (4 * len(self.anchor)), np.diff(sets.indptr))
-        for part in _cut(np.flatnonzero(expected), expected):
+        for part in self._cut(np.flatnonzero(expected), expected):
             batches = Batches.of(keys[rows[part]])
             words = batches.pack(sets[part])
             if terms := _signed(batches.between(words, words, arcs), -1):
@@ -313,6 +314,7 @@ class _Builder:
     def _outward(self, anchors: Ints, fringes: Sparse) -> tuple[Sparse, Sparse]:
         """Return the Σ over each fringe as two factors, with a cell for each v and anchor."""
         anchors, which = np.unique(anchors, return_inverse=True)
+        # By column, the links of one anchor that hold a node follow each other: they are a cell.
         by_node = fringes.tocsc()
         owner = which.take(by_node.indices)
         starts, firsts = _runs(owner, by_node.indptr)
@@ -328,9 +330,8 @@ class _Builder:
         cells = sparse.csc_array(runs, shape).tocsr()
         first = starts[cells.data]
         cells.data = np.add.reduceat(1 << (owner & 63).view(np.uint64), starts[:-1])[cells.data]
-        for entry, link, words in follow(
-            cells, batches.pack(self.matrix[anchors]), self.graph.arcs
-        ):
+        balls = batches.pack(self.matrix[anchors])
+        for entry, link, words in follow(cells, balls, self.graph.arcs):
             places = Found(first.take(entry), link, words).places(cells.data.take(entry))
             terms += [(*each, -1) for each in places]
         return pick, self._matrix(terms, n_cells).tocsr()
@@ -345,6 +346,14 @@ class _Builder:
         """The number of arcs that leave the nodes of each ball."""
         volume: Ints = self.matrix @ self._degree
         return volume
+
+    def _cut(self, rows: Ints, size: Ints) -> Iterator[Ints]:
+        """Cut rows into blocks, given how many nodes or terms each one lists."""
+        # Each block costs a few passes over the nodes, so blocks grow with their number.
+        least = max(BLOCK_SIZE // max(BLOCK_ROWS, len(self.balls) // 8), 1)
+        if len(rows):
+            for part in cut(np.maximum(size[rows], least), BLOCK_SIZE):
+                yield rows[part]
 
     def _block(self, rows: Ints, terms: list[_Terms]) -> _Block:
         matrix = self._matrix(terms, len(rows))
@@ -377,17 +386,6 @@ def _runs(keys: Ints, bounds: Ints) -> tuple[Ints, Ints]:
     new[bounds] = True
     starts = np.flatnonzero(new).astype(bounds.dtype)
     return starts, np.searchsorted(starts, bounds)
-
-
-def _ordered(links: Ints, node: Ints) -> Ints:
-    return links[np.argsort(node[links], kind="stable")]
-
-
-def _cut(rows: Ints, size: Ints) -> Iterator[Ints]:
-    """Cut rows into blocks, given how many nodes or terms each one lists."""
-    if len(rows):
-        for part in cut(np.maximum(size[rows], BLOCK_SIZE // BLOCK_ROWS), BLOCK_SIZE):
-            yield rows[part]
 
 
 def _unsorted(values: NDArray[Any], places: list[NDArray[Any]], shape: tuple[int, int]) -> Sparse:

@@ -20,7 +20,7 @@ from gnaredge._tools.types import Ints
 # This many arcs are followed in one step, so that its arrays stay in the cache.
 STEP_ARCS = 200_000
 # Clearing this many cells of a table costs as much as one binary search.
-CELLS_PER_SEARCH = 100
+CELLS_PER_SEARCH = 20
 
 Words = NDArray[np.uint64]
 _ONE = np.uint64(1)
