@@ -9,7 +9,7 @@ import numpy as np
 from gnaredge._data.panel import Panel
 from gnaredge._data.seasons import season_positions, working_days
 from gnaredge._operators.sums import scatter_add, slices
-from gnaredge._tools.types import Floats, Ints
+from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.direct._terms import Origins, Terms, carried_forward
 
 MAX_HORIZON = 400
@@ -37,10 +37,12 @@ class DirectData:
 
     @cached_property
     def values(self) -> Floats:
-        """The last periods, as (edges, periods). An edge's one wild value counts as missing."""
+        """The last periods, as (edges, periods). A lone wild value counts as missing."""
         count = min(max(12 * max(self.seasons, default=0), _FEWEST_PERIODS), _MOST_PERIODS)
         values = self.panel.values[:, -count:]
-        spikes = [(part, _spikes(values[part])) for part in self._parts(values.shape[1])]
+        spikes = [
+            (part, np.nonzero(_spikes(values[part]))) for part in self._parts(values.shape[1])
+        ]
         if any(len(edges) for _, (edges, _) in spikes):
             values = values.copy()
             for part, cells in spikes:
@@ -90,7 +92,8 @@ class DirectData:
             s: _previous(season_positions(timeline, s, steps)[first:]) for s in self.seasons
         }
         days = working_days(timeline, steps)[first:] if self.workdays else None
-        return Origins(np.arange(n_periods - count, n_periods), n_periods, previous, days)
+        at = np.arange(n_periods - count, n_periods)
+        return Origins(at, at - ahead, n_periods, timeline, previous, days)
 
     def terms(self, origins: Origins, edges: Ints) -> Terms:
         return self._terms(self.values, self._sums, origins, edges)
@@ -159,14 +162,19 @@ def _previous(places: Ints) -> Ints:
     return previous
 
 
-def _spikes(values: Floats) -> tuple[Ints, Ints]:
-    """Locate single values far outside the range of their edge's others, the latest excepted."""
-    ordered, counts = np.sort(values, axis=1), (~np.isnan(values)).sum(axis=1)
-    ranks = np.clip([0 * counts, 0 * counts + 1, counts - 2, counts - 1], 0, values.shape[1] - 1)
-    least, low, high, most = ordered[np.arange(len(values)), ranks]
-    wild = np.where(most - high > low - least, most, least)
-    far = np.maximum(most - high, low - least) > _SPIKE * (high - low)
-    edges = np.flatnonzero(far & (high > low) & (counts >= 8))
-    periods = (values[edges] == wild[edges, None]).argmax(axis=1)
-    passed = periods < values.shape[1] - 1 - np.isnan(values[edges, ::-1]).argmin(axis=1)
-    return edges[passed], periods[passed]
+def _spikes(values: Floats) -> Bools:
+    """Mark values far outside the range of the earlier ones and the next, or of the first eight.
+
+    Later values have no say, so a forecast from an earlier origin sees what it would have seen.
+    """
+    judged = ~np.isnan(values)
+    judged &= judged.cumsum(axis=1) >= 8
+    bounds = []
+    for side in values, -values:
+        second = np.minimum(side[:, 1:], np.fmax.accumulate(side, axis=1)[:, :-1])
+        second = np.where(judged[:, 1:], np.fmax.accumulate(second, axis=1), np.nan)
+        # It only rises, so its least later value is that of the next period that judges.
+        bounds.append(np.fmin.accumulate(second[:, ::-1], axis=1)[:, ::-1])
+    high, low = bounds[0], -bounds[1]
+    outside = np.maximum(values[:, :-1] - high, low - values[:, :-1])
+    return np.asarray((high > low) & (outside > _SPIKE * (high - low)))

@@ -12,9 +12,7 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.direct._data import DirectData
 from gnaredge.direct._terms import Terms, ratio
-from gnaredge.forecast._ended import dormant_edges
 
-_MOST_GROWTH = 5.0  # Times the largest value that the edge has had.
 _MOST_CLASSES, _CLASS_SERIES = 5, 12
 _MEMORY = 0.3  # The half-life of the errors' weights, as a part of that of the coefficients.
 _MOST_ERRORS = 20_000_000  # For totals, which read every edge.
@@ -33,24 +31,26 @@ class DirectFit:
     std_errors: Floats
     nobs: Ints
 
-    def past(self, terms: Terms, step: int, alone: bool = False) -> Floats:
-        """Return the `step`-period forecasts from the last origins, as (origins, edges)."""
-        path = (self.alone if alone else self.path)[step - 1, -len(terms.last) :]
-        return self.data.floored(terms.predict(step, path))
+    def past(self, terms: Terms, step: int, alone: bool = False, wake: bool = False) -> Floats:
+        """Return the `step`-period forecasts from the last origins, as (origins, edges).
 
-    def forecast(self, steps: int, keep_dormant: bool) -> Floats:
+        Those that are delivered and those that are scored both come from here. A dormant edge
+        stays at zero, unless `wake`.
+        """
+        path = (self.alone if alone else self.path)[step - 1, -len(terms.last) :]
+        return np.where(
+            terms.dormant & (not wake), 0.0, self.data.floored(terms.predict(step, path))
+        )
+
+    def forecast(self, steps: int, wake: bool) -> Floats:
         """Return (edges, steps). Past the horizon, the forecasts so far are taken as data."""
         data = self.data
         out = np.empty((len(data.values), steps))
-        largest = np.fmax(np.fmax.reduce(data.values, 1), -np.fmin.reduce(data.values, 1))
-        awake = ~(keep_dormant & dormant_edges(data.panel.values, data.panel.timeline))
-        most = _MOST_GROWTH * np.nan_to_num(awake * largest)
         for done in range(0, steps, data.horizon):
             longer = np.hstack([data.values, out[:, :done]]) if done else None
             for part, terms in data.blocks(data.origins(1, done), longer):
                 for step in range(1, min(data.horizon, steps - done) + 1):
-                    forecasts = self.past(terms, step)[0]
-                    out[part, done + step - 1] = np.clip(forecasts, -most[part], most[part])
+                    out[part, done + step - 1] = self.past(terms, step, wake=wake)[0]
         return out
 
     @cached_property

@@ -18,6 +18,7 @@ _CALM = 1.2  # A period whose errors are this many times the usual ones keeps it
 _COMMON = 0.9  # The part of each period's common shock that is taken out, if the edges are many.
 _EARLY = 0.1  # The weight of a period for which some season has no earlier value.
 _RIDGE, _PRIOR = 1e-3, 10.0  # Relative to each regressor's sum of squares, and absolute.
+_FEW = 4  # With only this many periods, the ridge is as large as the sum of squares.
 
 
 class Regression(NamedTuple):
@@ -87,7 +88,9 @@ def regress(terms: Terms, step: int, half_life: float, own: Bools) -> Regression
         common[rows] = _common_part(block, loadings[rows] * roots[:, None], counts)
         flat, shared = block.reshape(2 * k + 1, -1), common[rows].reshape(-1, 2 * k + 1)
         products += flat @ flat.T - shared.T @ shared
-        gram = products[:-1, :-1] + np.diag(_RIDGE * products.diagonal()[:-1] + _PRIOR)
+        # However many the edges, what held in a few periods may not hold in the next.
+        ridge = _RIDGE + (_FEW / (updates * size)) ** 2
+        gram = products[:-1, :-1] + np.diag(ridge * products.diagonal()[:-1] + _PRIOR)
         coefficients[:] = np.linalg.solve(gram, products[:-1, -1])
         path[stop - 1 + step :] = coefficients
         alone[stop - 1 + step :, kept] = np.linalg.solve(gram[kept][:, kept], products[kept, -1])

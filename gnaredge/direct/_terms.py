@@ -10,26 +10,30 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from gnaredge._data.timeline import Timeline
 from gnaredge._operators.sums import Sparse
 from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge.forecast._ended import dormant_edges
 
 _MEANS = (2, 8, 64)  # Half-lives in periods, as are the next two.
 _RECENT, _SCALE = 6, 12
 _CYCLES, _CYCLE_DISCOUNT = 20, 0.98
 _MEDIAN, _SEASONAL_MEDIAN = 5, 7
 _MOST_BORROWED = 4.0  # Scales by which a term that is not the edge's own may move it.
+_MOST_GROWTH = 5.0  # Times the largest value that the edge has had.
 
 
 @dataclass(frozen=True, eq=False)
 class Cycles:
     """The earlier periods in the target's place of the season, latest first, as (cycles, origins).
 
-    `weights` add up to 1 at each origin that has any, and `mean` applies them to those periods.
-    `base` applies them to the periods one horizon before.
+    `level` averages them. Those with a period one horizon before have `weights`, which add up to 1:
+    `mean` applies these to them, and `base` to the periods before.
     """
 
     rows: Ints
     weights: Floats
+    level: Sparse
     mean: Sparse
     base: Sparse
 
@@ -39,11 +43,13 @@ class Origins:
     """The last known periods `at`, among `n_periods`, and the filters that all series share.
 
     For each season, `previous` gives the last earlier period in the same place, or -1. Like
-    `workdays`, it goes on past the sample.
+    `workdays`, it goes on past the sample. `observed` is `at`, less any periods that are forecasts.
     """
 
     at: Ints
+    observed: Ints
     n_periods: int
+    timeline: Timeline
     previous: Mapping[int, Ints]
     workdays: Floats | None
     _discounts: dict[float, Floats] = field(default_factory=dict)
@@ -62,14 +68,16 @@ class Origins:
             while (row > self.at).any():
                 row = np.where(row > self.at, previous[row], row)
             rows = np.array([row, *(row := previous[row] for _ in range(_CYCLES - 1))])
-            weights = (rows >= step) * _CYCLE_DISCOUNT ** np.arange(_CYCLES)[:, None]
-            weights = ratio(weights, weights.sum(axis=0))
-            used, shape = np.nonzero(weights), (len(self.at), self.n_periods)
-            mean, base = (
-                sparse.csr_array((weights[used], (used[1], rows[used] - back)), shape)
-                for back in (0, step)
-            )
-            self._cycles[season, step] = Cycles(rows, weights, mean, base)
+            discounts, shape = _CYCLE_DISCOUNT ** np.arange(_CYCLES), (len(self.at), self.n_periods)
+            filters = []
+            for first, back in (0, 0), (step, 0), (step, step):
+                weights = (rows >= first) * discounts[:, None]
+                weights = ratio(weights, weights.sum(axis=0))
+                used = np.nonzero(weights)
+                filters.append(
+                    sparse.csr_array((weights[used], (used[1], rows[used] - back)), shape)
+                )
+            self._cycles[season, step] = Cycles(rows, weights, *filters)
         return self._cycles[season, step]
 
 
@@ -113,6 +121,17 @@ class Terms:
         """Where the scale rests on two changes or more, and on more than rounding."""
         return (self.n_changes >= 2) & (self.scale > 1e-12 * self.level)
 
+    @cached_property
+    def ceiling(self) -> Floats:
+        """The largest size that a forecast may have."""
+        largest = np.maximum.accumulate(np.abs(self.filled), axis=0)
+        return np.asarray(_MOST_GROWTH * largest[self.origins.observed])
+
+    @cached_property
+    def dormant(self) -> Bools:
+        pasts = (self.values[: period + 1].T for period in self.origins.observed)
+        return np.array([dormant_edges(past, self.origins.timeline) for past in pasts])
+
     def actual(self, step: int) -> Floats:
         """Return the values `step` periods after each origin, NaN if they or it are unknown."""
         target = self.origins.at + step
@@ -123,8 +142,8 @@ class Terms:
         """Apply each origin's coefficients, (origins, 2, terms): plain, and times noisiness."""
         terms = np.stack([term for _, term in self.named(step)], axis=1)
         plain, noisy = (coefficients @ terms).swapaxes(0, 1)
-        forecasts: Floats = self.last + (self.scale > 0) * (plain + self.contrast * noisy)
-        return forecasts
+        forecasts = self.last + (self.scale > 0) * (plain + self.contrast * noisy)
+        return np.asarray(np.clip(forecasts, -self.ceiling, self.ceiling))
 
     @cached_property
     def contrast(self) -> Floats:
@@ -147,8 +166,9 @@ class Terms:
                 paired = ~used[k - 1 + k % 2] & (k > 0)
                 absent = np.where(paired, (-1) ** k * np.inf, change)
                 changes.append(np.where(used[k], x[rows[k]] - x[starts[k]], absent))
-            yield f"{name}.last", (cycles.rows[0, :, None] >= 0) * (x[rows[0]] - self.last)
-            yield f"{name}.mean", used[0] * (values - self.last)
+            passed = cycles.rows[0, :, None] >= 0
+            yield f"{name}.last", passed * (x[rows[0]] - self.last)
+            yield f"{name}.mean", passed * (cycles.level @ x - self.last)
             yield f"{name}.change", change
             yield f"{name}.median", _median(changes)
             yield f"{name}.last_rise", used[0] * (x[rows[0]] - self._smooth[starts[0]])
@@ -167,6 +187,7 @@ class Terms:
         terms = {"own.L1": lagged[1], "own.L2": lagged[2], "own.median": _median(lagged)}
         for half_life in _MEANS:
             terms[f"own.mean{half_life}"] = self._mean(x, half_life, self.seen) - self.last
+        terms["own.reversion"] = self._reversion() * terms[f"own.mean{_MEANS[-1]}"]
         terms["own.trend"] = self._mean(self._changes, _RECENT, self.changed)
         # Growth in proportion to the level means nothing for a series that has changed its sign.
         terms["own.level"] = self.last * self.noisiness * self.one_sign
@@ -175,6 +196,13 @@ class Terms:
             for name, past in pasts.items():
                 terms[f"{role}.{name}"] = self._borrowed((past - sums[at]) * self._shares[role])
         return terms
+
+    def _reversion(self) -> Floats:
+        """Return one less each series' own autocorrelation: half the von Neumann ratio."""
+        shifted, long = self.filled - self.filled[0], _MEANS[-1]
+        mean, square = (self._mean(power, long, self.seen) for power in (shifted, shifted**2))
+        changes = self._mean(self._changes**2, long, self.changed)
+        return np.minimum(ratio(changes / 2, square - mean**2), 2.0)
 
     @cached_property
     def _shares(self) -> dict[str, Floats]:

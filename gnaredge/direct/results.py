@@ -192,7 +192,7 @@ class GNAREdgeDirectResults:
             "Ask for fewer periods.",
         )
         over = ended_edges(trailing_gaps(panel.values), panel.timeline, panel.edges, ended)
-        values = self._fit.forecast(span.stop - span.start, ended == "drop")
+        values = self._fit.forecast(span.stop - span.start, wake=ended == "forecast")
         values[over] = np.nan
         return values
 

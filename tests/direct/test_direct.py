@@ -48,6 +48,11 @@ TERMS = {
     "own.median": lambda df: df.tail(5).median() - df.iloc[-1],
     "own.mean8": lambda df: smoothed(df, 8) - df.iloc[-1],
     "own.trend": lambda df: smoothed(df.diff(), 6),
+    "own.reversion": lambda df: (
+        smoothed(df.diff() ** 2, 64)
+        / (2 * df.ewm(halflife=64).var(bias=True).iloc[-1])
+        * (smoothed(df, 64) - df.iloc[-1])
+    ),
     "season12.last": lambda df: df.iloc[-12] - df.iloc[-1],
     "season12.change": lambda df: np.average(yearly_changes(df), 0, [1, 0.98, 0.98**2]),
     "out_source.L1": outflow_term,
@@ -84,10 +89,31 @@ def test_a_random_walk_has_no_more_significant_terms_than_chance_gives():
 
 
 def test_earlier_forecasts_are_those_of_a_fit_to_the_earlier_periods():
-    fitted = GNAREdgeDirect(DF, horizon=2).fit().fittedvalues
+    df = DF.copy()
+    df.iloc[15:35, 0] = 0.0  # Dormant for a while.
+    df.iloc[[30, 37], 1] *= 100  # A lone spike, until the second comes.
+    fitted = GNAREdgeDirect(df, horizon=2).fit().fittedvalues
     for end in 20, 33, 39:
-        earlier = GNAREdgeDirect(DF.iloc[:end], horizon=2).fit().forecast()
+        earlier = GNAREdgeDirect(df.iloc[:end], horizon=2).fit().forecast()
         assert_frame_equal(fitted.loc[earlier.index], earlier, rtol=1e-8)
+
+
+def test_earlier_forecasts_stop_at_five_times_the_largest_value_before_them():
+    df = frame(np.arange(1.0, 13)[:, None] ** 2)
+    fitted = GNAREdgeDirect(df).fix({"own.L1": -1000}).fittedvalues
+    assert_allclose(fitted.iloc[1:], 5 * df.iloc[1:-1])
+
+
+def test_six_years_of_a_boom_do_not_leave_it_far_behind_the_naive_rule(shared):
+    pytest.importorskip("pyarrow")
+    long = pd.read_parquet(shared / "panels/trade.parquet")
+    df = long.pivot(index="time", columns=["source", "target"], values="value").loc[1990:1997]
+    past, later = df.iloc[:6], df.iloc[6:].to_numpy()
+    ours, naive = (
+        (np.sqrt(((forecast - later) ** 2).mean()) / past.diff().abs().mean()).clip(upper=10).mean()
+        for forecast in (GNAREdgeDirect(past).fit().forecast(2), past.iloc[[-1, -1]])
+    )
+    assert ours < 1.05 * naive
 
 
 def test_hours_get_a_weekly_season_too():
@@ -103,9 +129,10 @@ def test_intermittent_edges_get_most_of_their_mean_and_not_their_median_of_zero(
     assert 0.11 < GNAREdgeDirect(df, horizon=1).fit().forecast().mean(axis=None) < 0.17
 
 
-def test_one_old_outlier_hardly_moves_a_forecast():
+@pytest.mark.parametrize("period", [0, 28, 38])
+def test_one_old_outlier_hardly_moves_a_forecast(period):
     spoilt = DF.copy()
-    spoilt.iloc[28, 0] *= 1000
+    spoilt.iloc[period, 0] *= 1000
     before, after = (gnaredge.auto(df).forecast(3) for df in (DF, spoilt))
     assert_allclose(after, before, atol=1.0)
 

@@ -52,20 +52,21 @@ def test_it_is_within_two_percent_of_a_true_autoregression(lag, alpha):
     assert excess(monthly(autoregression(shocks, lag, alpha)), shocks) < 1.02
 
 
-def test_it_is_near_a_common_seasonal_pattern():
+def test_it_is_within_two_percent_of_a_common_seasonal_pattern():
     shocks, pattern = noise(), np.tile(3 * noise(12, 1, seed=1), (6, 1))
-    assert excess(monthly(shocks + pattern), shocks) < 1.03
+    assert excess(monthly(shocks + pattern), shocks) < 1.02
 
 
 def test_it_averages_nearly_every_season_when_each_edge_has_its_own_pattern():
     shocks, pattern = noise(121), np.tile(3 * noise(12, seed=1), (11, 1))[:121]
-    assert excess(monthly(shocks + pattern), shocks) < 1.03 * np.sqrt(1 + 1 / 10)
+    assert excess(monthly(shocks + pattern), shocks) < 1.02 * np.sqrt(1 + 1 / 10)
 
 
 def test_it_gives_edges_their_own_alpha_when_they_differ():
     shocks = noise(100)
     df = monthly(autoregression(shocks, 1, np.linspace(-0.6, 0.9, 150)))
     assert 'alpha="shrunk"' in auto(df).code
+    assert excess(df, shocks) < 1.02
 
 
 def test_it_finds_a_season_that_the_index_does_not_imply():
