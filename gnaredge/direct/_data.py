@@ -8,9 +8,12 @@ import numpy as np
 
 from gnaredge._data.panel import Panel
 from gnaredge._data.seasons import season_positions, working_days
+from gnaredge._design.forecast_origin import trailing_gaps
 from gnaredge._operators.sums import scatter_add, slices
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.direct._terms import Origins, Terms, carried_forward
+from gnaredge.errors import DataError
+from gnaredge.forecast.prediction import History
 
 MAX_HORIZON = 400
 
@@ -32,14 +35,30 @@ class DirectData:
     neighbors: bool
 
     def __str__(self) -> str:
-        n_edges, n_periods = self.panel.values.shape
+        n_edges, n_periods = len(self.panel.edges), len(self.panel.timeline)
         return f"{n_edges:,} edges, {n_periods:,} periods, horizon {self.horizon}"
+
+    @property
+    def n_read(self) -> int:
+        """How many of the last periods the model reads."""
+        count = min(max(12 * max(self.seasons, default=0), _FEWEST_PERIODS), _MOST_PERIODS)
+        return min(count, len(self.panel.timeline))
+
+    def trailing_gaps(self) -> Ints:
+        return trailing_gaps(self.panel.values)
+
+    def history(self) -> History | None:
+        return History(self.panel.values, self.panel.timeline.index, len(self.panel.timeline))
+
+    def varying(self) -> Bools:
+        """Mark the edges that change over the origins."""
+        recent = self.values[:, -self.n_origins :]
+        return np.asarray(np.fmin.reduce(recent, axis=1) < np.fmax.reduce(recent, axis=1))
 
     @cached_property
     def values(self) -> Floats:
         """The last periods, as (edges, periods). A lone wild value counts as missing."""
-        count = min(max(12 * max(self.seasons, default=0), _FEWEST_PERIODS), _MOST_PERIODS)
-        values = self.panel.values[:, -count:]
+        values = self.panel.values[:, -self.n_read :]
         spikes = [
             (part, np.nonzero(_spikes(values[part]))) for part in self._parts(values.shape[1])
         ]
@@ -59,12 +78,12 @@ class DirectData:
     @cached_property
     def half_life(self) -> float:
         """The age at which a period's weight has halved. Few edges need more periods."""
-        return max(_SEASONS * max((_SHORTEST, *self.seasons)), 1_000 / len(self.values))
+        return max(_SEASONS * max((_SHORTEST, *self.seasons)), 1_000 / len(self.panel.edges))
 
     @property
     def n_origins(self) -> int:
         """How many of the last periods the regressions start from."""
-        return min(self.values.shape[1], int(7 * self.half_life) + self.horizon, _MOST_ORIGINS)
+        return min(self.n_read, int(7 * self.half_life) + self.horizon, _MOST_ORIGINS)
 
     @property
     def n_recent(self) -> int:
@@ -74,8 +93,7 @@ class DirectData:
     @cached_property
     def sample(self) -> Ints:
         """The edges that estimate the coefficients: all that vary, or enough of them at random."""
-        recent, order = self.values[:, -self.n_origins :], self.panel.edges.canonical()[1]
-        varying = np.fmin.reduce(recent, axis=1) < np.fmax.reduce(recent, axis=1)
+        varying, order = self.varying(), self.panel.edges.canonical()[1]
         # Draws go to the edges in order of name, so the order of the columns changes nothing.
         drawn = np.random.default_rng(0).permutation(order[varying[order] | ~varying.any()])
         return drawn[: max(min(_MOST_CELLS, _MOST_WORK // self.horizon) // self.n_origins, 20)]
@@ -87,7 +105,7 @@ class DirectData:
     def origins(self, count: int, ahead: int = 0) -> Origins:
         """Return the last `count` periods as origins, after `ahead` more than the panel has."""
         timeline, steps = self.panel.timeline, ahead + self.horizon
-        n_periods, first = self.values.shape[1] + ahead, len(timeline) - self.values.shape[1]
+        n_periods, first = self.n_read + ahead, len(timeline) - self.n_read
         previous = {
             s: _previous(season_positions(timeline, s, steps)[first:]) for s in self.seasons
         }
@@ -145,6 +163,14 @@ class DirectData:
             kinds.append({role: np.ascontiguousarray(total) for role, total in roles.items()})
         neighbors = {role: (kinds[0][role], kinds[-1][role]) for kind in kinds[:1] for role in kind}
         return Terms(series, origins, neighbors)
+
+
+def check_values(least: float, most: float, adjacent: bool) -> None:
+    """Refuse a panel by its range, or if it has no two `adjacent` values."""
+    if not (most > 0 or least < 0):
+        raise DataError("Every value is zero or missing, so there is nothing to learn from.")
+    if not adjacent:
+        raise DataError("No value directly follows another. Fill some gaps, or use longer periods.")
 
 
 def _flows(series: Floats) -> Floats:

@@ -58,15 +58,19 @@ class DirectFit:
         """The sampled edges at the origins of `path`."""
         return self.data.terms(self.data.origins(self.path.shape[1]), self.data.sample)
 
-    def errors(self, mean: Floats, gaussian: bool) -> "DirectErrors":
-        """Return the errors of the edges' forecasts `mean`."""
-        data, terms, spread = self.data, self.recent, np.empty_like(mean)
-        noisiness = np.empty(len(mean))
+    def spreads(self, mean: Floats) -> tuple[Floats, Floats]:
+        """Return the scale of the errors of the edges' forecasts `mean`, and their noisiness."""
+        data, spread, noisiness = self.data, np.empty_like(mean), np.empty(len(mean))
         for part, now in data.blocks(data.origins(1)):
             spread[part], noisiness[part] = _spread(now, mean[part].T).T, now.noisiness[0]
         # A forecast that starts from an older value is one of a longer horizon.
         spread *= np.sqrt(1 + trailing_gaps(data.values) / np.arange(1, mean.shape[1] + 1))
-        steps = range(1, min(mean.shape[1], data.horizon) + 1)
+        return spread, noisiness
+
+    def errors(self, mean: Floats, gaussian: bool) -> "DirectErrors":
+        """Return the errors of the edges' forecasts `mean`."""
+        terms, (spread, noisiness) = self.recent, self.spreads(mean)
+        steps = range(1, min(mean.shape[1], self.data.horizon) + 1)
         past = np.array([self.past(terms, step) for step in steps])
         misses = np.array([terms.actual(step) for step in steps]) - past
         return DirectErrors(mean, spread, noisiness, _Past(terms, past, misses), self, gaussian)

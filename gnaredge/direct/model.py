@@ -7,16 +7,18 @@ import numpy as np
 
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.seasons import season_lengths, working_days
+from gnaredge._design.dask.stream import read_stream
 from gnaredge._design.specification import season_option
 from gnaredge._storage.archive import Record
 from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge._tools.limits import require_memory
 from gnaredge.direct import _storage
-from gnaredge.direct._data import MAX_HORIZON, DirectData
-from gnaredge.direct._forecast import DirectFit
+from gnaredge.direct._dask import fit_type, on_dask
+from gnaredge.direct._data import MAX_HORIZON, DirectData, check_values
 from gnaredge.direct._recursive import regress
 from gnaredge.direct.results import GNAREdgeDirectResults
 from gnaredge.errors import DataError, SpecificationError
+from gnaredge.lazy import is_lazy
 
 __all__ = ["GNAREdgeDirect"]
 
@@ -35,7 +37,7 @@ class GNAREdgeDirect:
     Parameters
     ----------
     endog_df, graph, directed
-        As in `GNAREdge`.
+        As in `GNAREdge`. A panel on Dask stays there.
     horizon : int, optional
         The number of regressions. By default a season of 4 to 24 periods, or a third of the sample.
     period : int or list of int, optional
@@ -63,8 +65,12 @@ class GNAREdgeDirect:
         neighbors: bool = True,
         directed: bool | None = None,
     ) -> None:
-        panel = read_panel(endog_df, graph, directed)
-        self._data = direct_data(panel, horizon, period, flag("neighbors", neighbors))
+        options = horizon, period, flag("neighbors", neighbors)
+        if is_lazy(endog_df):
+            stream = read_stream(endog_df, graph, directed)
+            self._data: DirectData = on_dask(stream, _with_options(stream.outline, *options))
+        else:
+            self._data = direct_data(read_panel(endog_df, graph, directed), *options)
 
     @classmethod
     def _of(cls, data: DirectData) -> Self:
@@ -95,7 +101,9 @@ class GNAREdgeDirect:
         fits = [regress(terms, step, data.half_life, own) for step in range(1, data.horizon + 1)]
         path, alone, std_errors, nobs = map(np.array, zip(*fits, strict=True))
         recent = slice(-data.n_recent, None)
-        fit = DirectFit(data, path[:, recent].copy(), alone[:, recent].copy(), std_errors, nobs)
+        fit = fit_type(data)(
+            data, path[:, recent].copy(), alone[:, recent].copy(), std_errors, nobs
+        )
         return GNAREdgeDirectResults(self, fit)
 
     def fix(self, params: Mapping[str, float]) -> GNAREdgeDirectResults:
@@ -110,7 +118,7 @@ class GNAREdgeDirect:
                 raise SpecificationError(f"The coefficient of {name} must be a number: {value!r}.")
             path[:, :, 0, data.names.index(one_of("Each term", name, data.names))] = value
         nobs = np.zeros(data.horizon, np.intp)
-        return GNAREdgeDirectResults(self, DirectFit(data, path, path, 0 * path[:, -1], nobs))
+        return GNAREdgeDirectResults(self, fit_type(data)(data, path, path, 0 * path[:, -1], nobs))
 
 
 def direct_results(metadata: Record) -> list[GNAREdgeDirectResults]:
@@ -120,14 +128,18 @@ def direct_results(metadata: Record) -> list[GNAREdgeDirectResults]:
 
 
 def direct_data(panel: Panel, horizon: object, period: object, neighbors: bool) -> DirectData:
+    """Check the options and the values."""
+    data, values = _with_options(panel, horizon, period, neighbors), panel.values
+    adjacent = not (panel.has_missing and np.isnan(np.diff(values)).all())
+    check_values(np.fmin.reduce(values, None), np.fmax.reduce(values, None), adjacent)
+    return data
+
+
+def _with_options(panel: Panel, horizon: object, period: object, neighbors: bool) -> DirectData:
     """Check the options, and fill in those that the timeline implies."""
     timeline, n_periods = panel.timeline, len(panel.timeline)
     if n_periods < 3:
         raise DataError(f"Forecasting needs 3 periods or more; the data have {n_periods}.")
-    if not np.fmax.reduce(panel.values, None) > 0 and not np.fmin.reduce(panel.values, None) < 0:
-        raise DataError("Every value is zero or missing, so there is nothing to learn from.")
-    if panel.has_missing and np.isnan(np.diff(panel.values)).all():
-        raise DataError("No value directly follows another. Fill some gaps, or use longer periods.")
     if period is None:
         implied = season_lengths(timeline)
         seasons = [s for i, s in enumerate(implied, 1) if i * s < n_periods]

@@ -10,7 +10,6 @@ from scipy import stats
 
 from gnaredge._data.panel import to_frame
 from gnaredge._data.spacing import period_text
-from gnaredge._design.forecast_origin import trailing_gaps
 from gnaredge._design.model_data import ModelData
 from gnaredge._tools.checks import flag, integer, one_of, significance
 from gnaredge._tools.limits import require_memory
@@ -20,7 +19,7 @@ from gnaredge.direct._forecast import DirectFit
 from gnaredge.direct._terms import ratio
 from gnaredge.forecast._ended import Ended, ended_edges
 from gnaredge.forecast._span import future_span
-from gnaredge.forecast.prediction import History, Prediction
+from gnaredge.forecast.prediction import Prediction
 from gnaredge.tables import Summary, Table, number, side_by_side
 
 __all__ = ["GNAREdgeDirectResults"]
@@ -115,7 +114,7 @@ class GNAREdgeDirectResults:
         """Return one horizon's coefficients, and the recent errors at every horizon."""
         data, step = self._fit.data, integer("horizon", horizon, 1, self._fit.data.horizon)
         first, last = (period_text(data.panel.timeline.index[i]) for i in (0, -1))
-        left = [("No. Edges:", f"{len(data.values):,}"), ("Sample:", f"{first} - {last}")]
+        left = [("No. Edges:", f"{len(data.panel.edges):,}"), ("Sample:", f"{first} - {last}")]
         right = [("Horizon:", f"{step} of {data.horizon}")]
         right.append(("No. Observations:", f"{self._fit.nobs[step - 1]:,}"))
         parts = self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
@@ -153,7 +152,7 @@ class GNAREdgeDirectResults:
         gaussian = one_of("method", method, ("empirical", "gaussian")) == "gaussian"
         panel = self._fit.data.panel
         errors = self._fit.errors(self._values(steps, ended), gaussian)
-        history = History(panel.values, panel.timeline.index, len(panel.timeline))
+        history = self._fit.data.history()
         index = panel.timeline.future(errors.mean.shape[1])
         return Prediction(errors, index, panel.edges, partial(self._fit.totals, errors), history)
 
@@ -191,7 +190,7 @@ class GNAREdgeDirectResults:
             f"Forecasts of {len(panel.edges):,} edges",
             "Ask for fewer periods.",
         )
-        over = ended_edges(trailing_gaps(panel.values), panel.timeline, panel.edges, ended)
+        over = ended_edges(self._fit.data.trailing_gaps(), panel.timeline, panel.edges, ended)
         values = self._fit.forecast(span.stop - span.start, wake=ended == "forecast")
         values[over] = np.nan
         return values

@@ -104,6 +104,7 @@ def test_earlier_forecasts_stop_at_five_times_the_largest_value_before_them():
     assert_allclose(fitted.iloc[1:], 5 * df.iloc[1:-1])
 
 
+@pytest.mark.slow
 def test_six_years_of_a_boom_do_not_leave_it_far_behind_the_naive_rule(shared):
     pytest.importorskip("pyarrow")
     long = pd.read_parquet(shared / "panels/trade.parquet")
