@@ -17,6 +17,7 @@ from gnaredge._estimation.sandwich import NO_BLOCKS, Sandwich
 from gnaredge._estimation.terms import pooled_terms
 from gnaredge._fit_state import FitState
 from gnaredge._operators.sums import BLAS_CELLS, reciprocal, slices
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, generator, integer, one_of, proportion
 from gnaredge._tools.types import Floats, Ints, Seed
 from gnaredge.diagnostics.break_test import BreakTest
@@ -82,7 +83,11 @@ def _tested(fit: FitState, names: Any) -> dict[str, int]:
     if not known or not np.size(names):
         raise SpecificationError(
             "A test for a change needs a coefficient that the edges share. "
-            + (f"Name some of {first_five(known, len(known))}." if known else "Use alpha='global'.")
+            + (
+                f"Name some of {first_five(known, len(known))}."
+                if known
+                else advise("Use {alpha}.", alpha="global")
+            )
         )
     chosen = [one_of("Each of names", name, known) for name in np.atleast_1d(names).tolist()]
     return {name: known.index(name) for name in chosen}

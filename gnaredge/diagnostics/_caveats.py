@@ -9,7 +9,7 @@ from gnaredge._estimation.terms import EDGE_EFFECTS, Term, pooled_terms
 from gnaredge._estimation.time_effects import Continuation
 from gnaredge._fit_state import FitState, cached
 from gnaredge._operators.neighbors import Neighborhood
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, LimitError
 
@@ -36,7 +36,7 @@ def bias_notes(fit: FitState) -> list[str]:
         f"Learning each edge's {' and '.join(causes)} from {_length(fit):,.0f} periods biases "
         f"{subject} by about {biases[worst]:+.2g}, or {sizes[worst]:.1f} standard errors. "
     )
-    cure = advise("fit({method})", method="iv")
+    cure = python("fit(") + advise("{method}", method="iv") + python(")")
     if fit.spec.alpha != "global":
         note += "Every edge's alpha shares this bias, which the intervals leave out. "
         cure = advise("{alpha} and ", alpha="global") + cure

@@ -12,7 +12,7 @@ from gnaredge._fit_state import FitState, cached
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.stage_one import reverse_edges
 from gnaredge._operators.sums import scatter_add
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
 from gnaredge.diagnostics.residual_test import DependenceTest, ResidualTest, p_equals
@@ -173,12 +173,13 @@ def dependence_notes(fit: FitState) -> list[str]:
     if test.shared_nodes is not None:
         found.append(f"shared nodes, {p_equals(test.shared_nodes.pvalue)}")
     evidence = "; ".join(found)
-    cure = 'Use fit(cov_type="jackknife").'
+    jackknife = advise("{cov_type}", cov_type="jackknife")
+    cure = python('fit(cov_type="jackknife")', jackknife)
     if fit.spec.loss == "huber" and not per_edge_terms(fit.spec.terms):
-        cure = 'Use fit(cov_type="jackknife", loss="huber").'
+        cure = python('fit(cov_type="jackknife", loss="huber")', jackknife)
     elif fit.spec.loss == "huber":
-        cure = 'Use fit(cov_type="jackknife"), which with per-edge terms needs least squares.'
+        cure += ", which with per-edge terms needs least squares"
     return [
         f"The residuals are dependent across edges ({evidence}). These standard errors do not "
-        f"allow for that, and may be far too small. {cure}"
+        "allow for that, and may be far too small. Use " + cure + "."
     ]

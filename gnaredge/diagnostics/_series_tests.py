@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from gnaredge._tools.advice import python
 from gnaredge._tools.checks import integer, one_of, warn
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.diagnostics._residuals import ResidualSeries
@@ -25,7 +26,8 @@ def normality(series: ResidualSeries, method: object) -> ResidualTest | pd.DataF
     if shapiro and series.counts.max() > _LONGEST_SHAPIRO:
         warn(
             f"The Shapiro-Wilk p-value is approximate beyond {_LONGEST_SHAPIRO:,} periods; there "
-            f"are {series.counts.max():,}. Use method='jarque-bera'.",
+            f"are {series.counts.max():,}. "
+            + python("Use method='jarque-bera'.", "See the Jarque-Bera test."),
             InferenceWarning,
         )
     found = np.zeros((2, len(usable)))

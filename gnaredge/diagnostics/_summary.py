@@ -7,6 +7,7 @@ from typing import Any
 
 from gnaredge._data.spacing import period_text
 from gnaredge._fit_state import FitState
+from gnaredge._tools.advice import message_of
 from gnaredge.diagnostics import _pooled_tests, _series_tests
 from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_notes
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
@@ -57,7 +58,7 @@ def _attempt(label: str, rows: Callable[[str], Rows], notes: list[str]) -> Rows:
         return rows(label)
     except (EstimationError, UnsupportedError) as error:
         if str(error) not in notes:
-            notes.append(str(error))
+            notes.append(message_of(error))
         return [(label, "not run", "", f"see [{notes.index(str(error)) + 1}]")]
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gnaredge._data.values import as_frame, edge_major
 from gnaredge._graph.random_edges import possible_edges
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import integer, proportion, warn
 from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError, SpecificationError
@@ -51,10 +52,12 @@ def drop_sparse(
     keep = _within("max_missing", max_missing, missing, len(frame))
     keep &= _within("max_zeros", max_zeros, zeros, len(frame))
     if not keep.any():
+        limits = {"max_missing": max_missing, "max_zeros": max_zeros}
+        given = {name: limit for name, limit in limits.items() if limit is not None}
         raise DataError(
-            f"No edge meets max_missing={max_missing} and max_zeros={max_zeros}. In "
-            f"{len(frame):,} periods, the fewest missing values on an edge is {missing.min():,} "
-            f"and the fewest zeros is {zeros.min():,}. Raise the limits."
+            advise("No edge meets " + " and ".join(f"{{{name}}}" for name in given) + ". ", **given)
+            + f"In {len(frame):,} periods, the fewest missing values on an edge is "
+            f"{missing.min():,} and the fewest zeros is {zeros.min():,}. Raise the limits."
         )
     return _columns(frame, np.flatnonzero(keep))
 
@@ -118,7 +121,10 @@ def sparsify(
         count = round(proportion("density", density) * possible)
     if count == 0:
         raise SpecificationError(
-            f"density={density} of {possible:,} possible edges keeps none. Raise it, or give edges."
+            advise("{density}", density=density)
+            + f" of {possible:,} possible edges keeps none. Raise it, or give "
+            + python("edges", advise("{edges}"))
+            + "."
         )
     if count > len(labels):
         warn(
