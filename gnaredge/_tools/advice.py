@@ -73,5 +73,10 @@ def message_of(source: str | BaseException) -> str:
 
 def advised(source: str | BaseException) -> list[tuple[str, Any]]:
     """Return the name and value of each keyword argument in an error, a warning or a note."""
-    parts = Message(message_of(source)).parts
-    return [(part.name, part.value) for part in parts if isinstance(part, Keyword)]
+    found: list[tuple[str, Any]] = []
+    for part in Message(message_of(source)).parts:
+        if isinstance(part, Keyword):
+            found.append((part.name, part.value))
+        elif isinstance(part, PythonOnly):
+            found += advised(part.shell)
+    return found
