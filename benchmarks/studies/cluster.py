@@ -24,7 +24,7 @@ from pyarrow import parquet
 from benchmarks.measure import cost, peak_bytes
 from benchmarks.side_by_side import difference
 from benchmarks.tables import Table, duration, gigabytes
-from gnaredge import GNAREdge, read_flows
+from gnaredge import GNAREdge, GNAREdgeDirect, read_flows
 
 WORKERS, WORKER_BYTES = 2, 1_500_000_000
 TRUTH = np.array([0.3, 0.25, 0.15, -0.1])  # α and β at lag 1, then at lag 2.
@@ -151,36 +151,48 @@ class Stopper(SchedulerPlugin):
             self.done_when_lost = len(self.finished)
 
 
+SETTINGS = {"lags": 2, "transform": ("diff", "scale")}
+# What builds each model, and the arguments of its `fit`.
+MODELS = {
+    "least squares": (partial(GNAREdge, **SETTINGS), {"cov_type": "jackknife"}),
+    "instruments, period effects, dyadic": (
+        partial(GNAREdge, **SETTINGS, time_effects=True),
+        {"cov_type": "dyadic", "method": "iv"},
+    ),
+    "direct": (partial(GNAREdgeDirect, horizon=3), {}),
+}
+
+
+def _results(model, options):
+    res = model.fit(**options)
+    return res.params, res.bse, res.forecast(3)
+
+
 def against_memory(run):
-    """Compare with the fit in memory: undisturbed, and with a worker killed during `fit`."""
-    edges, periods = run.size(50_000, 2_000), 320
-    options = {"lags": 2, "stages": 1, "transform": ("diff", "scale")}
-    # Blocks of one stored chunk each, so that a small panel still has many.
-    small_blocks = {"array.chunk-size": 16 * CHUNK_PERIODS * edges}
+    """Compare each model with its fit in memory, killing a worker during `fit`."""
+    edges, periods, rows = run.size(10_000, 2_000), 160, []
+    # Blocks of two stored chunks each, so that a small panel still has many.
+    small_blocks = {"array.chunk-size": 32 * CHUNK_PERIODS * edges}
     with tempfile.TemporaryDirectory() as name, dask.config.set(small_blocks):
         path = Path(name) / "flows"
         write_zarr(path, edges, periods, missing=0.01)
-        expected = GNAREdge(read_flows(path), **options).fit(cov_type="jackknife")
-
-        def row(case, res):
-            pairs = [(res.params, expected.params), (res.bse, expected.bse)]
-            pairs.append((res.forecast(3), expected.forecast(3)))
-            return [case, *(f"{difference(*pair):.0e}" for pair in pairs)]
-
+        frame = read_flows(path)
         with cluster(name) as (running, client):
-            panel = read_flows(path, lazy=True)
-            model = GNAREdge(panel, **options)
-            undisturbed = row("undisturbed", model.fit(cov_type="jackknife"))
-            stopper = Stopper(client.run(os.getpid), panel.values.numblocks[0] // 2)
-            running.scheduler.add_plugin(stopper)
-            res = model.fit(cov_type="jackknife")
-            blocks, done = len(stopper.finished), stopper.done_when_lost or 0
-            if not 0 < done < blocks:
-                raise RuntimeError(f"No worker was lost during the fit: {done} of {blocks} blocks.")
-            again = sum(count > 1 for count in stopper.finished.values())
-            lost = row(f"a worker killed after {done} of {blocks} blocks; {again} redone", res)
-    title = f"Relative difference from the fit in memory, {edges:,} × {periods}"
-    yield Table(title, ["case", "params", "bse", "forecast"], [undisturbed, lost])
+            for label, (build, options) in MODELS.items():
+                client.wait_for_workers(WORKERS)
+                model = build(read_flows(path, lazy=True))
+                # Instruments start with a least-squares pass, which must not be the one to suffer.
+                stopper = Stopper(client.run(os.getpid), 45 if "method" in options else 5)
+                running.scheduler.add_plugin(stopper, name=label)
+                pairs = zip(_results(model, options), _results(build(frame), options), strict=True)
+                blocks, done = len(stopper.finished), stopper.done_when_lost or 0
+                if not 0 < done < blocks:
+                    raise RuntimeError(f"No worker was lost: {done} of {blocks} blocks.")
+                again = sum(count > 1 for count in stopper.finished.values())
+                gaps = (f"{difference(*pair):.0e}" for pair in pairs)
+                rows.append([label, f"{done} of {blocks}", again, *gaps])
+    title = f"Relative difference from memory with a worker killed, {edges:,} × {periods}, 1 % gaps"
+    yield Table(title, ["model", "lost after block", "redone", "params", "bse", "forecast"], rows)
 
 
 def from_zarr(run):

@@ -32,6 +32,13 @@ def fits(run):
     yield side_by_side("Fits", tasks, run)
 
 
+def large(run):
+    """A fit of a million edges."""
+    edges = run.size(1_000_000, 500)
+    task = partial(prepare, "fit", edges=edges)
+    yield side_by_side("A large fit", {f"fit, {edges:,} × 90": task}, run, rounds=2, budget=2)
+
+
 def workflow(run):
     """Importing, reading a long CSV, and `auto`."""
     yield side_by_side("Importing", {"import": importing}, run, rounds=5, budget=0)
@@ -46,4 +53,4 @@ def workflow(run):
         yield side_by_side("Reading and forecasting", tasks, run)
 
 
-PARTS = [fits, workflow]
+PARTS = [fits, large, workflow]

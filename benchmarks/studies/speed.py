@@ -1,4 +1,4 @@
-"""Time and memory of the main tasks, for docs/performance.md.
+"""Time and memory of the main tasks, for docs/results.md.
 
 The full size needs Linux and 20 GB. Each panel gets a process of its own, so that none crowds
 another.
@@ -6,24 +6,37 @@ another.
 
 from functools import partial
 
+import numpy as np
+import pandas as pd
+
 import gnaredge
-from benchmarks.measure import cost, isolated, machine
+from benchmarks.measure import cost, isolated, machine, one_thread
 from benchmarks.synthetic import panel
 from benchmarks.tables import Table, duration, gigabytes
 
 LAGS = 4
 SIZES = [(40_000, 90), (100_000, 90), (400_000, 90), (1_000_000, 90), (10_000_000, 90)]
 SIZES += [(20_000, 500), (20_000, 5_000)]
-# Each network, and one a tenth of its size with the same mean degree.
-NETWORKS = {
-    kind: [{"edges": 100 * n, "nodes": 3 * n, "kind": kind} for n in (1_000, 100)]
-    for kind in ("random", "hubs", "grid")
-} | {"long": [{"edges": 2_000, "nodes": 300, "periods": n} for n in (5_000, 500)]}
-TOO_SLOW = {("random", "stage 3"), ("hubs", "stage 3")}  # Minutes, at the larger size.
 
 
 def fit(frame, stages=1, cov_type="nonrobust", **options):
     return gnaredge.GNAREdge(frame, None, LAGS, stages, **options).fit(cov_type).bse
+
+
+def _instruments(frame):
+    model = gnaredge.GNAREdge(frame, None, LAGS, transform=("center", "scale"), time_effects=True)
+    return model.fit(method="iv").bse
+
+
+def _scenario(frame):
+    res = gnaredge.GNAREdge(frame, None, LAGS).fit()
+    return res.scenario(3, change=1, source=frame.columns[0][0], relative=False)
+
+
+def _with_nodes(frame):
+    nodes = np.unique(frame.columns.to_frame())
+    series = np.random.default_rng(0).standard_normal((len(frame), len(nodes)))
+    return gnaredge.GNAREx(frame, pd.DataFrame(series, frame.index, nodes), lags=LAGS).fit().bse
 
 
 TASKS = {
@@ -40,6 +53,12 @@ TASKS = {
     "intervals": lambda frame: (
         gnaredge.GNAREdge(frame, None, LAGS).fit().get_forecast(3).conf_int()
     ),
+    "period effects": partial(fit, time_effects=True),
+    "node effects": partial(fit, time_effects="both"),
+    "instruments": _instruments,
+    "scenario": _scenario,
+    "`GNAREx`": _with_nodes,
+    "`auto`": lambda frame: gnaredge.auto(frame).forecast(3),
 }
 
 
@@ -71,32 +90,20 @@ def growth(run):
     yield Table("Large panels", header, rows, f"On {machine()}.")
 
 
-def _costs(names, budget, shape):
-    return {
-        name: cost(prepare(name, **shape), 2, budget, trace=True)._replace(result=None)
-        for name in names
-    }
-
-
 def tasks(run):
-    """Every task on four kinds of network, at two sizes."""
-    small = {"grid": [{"edges": edges, "periods": 40, "kind": "grid"} for edges in (1_000, 100)]}
-    for network, (large, small_shape) in run.size(NETWORKS, small).items():
-        names, budget = [n for n in TASKS if (network, n) not in TOO_SLOW], run.size(2, 0)
-        full = isolated(partial(_costs, names, budget, large))
-        rows = []
-        for name, tenth in isolated(partial(_costs, list(TASKS), budget, small_shape)).items():
-            cells = [None] * 5
-            if found := full.get(name):
-                ratios = [f"{found.seconds / other.seconds:.1f}" for other in (full["fit"], tenth)]
-                cells = [
-                    duration(found.seconds),
-                    *ratios,
-                    *map(gigabytes, (found.added, found.peak)),
-                ]
-            rows.append([name, duration(tenth.seconds), *cells])
-        header = ["task", "at a tenth", "time", "in fits", "growth", "memory added", "peak so far"]
-        yield Table(f"Tasks on the {network} network: {large}", header, rows)
+    """Every task, and its growth at ten times the edges and at ten times the periods."""
+    edges, periods = run.size((4_000, 90), (100, 20))
+    shapes, rows = [(edges, periods), (10 * edges, periods), (edges, 10 * periods)], []
+    with one_thread():
+        for name in TASKS:
+            calls = (prepare(name, edges=k, periods=t) for k, t in run.size(shapes, shapes[:1] * 3))
+            small = next(calls)
+            small()  # The first call pays for lazy imports.
+            base, *larger = (cost(call, budget=run.size(0.6, 0)).cpu for call in (small, *calls))
+            rows.append([name, duration(base), *(f"{cpu / base:.1f}" for cpu in larger)])
+    header = ["task", f"{edges:,} × {periods}", "growth, edges", "growth, periods"]
+    note = "Least CPU time on one thread, from the frame to the result."
+    yield Table("Growth at ten times the size", header, rows, note)
 
 
 PARTS = [growth, tasks]

@@ -1,5 +1,6 @@
 """A panel on Dask gives the results of the same panel in memory, and is never loaded whole."""
 
+import asyncio
 import inspect
 import pickle
 import subprocess
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dask.callbacks import Callback
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, SchedulerPlugin
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
@@ -60,6 +61,19 @@ def gappy(kind):
         frame = frame.mask(np.random.default_rng(1).random(frame.shape) < 0.1)
         frame.iloc[9:, 4] = frame.iloc[:17, 5] = np.nan
     return frame
+
+
+def two_workers():
+    return LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=False,
+        memory_limit="6GB",
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address=None,
+    )
 
 
 def assert_same_fit(found, expected, exog=None):
@@ -266,9 +280,10 @@ def test_an_unsupported_model_is_refused_before_any_pass(options):
 
 
 def test_what_needs_the_whole_panel_says_so_and_computes_nothing(tmp_path):
-    res = GNAREdge(lazy(FLOWS)).fit()
+    res, by_node = GNAREdge(lazy(FLOWS)).fit(), GNAREdge(lazy(gappy("early")), time_effects="both")
     calls = [
         lambda: res.model.fit(loss="huber"),
+        lambda: by_node.fit(method="iv"),
         lambda: res.model.loglike(res.params),
         lambda: res.append(res.model.endog),
         lambda: res.apply(lazy(FLOWS)),
@@ -386,19 +401,7 @@ def test_long_chunks_are_refused_with_a_cure_that_works(monkeypatch):
 @pytest.mark.slow
 def test_a_cluster_does_the_work_and_its_memory_bounds_the_chunks():
     frame, options = gappy("far back"), {"stages": 2, "transform": ("diff", "scale")}
-    local = {
-        "protocol": "tcp://",
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": None,
-    }
-    with (
-        dask.config.set(scheduler=None),
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, processes=False, memory_limit="6GB", **local
-        ) as cluster,
-        Client(cluster),
-    ):
+    with dask.config.set(scheduler=None), two_workers() as cluster, Client(cluster):
         with Tasks() as local_tasks:
             found = GNAREdge(lazy(frame), **options).fit("jackknife")
             assert_same_fit(found, GNAREdge(frame, **options).fit("jackknife"))
@@ -407,6 +410,37 @@ def test_a_cluster_does_the_work_and_its_memory_bounds_the_chunks():
         ring = [(node, node + 1) for node in range(200)]
         with pytest.raises(LimitError, match="a worker's thread"):
             GNAREdge(da.zeros((700_000, 200), chunks=-1), ring)
+
+
+class Remover(SchedulerPlugin):
+    """Removes the worker that finishes the first task of a kind, with all that it holds."""
+
+    def __init__(self, scheduler, kind):
+        self.scheduler, self.kind, self.removal = scheduler, kind, None
+
+    def transition(self, key, start, finish, *args, worker=None, **kwargs):
+        if finish == "memory" and str(key).startswith(self.kind) and self.removal is None:
+            removal = self.scheduler.remove_worker(worker, stimulus_id="lost")
+            self.removal = asyncio.ensure_future(removal)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(instruments are weak|taken to have ended)")
+@pytest.mark.parametrize(
+    ("fit", "kind"),
+    [
+        (lambda x: GNAREdge(x, transform="scale", time_effects=True).fit(method="iv"), "_amount"),
+        (lambda x: gnaredge.GNAREdgeDirect(x, horizon=2).fit(), "_visit_edges"),
+    ],
+)
+def test_a_lost_worker_changes_nothing(fit, kind):
+    frame = gappy("everywhere")
+    with dask.config.set(scheduler=None), two_workers() as cluster, Client(cluster):
+        cluster.scheduler.add_plugin(Remover(cluster.scheduler, kind))
+        found, expected = fit(lazy(frame, (16, -1))), fit(frame)
+        assert len(cluster.scheduler.workers) == 1
+        assert_allclose(found.bse, expected.bse, rtol=1e-7)
+        assert_frame_equal(found.forecast(2), expected.forecast(2), rtol=1e-9)
 
 
 @pytest.mark.slow
