@@ -80,7 +80,7 @@ class FitState:
     @cached_property
     def names(self) -> pd.Index:
         """The names of the reported parameters."""
-        return pd.Index(self.model_data.parameter_names(), dtype=object)
+        return self.model_data.parameter_names.copy()
 
     @property
     def params(self) -> Floats:

@@ -242,7 +242,7 @@ class GNAREdge(TimeSeriesModel):
             self.endog.flags.writeable = False
         self.data.endog = self.data.orig_endog = self.endog
         self.data.ynames = "y"
-        self.data.xnames = model_data.parameter_names()
+        self.data.xnames = model_data.parameter_names.tolist()
         index = model_data.timeline.index
         if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
             self.data.dates, self.data.freq = index.copy(), index.freqstr

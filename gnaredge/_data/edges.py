@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import sparse
 
 from gnaredge._data.pairs import (
@@ -56,11 +57,15 @@ class Edges:
     @cached_property
     def names(self) -> list[str]:
         """A distinct "A->B" for each edge."""
-        texts = objects(self._lookup.texts)
-        names: list[str] = (
-            (texts + ARROW)[self.network.source] + texts[self.network.target]
-        ).tolist()
+        names: list[str] = self.names_between("", "").tolist()
         return names
+
+    def names_between(self, before: str, after: str) -> NDArray[Any]:
+        """Return each edge's name between two texts, as an array of objects."""
+        texts = self._lookup.texts
+        sources = objects([f"{before}{text}{ARROW}" for text in texts])
+        targets = objects([f"{text}{after}" for text in texts])
+        return np.asarray(sources[self.network.source] + targets[self.network.target])
 
     def name(self, edge: int | np.integer[Any]) -> str:
         """Return ``names[edge]`` without building the others."""

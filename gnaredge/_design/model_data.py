@@ -10,6 +10,7 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.joint import JointRows
+from gnaredge._data.pairs import objects
 from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
 from gnaredge._data.transforms import (
@@ -156,7 +157,8 @@ class ModelData:
         return {} if self.regressors is None else self.regressors.columns(self.axes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        derived = "_covariates", "parameter_names"
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
     def design(self) -> DesignMatrix:
         """Return the design matrix. It holds working arrays, so it is not kept."""
@@ -277,18 +279,16 @@ class ModelData:
         scales = [step.scale[:, 0] for step in self.transform.steps if isinstance(step, Scale)]
         return scales[-1] > 0 if scales else None
 
-    def parameter_names(self) -> list[str]:
-        return list(self._names)
-
     @cached_property
-    def _names(self) -> list[str]:
-        names: list[str] = []
-        for term in self.spec.terms:
-            if term.scope == "global":
-                names.append(term.name)
-            elif term.scope != "absorbed":
-                names += [f"{term.name}[{edge}]" for edge in self.edges.names]
-        return names
+    def parameter_names(self) -> pd.Index:
+        names = [
+            objects([t.name])
+            if t.scope == "global"
+            else self.edges.names_between(f"{t.name}[", "]")
+            for t in self.spec.terms
+            if t.scope != "absorbed"
+        ]
+        return pd.Index(np.concatenate([objects([]), *names]), dtype=object, copy=False)
 
     def appended(self, rows: object, exog: object, relearn: bool) -> "ModelData":
         """Return the data with later periods added."""

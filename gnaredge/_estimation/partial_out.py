@@ -87,7 +87,7 @@ def partial_out(
             residuals = rest - slopes.transpose(0, 2, 1) @ own
         return _summed_products(block, residuals, slopes, penalty), squares
 
-    parts = list(design.map(regress))
+    parts = list(design.map(regress, width=len(design.terms) // 2 + 1))
     singular = np.flatnonzero(pivots < _SINGULAR_PIVOT)
     # An edge without observations has no mean to absorb, which harms nothing.
     if singular.size and not only_means:
