@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from gnaredge._data.edges import Edges
-from gnaredge._data.pairs import is_edge_label, label_index
+from gnaredge._data.pairs import is_edge_label, label_index, objects
 from gnaredge._operators.joint import JointList
 from gnaredge._tools.types import Ints
 from gnaredge.errors import DataError
@@ -56,6 +57,9 @@ class JointRows(Edges):
     def names(self) -> list[str]:
         """A distinct "A->B" for each edge, then each node's name."""
         return self.edges.names + list(map(self.name, range(len(self.edges), len(self))))
+
+    def names_between(self, before: str, after: str) -> NDArray[Any]:
+        return np.asarray(before + objects(self.names) + after)
 
     def name(self, edge: int | np.integer[Any]) -> str:
         if edge < len(self.edges):

@@ -276,8 +276,12 @@ class DesignMatrix:
 
     def _effects_on(self, edges: slice, term: Term) -> Floats:
         assert self.absorption is not None
-        column = -1 if term == RESPONSE else pooled_terms(self.terms).index(term)
-        return self.absorption.time_effects.spread(self.absorption.effects[column], edges)
+        effects = self.absorption.effects[self._columns[term]]
+        return self.absorption.time_effects.spread(effects, edges)
+
+    @cached_property
+    def _columns(self) -> dict[Term, int]:
+        return {term: j for j, term in enumerate([*pooled_terms(self.terms), RESPONSE])}
 
     def _series(self, key: Series, edges: slice) -> Floats:
         if key is None:

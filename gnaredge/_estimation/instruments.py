@@ -186,7 +186,8 @@ def _edge_products(equations: Equations) -> tuple[Floats, Ints]:
 
     def multiply(block: Block) -> None:
         rows, used = equations.rows(block)
-        products[block.edges] = np.einsum("tie,tje->ije", rows, rows[:, size:]).transpose(2, 0, 1)
+        by_edge = np.ascontiguousarray(rows.transpose(2, 0, 1))
+        np.matmul(by_edge.transpose(0, 2, 1), by_edge[:, :, size:], out=products[block.edges])
         counts[block.edges] = np.count_nonzero(used, axis=1)
 
     equations.visit(multiply, width=4 * size + 2)
