@@ -45,7 +45,7 @@ from gnaredge._estimation.time_effects import Continuation, TimeEffects, parts
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.sums import CACHE_CELLS, slices
 from gnaredge._operators.weights import LEARNT_KINDS
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import (
@@ -390,7 +390,8 @@ class _MemorySource(PanelSource):
                 raise DataError(
                     f"These edges are constant, so they cannot have their own alpha: "
                     f"{_named(self.panel.edges, constant)}. "
-                    "Remove them, or use alpha='shrunk' or alpha='global'."
+                    + advise("Remove them, or use {alpha}", alpha="shrunk")
+                    + advise(" or {alpha}.", alpha="global")
                 )
         return replace(model_data, in_memory=Sample(self.panel, self.values))
 
@@ -437,7 +438,9 @@ def prepare(
     if (empty := np.broadcast_to(source.empty_edges(), len(edges))).any():
         warn(
             f"These edges have no value at all, so they get no forecast: "
-            f"{_named(edges, empty)}. Remove them with drop_sparse.",
+            f"{_named(edges, empty)}. Remove them with "
+            + python("drop_sparse", advise("{max_missing}"))
+            + ".",
             DataWarning,
         )
     return source.attach(
@@ -484,7 +487,11 @@ def _check_neighborhoods(spec: Specification, neighbors: Neighbors) -> None:
             raise SpecificationError(
                 f"No edge has {'a' if plain else 'such a'} neighbour at stage {hood.stage}, so "
                 f"{first_five(names, len(names))} cannot be estimated. "
-                + (f"Use stages={hood.stage - 1} or less." if plain else "Remove the term.")
+                + (
+                    advise("Use {stages} or less.", stages=hood.stage - 1)
+                    if plain
+                    else "Remove the term."
+                )
             )
 
 
