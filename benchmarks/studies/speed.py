@@ -92,15 +92,16 @@ def growth(run):
 
 def tasks(run):
     """Every task, and its growth at ten times the edges and at ten times the periods."""
-    edges, periods = run.size((4_000, 90), (100, 20))
+    edges, periods = run.size((4_000, 90), (300, 24))
     shapes, rows = [(edges, periods), (10 * edges, periods), (edges, 10 * periods)], []
     with one_thread():
         for name in TASKS:
-            calls = (prepare(name, edges=k, periods=t) for k, t in run.size(shapes, shapes[:1] * 3))
+            calls = (prepare(name, edges=k, periods=t) for k, t in shapes[: run.size(3, 1)])
             small = next(calls)
             small()  # The first call pays for lazy imports.
             base, *larger = (cost(call, budget=run.size(0.6, 0)).cpu for call in (small, *calls))
-            rows.append([name, duration(base), *(f"{cpu / base:.1f}" for cpu in larger)])
+            ratios = [f"{cpu / base:.1f}" for cpu in larger] or [None, None]
+            rows.append([name, duration(base), *ratios])
     header = ["task", f"{edges:,} × {periods}", "growth, edges", "growth, periods"]
     note = "Least CPU time on one thread, from the frame to the result."
     yield Table("Growth at ten times the size", header, rows, note)
