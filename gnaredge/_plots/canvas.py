@@ -21,6 +21,17 @@ INK, GRAY = "#222222", "#8A8A8A"
 Size = tuple[float, float]
 
 
+class PyplotFigure(Figure):
+    """A figure that a notebook draws once, even when it is also the value of the cell."""
+
+    def _repr_mimebundle_(self, **_: object) -> None:
+        """Leave the drawing to IPython's formatters, and take the figure off the cell's queue."""
+        from matplotlib import get_backend, pyplot
+
+        if get_backend().endswith("inline"):
+            pyplot.close(self)
+
+
 def axes(ax: Axes | None, figsize: Size | None = None) -> tuple[Figure, Axes]:
     """Return the user's axes as they are, or new ones, with their figure."""
     if ax is None:
@@ -42,7 +53,7 @@ def grid(
         # Only a figure that pyplot knows of shows by itself in a notebook, or with plt.show().
         from matplotlib import pyplot
 
-        fig = pyplot.figure(figsize=figsize, layout="constrained")
+        fig = pyplot.figure(figsize=figsize, layout="constrained", FigureClass=PyplotFigure)
     elif not isinstance(fig, FigureBase):
         raise InputTypeError(f"fig must be a matplotlib Figure; got {type(fig).__name__}.")
     panels = list(fig.subplots(rows, columns, squeeze=False, **layout).flat)
@@ -51,9 +62,56 @@ def grid(
     return _root(fig), panels
 
 
+def legend(ax: Axes, *entries: Any, title: str | None = None) -> None:
+    """Put a legend between the axes and their title, where it covers no data.
+
+    `entries` are the handles and the labels, by default those of the axes. Set the title first.
+    """
+    handles, labels = entries or ax.get_legend_handles_labels()
+    # A character is about 0.065 inches wide, and a handle as wide as seven.
+    room = ax.bbox.width / ax.figure.dpi / 0.065
+    columns = len(labels)
+    while columns > 1 and _legend_width(labels, columns) > room:
+        columns -= 1
+    ax.legend(
+        handles,
+        labels,
+        title=title,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=max(columns, 1),
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        borderaxespad=0,
+        columnspacing=1.2,
+    )
+    rows = -(-len(labels) // max(columns, 1)) + (title is not None)
+    for side in ("left", "center"):
+        if heading := ax.get_title(side):
+            size = "medium" if side == "left" else ax.title.get_fontsize()
+            ax.set_title(heading, loc=side, pad=8 + 13 * rows, fontsize=size)
+
+
+def _legend_width(labels: list[str], columns: int) -> int:
+    return sum(7 + max(map(len, part)) for part in np.array_split(labels, columns))
+
+
 def text(label: object) -> str:
     """Return a user's label so that matplotlib draws it as written, and never as mathematics."""
     return str(label).replace("$", r"\$")
+
+
+class Amounts(ticker.Formatter):
+    """Tick labels with thousands separators, or in millions and above, and no offset."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        size = np.abs(self.axis.get_view_interval()).max() if self.axis else abs(x)
+        units = {"tn": 1e12, "bn": 1e9, "m": 1e6}
+        unit = next((name for name, least in units.items() if least <= size < 1e15), "")
+        return self.fix_minus(
+            f"{x / units.get(unit, 1) * (abs(x) > 1e-12 * size):z,.10g}{unit if x else ''}"
+        )
 
 
 @dataclass(frozen=True)

@@ -52,8 +52,8 @@ def caterpillar(table: pd.DataFrame, ax: Axes | None, interval: str, name: str) 
     high = max(min(upper.max(), estimates[-1] + reach), 0)
     margin = 0.05 * (high - low) or 1.0
     ax.set(xlim=(-0.01 * len(table), 1.01 * len(table) + 1), ylim=(low - margin, high + margin))
-    ax.legend(loc="upper left" if estimates[-1] > 0 else "lower right", edgecolor="none")
     ax.set(title=f"{name} by edge", xlabel="Edges, in order of their estimate", ylabel=name)
+    canvas.legend(ax)
     return figure
 
 

@@ -8,7 +8,7 @@ from matplotlib import colors, patches, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gnaredge._plots.canvas import BLUE, GRAY, INK, PALETTE, VERMILION, axes, text
+from gnaredge._plots.canvas import BLUE, GRAY, INK, PALETTE, VERMILION, axes, legend, text
 
 _LOG_ABOVE = 5.0
 
@@ -49,9 +49,7 @@ def plot_comparison(table: pd.DataFrame, by_origin: pd.DataFrame, ax: Axes | Non
     panel.set_yticks(rows, [text(name) for name in table.index])
     panel.set_ylim(max(len(table), 1) - 0.5, -0.5)
     panel.set_xlabel(f"RMSE relative to {reference} (above 1, {reference} is better)")
-    panel.legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small"
-    )
+    legend(panel)
     return figure
 
 
@@ -73,12 +71,7 @@ def plot_network_acf(
         panel.plot(x[beyond], y[beyond], marker, color=color, markersize=4, label=name)
     panel.xaxis.set_major_locator(ticker.MaxNLocator(16, integer=True, min_n_ticks=1))
     panel.set(xlabel="Lag", ylabel=label, xlim=(0.4, len(values) + 0.6))
-    panel.legend(
-        title=f"Filled: significant at {100 * level:g}%",
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-    )
+    legend(panel, title=f"Filled: significant at {100 * level:g}%")
     return figure
 
 

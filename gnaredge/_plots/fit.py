@@ -26,8 +26,8 @@ def fitted_line(actual: pd.Series, fitted: pd.Series, ax: Axes | None, unit: str
     draw_line(ax, time.x, actual.to_numpy(), INK, "Actual")
     draw_line(ax, time.x, fitted.to_numpy(), VERMILION, "Fitted")
     time.label(ax, 10)
-    ax.legend(frameon=False, ncols=2, loc="best")
     ax.set(title=canvas.text(actual.name), ylabel=f"Value{unit}")
+    canvas.legend(ax)
     return figure
 
 
@@ -46,8 +46,8 @@ def fitted_cloud(fitted: Floats, residuals: Floats, ax: Axes | None, unit: str) 
         _frame(ax, x, y, across, up)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     ax.axline((0, 0), slope=1, color=VERMILION, linewidth=1.2, label="Actual = fitted")
-    ax.legend(loc="upper left", edgecolor="none", framealpha=0.9)
     ax.set(title="Actual against fitted", xlabel=f"Fitted{unit}", ylabel=f"Actual{unit}")
+    canvas.legend(ax)
     return figure
 
 

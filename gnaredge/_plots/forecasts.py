@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from gnaredge._plots import canvas
 from gnaredge.errors import SpecificationError
@@ -39,10 +40,12 @@ def plot_fans(
         else:
             panel.remove()
     handles, labels = panels[0].get_legend_handles_labels()
-    if ax is None and fig is None:
-        figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+    if ax is None and isinstance(figure.get_layout_engine(), ConstrainedLayoutEngine):
+        across = 4 if figure.get_figwidth() > 6 else 2
+        host = panels[0].figure
+        host.legend(handles, labels, loc="outside lower center", ncols=across, frameon=False)
     else:
-        panels[0].legend(handles, labels, frameon=False, fontsize="small")
+        canvas.legend(panels[0], handles, labels)
     return figure
 
 
@@ -74,6 +77,6 @@ def _fan(
         else:
             ax.vlines(x, lower, upper, lw=10, **style)  # type: ignore[arg-type]
     ax.set_title(canvas.text(mean.columns[position]), loc="left", fontsize="medium")
-    ax.ticklabel_format(axis="y", useOffset=False, useMathText=True)
+    ax.yaxis.set_major_formatter(canvas.Amounts())
     ax.margins(x=0.02)
     time.label(ax, 5)

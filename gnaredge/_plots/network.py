@@ -1,13 +1,16 @@
 """The network with its edges coloured by a value, as a graph or as a matrix."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, Normalize
+from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -17,6 +20,7 @@ from gnaredge._plots import canvas
 from gnaredge._plots.canvas import BLUE, INK, VERMILION
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
+from gnaredge.errors import DataError
 
 _FEW_EDGES = 300
 _PROMINENT = 150
@@ -63,6 +67,30 @@ def matrix(
     ax.set_yticks(ticks, labels, fontsize=size)
     ax.tick_params(length=2, pad=2)
     ax.set(xlabel="Target" if network.directed else "", ylabel="Source" if network.directed else "")
+    return figure
+
+
+def flow_map(flows: pd.DataFrame, directed: bool, ax: Axes | None) -> Figure:
+    """Draw a table of sources × targets in its own order, on a log scale if sizes differ widely."""
+    figure, ax = canvas.axes(ax, (8.5, 7))
+    values = np.where(flows == 0, np.nan, flows)
+    known = values[~np.isnan(values)]
+    if not known.size:
+        raise DataError("No edge has a flow in these periods.")
+    if 0 < 30 * known.min() < known.max():
+        scale = ScalarMappable(LogNorm(np.quantile(known, 0.05), known.max()), _SEQUENTIAL)
+        numbers = FuncFormatter(lambda x, _: canvas.Amounts()(x))
+        ax.figure.colorbar(scale, ax=ax, extend="min", shrink=0.6, pad=0.02, format=numbers)
+    else:
+        scale = _scale(known, "", ax)
+    cells = scale.to_rgba(values)
+    cells[np.isnan(values)] = 1.0
+    ax.imshow(cells, aspect="auto", interpolation="nearest")
+    for axis, nodes in (ax.xaxis, flows.columns), (ax.yaxis, flows.index):
+        names = (str(node) if len(str(node)) <= 16 else f"{str(node)[:15]}…" for node in nodes)
+        axis.set_ticks(range(len(nodes)), list(map(canvas.text, names)), fontsize="small")
+    ax.tick_params("x", labelrotation=90)
+    ax.set(xlabel="To" * directed, ylabel="From" * directed)
     return figure
 
 
@@ -116,7 +144,8 @@ def _scale(values: Floats, name: str, ax: Axes) -> ScalarMappable:
         low = -high
     scale = ScalarMappable(Normalize(low, high), colors.with_extremes(bad=_NO_VALUE))
     extend = ("neither", "min", "max", "both")[int(known.min() < low) + 2 * int(known.max() > high)]
-    ax.figure.colorbar(scale, ax=ax, label=canvas.text(name), extend=extend, shrink=0.6, pad=0.02)
+    style: dict[str, Any] = {"shrink": 0.6, "pad": 0.02, "format": canvas.Amounts()}
+    ax.figure.colorbar(scale, ax=ax, label=canvas.text(name), extend=extend, **style)
     return scale
 
 

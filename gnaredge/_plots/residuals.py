@@ -46,9 +46,9 @@ def _histogram(ax: Axes, values: Floats) -> None:
     mean, std = values.mean(), values.std(ddof=1)
     x = np.linspace(min(values.min(), mean - 3 * std), max(values.max(), mean + 3 * std), 200)
     ax.plot(x, stats.norm.pdf(x, mean, std), color=VERMILION, linewidth=1.2, label="Normal")
-    ax.legend(frameon=False, loc="upper right")
     ax.locator_params(axis="x", nbins=6)
     ax.set(title="Histogram", xlabel="Residual", ylabel="Density")
+    canvas.legend(ax)
 
 
 def _quantiles(ax: Axes, values: Floats) -> None:
@@ -63,15 +63,15 @@ def _correlogram(ax: Axes, acf: pd.Series, nobs: int) -> None:
     # Lag 0 is always 1, and would flatten the rest.
     lags, values = acf.index[1:].to_numpy(), acf.to_numpy()[1:]
     bound = stats.norm.isf(0.025) / np.sqrt(nobs)
-    ax.axhspan(-bound, bound, color=SKY, alpha=0.25, linewidth=0, label="95% band for white noise")
+    ax.axhspan(-bound, bound, color=SKY, alpha=0.25, linewidth=0, label="95% of white noise")
     ax.axhline(0, color=GRAY, linewidth=0.8)
     ax.vlines(lags, 0, values, color=BLUE, linewidth=1.2)
     ax.plot(lags, values, "o", color=BLUE, markersize=4 if len(lags) < 50 else 2)
-    reach = 1.5 * max(bound, np.abs(values).max())
+    reach = 1.15 * max(bound, np.abs(values).max())
     ax.set(title="Autocorrelation", xlabel="Lag", ylabel="Correlation")
     ax.set(xlim=(0.3, lags[-1] + 0.7), ylim=(-reach, reach))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    ax.legend(frameon=False, loc="upper right", borderaxespad=0)
+    canvas.legend(ax)
 
 
 def boxes(residuals: pd.DataFrame, ax: Axes | None) -> Figure:
@@ -91,11 +91,11 @@ def boxes(residuals: pd.DataFrame, ax: Axes | None) -> Figure:
     ax.add_collection(box)
     ax.add_collection(middle)
     ax.autoscale_view()
-    ax.margins(x=0.01, y=0.14)
+    ax.margins(x=0.01, y=0.04)
     time.label(ax, 10)
     labels = ["Median", "Quartiles", "5th to 95th percentile"]
-    ax.legend([middle, box, whiskers], labels, frameon=False, ncols=3, loc="upper left")
     ax.set(title="Residuals across edges, by period", ylabel="Residual")
+    canvas.legend(ax, [middle, box, whiskers], labels)
     return figure
 
 
