@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache, partial
 
 from gnaredge._cli.parser import as_flags, build_parser
 from gnaredge._tools.advice import message_of
@@ -24,7 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings():
             warnings.simplefilter("default", GNAREdgeWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warn_once = cache(partial(_say, "warning"))
+            warnings.showwarning = lambda message, *_, **__: warn_once(message_of(message))
             getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
     except GNAREdgeError as error:

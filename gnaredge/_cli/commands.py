@@ -2,9 +2,9 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -12,15 +12,27 @@ from tqdm import tqdm
 
 import gnaredge
 from gnaredge._cli import output, parser
-from gnaredge._data.joint import JointRows
+from gnaredge._cli.estimates import transform_notes
+from gnaredge._cli.inspection import describe, read_given
+from gnaredge._cli.parser import given
+from gnaredge._cli.recipe import Fitted, Recipe, is_automatic, panel_of, predict
+from gnaredge._data.panel import read_panel
+from gnaredge._data.timeline import regularize
 from gnaredge._storage.archive import is_saved_fit
 from gnaredge._summary import stability_notes
+from gnaredge._tools.advice import advised
 from gnaredge._tools.checks import warn
-from gnaredge.errors import EstimationWarning, SpecificationError, UnsupportedError
+from gnaredge.errors import DataWarning, EstimationWarning, SpecificationError, UnsupportedError
+from gnaredge.evaluation._baselines import default_models
+from gnaredge.evaluation.autoselect.forecaster import AutoForecaster
 
 _NOT_FITS = (*output.TABLES, ".doc", ".docx", ".htm", ".md", ".pdf", ".png", ".xls")
-_MODEL = (*parser.MODELING, *parser.ORDER, *parser.LOSS, *parser.COVARIANCE)
 _DATA = (*parser.READING, "undirected", *parser.SELECTING, *parser.SPARSIFYING)
+_SETTLED = (*parser.MODEL, *parser.COVARIANCE, *_DATA)
+_AUTO_NOTE = (
+    "auto is what forecast and report use without model flags. gnar-edge is the paper's model, "
+    "with the lags, stages and transform above."
+)
 
 
 def demo(_: Namespace) -> None:
@@ -29,16 +41,16 @@ def demo(_: Namespace) -> None:
         f"Mean daily delay in minutes on {flights.shape[1]:,} US routes, January to June 2001\n"
         "(Bureau of Transportation Statistics).\n"
     )
-    model: dict[str, Any] = {"lags": 7, "stages": 1, "transform": ("center", "scale")}
-    results = gnaredge.GNAREdge(flights, **model).fit(cov_type="jackknife")
-    print(results.summary())
+    model: dict[str, Any] = {"lags": [1, 7], "transform": ("center", "scale"), "time_effects": True}
+    results = gnaredge.GNAREdge(flights, **model).fit(method="iv")
+    output.write_summary(results.summary(), None)
     routes = [("JFK", "LAX"), ("ORD", "LGA"), ("SFO", "SEA")]
     table = _long_table(results.get_forecast(3), 0.95).set_index(["source", "target"]).sort_index()
     print("\nForecasts with 95% intervals, for three of the routes:\n")
     print(table.loc[routes].reset_index().to_string(index=False, float_format="{:.1f}".format))
     models = ["no-neighbors", "ar", "naive", "var"]
-    comparison = gnaredge.compare(flights, **model, models=models, origins=28)
-    print(f"\n{comparison.summary()}")
+    comparison = gnaredge.compare(flights, **model, method="iv", models=models, origins=10)
+    print(f"\n{output.with_flags(comparison.summary())}")
 
 
 def fit(arguments: Namespace) -> None:
@@ -49,23 +61,30 @@ def fit(arguments: Namespace) -> None:
             f"fit writes a summary ({', '.join(output.SUMMARIES)}) or a saved fit, such as "
             f"fit.gnar; got {path}."
         )
-    results = _results(arguments)
+    job = _job(arguments)
     if saving:
-        results.save(path)
-    output.write_summary(results.summary(), None if saving else path)
+        job.results.save(path)
+    summary = job.results.summary()
+    advice = {name for note in summary._messages for name, _ in advised(note)}
+    output.write_summary(summary, None if saving else path)
+    if job.flows is not None and arguments.transform is None and "transform" not in advice:
+        constant = arguments.edge_effects or arguments.seasonal or "c" in (arguments.trend or "")
+        for note in transform_notes(panel_of(job.results), bool(constant)):
+            warn(note, DataWarning)
 
 
 def forecast(arguments: Namespace) -> None:
     path = output.checked(arguments.output, arguments.files, output.TABLES)
-    results = _results(arguments, automatic=set(_given(arguments, _MODEL)) <= {"period"})
+    results = _job(arguments).results
     with _working("Forecasting"):
-        table = _long_table(_prediction(results, arguments), arguments.level)
+        prediction = predict(results, arguments.steps, **given(arguments, ["ended"]))
+        table = _long_table(prediction, arguments.level)
     output.write_table(table, path)
     # No summary is printed, so what it would have said of the model goes to standard error.
     if isinstance(results, gnaredge.GNAREdgeResults):
         for note in stability_notes(results._fit):
             warn(note, EstimationWarning)
-    else:
+    elif isinstance(results, AutoForecaster):
         print(f"gnaredge: the model was chosen automatically:\n{results.code}", file=sys.stderr)
 
 
@@ -76,118 +95,94 @@ def compare(arguments: Namespace) -> None:
         raise UnsupportedError(
             "compare refits every model, so it needs the flows, not a saved fit."
         )
-    if _given(arguments, parser.SELECTING):
+    if given(arguments, parser.SELECTING):
         raise UnsupportedError(
             "--max-missing and --max-zeros would choose edges by looking at the held-out periods. "
             "Use --edges or --density, which are redone at each origin."
         )
+    flows, options = _read(arguments)[0], given(arguments, [*parser.MODEL, *parser.COMPARING])
+    if is_automatic(arguments):
+        seasonal = bool(arguments.period or regularize(flows.index)[0].season)
+        rivals = arguments.models or default_models(seasonal)
+        options["models"] = ["auto", *(name for name in rivals if name != "auto")]
+    size = given(arguments, parser.SPARSIFYING)
     comparison = gnaredge.compare(
-        _read(arguments),
+        flows,
         horizon=arguments.steps,
-        sparsify=_given(arguments, parser.SPARSIFYING) or None,
-        **_given(arguments, [*_MODEL, *parser.COMPARING]),
+        sparsify=size | given(arguments, ["transform"]) if size else None,
+        **options,
     )
     if output.extension(path) in output.TABLES:
         output.write_table(comparison.table.reset_index(), path)
-    else:
-        output.write_summary(comparison.summary(), path)
+        return
+    summary = comparison.summary()
+    if is_automatic(arguments):
+        summary._set_notes([_AUTO_NOTE, *summary._messages])
+    output.write_summary(summary, path)
 
 
 def report(arguments: Namespace) -> None:
     from gnaredge._cli.report import render
 
     path = output.checked(arguments.output, arguments.files, (".html", ".htm"))
-    notes: list[str] = []
-    results = _results(arguments, notes=notes)
-    if not isinstance(results, gnaredge.GNAREdgeResults):
-        raise UnsupportedError(
-            "report describes one model, and this file holds an average of several. "
-            "Run fit on it to see them, then report on the flows with one of them."
-        )
-    with _working("Drawing"):
-        forecast = _prediction(results, arguments)
-        page = render(results, Path(arguments.file).name, forecast, arguments.level, notes)
+    job = _job(arguments)
+    whole = panel_of(job.results) if job.flows is None else read_panel(job.flows, None, None)
+    with _working("Reporting"):
+        page = render(arguments, job.results, job.recipe, whole, job.notes)
     output.write_text(page, path)
 
 
 def inspect(arguments: Namespace) -> None:
-    from gnaredge._cli.inspection import describe
-
     if is_saved_fit(arguments.file):
         raise UnsupportedError("inspect reads flows, and this is a saved fit. Run fit on it.")
     output.write_text(describe(*_reading(arguments)), None)
 
 
-def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    values = vars(arguments)
-    return {name: values[name] for name in names if values.get(name) is not None}
-
-
 def _reading(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     """Return the data and the options to give to `read_flows`."""
-    options = _given(arguments, parser.READING) | (
+    options = given(arguments, parser.READING) | (
         {"directed": False} if arguments.undirected else {}
     )
     return arguments.files if len(arguments.files) > 1 else arguments.file, options
 
 
-def _read(arguments: Namespace) -> Any:
-    data, options = _reading(arguments)
-    return gnaredge.read_flows(data, **options)
+def _read(arguments: Namespace) -> tuple[pd.DataFrame, list[str]]:
+    """Return the flows, and what the reader noted."""
+    flows, _, notes = read_given(*_reading(arguments))
+    return flows, notes
 
 
-def _results(arguments: Namespace, automatic: bool = False, notes: list[str] | None = None) -> Any:
-    """Open a saved fit, or read the flows and fit them. What the reader noted goes to `notes`."""
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """A fit, how to redo it, and any `flows` and `notes` that were read for it."""
+
+    results: Fitted
+    recipe: Recipe
+    flows: pd.DataFrame | None = None
+    notes: Sequence[str] = ()
+
+
+def _job(arguments: Namespace) -> _Job:
+    """Open a saved fit, or read the flows and fit them."""
     if len(arguments.files) == 1 and is_saved_fit(arguments.file):
-        if unused := _given(arguments, _MODEL + _DATA):
+        if unused := given(arguments, _SETTLED):
             raise SpecificationError(
                 f"{arguments.file} is a saved fit, whose data and model are settled. Leave out "
                 f"{', '.join(map(parser.flag_of, unused))}, or start from the flows."
             )
         results = gnaredge.load(arguments.file)
-        if arguments.command != "fit" and _is_joint(results):
+        if arguments.command != "fit" and isinstance(results, gnaredge.GNARExResults):
             raise UnsupportedError(
                 "This file holds a fit of edges and nodes together. Open it in Python, with "
                 "gnaredge.load."
             )
-        return results
-    flows = _read(arguments)
-    n_edges, remarks = flows.shape[1], list(flows.attrs.get("notes", []))
-    if limits := _given(arguments, parser.SELECTING):
-        flows = gnaredge.drop_sparse(flows, **limits)
-    if size := _given(arguments, parser.SPARSIFYING):
-        flows = gnaredge.sparsify(flows, **size, **_given(arguments, ["transform", "period"]))
-    if flows.shape[1] < n_edges:
-        remarks.append(f"Kept {flows.shape[1]:,} of the file's {n_edges:,} edges, as asked.")
-    if notes is not None:
-        notes += remarks
+        return _Job(results, Recipe.of_saved(results))
+    recipe, (flows, notes) = Recipe.of_flags(arguments), _read(arguments)
+    kept = recipe.select(flows, None)
+    if kept.shape[1] < flows.shape[1]:
+        notes.append(f"Kept {kept.shape[1]:,} of the file's {flows.shape[1]:,} edges, as asked.")
     with _working("Fitting"):
-        if automatic:
-            return gnaredge.auto(flows, period=arguments.period)
-        return _model(flows, arguments).fit(**_given(arguments, [*parser.LOSS, *parser.COVARIANCE]))
-
-
-def _is_joint(results: Any) -> bool:
-    is_one = isinstance(results, gnaredge.GNAREdgeResults)
-    return is_one and isinstance(results._fit.model_data.edges, JointRows)
-
-
-def _model(flows: Any, arguments: Namespace) -> gnaredge.GNAREdge:
-    options = _given(arguments, parser.MODELING)
-    if arguments.ic is None:
-        return gnaredge.GNAREdge(flows, **options)
-    if isinstance(arguments.lags, list) or isinstance(arguments.stages, list):
-        raise SpecificationError("With --ic, --lags and --stages are limits: give one number each.")
-    defaults = parser.model_defaults()
-    limits = {
-        "maxlag": options.pop("lags", defaults["lags"]),
-        "maxstage": options.pop("stages", defaults["stages"]),
-    }
-    return gnaredge.select_order(flows, ic=arguments.ic, **limits, **options).model
-
-
-def _prediction(results: Any, arguments: Namespace) -> Any:
-    return results.get_forecast(arguments.steps, point="mean", **_given(arguments, ["ended"]))
+        return _Job(recipe.fit(kept, None), recipe, flows, notes)
 
 
 def _long_table(prediction: Any, level: float) -> pd.DataFrame:

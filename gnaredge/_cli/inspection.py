@@ -22,11 +22,15 @@ from gnaredge.io._options import check_options
 from gnaredge.io._read_flows import read_flows, read_with_layouts
 
 
+def read_given(data: Any, given: dict[str, Any]) -> tuple[pd.DataFrame, list[Layout], list[str]]:
+    """Read as `read_flows` does, and return the layouts and the notes, with their advice, too."""
+    return read_with_layouts(data, check_options(**(read_flows.__kwdefaults__ or {}) | given))
+
+
 def describe(data: Any, given: dict[str, Any]) -> str:
     """Read the flows with the options `given`, and return the account of them."""
-    options = check_options(**(read_flows.__kwdefaults__ or {}) | given)
     with warnings.catch_warnings(action="ignore", category=ReadWarning):
-        flows, layouts, notes = read_with_layouts(data, options)
+        flows, layouts, notes = read_given(data, given)
     facts = (_layout(layouts) if layouts else {"Layout": "a Zarr array"}) | _contents(flows)
     lines = [f"{name:<9}{fact}" for name, fact in facts.items()]
     if notes:

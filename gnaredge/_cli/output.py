@@ -8,6 +8,7 @@ from typing import IO
 
 import pandas as pd
 
+from gnaredge._cli.parser import as_flags
 from gnaredge._tools import escape
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.files import atomic_write
@@ -58,7 +59,14 @@ def write_text(text: str, path: Path | None) -> None:
         file.write(f"{text}\n".encode())
 
 
+def with_flags(summary: Summary) -> Summary:
+    """Rewrite the advice in a summary's notes as flags."""
+    summary._set_notes([as_flags(note) for note in summary._messages])
+    return summary
+
+
 def write_summary(summary: Summary, path: Path | None) -> None:
+    summary = with_flags(summary)
     forms = {".html": summary.as_html, ".tex": summary.as_latex, ".csv": summary.as_csv}
     text = forms.get(extension(path), summary.as_text)()
     write_text('<meta charset="utf-8">\n' * (extension(path) == ".html") + text, path)

@@ -1,13 +1,13 @@
 """The commands and their flags. Each flag is the Python argument of the same name."""
 
 import argparse
-import ast
 import difflib
 import re
 import shlex
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
-from gnaredge._tools.advice import Keyword, Message
+from gnaredge._tools.advice import Keyword, Message, PythonOnly
 from gnaredge._version import __version__
 
 
@@ -28,6 +28,12 @@ def _order(text: str) -> int | list[int]:
     if not words or not all(re.fullmatch(r"-?\d+", word) for word in words):
         raise argparse.ArgumentTypeError(f"give a number or a list such as 1,2,12, not {text!r}")
     return int(words[0]) if len(words) == 1 and "," not in text else [int(w) for w in words]
+
+
+def _effects(text: str) -> bool | str:
+    if text not in ("period", "source", "target", "both"):
+        raise argparse.ArgumentTypeError(f"give period, source, target or both, not {text!r}")
+    return text == "period" or text
 
 
 def _count_or_share(text: str) -> int | float:
@@ -59,7 +65,6 @@ def _flag(text: str, **settings: Any) -> dict[str, Any]:
     return {"help": text, **settings}
 
 
-_QUOTED = r"""(?:'[^']*'|"[^"]*")"""
 _SWITCH = {"action": "store_const", "const": True}
 _TEXTS = {"action": "append", "metavar": "TEXT"}
 _COLUMN = {"type": _column, "metavar": "COLUMN"}
@@ -107,11 +112,27 @@ MODELING = {
     "trend": _flag("'n', 'c', 't' or 'ct' (default {trend!r})"),
     "seasonal": _flag("add seasonal dummies", **_SWITCH),
     "workdays": _flag("add the number of working days", **_SWITCH),
+    "edge_effects": _flag("give each edge its own intercept", **_SWITCH),
+    "time_effects": _flag(
+        "absorb an effect for each period, or for each 'source', 'target' or 'both' in it",
+        type=_effects,
+        nargs="?",
+        const=True,
+        metavar="BY",
+    ),
     "period": _flag("the length of the season, if the dates do not imply it", type=int),
 }
-ORDER = {"ic": _flag("choose the order up to --lags and --stages, by aic, bic, hqic or forecast")}
-LOSS = {"loss": _flag("'squared' or 'huber' (default {loss!r})")}
-COVARIANCE = {"cov_type": _flag("one of {cov_types} (default {cov_type})")}
+ORDER = {"ic": _flag("choose the order up to --lags and --stages: {criteria}")}
+ESTIMATING = {
+    "loss": _flag("'squared' or 'huber' (default {loss!r})"),
+    "method": _flag("'ols', or 'iv' against the bias of short samples (default {method!r})"),
+}
+MODEL = MODELING | ORDER | ESTIMATING
+COVARIANCE = {
+    "cov_type": _flag("one of {cov_types} (default {cov_type}), or jackknife with --method iv"),
+    "cluster": _flag("cluster by one or two of {groups}", type=_words, metavar="A[,B]"),
+    "maxlags": _flag("the bandwidth of Driscoll-Kraay errors", type=int, metavar="N"),
+}
 COMPARING = {
     "models": _flag("the rivals, such as ar,var,auto", type=_words, action="extend"),
     "origins": _flag("how many times to refit and forecast", type=int),
@@ -123,7 +144,11 @@ _FORECASTING = {
     "ended": _flag("'drop' (default) or 'forecast' the edges that have long had no value"),
 }
 _HORIZON = {"steps": _flag("score up to this many periods ahead (default 1)", type=int, default=1)}
-_ADVISABLE = READING | SELECTING | SPARSIFYING | MODELING | LOSS | COVARIANCE | COMPARING
+_REPORTING = _FORECASTING | {
+    "steps": _flag("periods to forecast (default: up to a season)", type=int),
+    "origins": _flag("how many last periods to test the forecast on; 0 for none", type=int),
+}
+_ADVISABLE = READING | SELECTING | SPARSIFYING | MODEL | COVARIANCE | COMPARING
 _ADVISABLE |= {"ended": _FORECASTING["ended"]}
 
 _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
@@ -138,14 +163,14 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
         _FORECASTING,
     ),
     "compare": (
-        "score the model against AR, VAR and naive forecasts",
+        "score the model against AR, VAR and naive forecasts; without model flags, auto too",
         ".txt, .html or .tex for the summary; .csv, .tsv, .xlsx or .parquet for the table",
         COMPARING | _HORIZON,
     ),
     "report": (
-        "write one self-contained HTML page on the data, the fit and the forecasts",
+        "write one HTML page: what will happen, whether to believe it, and what drives it",
         "the .html file (default: standard output)",
-        COVARIANCE | _FORECASTING,
+        COVARIANCE | _REPORTING,
     ),
 }
 
@@ -186,7 +211,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_files(command, "" if name == "compare" else ", or a saved fit")
         command.add_argument("-o", "--output", help=output)
         _add(command, own)
-        _add(command.add_argument_group("model"), MODELING | ORDER | LOSS)
+        _add(command.add_argument_group("model"), MODEL)
         _add_reading(command)
         _add(command.add_argument_group("choosing edges"), SELECTING | SPARSIFYING)
     purpose = "show how a file is read, and the Python call that repeats it"
@@ -214,13 +239,21 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 
 
 def model_defaults() -> dict[str, Any]:
-    """Return the model's defaults as the flags take them, and the names of the covariances."""
+    """Return the model's defaults as the flags take them, and the names that options may have."""
     from gnaredge._design.specification import Specification
-    from gnaredge._estimation.cov_types import COV_NAMES
+    from gnaredge._estimation.cov_types import COV_NAMES, GROUPS
+    from gnaredge.evaluation.order import CRITERIA
 
     spec = Specification()
     order = {"lags": max(spec.lags), "stages": max(spec.stages)}
-    return vars(spec) | order | {"cov_types": ", ".join(COV_NAMES)}
+    names = {"cov_types": COV_NAMES, "groups": GROUPS, "criteria": CRITERIA}
+    return vars(spec) | order | {key: ", ".join(words) for key, words in names.items()}
+
+
+def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return those of the named flags that were given."""
+    values = vars(arguments)
+    return {name: values[name] for name in names if values.get(name) is not None}
 
 
 def flag_of(name: str) -> str:
@@ -230,9 +263,11 @@ def flag_of(name: str) -> str:
 
 def as_flags(message: str) -> str:
     """Return a message with flags in place of the keyword arguments that it names."""
+    if isinstance(message, PythonOnly):
+        return as_flags(message.shell)
     if not isinstance(message, Message):
-        return _rewrite_text(message)
-    return "".join(_as_flag(part) if isinstance(part, Keyword) else part for part in message.parts)
+        return message
+    return "".join(_as_flag(p) if isinstance(p, Keyword) else as_flags(p) for p in message.parts)
 
 
 def _as_flag(keyword: Keyword) -> str:
@@ -257,23 +292,6 @@ def _as_flag(keyword: Keyword) -> str:
 
 def _listed(value: object) -> list[str]:
     return list(map(str, value if isinstance(value, list | tuple) else [value]))
-
-
-def _rewrite_text(message: str) -> str:
-    """Find the keyword arguments in a message that does not carry them as data."""
-
-    def rewrite(match: re.Match[str]) -> str:
-        try:
-            keyword = Keyword(match["name"], ast.literal_eval(match["value"] or "..."))
-        except (SyntaxError, ValueError):
-            return match[0]
-        flags = _as_flag(keyword)
-        return flags if flags.startswith("--") else match[0]
-
-    message = re.sub(rf"\bfit\((cov_type={_QUOTED})\)", r"\1", message)
-    listed = rf"[(\[]{_QUOTED}(?:, {_QUOTED})*,?[)\]]"
-    keyword = rf"(?P<name>[a-z_]+)=(?P<value>{listed}|{_QUOTED}|\w+(?:\.\d+)?)?(?![\w(\[{{])"
-    return re.sub(rf"""(?<![\w'"(-]){keyword}""", rewrite, message)
 
 
 def _add(target: Any, flags: dict[str, dict[str, Any]]) -> None:

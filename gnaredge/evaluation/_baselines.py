@@ -16,10 +16,10 @@ from gnaredge._design.forecast_origin import find_origin
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, own_term
 from gnaredge._operators.neighbors import Neighbors
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import first_five, one_of, warn
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
-from gnaredge.direct._data import MAX_HORIZON
 from gnaredge.errors import (
     DataError,
     EstimationError,
@@ -44,6 +44,8 @@ Forecaster: TypeAlias = Callable[[TrainingSample, int], Floats]
 
 REFERENCE = "gnar-edge"
 FULL = "gnar-edge-full"
+_SPARSIFY = python("sparsify=", advise("{edges} or {density}"))
+_FEWER_EDGES = "Keep fewer edges (" + _SPARSIFY + ")"
 
 
 def gnar_edge(training: TrainingSample, horizon: int) -> Floats:
@@ -65,8 +67,9 @@ def no_neighbors(training: TrainingSample, horizon: int) -> Floats:
 
 
 def auto(training: TrainingSample, horizon: int) -> Floats:
+    """Forecast as `auto` does with its defaults, so that the score is of what users get."""
     frame, edges = training.frame(), training.panel.edges
-    chosen = choose(frame, edges, horizon=min(horizon, MAX_HORIZON), period=training.spec.period)
+    chosen = choose(frame, edges, period=training.spec.period)
     return _edge_major(chosen.forecast(horizon, ended="forecast"))
 
 
@@ -79,7 +82,9 @@ def seasonal_naive(training: TrainingSample, horizon: int) -> Floats:
     """Repeat the last value observed in the same season, or else the last of all."""
     values, season = training.panel.values, training.season
     if season is None:
-        raise SpecificationError("The index implies no season. Pass period=, such as period=12.")
+        raise SpecificationError(
+            "The index implies no season. " + advise("Pass its length, as in {period}.", period=12)
+        )
     if values.shape[1] < season:
         raise EstimationError(f"It needs a whole season of {season} training periods.")
     past, future = np.split(season_positions(training.panel.timeline, season, horizon), [-horizon])
@@ -154,7 +159,8 @@ def _var_size(n_edges: int, rows: int, order: int) -> None:
         other = ", or use 'hlag'" if n_edges * n_terms <= hlag.MAX_COEFFICIENTS else ""
         raise EstimationError(
             f"Each equation has {n_terms:,} coefficients and only {rows:,} observations. "
-            f"Keep fewer edges (sparsify=){other}."
+            + _FEWER_EDGES
+            + f"{other}."
         )
     require_memory(24 * rows * n_terms, "The regressors of a VAR", "Keep fewer edges.")
 
@@ -172,7 +178,8 @@ def _hlag_size(n_edges: int, rows: int, order: int) -> None:
     if size > hlag.MAX_COEFFICIENTS:
         raise LimitError(
             f"It would have {size:,} coefficients; the limit is {hlag.MAX_COEFFICIENTS:,}. "
-            "Keep fewer edges (sparsify=)."
+            + _FEWER_EDGES
+            + "."
         )
     if rows < hlag.MIN_OBSERVATIONS:
         raise EstimationError(
@@ -199,11 +206,14 @@ NAMED: dict[str, Forecaster] = {
 }
 
 
+def default_models(seasonal: bool) -> list[str]:
+    return ["no-neighbors", "ar", "ar-bic", "naive", *["seasonal-naive"] * seasonal, "var"]
+
+
 def forecasters(models: object, seasonal: bool, sparsified: bool) -> dict[str, Forecaster]:
     """Return what the `models` argument stands for, after the models that are always there."""
     if models is None:
-        seasons = ["seasonal-naive"] if seasonal else []
-        models = ["no-neighbors", "ar", "ar-bic", "naive", *seasons, "var"]
+        models = default_models(seasonal)
     always = {name: NAMED[name] for name in ([REFERENCE, FULL] if sparsified else [REFERENCE])}
     chosen: dict[str, Forecaster] = {}
     for label, model in _labelled(models):
@@ -212,11 +222,14 @@ def forecasters(models: object, seasonal: bool, sparsified: bool) -> dict[str, F
         else:
             forecaster = partial(_call_user_model, model)
         if forecaster is gnar_edge_full and not sparsified:
-            raise SpecificationError(f"{FULL!r} is {REFERENCE!r} unless sparsify= is given.")
+            raise SpecificationError(
+                f"{FULL!r} is {REFERENCE!r} unless " + _SPARSIFY + " is given."
+            )
         if label in chosen or always.get(label, forecaster) is not forecaster:
             raise SpecificationError(
-                f"Two models are called {label!r}. Give each its own name, with a dict such as "
-                "models={'mine': function}."
+                f"Two models are called {label!r}. Give each its own name"
+                + python(", with a dict such as models={'mine': function}")
+                + "."
             )
         chosen[label] = forecaster
     return always | chosen

@@ -11,6 +11,7 @@ import numpy as np
 from gnaredge._data.panel import read_panel
 from gnaredge._data.transforms import difference_lag
 from gnaredge._design.specification import DATA_ARGUMENTS, specify
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import flag, integer, one_of
 from gnaredge.errors import DataError, GNAREdgeWarning, InputTypeError, SpecificationError
 from gnaredge.evaluation._baselines import forecasters
@@ -44,6 +45,7 @@ def compare(
     period: int | None = None,
     directed: bool | None = None,
     progress: bool | None = None,
+    method: Literal["ols", "iv"] = "ols",
     **model_arguments: Any,
 ) -> Comparison:
     """Forecast the last periods with GNAR-edge and with other models, and score them alike.
@@ -76,7 +78,9 @@ def compare(
     loss : {"squared", "huber"}
         The loss that "gnar-edge" and "no-neighbors" are fitted with.
     progress : bool, optional
-        Show a progress bar on standard error. By default, only in a terminal or a notebook.
+        Show a progress bar while it runs. By default, only in a terminal or a notebook.
+    method : {"ols", "iv"}
+        The estimator of "gnar-edge" and "no-neighbors", as in `GNAREdge.fit`.
     **model_arguments
         Other keywords of `GNAREdge`, such as `alpha`, `weights` and `seasonal`, for "gnar-edge"
         and "no-neighbors".
@@ -97,7 +101,15 @@ def compare(
     not fitted: Each equation has 600 coefficients and only 175 observations. ...
     """
     check_arguments(compare, model_arguments, _REFUSED)
-    spec = specify(lags, stages, transform=transform, period=period, loss=loss, **model_arguments)
+    spec = specify(
+        lags,
+        stages,
+        transform=transform,
+        period=period,
+        loss=loss,
+        method=method,
+        **model_arguments,
+    )
     horizon = integer("horizon", horizon, 1)
     scaled = one_of("units", units, ("scaled", "raw")) == "scaled"
     _check_selection(ic, list(spec.lags), list(spec.stages))
@@ -106,7 +118,7 @@ def compare(
     given = {name: value for name, value in model_arguments.items() if name in DATA_ARGUMENTS}
     data = TrainingSample(panel, spec, given)
     chosen = forecasters(models, data.season is not None, sparsify is not None)
-    starts = _origins(data, origins, horizon)
+    starts = origin_range(data, origins, horizon)
     _check_model(data.head(starts[-1]), selecting=ic is not None)
     with _progress_bar(len(starts) * len(chosen), progress) as bar:
         adapt = partial(_adapt, sparsify, ic)
@@ -114,7 +126,7 @@ def compare(
     if np.isnan(run.actual).all():
         raise DataError(
             f"Nothing can be scored: {run.omissions()}. Drop empty last periods, use more "
-            "origins, or pass units='raw' for constant edges."
+            "origins, or " + advise("pass {units} for constant edges.", units="raw")
         )
     return Comparison(run, scaled, ic)
 
@@ -123,8 +135,8 @@ def _check_selection(ic: object, lags: list[int], stages: list[int]) -> None:
     one_of("ic", ic, (None, *CRITERIA))
     if ic is not None and (len(lags) < max(lags) or len(set(stages)) > 1):
         raise SpecificationError(
-            f"With ic={ic!r}, lags and stages are the largest to try, so each must be one "
-            f"integer; got {lags} and {stages}."
+            advise("With {ic}, lags and stages are the largest to try, ", ic=ic)
+            + f"so each must be one integer; got {lags} and {stages}."
         )
 
 
@@ -140,7 +152,7 @@ def _check_sparsify(options: object) -> None:
         one_of("Each key of sparsify", key, ("edges", "density", "transform"))
 
 
-def _origins(data: TrainingSample, origins: object, horizon: int) -> range:
+def origin_range(data: TrainingSample, origins: object, horizon: int) -> range:
     """Return the length of each training set."""
     n_periods = len(data.panel.timeline)
     lost = sum(difference_lag(name, data.season) for name in data.spec.transform)
@@ -148,11 +160,13 @@ def _origins(data: TrainingSample, origins: object, horizon: int) -> range:
     most = last - shortest + 1
     count = count_origins(origins, most)
     if count > most:
-        cure = f"Use origins={most} or fewer." if most > 0 else "Use fewer lags or steps."
+        cure = advise("Use {origins} or fewer.", origins=most)
         raise SpecificationError(
-            f"origins={count} with horizon={horizon} needs {shortest + horizon + count - 1:,} "
+            advise("{origins} with ", origins=count)
+            + python(f"horizon={horizon}", f"--steps {horizon}")
+            + f" needs {shortest + horizon + count - 1:,} "
             f"periods, of which {shortest:,} for the first fit, and the data have {n_periods:,}. "
-            + cure
+            + (cure if most > 0 else "Use fewer lags or steps.")
         )
     return range(last - count + 1, last + 1)
 
@@ -189,10 +203,28 @@ def _adapt(sparsify: Mapping[str, Any] | None, ic: Any, training: TrainingSample
     return training
 
 
+class _NotebookLine:
+    """A stream that keeps only its last line on show, so that a finished bar leaves nothing."""
+
+    encoding = "utf-8"
+
+    def __init__(self) -> None:
+        display: Any = sys.modules["IPython.display"].display
+        self._handle = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def write(self, text: str) -> None:
+        self._handle.update({"text/plain": text.strip()}, raw=True)
+
+
 def _progress_bar(total: int, progress: object) -> Any:
     from tqdm import tqdm
 
+    ipython: Any = sys.modules.get("IPython")
+    notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     if progress is None:
-        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        progress = notebook or bool(sys.stderr and sys.stderr.isatty())
     shown = flag("progress", progress)
-    return tqdm(total=total, desc="Comparing", unit="fit", leave=False, disable=not shown)
+    stream: Any = _NotebookLine() if shown and notebook else None
+    return tqdm(
+        total=total, desc="Comparing", unit="fit", leave=False, disable=not shown, file=stream
+    )

@@ -58,7 +58,9 @@ class Elimination:
                 pvalues = self._test(smaller)
             except EstimationError as error:
                 if not smaller:
-                    raise EstimationError(f"Not even one lag can be tested. {error}") from None
+                    raise EstimationError(
+                        "Not even one lag can be tested. " + message_of(error)
+                    ) from None
                 self.unavailable[self.order] = str(error).split(". ")[0].rstrip(".")
                 self.order = min(smaller, key=lambda order: (max(order), order[::-1]))
                 continue

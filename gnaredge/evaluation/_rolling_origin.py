@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gnaredge._data.transforms import Difference, Scale, is_a, learn
+from gnaredge._tools.advice import message_of
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
@@ -125,7 +126,7 @@ def _recorded(record: ModelForecasts, position: int) -> Iterator[None]:
             yield
         except Exception as error:  # A user's forecaster may raise anything.
             kind = "" if isinstance(error, GNAREdgeError) else f"{type(error).__name__}: "
-            record.failures[position] = f"{kind}{error}"
+            record.failures[position] = kind + message_of(error)
     record.seconds += time.perf_counter() - start
     if caught and not record.warning:
-        record.warning = str(caught[0].message)
+        record.warning = message_of(caught[0].message)

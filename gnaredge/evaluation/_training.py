@@ -92,7 +92,7 @@ def check_arguments(caller: Any, arguments: Collection[str], refused: Mapping[st
     suggested = [*known, *inspect.signature(caller).parameters]
     for name in arguments:
         if name in refused:
-            raise UnsupportedError(f"{caller.__name__} does not take {name}. {refused[name]}")
+            raise UnsupportedError(f"{caller.__name__} does not take {name}. " + refused[name])
         if name not in known:
             raise InputTypeError(
                 f"{name!r} is not an option of {caller.__name__} or of GNAREdge."

@@ -10,6 +10,7 @@ from scipy import fft, stats
 
 from gnaredge._data.spacing import period_text
 from gnaredge._data.transforms import Difference, is_a
+from gnaredge._tools.advice import Keyword, Message
 from gnaredge._tools.types import Floats
 from gnaredge.evaluation._baselines import FULL, REFERENCE
 from gnaredge.evaluation._rolling_origin import Backtest, ModelForecasts
@@ -165,7 +166,7 @@ class Comparison:
             "dm_pvalue": diebold_mariano(_nanmean(differences, (1, 2)), len(self._steps))[1],
             "seconds": record.seconds if cells else np.nan,
             "cells": cells,
-            "status": self._status(record),
+            "status": str(self._status(record)),
         }
 
     def _status(self, record: ModelForecasts) -> str:
@@ -173,10 +174,10 @@ class Comparison:
             return "ok"
         first, reason = next(iter(record.failures.items()))
         if len(record.failures) == len(self._origins):
-            return f"not fitted: {reason}"
+            return "not fitted: " + reason
         return (
             f"failed at {len(record.failures)} of {len(self._origins)} origins, "
-            f"first at {period_text(self._origins[first])}: {reason}"
+            f"first at {period_text(self._origins[first])}: " + reason
         )
 
     def _settings(self) -> Table:
@@ -212,8 +213,8 @@ class Comparison:
         ]
         shown = ("lags", "stages", "transform", "period")
         others = {k: v for k, v in data.spec.model_arguments().items() if k not in shown}
-        if options := _options(others | dict(data.arguments), data.spec.loss):
-            notes.append(f"Only the {REFERENCE} models and no-neighbors use {options}.")
+        if options := _options(others | dict(data.arguments) | data.spec.fit_arguments()):
+            notes.append(f"Only the {REFERENCE} models and no-neighbors use " + options + ".")
         if FULL in run.records:
             notes.append(
                 f"Edges are chosen afresh at each origin. {FULL} is fitted on all of them and "
@@ -223,22 +224,22 @@ class Comparison:
             notes.append(f"Left out for every model: {left_out}.")
         for name, row in self._table.iterrows():
             if row["status"] != "ok":
-                notes.append(f"* {name} {row['status']}")
+                notes.append(f"* {name} " + self._status(run.records[str(name)]))
             if row["status"] != "ok" and row["cells"]:
                 notes.append(
                     f"The RMSE and MAE of {name} cover only {row['cells']:,} cells, so they do not "
                     "compare with the others. Ratios and tests use the cells that both models have."
                 )
-        return notes + [f"{n} warned: {r.warning}" for n, r in run.records.items() if r.warning]
+        return notes + [f"{n} warned: " + r.warning for n, r in run.records.items() if r.warning]
 
 
-def _options(arguments: Mapping[str, object], loss: str) -> str:
-    given = {**arguments, **({} if loss == "squared" else {"loss": loss})}
-    return ", ".join(
-        f"{name}={value!r}" if isinstance(value, str | int) else f"the given {name}"
-        for name, value in given.items()
-        if value is not None
-    )
+def _options(arguments: Mapping[str, object]) -> str:
+    parts: list[str | Keyword] = []
+    for name, value in arguments.items():
+        if value is not None:
+            plain = isinstance(value, str | int)
+            parts += [", ", Keyword(name, value) if plain else f"the given {name}"]
+    return Message(*parts[1:])
 
 
 def _nanmean(values: Floats, axis: int | tuple[int, ...] | None = None) -> Any:

@@ -15,7 +15,7 @@ from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.cross_products import period_products
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import first_five, flag, one_of
 from gnaredge.errors import DataError, EstimationError, SpecificationError, UnsupportedError
 from gnaredge.evaluation._elimination import Elimination
@@ -94,7 +94,12 @@ def select_order(
         refused["edge_effects"] += " " + _WALD
     check_arguments(select_order, model_arguments, refused)
     if model_arguments.get("time_effects") and ic != "wald":
-        raise UnsupportedError(f"ic={ic!r} does not take time_effects. " + _WALD)
+        raise UnsupportedError(
+            advise("{ic} does not take ", ic=ic)
+            + python("time_effects", advise("{time_effects}"))
+            + ". "
+            + _WALD
+        )
     per_lag = flag("per_lag", per_lag)
     if origins is not None and ic != "forecast":
         raise SpecificationError(f"origins applies to ic='forecast' only; got ic={ic!r}.")
@@ -138,7 +143,8 @@ def _first_scored(model_data: ModelData, origins: object) -> int:
     count = count_origins(origins, periods - 1)
     if count >= periods:
         raise SpecificationError(
-            f"origins={count} leaves nothing to fit: only {periods} periods follow the longest "
+            advise("{origins}", origins=count)
+            + f" leaves nothing to fit: only {periods} periods follow the longest "
             "lag. Use fewer origins or a lower maxlag."
         )
     return periods - count

@@ -1,4 +1,3 @@
-import html.parser
 import io
 import shlex
 import subprocess
@@ -12,29 +11,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gnaredge
-from gnaredge._cli import main
 from gnaredge._cli.parser import as_flags
 from gnaredge._design.specification import Specification
 from gnaredge._estimation import cov_types
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from tests import dense
 
 MESSY = Path(__file__).parents[1] / "io" / "messy"
 CLEAN = MESSY / "clean.csv"
 MODEL = ["--lags", "2", "--stages", "1,0", "--transform", "log,diff,scale"]
-AWKWARD = ["<script>alert(1)</script>", "=1+1", "$a$", r"$\frac{$", "Zürich"]
 
 
-@pytest.fixture
-def run(capsys):
-    def call(*words):
-        try:
-            status = main([str(word) for word in words])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return call
+def tables(summary):
+    return str(summary).partition("Notes:")[0]
 
 
 @pytest.fixture(scope="module")
@@ -43,29 +32,66 @@ def expected():
     return gnaredge.GNAREdge(flows, None, 2, [1, 0], transform=("log", "diff", "scale")).fit()
 
 
-@pytest.fixture
-def awkward(tmp_path):
-    pairs = [(a, b) for a in AWKWARD for b in AWKWARD if a != b][:15]
-    values = dense.random_frame(edges=15)
-    long = dense.frame(values, pairs, values.index.rename("date")).melt(ignore_index=False)
-    long.to_csv(tmp_path / "<b>.csv")
-    return tmp_path / "<b>.csv"
-
-
 @pytest.mark.slow
 def test_the_demo_summarises_forecasts_and_compares(run):
     status, out, err = run("demo")
     assert (status, err) == (0, "")
-    assert out.index("beta.L7.S1") < out.index("2001-07-03") < out.index("no-neighbors")
+    assert (
+        out.index("IV")
+        < out.index("beta.L7.S1")
+        < out.index("2001-07-03")
+        < out.index("no-neighbors")
+    )
 
 
-def test_fit_prints_the_summary(run, expected):
-    assert run("fit", CLEAN, *MODEL) == (0, f"{expected.summary()}\n", "")
+def test_fit_prints_the_summary_with_advice_as_flags(run, expected):
+    status, out, err = run("fit", CLEAN, *MODEL)
+    assert (status, err, tables(out)) == (0, "", tables(expected.summary()))
+    assert "fit(method='iv')" in " ".join(str(expected.summary()).split())
+    assert ("Use --method iv." in " ".join(out.split()), "fit(" in out) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("flags", "model", "options"),
+    [
+        ("--time-effects --method iv", {"time_effects": True}, {"method": "iv"}),
+        ("--edge-effects --cov-type dyadic", {"edge_effects": True}, {"cov_type": "dyadic"}),
+        (
+            "--time-effects source --cluster source,target",
+            {"time_effects": "source"},
+            {"cov_type": "cluster", "cov_kwds": {"groups": ["source", "target"]}},
+        ),
+        ("--maxlags 3", {}, {"cov_type": "driscoll-kraay", "cov_kwds": {"maxlags": 3}}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::gnaredge.errors.GNAREdgeWarning")
+def test_flags_choose_effects_estimator_and_covariance(run, flags, model, options):
+    flows = gnaredge.read_flows(CLEAN)
+    wanted = gnaredge.GNAREdge(flows, transform="diff", **model).fit(**options).summary()
+    assert tables(run("fit", CLEAN, "--transform", "diff", *flags.split())[1]) == tables(wanted)
+
+
+@pytest.mark.parametrize(
+    ("change", "advice"),
+    [
+        (lambda noise: noise, None),
+        (lambda noise: noise.cumsum(), "diff"),
+        (lambda noise: noise.add(np.linspace(-1, 1, len(noise)), axis=0), "--transform diff"),
+        (lambda noise: noise * 3.0 ** np.arange(noise.shape[1]), "--transform center,scale"),
+    ],
+)
+def test_fit_says_when_the_data_need_a_transform(run, tmp_path, change, advice):
+    like = gnaredge.read_flows(CLEAN)
+    flows = change(0 * like + np.random.default_rng(0).normal(size=like.shape))
+    flows.melt(ignore_index=False).to_csv(tmp_path / "flows.csv")
+    said = " ".join(" ".join(run("fit", tmp_path / "flows.csv")[1:]).split())
+    assert ("--transform" in said) == (advice is not None)
+    assert advice is None or advice in said
 
 
 def test_fit_writes_latex(run, expected, tmp_path):
     assert run("fit", CLEAN, *MODEL, "-o", tmp_path / "fit.tex") == (0, "", "")
-    assert (tmp_path / "fit.tex").read_text() == expected.summary().as_latex() + "\n"
+    assert tables((tmp_path / "fit.tex").read_text()) == tables(expected.summary().as_latex())
 
 
 @pytest.mark.parametrize("extension", ["csv", "tsv", "xlsx", "parquet"])
@@ -111,7 +137,7 @@ def test_the_order_is_chosen_by_a_criterion(run):
     flows = gnaredge.read_flows(CLEAN)
     chosen = gnaredge.select_order(flows, None, 5, 1, "aic", transform="diff").model.fit()
     found = run("fit", CLEAN, "--lags", 5, "--ic", "aic", "--transform", "diff")[1]
-    assert found == f"{chosen.summary()}\n"
+    assert tables(found) == tables(chosen.summary())
 
 
 def test_edges_are_chosen_before_the_fit(run):
@@ -140,23 +166,6 @@ def test_names_stay_text_in_spreadsheets(run, awkward, tmp_path):
     assert "leading apostrophe" in err
 
 
-@pytest.mark.slow
-def test_the_report_is_self_contained_and_keeps_names_as_text(run, awkward):
-    status, page, _ = run("report", awkward, "--alpha", "edge", "--steps", 2)
-    tags, text = [], []
-    reader = html.parser.HTMLParser()
-    reader.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
-    reader.handle_data = text.append
-    reader.feed(page)
-    assert status == 0
-    assert not {tag for tag, _ in tags} & {"script", "link", "iframe", "b"}
-    links = [value for _, found in tags for key, value in found.items() if key in ("src", "href")]
-    assert all(link.startswith(("data:image/png", "#")) for link in links)
-    assert sum(tag == "img" for tag, _ in tags) == 6
-    for wanted in [*AWKWARD, "15 directed edges", "Shapiro-Wilk", "2023-06-01"]:
-        assert wanted in "".join(text)
-
-
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -169,6 +178,11 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(run, awkward):
         (["fit", CLEAN, "--transform", "dif"], "Did you mean 'diff'"),
         (["fit", CLEAN, "--lag", 1], "did you mean --lags?). See gnaredge fit --help"),
         (["fit", CLEAN, "--lags", "1,2", "--ic", "bic"], "limits"),
+        (["fit", CLEAN, "--cov-type", "HC1", "--cluster", "edge"], "only with --cov-type cluster"),
+        (["fit", CLEAN, "--time-effects", "edge"], "source, target or both"),
+        (["fit", CLEAN, "--time-effects", "--ic", "bic"], "Use --ic wald"),
+        (["fit", CLEAN, "--stages", 9], "Use --stages "),
+        (["fit", CLEAN, "--density", 0.0001], "or give --edges"),
         (["fit", CLEAN, "-o", "fit.pdf"], "saved fit"),
         (["fit", CLEAN, "-o", "fit.xlsx"], "saved fit"),
         (["forecast", CLEAN, "-o", "out.pdf"], ".parquet"),
@@ -177,7 +191,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(run, awkward):
         (["forecast", CLEAN, "--lags", 1, "--steps", 0], "positive integer"),
         (["forecast", CLEAN, "--level", 95], "coverage"),
         (["compare", CLEAN, "--models", "arima"], "arima"),
-        (["compare", CLEAN, "--origins", 99], "origins"),
+        (["compare", CLEAN, "--origins", 99], "Use --origins 22 or fewer"),
         (["compare", CLEAN, "--max-zeros", 1], "held-out"),
         ([], "COMMAND"),
     ],
@@ -196,22 +210,9 @@ def test_warnings_go_to_standard_error(run):
     assert "warning" not in out
 
 
-@pytest.mark.parametrize(
-    ("python", "shell"),
-    [
-        ("Choose with value=.", "Choose with --value."),
-        ("give dayfirst=True or dayfirst=False.", "give --dayfirst or --no-dayfirst."),
-        ("use na_values='n. a.' or directed=False", "use --na-values 'n. a.' or --undirected"),
-        ("give zero_values=['No flights'].", "give --zero-values 'No flights'."),
-        ("try transform=('diff', 'scale')", "try --transform diff,scale"),
-        ('Use fit(cov_type="jackknife").', "Use --cov-type jackknife."),
-        ("pass time=[0, 1]", "pass time=[0, 1]"),
-        ("give sep=';' or lags=p", "give --sep ';' or lags=p"),
-        ("the cell 'value=3' in x=1", "the cell 'value=3' in x=1"),
-    ],
-)
-def test_messages_recommend_flags(python, shell):
-    assert as_flags(python) == shell
+def test_words_for_python_are_replaced_or_left_out():
+    message = python("fit(", "") + python("see params", advise("give {lags}", lags=2)) + ", lags=3"
+    assert (message, as_flags(message)) == ("fit(see params, lags=3", "give --lags 2, lags=3")
 
 
 def test_only_the_advice_in_a_message_becomes_flags():

@@ -1,0 +1,80 @@
+"""One self-contained HTML page: the forecast, its track record, what drives it, and the data."""
+
+import html
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from gnaredge._cli.estimates import publishable
+from gnaredge._cli.parser import given
+from gnaredge._cli.recipe import Fitted, Recipe, covariance, panel_of, predict
+from gnaredge._cli.report import page
+from gnaredge._cli.report.contents import contents
+from gnaredge._cli.report.drivers import drivers
+from gnaredge._cli.report.outlook import outlook
+from gnaredge._cli.report.track_record import track_record
+from gnaredge._data.pairs import ARROW
+from gnaredge._data.panel import Panel
+from gnaredge._data.spacing import period_text
+from gnaredge._design.specification import Specification
+from gnaredge.errors import InferenceWarning
+from gnaredge.evaluation.autoselect.forecaster import AutoForecaster
+from gnaredge.results import GNAREdgeResults
+
+_MOST_DEFAULT_STEPS = 12
+
+
+def render(
+    arguments: Namespace, results: Fitted, recipe: Recipe, whole: Panel, notes: Sequence[str]
+) -> str:
+    """Return the page, in ASCII. `recipe` made the `results` from the `whole` panel."""
+    panel, level = panel_of(results), arguments.level
+    steps = _default_steps(panel) if arguments.steps is None else arguments.steps
+    forecast = predict(results, steps, **given(arguments, ["ended"]))
+    estimates: GNAREdgeResults | None
+    if isinstance(results, GNAREdgeResults):
+        fitted = results._fit.spec
+        spec = Specification(
+            fitted.lags or (1,),
+            fitted.stages or (0,),
+            transform=fitted.transform,
+            period=fitted.period,
+        )
+        estimates, how = results, "These are the estimates of the model that makes the forecast."
+        maker = "the GNAR-edge model that was asked for"
+    else:
+        spec = Specification(period=arguments.period)
+        estimates, how = publishable(panel, arguments.period, covariance(arguments))
+        how = "The forecast does not use these estimates. " * (estimates is not None) + how
+        automatic = isinstance(results, AutoForecaster)
+        maker = "auto, which weighs several models" if automatic else "the direct model"
+    # A test that cannot be trusted says so on the page.
+    with warnings.catch_warnings(action="ignore", category=InferenceWarning):
+        sections = {
+            "What will happen": outlook(panel, forecast, level),
+            "Whether to believe it": track_record(
+                whole, recipe, spec, steps, level, arguments.origins
+            ),
+            "What drives it": drivers(panel, estimates, how, level),
+            "What the data hold": contents(
+                panel, estimates, forecast.predicted_mean.isna().to_numpy()[0], notes
+            ),
+        }
+    network, index = panel.edges.network, panel.timeline.index
+    subtitle = (
+        f"{page.counted(len(network), ('' if network.directed else 'un') + 'directed edge')} among "
+        f"{page.counted(network.n_nodes, 'node')}, over {len(index):,} periods from "
+        f"{period_text(index[0])} to {period_text(index[-1])}. The forecast is by {maker}."
+    )
+    text = page.document(f"Forecast of {Path(arguments.file).name}", subtitle, sections)
+    if not network.directed and not any(ARROW in str(node) for node in panel.edges.nodes):
+        # Notes and summaries name every edge as Python takes it.
+        text = text.replace(html.escape(ARROW), " – ")
+    return text.encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _default_steps(panel: Panel) -> int:
+    """Return a season, as far as the sample is long enough to say much about one."""
+    season = panel.timeline.season or 3
+    return max(min(season, _MOST_DEFAULT_STEPS, len(panel.timeline) // 6), 1)
