@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -80,7 +80,10 @@ def flow_map(flows: pd.DataFrame, directed: bool, ax: Axes | None) -> Figure:
     if 0 < 30 * known.min() < known.max():
         scale = ScalarMappable(LogNorm(np.quantile(known, 0.05), known.max()), _SEQUENTIAL)
         numbers = FuncFormatter(lambda x, _: canvas.Amounts()(x))
-        ax.figure.colorbar(scale, ax=ax, extend="min", shrink=0.6, pad=0.02, format=numbers)
+        bar = ax.figure.colorbar(scale, ax=ax, extend="min", shrink=0.6, pad=0.02, format=numbers)
+        few = known.max() < 300 * np.quantile(known, 0.05)
+        bar.set_ticks(LogLocator(subs=(1, 2, 5) if few else (1,)))
+        bar.minorticks_off()
     else:
         scale = _scale(known, "", ax)
     cells = scale.to_rgba(values)

@@ -58,7 +58,7 @@ def drivers(panel: Panel, results: GNAREdgeResults | None, how: str, level: floa
             page.figure(
                 lambda fig: results.plot_diagnostics(max(lags, 1), fig),
                 "Each period's residuals as one series, on the transformed scale.",
-                (6, 5.5),
+                (6, 9.5),
             ),
             page.summary(results.diagnostic_summary),
         ),
