@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gnaredge._data.panel import Panel, to_frame
+from gnaredge._estimation.cov_types import cov_name, find_cov_type
 from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, EstimationError, GNAREdgeWarning, SpecificationError
@@ -82,6 +83,9 @@ def publishable(
     panel: Panel, period: int | None, covariance: Mapping[str, Any]
 ) -> tuple[GNAREdgeResults | None, str]:
     """Fit by instruments with period effects, or else plainly. The text says how, or why not."""
+    if covariance:  # A mistake here is the user's to mend, and no reason to fall back.
+        name = cov_name(covariance["cov_type"])
+        find_cov_type(name, covariance.get("cov_kwds", {}), len(panel.timeline))
     season = period or panel.timeline.season
     lags = [1, season] if season and len(panel.timeline) >= _SEASONS_FOR_A_LAG * season else [1]
     transform = Shape.of(panel).transform

@@ -190,6 +190,7 @@ def test_names_stay_text_in_spreadsheets(run, awkward, tmp_path):
         (["forecast", CLEAN, "-o", CLEAN], "overwrite the input"),
         (["forecast", CLEAN, "--lags", 1, "--steps", 0], "positive integer"),
         (["forecast", CLEAN, "--level", 95], "coverage"),
+        (["report", CLEAN, "--cov-type", "diadic"], "Did you mean 'dyadic'"),
         (["compare", CLEAN, "--models", "arima"], "arima"),
         (["compare", CLEAN, "--origins", 99], "Use --origins 22 or fewer"),
         (["compare", CLEAN, "--max-zeros", 1], "held-out"),

@@ -162,7 +162,7 @@ def verdict(losses: Mapping[str, Floats], coverage: float, level: float) -> str:
     misses = (1 - coverage) / (1 - level)
     width = "too narrow" if misses > 2 else "cautious" if misses < 0.5 else "about right"
     return (
-        f"One period ahead, over the last {page.counted(len(ours), 'period')}, this forecast "
+        f"One period ahead, in {page.counted(len(ours), 'recent period')}, this forecast "
         f"{accuracy}; its {100 * level:g}% intervals held {coverage:.0%} of the outcomes, so they "
         f"are {width}."
     )
