@@ -17,7 +17,7 @@ from gnaredge.results import GNAREdgeResults
 
 _SAMPLED_EDGES = 2_000
 _PERSISTENT = 0.5  # Above this autocorrelation, changes vary less than levels do.
-_TRENDING, _FEWEST_FOR_A_TREND = 0.8, 10  # A correlation with time, over so many periods.
+_TRENDING, _FEWEST_FOR_A_TREND = 0.5, 10  # The R² of a straight line, over so many periods.
 _UNEQUAL = 10.0  # Between the deciles of the edges' standard deviations.
 _SEASONS_FOR_A_LAG = 4
 
@@ -61,7 +61,7 @@ def _trends(standard: Floats) -> bool:
     common = np.nanmean(standard[:, periods], axis=0)
     if len(periods) < _FEWEST_FOR_A_TREND or not np.ptp(common):
         return False
-    return bool(abs(np.corrcoef(periods, common)[0, 1]) > _TRENDING)
+    return bool(np.corrcoef(periods, common)[0, 1] ** 2 > _TRENDING)
 
 
 def transform_notes(panel: Panel, has_intercept: bool) -> list[str]:
