@@ -145,7 +145,9 @@ _FORECASTING = {
 }
 _HORIZON = {"steps": _flag("score up to this many periods ahead (default 1)", type=int, default=1)}
 _REPORTING = _FORECASTING | {
-    "steps": _flag("periods to forecast (default: up to a season)", type=int),
+    "steps": _flag(
+        "periods to forecast (default 1, with fans of up to a season)", type=int, default=1
+    ),
     "origins": _flag("how many last periods to test the forecast on; 0 for none", type=int),
 }
 _ADVISABLE = READING | SELECTING | SPARSIFYING | MODEL | COVARIANCE | COMPARING

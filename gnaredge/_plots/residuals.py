@@ -17,8 +17,8 @@ def diagnostics(
     series: pd.Series, acf: pd.Series, fig: FigureBase | None, figsize: canvas.Size | None
 ) -> Figure:
     """Draw a series over time, its histogram, its normal Q-Q plot and its ACF, stacked if tall."""
-    size = fig.bbox.size / fig.dpi if isinstance(fig, FigureBase) else figsize or (9, 6)
-    rows, columns = (4, 1) if size[1] > 2 * size[0] else (2, 2)
+    width, height = fig.bbox.size if isinstance(fig, Figure) else figsize or (9, 6)
+    rows, columns = (4, 1) if height > 2 * width else (2, 2)
     figure, (line, histogram, quantiles, lags) = canvas.grid(fig, rows, columns, figsize or (9, 6))
     values, name = series.dropna().to_numpy(), canvas.text(series.name)
     line.axhline(0, color=GRAY, linewidth=0.8)

@@ -134,7 +134,7 @@ def test_every_kind_of_saved_fit_is_forecast_and_reported(run, undrawn, flows, t
     assert run("fit", path)[0] == 0
     table = pd.read_csv(io.StringIO(run("forecast", path)[1]))
     assert_allclose(table["forecast"], results.forecast().iloc[0])
-    report = Page(run("report", path, "--origins", 1, "--steps", 1)[1])
+    report = Page(run("report", path, "--origins", 1)[1])
     assert report.row("E → F")[1] == round(table["forecast"].iloc[-1])
     missed = (flows.iloc[-1] - fit(flows.iloc[:-1]).forecast().iloc[0]).abs().sum()
     assert_allclose(report.row("This forecast")[-2], 100 * missed / flows.iloc[-1].sum(), atol=0.06)

@@ -22,7 +22,7 @@ from gnaredge.errors import InferenceWarning
 from gnaredge.evaluation.autoselect.forecaster import AutoForecaster
 from gnaredge.results import GNAREdgeResults
 
-_MOST_DEFAULT_STEPS = 12
+_MOST_FAN_STEPS = 12
 
 
 def render(
@@ -30,7 +30,7 @@ def render(
 ) -> str:
     """Return the page, in ASCII. `recipe` made the `results` from the `whole` panel."""
     panel, level = panel_of(results), arguments.level
-    steps = _default_steps(panel) if arguments.steps is None else arguments.steps
+    steps = _fan_steps(panel) if arguments.steps == 1 else arguments.steps
     forecast = predict(results, steps, **given(arguments, ["ended"]))
     estimates: GNAREdgeResults | None
     if isinstance(results, GNAREdgeResults):
@@ -74,7 +74,7 @@ def render(
     return text.encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _default_steps(panel: Panel) -> int:
-    """Return a season, as far as the sample is long enough to say much about one."""
+def _fan_steps(panel: Panel) -> int:
+    """Return a season, or less if the sample is short. One step would show no fan."""
     season = panel.timeline.season or 3
-    return max(min(season, _MOST_DEFAULT_STEPS, len(panel.timeline) // 6), 1)
+    return max(min(season, _MOST_FAN_STEPS, len(panel.timeline) // 6), 1)
