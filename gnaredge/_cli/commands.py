@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -104,7 +105,8 @@ def compare(arguments: Namespace) -> None:
     if is_automatic(arguments):
         seasonal = bool(arguments.period or regularize(flows.index)[0].season)
         rivals = arguments.models or default_models(seasonal)
-        options["models"] = ["auto", *(name for name in rivals if name != "auto")]
+        named = {name: name for name in rivals if name != "auto"}
+        options["models"] = {"auto": partial(_as_forecast_does, arguments), **named}
     size = given(arguments, parser.SPARSIFYING)
     comparison = gnaredge.compare(
         flows,
@@ -119,6 +121,12 @@ def compare(arguments: Namespace) -> None:
     if is_automatic(arguments):
         summary._set_notes([_AUTO_NOTE, *summary._messages])
     output.write_summary(summary, path)
+
+
+def _as_forecast_does(arguments: Namespace, training: pd.DataFrame, steps: int) -> pd.DataFrame:
+    """Run `auto` as the other commands do. By name, `compare` would tune it to the steps scored."""
+    training.attrs["directed"] = not arguments.undirected
+    return Recipe.of_flags(arguments).fit(training, None).forecast(steps, ended="forecast")
 
 
 def report(arguments: Namespace) -> None:

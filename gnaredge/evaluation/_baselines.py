@@ -20,6 +20,7 @@ from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import first_five, one_of, warn
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
+from gnaredge.direct._data import MAX_HORIZON
 from gnaredge.errors import (
     DataError,
     EstimationError,
@@ -67,9 +68,8 @@ def no_neighbors(training: TrainingSample, horizon: int) -> Floats:
 
 
 def auto(training: TrainingSample, horizon: int) -> Floats:
-    """Forecast as `auto` does with its defaults, so that the score is of what users get."""
     frame, edges = training.frame(), training.panel.edges
-    chosen = choose(frame, edges, period=training.spec.period)
+    chosen = choose(frame, edges, horizon=min(horizon, MAX_HORIZON), period=training.spec.period)
     return _edge_major(chosen.forecast(horizon, ended="forecast"))
 
 
