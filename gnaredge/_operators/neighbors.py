@@ -17,6 +17,7 @@ from gnaredge._operators.stage_costs import expected_entries
 from gnaredge._operators.stage_one import node_sums
 from gnaredge._operators.sums import Sparse, Sums, slices
 from gnaredge._operators.weights import LearntWeights, Weights
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import integer, one_of
 from gnaredge._tools.limits import MAX_STAGE, require_memory
 from gnaredge._tools.types import Floats, Ints, Rows
@@ -184,8 +185,8 @@ class Neighbors:
         return JointMean(len(rows.graph), both, across, sizes)
 
     def _stage_guard(self, hood: Neighborhood) -> Guard:
-        way_out = f"Use stages={hood.stage - 1} or lower, or keep fewer edges (see sparsify)."
-        return self._guard(hood, "Stage", way_out)
+        way_out = advise("Use {stages} or lower, or keep fewer edges", stages=hood.stage - 1)
+        return self._guard(hood, "Stage", way_out + " (see sparsify).")
 
     def _listed(self, hood: Neighborhood, guard: Guard) -> Iterator[tuple[slice, Sparse]]:
         """Return the blocks of the adjacency matrix, once it is expected to fit."""

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from gnaredge._operators.adjacency import row_numbers
 from gnaredge._operators.sums import BLAS_CELLS, CACHE_CELLS, Sparse, reciprocal, slices
+from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import one_of
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, StorageError
@@ -129,8 +130,9 @@ def learn_weights(kind: str, sample: Floats) -> Weights:
     one_of("weights", kind, LEARNT_KINDS)
     if sample.shape[1] < _MIN_PERIODS[kind]:
         raise DataError(
-            f"weights={kind!r} needs at least {_MIN_PERIODS[kind]} periods to learn from; "
-            f"got {sample.shape[1]}. Use a longer sample, or weights=None."
+            advise("{weights}", weights=kind)
+            + f" needs at least {_MIN_PERIODS[kind]} periods to learn from; "
+            f"got {sample.shape[1]}. Use a longer sample, or no weights."
         )
     return Weights(kind, np.array(sample, dtype=np.float64, order="C"))
 
