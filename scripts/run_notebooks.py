@@ -1,13 +1,12 @@
 """Execute the notebooks in this interpreter, and fail on any error or warning.
 
-    python scripts/run_notebooks.py                  check them all, and change nothing
-    python scripts/run_notebooks.py --save payments  rewrite the outputs of one
-
-The payments notebook reads the file in GNAREDGE_PAYMENTS, or else the one in ../shared/data.
+python scripts/run_notebooks.py                  check them all, and change nothing
+python scripts/run_notebooks.py --save forecast  rewrite the outputs of one
 """
 
 import argparse
 import os
+import re
 import sys
 import tempfile
 import time
@@ -22,8 +21,12 @@ from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernel
 
 ROOT = Path(__file__).resolve().parents[1]
 NOTEBOOKS = {path.stem: path for path in sorted((ROOT / "notebooks").glob("*.ipynb"))}
-PAYMENTS = ROOT.parent / "shared" / "data" / "uk_payments.csv.gz"
 CELL_SECONDS = 600
+BLEMISHES = {
+    "a path of this machine": re.escape(f"{ROOT}{os.sep}"),
+    "an object's address": r" at 0x[0-9a-fA-F]+",
+    "a progress bar": r"\d%\|",
+}
 METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python"},
@@ -34,9 +37,6 @@ def kernel_environment() -> dict[str, str]:
     environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ}
     # A backend set for the tests would keep the figures out of the notebook.
     environment.pop("MPLBACKEND", None)
-    named = environment.pop("GNAREDGE_PAYMENTS", "")
-    if named or PAYMENTS.is_file():
-        environment["GNAREDGE_PAYMENTS"] = str(Path(named or PAYMENTS).resolve())
     return environment
 
 
@@ -55,14 +55,21 @@ def execute(notebook: nbformat.NotebookNode, environment: dict[str, str]) -> Non
 
 
 def blemishes(notebook: nbformat.NotebookNode) -> Iterator[str]:
-    """Yield what a saved notebook must not show: warnings, progress bars and local paths."""
+    """Yield what a saved notebook must not show."""
     for cell in notebook.cells:
+        figures = set()
         for output in cell.get("outputs", []):
-            text = output.get("text") or output.get("data", {}).get("text/plain", "")
+            data = output.get("data", {})
+            text = output.get("text") or data.get("text/plain", "")
             if output.get("name") == "stderr":
                 yield f"Cell {cell.execution_count} wrote to standard error:\n{text}"
-            elif f"{ROOT}{os.sep}" in text or str(PAYMENTS.parent) in text:
-                yield f"Cell {cell.execution_count} shows a path of this machine:\n{text}"
+            for blemish, pattern in BLEMISHES.items():
+                if re.search(pattern, text):
+                    yield f"Cell {cell.execution_count} shows {blemish}:\n{text}"
+            if figure := data.get("image/png"):
+                if figure in figures:
+                    yield f"Cell {cell.execution_count} draws a figure twice."
+                figures.add(figure)
 
 
 def check(path: Path, environment: dict[str, str], save: bool) -> list[str]:
@@ -90,9 +97,6 @@ def main() -> int:
         parser.error(f"there is no notebook {unknown[0]!r}; choose from {', '.join(NOTEBOOKS)}")
     environment, failed = kernel_environment(), False
     for name in options.names or NOTEBOOKS:
-        if name == "payments" and "GNAREDGE_PAYMENTS" not in environment:
-            print(f"{name}: skipped; set GNAREDGE_PAYMENTS to the payments file", flush=True)
-            continue
         start = time.perf_counter()
         faults = check(NOTEBOOKS[name], environment, options.save)
         outcome = "FAILED" if faults else "saved" if options.save else "ok"
