@@ -110,8 +110,8 @@ class EdgeStatus:
 class Rules:
     """What overrides the model after the origin: ended edges are NaN, and dormant ones zero.
 
-    Bounds, means and paths stop at `floor`. The model's own forecasts stop at `median_floor`, which
-    leaves them alone unless the data themselves reach zero.
+    Paths, means, and bounds with the points between them stop at `floor`. Bare medians stop at
+    `median_floor`, which leaves them the model's own unless the data themselves reach zero.
     """
 
     ended: Bools

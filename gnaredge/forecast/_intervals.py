@@ -47,9 +47,7 @@ class Intervals:
     @cached_property
     def mean(self) -> Floats:
         """The point predictions."""
-        if self.point == "median":
-            return self._ruled(self.median.copy(), self.rules.median_floor)
-        if self.extremes is None:
+        if self.point == "median" or self.extremes is None:
             return self._ruled(self.median.copy())
         total = np.zeros_like(self.median)
         if isinstance(self.shocks, IndependentShocks):
@@ -203,9 +201,8 @@ class Intervals:
                 np.maximum(values, self._limits[0][:, columns], out=values)
         return values
 
-    def _ruled(self, values: Floats, floor: float | None = None) -> Floats:
-        later = values[:, np.searchsorted(self.ahead, 0) :]
-        self.rules.impose(later, self.rules.floor if floor is None else floor)
+    def _ruled(self, values: Floats) -> Floats:
+        self.rules.impose(values[:, np.searchsorted(self.ahead, 0) :], self.rules.floor)
         return values
 
     def _counted(self, values: Floats) -> Floats:

@@ -27,8 +27,6 @@ from gnaredge.forecast._responses import ImpulseResponse
 from gnaredge.forecast._span import Span
 from gnaredge.forecast.prediction import History, Prediction
 
-__all__ = ["keep_for_forecasts", "past_shocks", "point_frame", "prediction", "simulate"]
-
 _METHODS, _POINTS = ("empirical", "gaussian"), ("median", "mean")
 
 
@@ -72,14 +70,16 @@ def simulate(
     paths = np.empty((steps, len(edges), count))
     for period, chosen, values in intervals.paths(count, rng):
         paths[period, :, chosen] = values
-    columns = edges.columns.copy() if repetitions is None else _repeated(edges.columns, count)
+    columns = (
+        edges.columns.copy() if repetitions is None else repeated_columns(edges.columns, count)
+    )
     index = span.index(fit.model_data.timeline)
     return pd.DataFrame(paths.reshape(steps, -1), index, columns, copy=False)
 
 
 def keep_for_forecasts(fit: FitState) -> None:
     """Compute, while the sample is there, what forecasts need without it."""
-    _origin(fit), _final_status(fit), past_shocks(fit)
+    final_origin(fit), final_status(fit), past_shocks(fit)
 
 
 def _intervals(
@@ -110,7 +110,9 @@ def _intervals(
         np.arange(span.start, span.stop) - span.origin,
         status.gaps,
         rules,
-        ImpulseResponse(_origin(fit), fit.dynamics, model_data.transform, covariates, *effects),
+        ImpulseResponse(
+            final_origin(fit), fit.dynamics, model_data.transform, covariates, *effects
+        ),
         shocks,
         recent.zeros,
         recent.extremes,
@@ -128,28 +130,29 @@ def _medians(
     if span.origin == len(model_data.timeline) < span.stop and (
         model_data is fit.model_data or model_data.in_memory is None
     ):
-        origin = _origin(fit)
+        origin = final_origin(fit)
     return predictions(model_data, fit.coefficients, span, covariates, rules, origin), covariates
 
 
 @cached
-def _origin(fit: FitState) -> ForecastOrigin:
+def final_origin(fit: FitState) -> ForecastOrigin:
     """The state at the end of the sample."""
     return fit.model_data.origin(fit.coefficients, len(fit.model_data.timeline))
 
 
 @cached
-def _final_status(fit: FitState) -> EdgeStatus:
+def final_status(fit: FitState) -> EdgeStatus:
+    """Each edge's gap and dormancy at the end of the sample."""
     return EdgeStatus.at(fit.model_data, len(fit.model_data.timeline))
 
 
 def _status(fit: FitState, span: Span) -> EdgeStatus:
     if span.origin == len(fit.model_data.timeline):
-        return _final_status(fit)
+        return final_status(fit)
     return EdgeStatus.at(fit.model_data, span.origin)
 
 
-def _repeated(columns: pd.Index, count: int) -> pd.MultiIndex:
+def repeated_columns(columns: pd.Index, count: int) -> pd.MultiIndex:
     """Return each column `count` times, with a last level that numbers the repetitions."""
     edges = columns if columns.nlevels > 1 else pd.MultiIndex.from_arrays([columns])
     return pd.MultiIndex(

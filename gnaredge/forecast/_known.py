@@ -31,7 +31,7 @@ from gnaredge.forecast._error_covariance import ErrorCovariance, factor_loadings
 from gnaredge.forecast._error_variance import PastShocks, window_length
 from gnaredge.forecast._given import read_given
 from gnaredge.forecast._intervals import Intervals
-from gnaredge.forecast._iterated import _origin
+from gnaredge.forecast._iterated import final_origin
 from gnaredge.forecast.prediction import Errors, Prediction
 
 # Takes the first periods as if they were observed, and returns the points of all the later ones.
@@ -52,7 +52,7 @@ def condition_fit(prior: Prediction, given: object, fit: FitState) -> Prediction
         sigma = np.full(shocks.n_edges, shocks.sigma)
     medians = intervals.median.copy()
     rules.impose(medians, -np.inf)
-    baseline = Baseline(medians, transform, _origin(fit).anchors)
+    baseline = Baseline(medians, transform, final_origin(fit).anchors)
     fixed = takewhile(lambda step: not isinstance(step, Difference | LearntStep), transform.steps)
     link = Transform(tuple(fixed))
     covariance = ErrorCovariance(
@@ -182,7 +182,8 @@ def _filter(baseline: Baseline, link: Transform, sigma: Floats) -> Floats:
         inverse.step(column[:, None] + size * [0, lag == 0])
         for lag, column in enumerate(baseline.values.T)
     ]
-    return np.nan_to_num(np.hstack([np.diff(pair) for pair in pairs]) / size)
+    with np.errstate(invalid="ignore"):  # An explosive forecast may leave the transform's domain.
+        return np.nan_to_num(np.hstack([np.diff(pair) for pair in pairs]) / size)
 
 
 def _follow(fit: FitState, baseline: Baseline, dormant: Bools, levels: Floats, _: Bools) -> Floats:

@@ -19,7 +19,7 @@ from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, SpecificationError
 from gnaredge.forecast._departure import Baseline, Departure
-from gnaredge.forecast._iterated import _final_status, _origin, point_frame
+from gnaredge.forecast._iterated import final_origin, final_status, point_frame
 from gnaredge.forecast._span import future_span
 from gnaredge.forecast.scenario import Experiment, Scenario
 
@@ -55,8 +55,10 @@ def scenario(
         raise DataError(f"There is no forecast to change for {name}, which ended. Choose others.")
     moves = np.where(held, size * (levels[:, :periods] if relative else np.ones(periods)), 0.0)
     transform = fit.model_data.transform
-    dormant = _final_status(fit).dormant & ~chosen & (ended == "drop")
-    departure = Departure(Baseline(levels, transform, _origin(fit).anchors), held, moves, dormant)
+    dormant = final_status(fit).dormant & ~chosen & (ended == "drop")
+    departure = Departure(
+        Baseline(levels, transform, final_origin(fit).anchors), held, moves, dormant
+    )
     outside = np.flatnonzero((held & ~np.isfinite(departure.shocks)).any(axis=1))
     if outside.size:
         raise DataError(

@@ -17,8 +17,8 @@ from gnaredge._tools.checks import flag, integer, one_of, proportion
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, LimitError
-from gnaredge.forecast._iterated import past_shocks
-from gnaredge.forecast.prediction import _summing_matrix
+from gnaredge.forecast._past_errors import past_shocks
+from gnaredge.forecast.prediction import summing_matrix
 from gnaredge.forecast.scenario import NOT_CAUSAL
 
 __all__ = ["Connectedness"]
@@ -53,7 +53,7 @@ def connectedness(
     edges, steps = fit.model_data.edges, integer("horizon", horizon, 1, MAX_PERIODS)
     default = "outflow" if edges.network.directed else "node"
     kind = default if by is None else one_of("by", by, ("outflow", "inflow", "node"))
-    matrix, nodes = _summing_matrix(edges, kind)
+    matrix, nodes = summing_matrix(edges, kind)
     flag("pairwise", pairwise)
     _check_size(len(nodes), len(edges), steps)
     shocks = past_shocks(fit)

@@ -159,7 +159,7 @@ class Prediction:
         """
         if self._totals is None:
             raise UnsupportedError("These are totals already. Call total on the edges' forecast.")
-        (matrix, columns), history = _summing_matrix(self._edges, by), self._history
+        (matrix, columns), history = summing_matrix(self._edges, by), self._history
         matrix.data *= ~np.isnan(np.fmax.reduce(self._errors.mean, axis=1))[matrix.indices]
         matrix.eliminate_zeros()
         if history is not None:
@@ -337,10 +337,10 @@ def average(members: Sequence[Prediction], weights: Sequence[float] | None = Non
     )
 
 
-def _summing_matrix(edges: Edges, by: object) -> tuple[Sparse, pd.Index]:
+def summing_matrix(edges: Edges, by: object) -> tuple[Sparse, pd.Index]:
     """Return the 0/1 matrix (totals × edges) and its rows' labels, less any empty rows."""
     if isinstance(edges, JointRows):  # The nodes' own series are in no total.
-        matrix, columns = _summing_matrix(edges.edges, by)
+        matrix, columns = summing_matrix(edges.edges, by)
         matrix.resize(len(columns), len(edges))
         return matrix, columns
     kind, network = one_of("by", by, ("network", "outflow", "inflow", "node")), edges.network

@@ -21,7 +21,7 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationWarning, SpecificationError, UnsupportedError
 from gnaredge.forecast._departure import Departure
-from gnaredge.forecast.prediction import _summing_matrix
+from gnaredge.forecast.prediction import summing_matrix
 from gnaredge.tables import Summary, Table
 
 if TYPE_CHECKING:
@@ -144,7 +144,7 @@ class Scenario:
         effect = self.effect
         largest = effect.abs().max().fillna(-1).to_numpy().argsort()[::-1][:5]
         rows = [
-            [period_text(period), *map(_amount, values)]
+            [period_text(period), *map(format_effect, values)]
             for period, values in zip(
                 effect.index[:24], effect.to_numpy()[:, largest], strict=False
             )
@@ -186,7 +186,7 @@ class Scenario:
         """Return the effect on sums of edges: "network", "outflow", "inflow" or "node"."""
         if self._by is not None:
             raise UnsupportedError("These are totals already. Call total on the edges' scenario.")
-        _summing_matrix(self._experiment.edges, by)
+        summing_matrix(self._experiment.edges, by)
         return replace(self, _by=by)
 
     def cumulative(self) -> "Scenario":
@@ -212,14 +212,19 @@ class Scenario:
         lower, upper = experiment.bounds(matrix, True, level)[..., -1]
         names = ["Direct effect", "Spillover", "Whole network", *map(nodes._name, top)]
         headers = ["", "effect", f"[{level / 2:g}", f"{1 - level / 2:g}]"]
-        columns = [names, *(list(map(_amount, values)) for values in (effect, lower, upper))]
+        columns = [names, *(list(map(format_effect, values)) for values in (effect, lower, upper))]
         if not experiment.impulse:
             base = (matrix @ experiment.departure.baseline.levels).sum(axis=1)
             shares = 100 * effect / np.where(base > 0, base, np.nan)
-            headers, columns = [*headers, "% of baseline"], [*columns, list(map(_amount, shares))]
+            headers, columns = (
+                [*headers, "% of baseline"],
+                [*columns, list(map(format_effect, shares))],
+            )
         cells = list(zip(*columns, strict=True))
         touched = whole.direct().total("node").effect.iloc[-1].to_numpy()[top]
-        by_node = [(*row, _amount(value)) for row, value in zip(cells[3:], touched, strict=True)]
+        by_node = [
+            (*row, format_effect(value)) for row, value in zip(cells[3:], touched, strict=True)
+        ]
         first, last = (period_text(experiment.index[i]) for i in (0, -1))
         units = "on the transformed scale" if experiment.impulse else "in the data's units"
         notes = [
@@ -264,7 +269,7 @@ class Scenario:
             parts = [Scenario(experiment, name, "network") for name in names]
             matrix = sparse.csr_array(sparse.vstack([part._matrix for part in parts]))
             counts = zip(names, np.diff(matrix.indptr), strict=True)
-            labels = [f"{name.capitalize()}: {_count(count, 'edge')}" for name, count in counts]
+            labels = [f"{name.capitalize()}: {counted(count, 'edge')}" for name, count in counts]
         else:
             chosen = self._chosen(edges)
             matrix, labels = self._matrix[chosen], list(map(self._name, chosen))
@@ -288,10 +293,9 @@ class Scenario:
     def _heading(self) -> str:
         view = ["cumulative" if self._cumulative else "", self._part or "effect"]
         what = "edge" if self._by is None else f"{self._by} total"
-        return (
-            f"{self._experiment.title}; {' '.join(view).strip()} on "
-            f"{_count(len(self._columns), what)} in {_count(len(self._experiment.index), 'period')}"
-        )
+        series = counted(len(self._columns), what)
+        periods = counted(len(self._experiment.index), "period")
+        return f"{self._experiment.title}; {' '.join(view).strip()} on {series} in {periods}"
 
     def _only(self, part: str) -> "Scenario":
         if self._part not in (None, part):
@@ -312,7 +316,7 @@ class Scenario:
         """The 0/1 matrix (columns × edges). A total leaves out the edges without a forecast."""
         if self._by is None:
             return sparse.csr_array(sparse.identity(len(self._members)))[self._members]
-        matrix, _ = _summing_matrix(self._experiment.edges, self._by)
+        matrix, _ = summing_matrix(self._experiment.edges, self._by)
         matrix.data *= (self._members & self._experiment.live)[matrix.indices]
         matrix.eliminate_zeros()
         return matrix
@@ -322,7 +326,7 @@ class Scenario:
         edges = self._experiment.edges
         if self._by is None:
             return edges.columns[self._members]
-        return _summing_matrix(edges, self._by)[1]
+        return summing_matrix(edges, self._by)[1]
 
     def _reduced(self, values: Floats) -> Floats:
         return self._added(self._matrix @ values)
@@ -359,11 +363,11 @@ class Scenario:
         return int(found[0])
 
 
-def _count(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * int(count != 1)}"
 
 
-def _amount(value: float) -> str:
+def format_effect(value: float) -> str:
     """Write an effect to four digits, or to the unit if it is larger."""
     if np.isnan(value):
         return ""

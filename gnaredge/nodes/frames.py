@@ -15,7 +15,7 @@ from gnaredge._design.exog import period_positions
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError
-from gnaredge.forecast._iterated import _repeated
+from gnaredge.forecast._iterated import repeated_columns
 from gnaredge.lazy import is_lazy, refuse_lazy
 
 __all__ = ["EdgesAndNodes"]
@@ -55,7 +55,7 @@ def split(rows: JointRows, labelled: Any, repetitions: int | None = None) -> Edg
     axis, cut = labelled.ndim - 1, len(rows.edges) * (repetitions or 1)
 
     def part(at: slice, labels: pd.Index) -> Any:
-        labels = labels.copy() if repetitions is None else _repeated(labels, repetitions)
+        labels = labels.copy() if repetitions is None else repeated_columns(labels, repetitions)
         return labelled.iloc(axis=axis)[at].set_axis(labels, axis=axis)
 
     return EdgesAndNodes(

@@ -15,7 +15,7 @@ from gnaredge._tools.checks import integer, significance
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import DataError, UnsupportedError
 from gnaredge.forecast.prediction import Errors, Prediction
-from gnaredge.forecast.scenario import NOT_CAUSAL, Scenario, _amount, _count
+from gnaredge.forecast.scenario import NOT_CAUSAL, Scenario, counted, format_effect
 from gnaredge.nodes.frames import EdgesAndNodes
 from gnaredge.tables import Summary, Table
 
@@ -136,7 +136,9 @@ class NodeScenario(EdgeScenario):
         level, summed = significance(alpha), replace(self, _part=None, _cumulative=True)
         effect, lower, upper = (x.to_numpy()[-1] for x in (summed.effect, *summed.conf_int(level)))
         top = np.argsort(-np.abs(effect), kind="stable")[: integer("n", n, 1)]
-        rows = [[summed._name(i), *(_amount(x[i]) for x in (effect, lower, upper))] for i in top]
+        rows = [
+            [summed._name(i), *(format_effect(x[i]) for x in (effect, lower, upper))] for i in top
+        ]
         headers = ["", "effect", f"[{level / 2:g}", f"{1 - level / 2:g}]"]
         first, last = map(period_text, self._experiment.index[[0, -1]])
         note = f"Effects on the nodes' own series, summed over the periods {first} to {last}."
@@ -151,5 +153,5 @@ class NodeScenario(EdgeScenario):
     def _heading(self) -> str:
         count = len(self._columns)
         return super()._heading.replace(
-            f"on {_count(count, 'edge')}", f"on {_count(count, 'node')}"
+            f"on {counted(count, 'edge')}", f"on {counted(count, 'node')}"
         )

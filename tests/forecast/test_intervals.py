@@ -11,7 +11,7 @@ from gnaredge import GNAREdge, GNAREdgeProcess, errors, graphs
 from gnaredge.forecast import _error_variance as shocks
 from gnaredge.forecast import _responses as responses
 from gnaredge.forecast._error_variance import ErrorDistribution, choose_discount
-from gnaredge.forecast._iterated import past_shocks
+from gnaredge.forecast._past_errors import past_shocks
 from gnaredge.forecast.prediction import average
 from tests import dense
 

@@ -111,6 +111,19 @@ def test_only_data_that_have_been_negative_get_a_negative_bound():
     assert np.sign(lowest).tolist() == [0, 0, -1, -1]
 
 
+def test_a_falling_flow_stops_at_zero_between_its_bounds():
+    df = autoregressive()
+    df[AB] += np.linspace(300, 0, len(df)) - df[AB].min() + 1
+    res = GNAREdge(df, transform=("diff", "center")).fit()
+    assert (df > 0).all(axis=None)
+    assert res.forecast(12)[AB].iloc[-1] < 0
+    forecast = res.get_forecast(12)
+    assert_allclose(forecast.predicted_mean, res.forecast(12).clip(lower=0))
+    for each in forecast, forecast.total("outflow"):
+        lower, upper = each.conf_int()
+        assert (np.diff([0 * lower, lower, each.predicted_mean, upper], axis=0) >= 0).all()
+
+
 def coverage(df, origins, select, **options):
     hits = []
     for origin in origins:
