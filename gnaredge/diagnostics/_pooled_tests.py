@@ -13,7 +13,7 @@ from gnaredge._estimation.design_matrix import Block
 from gnaredge._estimation.terms import pooled_terms
 from gnaredge._fit_state import FitState
 from gnaredge._operators.sums import reciprocal
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import first_five, flag, one_of
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.diagnostics import _series_tests
@@ -77,7 +77,8 @@ def serial_correlation(fit: FitState, lags: object) -> ResidualTest:
         raise UnsupportedError(
             "The pooled test of serial correlation needs global coefficients: the small bias of "
             "each edge's own alpha would add up over the edges. "
-            + advise("Use {edge}, or test the model with {alpha}.", edge="all", alpha="global")
+            + python("Use edge='all', or test", "Test")
+            + advise(" the model with {alpha}.", alpha="global")
         )
     series = residual_series_of(fit, "all")
     count = _series_tests.lag_count(series, "lags", lags, 1)

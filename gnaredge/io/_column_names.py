@@ -46,6 +46,9 @@ _CODE = re.compile(
 _WHOLE = {"t": "date", "i": "source", "j": "target", "o": "source", "d": "target"}
 _WHOLE |= {"node1": "source", "node2": "target", "iso3o": "source", "iso3d": "target"}
 _WHOLE |= {"isoo": "source", "isod": "target", "v": "value"}
+# A census names the ends of a move by when one lived there.
+_RESIDENCES = dict.fromkeys(("previous", "prior", "former", "last", "ago"), "source")
+_RESIDENCES |= dict.fromkeys(("current", "present", "next"), "target")
 _NUMBERING = re.compile(
     r"|#|id|index|no\.?|nr\.?|row|row ?(?:id|number|no\.?)|unnamed: ?\d+|\.{3}1"
 )
@@ -70,12 +73,17 @@ def roles_of(name: str) -> set[str]:
     words = words_of(name)
     if role := _WHOLE.get("".join(words)):
         return {role}
+    if "residence" in words:
+        ends = {_RESIDENCES[word] for word in words if word in _RESIDENCES}
+        if len(ends) == 1:
+            return ends
     return {_ROLE_OF[word] for word in words if word in _ROLE_OF}
 
 
 def roles_in_order(name: str) -> list[str]:
     """Return the roles of a name's words, as they come: the first of "to \\ from" is the target."""
-    return [_ROLE_OF[word] for word in words_of(name) if word in _ROLE_OF] or list(roles_of(name))
+    roles = roles_of(name)
+    return [_ROLE_OF[word] for word in words_of(name) if _ROLE_OF.get(word) in roles] or list(roles)
 
 
 def qualifier(name: str) -> tuple[str, ...]:

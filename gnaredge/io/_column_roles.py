@@ -33,6 +33,7 @@ from gnaredge.io._header import (
 from gnaredge.io._layout import Layout
 from gnaredge.io._matrix import Matrix, find_matrix
 from gnaredge.io._options import Options
+from gnaredge.io._repeats import described, one_kind
 from gnaredge.io._sample import Sample
 from gnaredge.io._table import Table
 
@@ -41,6 +42,7 @@ _ENDS = ("source", "target")
 _EDITED = re.compile(r"update|modif|revis|release|publi|extract|download", re.IGNORECASE)
 _MOVES = re.compile(r"trade|flow|export|import|migra|passenger|trip|traffic", re.IGNORECASE)
 _DIMENSIONS = {"freq", "frequency", "unit", "currency", "measure", "indicator"}
+_UNITS = re.compile(r"units?|unit (?:of )?measure|uom|currency|einheit|unidad|unite")
 _REPORTERS = {"reporter", "declarant", "geo", "area"}
 _IMPORTS = re.compile(r"(?:re-?)?import\w*(?: \w+)?|imp|einfuhr|invoer", re.IGNORECASE)
 
@@ -111,6 +113,7 @@ class LayoutFinder:
         nodes = self._nodes(list(time))
         values = [] if self.options.repeats == "count" else [self._value(list(time), nodes)]
         period = None if time else self.period
+        self._note_units(list(time), nodes)
         return self._layout(values, time=time, nodes=nodes, year=year, period=period)
 
     def _matrix(self, matrix: Matrix) -> Layout:
@@ -149,6 +152,23 @@ class LayoutFinder:
         steps = np.diff([int(self.names[c][1:10]) for c in columns])
         in_order = len(columns) > 2 and (steps == 1).all()
         return {c: str(step) for step, c in enumerate(columns, 1)} if in_order else {}
+
+    def _note_units(self, time: list[int], nodes: list[int]) -> None:
+        """Say so if an edge changes its unit over time, which no repeated row would reveal."""
+        sample = self.sample
+        for column in self._free()[:100]:
+            if column in self.where or not _UNITS.fullmatch(" ".join(words_of(self.names[column]))):
+                continue
+            kinds = list(dict.fromkeys(sample.cells(column)))
+            changes = len(kinds) > 1 and sample.distinct(*nodes, column) > sample.distinct(*nodes)
+            if changes and sample.distinct(*time, *nodes, column) == sample.distinct(*time, *nodes):
+                key = self.header.key(column)
+                self.notes.append(
+                    f"An edge's values are in several units: see {described({key: kinds})}. "
+                    + "Convert them, or keep one kind, as in "
+                    + one_kind({key: kinds}, self.options)
+                    + "."
+                )
 
     def _note_imports(self, source: int, target: int) -> None:
         """Say so if the rows are a reporter's imports, which run from its partner to it."""

@@ -129,6 +129,11 @@ def _matrix(table: Table, row: int, labels: int, options: Options) -> Matrix:
     # pandas writes the name of the columns in the corner, and that of the rows under it.
     if below and labels < len(below[0]) and sum(map(bool, below[0])) == 1:
         corner = below[0][labels] + " " + corner
+    # A line above the header may name both axes: the rows over their labels, then the columns.
+    axes = head[row - 1][labels:] if row and not corner else []
+    ends = [roles_of(cell) for cell in axes if cell]
+    if ends in ([{"source"}, {"target"}], [{"target"}, {"source"}]):
+        corner = axes[0]
     rows_are = next((role for role in roles_in_order(corner) if role in ("source", "target")), None)
     for role, key in (("source", options.source), ("target", options.target)):
         if key is not None:

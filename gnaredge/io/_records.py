@@ -187,7 +187,8 @@ def _read(
         body, time = body.keep(chosen), time and time.keep(chosen)
     nodes = [body.keys[column] for column in layout.nodes]
     if layout.listed:
-        nodes = _listed_nodes(layout.listed, len(body.values) // width, width)
+        guessed = header.row is not None and options.header is None and not table.has_names
+        nodes = _listed_nodes(layout.listed, len(body.values) // width, width, guessed)
     elif len(nodes) == 1 and not matrix:
         nodes = _split(nodes[0], options.arrow)
     keep = RowFilter(layout, body, time, nodes, options, notes).rows_to_keep()
@@ -262,7 +263,9 @@ def _named_period(layout: Layout, period: str, count: int, notes: list[str]) -> 
     return Coded(np.zeros(count, np.int32), text_array([period]))
 
 
-def _listed_nodes(listed: tuple[Coded, Coded], n_rows: int, n_columns: int) -> list[Coded]:
+def _listed_nodes(
+    listed: tuple[Coded, Coded], n_rows: int, n_columns: int, header_guessed: bool
+) -> list[Coded]:
     """Return the sources and targets of the matrix's rows, or refuse a list of another length."""
     source, target = listed
     count = len(source.codes)
@@ -278,6 +281,11 @@ def _listed_nodes(listed: tuple[Coded, Coded], n_rows: int, n_columns: int) -> l
                 "Transpose the matrix, so that it has a row for each edge."
                 if count == n_columns
                 else "They must be in step, with a row for each edge."
+            )
+            + (
+                advise(" If the matrix's first row is no header, give {header}.", header=False)
+                if header_guessed and count == n_rows + 1
+                else ""
             )
         )
     return [source, target]

@@ -218,3 +218,32 @@ def test_sums_by_day_follow_the_local_day(read, zone, start):
     days, expected = read(table.to_csv(), freq="D"), table.resample("D").sum()
     assert list(days.index) == list(expected.index.tz_localize(None))
     np.testing.assert_allclose(days, expected)
+
+
+@pytest.mark.parametrize("earlier", ["Previous residence", "Residence 1 year ago"])
+def test_a_move_runs_from_the_earlier_residence_to_the_current(tmp_path, earlier):
+    long = tmp_path / "long.csv"
+    long.write_text(f"Year,Current residence,{earlier},Movers\n2019,A,B,1\n2020,A,B,2\n")
+    assert read_flows(long)["B", "A"].tolist() == [1, 2]
+    for year in (2019, 2020):
+        (tmp_path / f"moves_{year}.csv").write_text(
+            f"Current residence,{earlier},,\n,A,B,C\nA,,{year},3\nB,4,,6\nC,7,8,\n"
+        )
+    assert read_flows(str(tmp_path / "moves_*.csv"))["B", "A"].tolist() == [2019, 2020]
+
+
+def test_a_change_of_unit_within_an_edge_is_noted_with_its_cure(tmp_path):
+    path = tmp_path / "flows.csv"
+    path.write_text("year,from,to,unit,value\n2019,a,b,EUR,9\n2020,a,b,EUR,3\n2021,a,b,t,5\n")
+    with pytest.warns(ReadWarning, match="several units.*where={'unit': 'EUR'}"):
+        read_flows(path)
+    flows = read_flows(path, where={"unit": "EUR"})
+    assert flows["a", "b"].tolist() == [9, 3]
+    assert "notes" not in flows.attrs
+
+
+def test_a_first_edge_that_looks_like_a_header_is_read_by_following_the_advice(tmp_path):
+    path = tmp_path / "matrix.txt"
+    path.write_text("1.5 2 3 4\n5 6 7 8\n9 10 11 12\n")
+    flows = following_advice(path, edge_list=[(2, 1), (1, 2), (3, 1)])
+    assert flows[2, 1].tolist() == [1.5, 2, 3, 4]

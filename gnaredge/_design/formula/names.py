@@ -57,6 +57,11 @@ def errors_at(factor: Any) -> Iterator[None]:
             start, end = (start + found.start(), start + found.end()) if found else (start, end)
         elif not type(error).__module__.startswith("gnaredge"):
             message = f"{factor.code} cannot be evaluated ({type(error).__name__}: {message})."
+            if "|" in factor.code and isinstance(error, TypeError):
+                message += (
+                    " Fixed effects do not follow a bar: add edge_effects(), time_effects() or "
+                    "time_effects('source') with +."
+                )
         raise formula_error(message, text, start, end) from error
 
 
