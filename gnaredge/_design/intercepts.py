@@ -68,7 +68,7 @@ class OriginWithIntercepts(ForecastOrigin):
 def stand_ins(dynamics: Dynamics, levels: Floats | None) -> Floats:
     """Return what the β add through neighbours that do not exist, as a column."""
     total = np.zeros((1, 1))
-    for term, coefficient in dynamics.lagged:
+    for term, coefficient in [*dynamics.lagged, *dynamics.same_period]:
         if levels is not None and isinstance(term.series, Neighborhood):
             total = total + coefficient * stand_in(dynamics.neighbors, term.series, levels)
     return total

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
-from gnaredge._data.joint import JointRows
 from gnaredge._data.pairs import objects
 from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
@@ -35,7 +34,7 @@ from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.cross_products import CrossProducts, period_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.deviations import DeviatedInMemory
-from gnaredge._estimation.edge_levels import edge_levels
+from gnaredge._estimation.edge_levels import edge_levels, kinds, mean_level
 from gnaredge._estimation.estimate import Estimates, estimate, estimate_by_instruments
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import SumsOfSquares, least_squares
@@ -126,11 +125,10 @@ class ModelData:
         return TimeEffects.of(option, self.edges.network) if option else None
 
     def with_levels(self) -> "ModelData":
-        """Learn the edges' levels, if the model needs them. A node's series has other units."""
-        needed = self.has_constant and not isinstance(self.edges, JointRows)
-        levels = self._learn_levels() if needed else None
+        """Learn the edges' levels, if the model needs them."""
+        levels = self._learn_levels() if self.has_constant else None
         if levels is not None and not self.means_differ:
-            levels = np.full_like(levels, levels.mean())
+            levels = mean_level(self.neighbors, levels)
         return replace(self, levels=levels)
 
     @property
@@ -141,7 +139,8 @@ class ModelData:
 
     def _learn_levels(self) -> Floats | None:
         sample, net = self.sample, bool(self.spec.time_effects) and self.means_differ
-        return edge_levels(sample.values, sample.panel.has_missing, net)
+        parts = (sample.values[rows] for rows in kinds(self.neighbors))
+        return np.vstack([edge_levels(part, sample.panel.has_missing, net) for part in parts])
 
     def covariates(self, steps: int = 0, exog: object = None) -> Mapping[str, Covariate]:
         """Return the covariates over the timeline and `steps` more periods, given in `exog`."""

@@ -2,13 +2,15 @@
 
 A plain mean over the observed neighbours jumps with whichever are absent, and is 0 if all are. Here
 an absent neighbour stands at its own level, plus the observed neighbours' mean deviation from
-theirs. An edge that has no neighbour at all is given the mean of all levels.
+theirs. An edge that has no neighbour at all is given the mean of all levels. Where nodes have
+series too, which come in other units, that is the mean of the kind of series that it lacks.
 """
 
 import numpy as np
 
 from gnaredge._estimation.time_effects import BY_PERIOD, Projection
-from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._operators.joint import JointList
+from gnaredge._operators.neighbors import Across, Neighborhood, Neighbors
 from gnaredge._tools.types import Floats, Rows
 
 
@@ -42,7 +44,23 @@ def lacking_weight(neighbors: Neighbors, hood: Neighborhood) -> Floats:
 
 def stand_in(neighbors: Neighbors, hood: Neighborhood, levels: Floats) -> Floats:
     """Return what makes up for neighbours that do not exist, as a column."""
-    return np.asarray(lacking_weight(neighbors, hood) * levels.mean())
+    return lacking_weight(neighbors, hood) * mean_level(neighbors, levels, isinstance(hood, Across))
+
+
+def kinds(neighbors: Neighbors) -> list[slice]:
+    """Return the rows of the edges, then those of the nodes' series if there are any."""
+    rows = neighbors.edges
+    if isinstance(rows, JointList):
+        return [slice(len(rows.graph)), slice(len(rows.graph), None)]
+    return [slice(None)]
+
+
+def mean_level(neighbors: Neighbors, levels: Floats, other_kind: bool = False) -> Floats:
+    """Return, for each row, the mean level of its own kind of series or of the other."""
+    means, parts = np.empty_like(levels), kinds(neighbors)
+    for part, read in zip(parts, parts[::-1] if other_kind else parts, strict=True):
+        means[part] = levels[read].mean()
+    return means
 
 
 def shifted(rows: Rows, offsets: Floats) -> Rows:

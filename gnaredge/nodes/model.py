@@ -34,7 +34,8 @@ class GNAREx(GNAREdge):
         γ             the nodes i and j                   the edges that touch i
         δ, stage r    the other nodes r hops from i or j  the other stage r edges of those
 
-    A mean is over the members that are observed, and is 0 if there is none.
+    A mean is over the members that are observed, and is 0 if there is none. With a constant or
+    effects, absent members stand at their usual level instead, as in `GNAREdge`.
 
     Parameters
     ----------

@@ -146,3 +146,18 @@ def test_bad_input_is_refused_with_its_cause(data, build, message):
 def test_a_node_without_a_series_cannot_be_diagnosed(data):
     with pytest.raises(DataError, match="'n4' has no series"):
         GNAREx(*data).fit().acf(edge="n4")
+
+
+@pytest.mark.parametrize("options", [{"trend": "c"}, {"edge_effects": True}])
+def test_with_a_constant_no_slope_depends_on_where_the_nodes_zero_lies(data, options):
+    edges, nodes = data[0], data[1].iloc[:, :3].copy()  # Some edges have no series at either end.
+    nodes.iloc[-3:] = nodes.iloc[20:25, 0] = np.nan
+    low, high = (
+        GNAREx(edges, nodes + shift, shared=False, nowcast=True, split_flows=True, **options).fit()
+        for shift in (0, 500)
+    )
+    slopes = ~low.params.index.str.startswith("const")
+    assert_allclose(high.params[slopes], low.params[slopes], atol=1e-6)
+    assert_allclose(high.forecast(3).edges, low.forecast(3).edges, atol=1e-5)
+    assert_allclose(high.forecast(3).nodes - 500, low.forecast(3).nodes, atol=1e-5)
+    assert_allclose(high.nowcast() - 500, low.nowcast(), atol=1e-5)
