@@ -1,7 +1,7 @@
 """Build the manual, the notebooks and the reference as one site.
 
-Run with ``python scripts/build_site.py FOLDER``. The pages keep their places in the repository, so
-their links work in both.
+Run with ``python scripts/build_site.py [FOLDER]``; the default is site/. The pages keep their
+places in the repository, so their links work in both.
 """
 
 import importlib
@@ -126,4 +126,4 @@ def main(site):
 
 
 if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1])))
+    sys.exit(main(Path(sys.argv[1]) if sys.argv[1:] else ROOT / "site"))
