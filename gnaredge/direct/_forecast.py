@@ -101,9 +101,9 @@ class DirectFit:
         now = Terms(terms.values, data.origins(1), {})
         history = _Past(terms, past, np.where(seen > 0, misses, np.nan))
         # Totals are mostly common shocks, of which the recent origins have seen only a few.
-        seen_shocks = 2 * _MEMORY * data.half_life / np.arange(1, mean.shape[1] + 1).clip(max=steps)
-        spread = _spread(now, mean.T).T * np.sqrt(1 + 1 / np.maximum(seen_shocks, 4))
-        return DirectErrors(mean, spread, now.noisiness[0], history, self, edges.gaussian)
+        shocks = 2 * _MEMORY * data.half_life / np.arange(1, mean.shape[1] + 1).clip(max=steps)
+        spread, df = _spread(now, mean.T).T, 2 + np.maximum(shocks, 4)
+        return DirectErrors(mean, spread, now.noisiness[0], history, self, edges.gaussian, df)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,10 @@ class _Past:
 
 @dataclass(frozen=True, eq=False)
 class DirectErrors:
-    """Errors around `mean`: `spread` times the recent scaled errors of equally noisy series."""
+    """Errors around `mean`: `spread` times the recent scaled errors of equally noisy series.
+
+    They are widened as Student's t with `df` degrees of freedom at each step widens a normal.
+    """
 
     mean: Floats
     spread: Floats
@@ -125,6 +128,7 @@ class DirectErrors:
     past: _Past
     fit: DirectFit
     gaussian: bool
+    df: Floats | float = np.inf
 
     def se(self) -> Floats:
         return self._offsets(None)
@@ -147,6 +151,10 @@ class DirectErrors:
         sizes = np.array([[row[i].size ** 2 for i in (0, -1)] for row in samples])
         rate = ratio(np.maximum(np.diff(sizes), 0.0), (known - 1) * sizes[:, 1:]) + (known == 1)
         table = table[:, np.minimum(ahead, known) - 1] * np.sqrt(1 + rate * (ahead - known).clip(0))
+        if probability is None:
+            table /= np.sqrt(1 - 2 / self.df)
+        else:
+            table *= stats.t.ppf(probability, self.df) / (stats.norm.ppf(probability) or 1.0)
         offsets: Floats = self.spread * table[np.searchsorted(cuts, self.noisiness)]
         return np.where(np.isnan(self.mean), np.nan, offsets)
 
