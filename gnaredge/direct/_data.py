@@ -60,7 +60,7 @@ class DirectData:
         """The last periods, as (edges, periods). A lone wild value counts as missing."""
         values = self.panel.values[:, -self.n_read :]
         spikes = [
-            (part, np.nonzero(_spikes(values[part]))) for part in self._parts(values.shape[1])
+            (part, _spikes(values[part])) for part in self._parts(values.shape[1])
         ]
         if any(len(edges) for _, (edges, _) in spikes):
             values = values.copy()
@@ -188,11 +188,17 @@ def _previous(places: Ints) -> Ints:
     return previous
 
 
-def _spikes(values: Floats) -> Bools:
-    """Mark values far outside the range of the earlier ones and the next, or of the first eight.
+def _spikes(values: Floats) -> tuple[Ints, Ints]:
+    """Locate values far outside the range of the earlier ones and the next, or of the first eight.
 
     Later values have no say, so a forecast from an earlier origin sees what it would have seen.
     """
+    # The range only widens, so the first eight values clear most edges quickly.
+    first = np.sort(values[:, :8], axis=1)
+    margin = _SPIKE * (first[:, -2:-1] - first[:, 1:2])
+    clear = (values <= first[:, -2:-1] + margin) & (values >= first[:, 1:2] - margin)
+    suspects = np.flatnonzero(~clear.all(axis=1))
+    values = values[suspects]
     judged = ~np.isnan(values)
     judged &= judged.cumsum(axis=1) >= 8
     bounds = []
@@ -203,4 +209,5 @@ def _spikes(values: Floats) -> Bools:
         bounds.append(np.fmin.accumulate(second[:, ::-1], axis=1)[:, ::-1])
     high, low = bounds[0], -bounds[1]
     outside = np.maximum(values[:, :-1] - high, low - values[:, :-1])
-    return np.asarray((high > low) & (outside > _SPIKE * (high - low)))
+    edges, periods = np.nonzero((high > low) & (outside > _SPIKE * (high - low)))
+    return suspects[edges], periods
