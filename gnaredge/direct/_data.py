@@ -59,9 +59,7 @@ class DirectData:
     def values(self) -> Floats:
         """The last periods, as (edges, periods). A lone wild value counts as missing."""
         values = self.panel.values[:, -self.n_read :]
-        spikes = [
-            (part, _spikes(values[part])) for part in self._parts(values.shape[1])
-        ]
+        spikes = [(part, _spikes(values[part])) for part in self._parts(values.shape[1])]
         if any(len(edges) for _, (edges, _) in spikes):
             values = values.copy()
             for part, cells in spikes:
