@@ -197,8 +197,8 @@ def _spikes(values: Floats) -> tuple[Ints, Ints]:
     clear = (values <= first[:, -2:-1] + margin) & (values >= first[:, 1:2] - margin)
     suspects = np.flatnonzero(~clear.all(axis=1))
     values = values[suspects]
-    judged = ~np.isnan(values)
-    judged &= judged.cumsum(axis=1) >= 8
+    counts = (~np.isnan(values)).cumsum(axis=1)
+    judged = ~np.isnan(values) & (counts >= 8)
     bounds = []
     for side in values, -values:
         second = np.minimum(side[:, 1:], np.fmax.accumulate(side, axis=1)[:, :-1])
@@ -207,5 +207,7 @@ def _spikes(values: Floats) -> tuple[Ints, Ints]:
         bounds.append(np.fmin.accumulate(second[:, ::-1], axis=1)[:, ::-1])
     high, low = bounds[0], -bounds[1]
     outside = np.maximum(values[:, :-1] - high, low - values[:, :-1])
-    edges, periods = np.nonzero((high > low) & (outside > _SPIKE * (high - low)))
+    # A few values can lie close together by chance, so under 16 of them the limit is wider.
+    limit = _SPIKE * (16 / counts[:, 1:].clip(8, 16)) ** 4
+    edges, periods = np.nonzero((high > low) & (outside > limit * (high - low)))
     return suspects[edges], periods
