@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnaredge._fit_state import FitState
+from gnaredge._fit_state import FitState, weak_instrument_note
 from gnaredge._summary import effect_names, method_name
 from gnaredge._tools import escape
 from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, proportion
@@ -60,6 +60,8 @@ def results_table(
     facts = [[label, *map(describe, states)] for label, describe in _FACTS.items()]
     marks = [f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1)]
     note = "Standard errors in parentheses." + f" {', '.join(marks)}." * bool(marks)
+    if weak := [heading for heading, fit in columns.items() if weak_instrument_note(fit)]:
+        note += f" Weak instruments make these columns unreliable: {', '.join(weak)}."
     return ResultsTable(list(columns), body, [row for row in facts if any(row[1:])], note)
 
 

@@ -49,6 +49,16 @@ def test_each_kind_of_r_squared_has_its_own_row():
     assert found["alpha.L2"][::2] == ["", ""]
 
 
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
+def test_a_column_with_weak_instruments_is_named():
+    noise = random_frame(periods=12)
+    fits = {"walk": 1.5 ** np.arange(12)[:, None] + noise.cumsum(), "noise": DF}
+    table = results_table(
+        {k: GNAREdge(df, edge_effects=True).fit(method="iv") for k, df in fits.items()}
+    )
+    assert "unreliable: walk." in table.as_latex()
+
+
 def test_rows_are_chosen_and_labelled_and_stay_text():
     table = results_table({"<i>": GNAREdge(DF).fit()}, rows={"beta.L1.S1": "<b>"}, stars=())
     assert "alpha" not in str(table)

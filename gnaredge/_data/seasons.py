@@ -118,4 +118,7 @@ def _business_counts(moments: pd.DatetimeIndex, step: Spacing, period: int) -> I
     days = moments.to_numpy().astype("datetime64[D]")
     within = np.searchsorted(hours, moments.hour, "right")
     week_before = days.min() - np.timedelta64(7, "D")
-    return np.asarray(np.busday_count(week_before, days, mask) * len(hours) + within, np.intp)
+    return np.asarray(
+        np.busday_count(week_before, days, np.asarray(mask, int).tolist()) * len(hours) + within,
+        np.intp,
+    )

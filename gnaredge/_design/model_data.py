@@ -487,7 +487,10 @@ def _check_neighborhoods(spec: Specification, neighbors: Neighbors) -> None:
                 f"No edge has {'a' if plain else 'such a'} neighbour at stage {hood.stage}, so "
                 f"{first_five(names, len(names))} cannot be estimated. "
                 + (
-                    advise("Use {stages} or less.", stages=hood.stage - 1)
+                    advise(
+                        "Use {stages}" + (" or less." if hood.stage > 1 else "."),
+                        stages=hood.stage - 1,
+                    )
                     if plain
                     else "Remove the term."
                 )

@@ -22,6 +22,7 @@ from gnaredge._data.spacing import (
 from gnaredge._data.timeline import regularize
 from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.checks import first_five
+from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import DataError, ReadError
 from gnaredge.io._cells import (
@@ -326,7 +327,10 @@ def _aggregated(
     occupied = np.unique(positions, return_index=True)
     if not zone:
         refuse_outlier(periods[occupied[1]], occupied[0])
-    grid = lay_out(periods, 1, periods.min(), int(positions.max()) + 1)
+    count = int(positions.max()) + 1
+    # Checking an index takes older pandas up to 120 bytes a period.
+    require_memory(120 * count, f"An index of {count:,} periods", advise("Use a longer {freq}."))
+    grid = lay_out(periods, 1, periods.min(), count)
     starts = _starts(grid)
     index = regularize(starts)[0].index if len(grid) > 1 else starts
     if zone:

@@ -34,7 +34,7 @@ def test_each_step_adds_the_log_of_its_slope(step):
     slopes = (bend(df + 1e-7) - bend(df - 1e-7)) / 2e-7
     inner = GNAREdge(bend(df), transform="diff").fit()
     outer = GNAREdge(df, transform=(step, "diff")).fit()
-    assert outer.llf - inner.llf == pytest.approx(np.log(slopes[2:]).sum(axis=None), rel=1e-6)
+    assert outer.llf - inner.llf == pytest.approx(np.log(np.asarray(slopes[2:])).sum(), rel=1e-6)
 
 
 def test_means_that_are_undone_or_absorbed_are_not_counted():

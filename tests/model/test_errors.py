@@ -34,7 +34,7 @@ def with_cells(value, rows=5):
         (DF, {"missing": "none"}, "'drop', 'raise'"),
         (DF.iloc[:4], {"lags": 4}, "4 periods, but lag 4 needs at least 5"),
         (DF.iloc[:12], {"transform": "seasonal_diff"}, "more than 12 periods"),
-        (DF.reset_index(drop=True), {"transform": "seasonal_diff"}, "Pass period="),
+        (DF.reset_index(drop=True), {"transform": "seasonal_diff"}, "Pass it, as in period=12"),
         (DF.iloc[:2, :1], {"stages": 0}, "Only 1 observations"),
         (DF.iloc[[0, 1, 1, 2]], {}, "2020-02"),
         (DF.iloc[:, [0, 3, 3]], {}, f"repeated.*{EDGE}"),

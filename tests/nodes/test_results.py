@@ -94,7 +94,9 @@ def test_gaussian_errors_carry_the_shocks_of_the_edges_into_the_nodes(data, res)
 def test_sample_paths_centre_on_the_forecast(res):
     paths = res.simulate(2, 400, seed=0, method="gaussian")
     for drawn, forecast in zip(paths, res.forecast(2), strict=True):
-        assert_frame_equal(drawn.stack("repetition").groupby(level=0).mean(), forecast, atol=0.3)
+        assert_frame_equal(
+            drawn.stack("repetition", future_stack=True).groupby(level=0).mean(), forecast, atol=0.3
+        )
 
 
 def test_a_nowcast_stops_at_zero_where_the_data_do(data):
