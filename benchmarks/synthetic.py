@@ -24,6 +24,8 @@ def network(kind, edges, nodes):
         b = np.concatenate([at[:, 1:].ravel(), at[1:].ravel()])
         nodes = side * side
         return np.divmod(np.sort(np.concatenate([a * nodes + b, b * nodes + a]))[:edges], nodes)
+    if edges > nodes * (nodes - 1):
+        raise ValueError(f"{nodes:,} nodes cannot hold {edges:,} edges. Use more nodes.")
     # With hubs, a node's expected degree falls as rank ** -0.8: a power law of exponent 2.25.
     share = np.arange(1, nodes + 1) ** (-0.8 if kind == "hubs" else 0.0)
 

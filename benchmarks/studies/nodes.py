@@ -115,7 +115,7 @@ def fitted(model, *frames, **options):
 
 def speed(run):
     """The CPU time from frames to a fit, over that of `GNAREdge` on the same edges."""
-    size, rng, rows = run.size(100_000, 1_000), np.random.default_rng(0), []
+    size, rng, rows = run.size(100_000, 992), np.random.default_rng(0), []
     graphs = {"random": {}, "grid": {"kind": "grid"}, "hubs": {"kind": "hubs"}}
     graphs["complete"] = {"nodes": int(size**0.5) + 1}
     for name, shape in graphs.items():
