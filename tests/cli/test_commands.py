@@ -266,7 +266,8 @@ def test_help_loads_no_numerical_library():
 )
 @pytest.mark.slow
 def test_public_files_go_from_file_to_forecast(run, shared, name, flags, edges):
-    status, out, _ = run("forecast", shared / "data" / name, *flags)
+    # Each file has edges that ended, which by default get no forecast.
+    status, out, _ = run("forecast", shared / "data" / name, *flags, "--ended", "forecast")
     table = pd.read_csv(io.StringIO(out))
     assert status == 0
     assert len(table) >= edges
