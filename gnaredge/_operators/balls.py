@@ -31,12 +31,13 @@ from gnaredge._operators.adjacency import Guard, cut, node_adjacency
 from gnaredge._operators.link_search import Batches, Found, Words, follow
 from gnaredge._operators.node_sets import TABLE_CELLS, NodeSets
 from gnaredge._operators.sums import Sparse, index_type, scatter_add
+from gnaredge._tools.parallel import ordered_map
 from gnaredge._tools.types import Bools, Floats, Ints
 
 # A block's sums stay in the cache while it reads the links, once and in order.
 BLOCK_ROWS = 8_000
 # It is shorter if it would list more nodes or terms than this, which bounds the temporaries.
-BLOCK_SIZE = 3_000_000
+BLOCK_SIZE = 1_000_000
 # Links go by overlap while that takes at most this many terms for each node of the smaller ball.
 OVERLAP_TERMS = 4.0
 # Following an arc costs this share of a term.
@@ -122,10 +123,17 @@ class _Block:
     rows: Ints
     factors: tuple[Sparse, ...]
 
-    def add(self, buffer: Floats, out: Floats) -> None:
+    def product(self, buffer: Floats) -> Floats:
         for matrix in reversed(self.factors):
             buffer = matrix @ buffer
-        out[self.rows] += buffer
+        return buffer
+
+
+def _add(blocks: list[_Block], buffer: Floats, out: Floats) -> None:
+    work = buffer.shape[1] * sum(matrix.nnz for block in blocks for matrix in block.factors)
+    products = ordered_map(lambda block: block.product(buffer), blocks, work)
+    for block, product in zip(blocks, products, strict=True):
+        out[block.rows] += product
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,11 +150,9 @@ class BallSums:
         self.graph.add_node_sums(buffer)
         balls = buffer[self.graph.ball_row :]
         balls[:] = 0.0
-        for block in self.by_node:
-            block.add(buffer, balls)
+        _add(self.by_node, buffer, balls)
         out: Floats = self.ends @ buffer
-        for block in self.by_link:
-            block.add(buffer, out)
+        _add(self.by_link, buffer, out)
         return out
 
 

@@ -24,8 +24,6 @@ DENSE_DEGREE = 24
 LARGE_GRAPH = 1_500_000
 # Columns are summed this many at a time, which bounds the temporaries of a long series.
 COLUMNS = 128
-# Balls read links from all over the graph, so with many links fewer columns stay in the cache.
-MANY_LINKS, FEW_COLUMNS = 30_000, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +45,6 @@ class _LaterSums:
     unit: Ints
     merge: Sparse
     apply: Callable[[Floats], Floats]
-    columns: int
     inner: "_LaterSums | None" = None
     # While rows are in use their panel cannot change, so stage 3 can take those of stage 2.
     in_use: WeakValueDictionary[object, _Summed] = field(default_factory=WeakValueDictionary)
@@ -73,10 +70,10 @@ class _LaterSums:
 
     def _unit_sums(self, panel: Summand) -> Floats:
         width = panel.x.shape[1]
-        if width <= self.columns:
+        if width <= COLUMNS:
             return self.apply(self.merge @ panel[ALL])
         out = np.empty((self.unit.max() + 1, width))
-        for columns in slices(width, self.columns):
+        for columns in slices(width, COLUMNS):
             out[:, columns] = self._unit_sums(replace(panel, x=panel.x[:, columns]))
         return out
 
@@ -105,7 +102,7 @@ class LaterStages:
             cost = stage_cost(links, stage, self._graph.component)
             if _prefer_list(cost.touched, cost.entries, cost, guard):
                 listed = _listed(StageAdjacency(links, stage), guard)
-                return _LaterSums(link, scatter_add([link], len(links)), listed, COLUMNS)
+                return _LaterSums(link, scatter_add([link], len(links)), listed)
         outer = self._ball(stage - 1, guard)
         if stage == 2:
             return outer
@@ -133,15 +130,14 @@ class LaterStages:
                         out[rows] -= inner(buffer)[link[rows]]
                 return out
 
-        return _LaterSums(np.arange(k), scatter_add([np.arange(k)], k), apply, COLUMNS)
+        return _LaterSums(np.arange(k), scatter_add([np.arange(k)], k), apply)
 
     def _ball(self, radius: int, guard: Guard) -> _LaterSums:
         """Return the sums over stages 2 to `radius` + 1 together."""
         if radius not in self._balls:
-            graph, (links, link) = self._graph, self._links
-            columns = FEW_COLUMNS if len(links) > MANY_LINKS else COLUMNS
+            graph, (_, link) = self._graph, self._links
             merge = scatter_add([link], graph.n_rows)
-            self._balls[radius] = _LaterSums(link, merge, ball_sums(graph, radius, guard), columns)
+            self._balls[radius] = _LaterSums(link, merge, ball_sums(graph, radius, guard))
         return self._balls[radius]
 
     @cached_property
@@ -149,13 +145,28 @@ class LaterStages:
         """The graph with each edge and its reverse merged, and the link of each edge."""
         edges, own = self._edges, np.arange(len(self._edges))
         first = np.minimum(reverse_edges(edges), own)
-        kept = first == own
-        links = EdgeList(edges.source[kept], edges.target[kept], edges.n_nodes, directed=False)
-        return links, (np.cumsum(kept) - 1)[first]
+        kept = np.flatnonzero(first == own)
+        links, order = _by_degree(edges.source[kept], edges.target[kept], edges.n_nodes)
+        link = np.empty(len(edges), np.intp)
+        link[kept[order]] = np.arange(len(order))
+        return links, link[first]
 
     @cached_property
     def _graph(self) -> LinkGraph:
         return LinkGraph(self._links[0])
+
+
+def _by_degree(a: Ints, b: Ints, n_nodes: int) -> tuple[EdgeList, Ints]:
+    """Number the nodes from the busiest on, and sort the links by their quieter end.
+
+    The links that are summed together then lie close in memory, whatever order they came in.
+    """
+    degree = np.bincount(a, minlength=n_nodes) + np.bincount(b, minlength=n_nodes)
+    rank = np.empty(n_nodes, np.intp)
+    rank[np.argsort(-degree, kind="stable")] = np.arange(n_nodes)
+    a, b = np.maximum(rank[a], rank[b]), np.minimum(rank[a], rank[b])
+    order = np.argsort(a * n_nodes + b)
+    return EdgeList(a[order], b[order], n_nodes, directed=False), order
 
 
 def _ball_bytes(cost: StageCost) -> float:
