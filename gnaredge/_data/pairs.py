@@ -203,11 +203,9 @@ def _joined(first: pd.Index, second: pd.Index) -> pd.Index:
 
 
 def _from_items(items: list[Any], what: str) -> Pairs:
-    if all(isinstance(item, str) and item.count(ARROW) == 1 for item in items):
-        # Without stripping, "A -> B" and "B -> C" would not meet at B.
-        ends = [end.strip() or None for item in items for end in item.split(ARROW)]
-        pairs = _from_ends(ends[::2], ends[1::2], what)
-        return Pairs(pairs.source, pairs.target, pairs.nodes, from_text=True)
+    is_text = all(issubclass(kind, str) for kind in set(map(type, items)))
+    if is_text and set(map(str.count, items, itertools.repeat(ARROW))) <= {1}:
+        return _from_arrows(items, what)
     if all(map(is_pair, items)):
         return _from_ends([item[0] for item in items], [item[1] for item in items], what)
     bad = [
@@ -228,6 +226,16 @@ def _from_items(items: list[Any], what: str) -> Pairs:
         f'Each of {what} must be a (source, target) pair or an "A->B" string; '
         f"found {first_five(bad, len(bad))}. {cure}"
     )
+
+
+def _from_arrows(items: list[str], what: str) -> Pairs:
+    ends = ARROW.join(items).split(ARROW) if items else []
+    codes, spellings = pd.factorize(objects(ends[::2] + ends[1::2]))
+    # Without stripping, "A -> B" and "B -> C" would not meet at B.
+    numbers, nodes = _factorize([text.strip() or None for text in spellings], what)
+    source, target = np.split(numbers[codes], 2)
+    _require_ends(source, target, what)
+    return Pairs(source, target, nodes, from_text=True)
 
 
 def _from_ends(source: list[Any], target: list[Any], what: str) -> Pairs:

@@ -110,10 +110,14 @@ def days_in(step: Spacing) -> float | None:
 
 def find_spacing(index: pd.Index) -> tuple[Spacing, Ints]:
     """Return the spacing of sorted, distinct labels and the position of each on its grid."""
-    spacing, positions = min(_candidates(index), key=lambda candidate: candidate[1][-1])
-    if positions[-1] >= len(index):
-        refuse_outlier(index, positions)
-        _refuse_irregular(index, positions)
+    with_gaps = []
+    for spacing, positions in _candidates(index):
+        if positions[-1] < len(index):
+            return spacing, positions
+        with_gaps.append((spacing, positions))
+    spacing, positions = min(with_gaps, key=lambda candidate: candidate[1][-1])
+    refuse_outlier(index, positions)
+    _refuse_irregular(index, positions)
     return spacing, positions
 
 
@@ -201,9 +205,8 @@ def _candidates(index: pd.Index) -> Iterator[tuple[Spacing, Ints]]:
     wall = index.tz_localize(None)
     days = wall.to_numpy().astype("datetime64[D]")
     clock = wall.to_numpy() - days
-    # Where the clocks skip midnight, that day starts an hour late.
-    late = (index - pd.Timedelta(1, "s").as_unit("s")).day != index.day
-    if (np.diff(days) > np.timedelta64(0, "D")).all() and ((clock == clock[0]).all() or late.all()):
+    one_a_day = (np.diff(days) > np.timedelta64(0, "D")).all()
+    if one_a_day and ((clock == clock[0]).all() or _start_their_days(index)):
         yield from _monthly(wall, by_day=True)
         yield from _daily(wall, days)
         yield from _monthly(wall, by_day=False)
@@ -216,6 +219,11 @@ def _candidates(index: pd.Index) -> Iterator[tuple[Spacing, Ints]]:
         if not rest:
             yield pd.DateOffset(seconds=seconds), positions
     yield from _office_hours(wall, days)
+
+
+def _start_their_days(index: pd.DatetimeIndex) -> bool:
+    """Tell whether each is its day's first moment: an hour late, where the clocks skip midnight."""
+    return bool(((index - pd.Timedelta(1, "s").as_unit("s")).day != index.day).all())
 
 
 def _office_hours(wall: pd.DatetimeIndex, days: Any) -> Iterator[tuple[Spacing, Ints]]:

@@ -1,12 +1,16 @@
 """Notice when one edge, or one outlier, decides the coefficients that all edges share."""
 
+from collections.abc import Iterator
+from itertools import accumulate
+
 import numpy as np
 
 from gnaredge._data.transforms import moments
 from gnaredge._design.model_data import ModelData
 from gnaredge._design.specification import Specification
-from gnaredge._operators.sums import CACHE_CELLS, Summand, slices
+from gnaredge._operators.sums import BLAS_CELLS, CACHE_CELLS, Summand, slices
 from gnaredge._tools.checks import warn
+from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationWarning
 
 _MOST_SHARE, _FEWEST_EDGES = 0.9, 20
@@ -24,11 +28,10 @@ def warn_if_dominated(model_data: ModelData, spec: Specification) -> None:
         return
     if spec.edge_effects:
         squares = moments(values, sample.panel.has_missing).squares
+    elif sample.panel.has_missing and _is_spread_out(values):
+        return
     else:
-        panel = Summand(values, fill=sample.panel.has_missing)
-        blocks = (panel[rows] for rows in slices(len(values), 2 * CACHE_CELLS // values.shape[1]))
-        with np.errstate(over="ignore"):
-            squares = np.concatenate([np.vecdot(block, block) for block in blocks])
+        squares = np.concatenate(list(_squares(values, sample.panel.has_missing)))
     edge = int(squares.argmax())
     if not squares[edge] > _MOST_SHARE * squares.sum():
         return
@@ -41,3 +44,21 @@ def warn_if_dominated(model_data: ModelData, spec: Specification) -> None:
             "end the transform with 'scale', which gives every edge the same weight.",
             EstimationWarning,
         )
+
+
+def _squares(values: Floats, has_missing: bool) -> Iterator[Floats]:
+    """Yield each edge's sum of squares, in blocks."""
+    cells = 2 * CACHE_CELLS if has_missing else BLAS_CELLS
+    for rows in slices(len(values), cells // values.shape[1]):
+        block = Summand(values, fill=has_missing)[rows]
+        with np.errstate(over="ignore"):
+            squares = np.vecdot(block, block)
+        yield squares
+
+
+def _is_spread_out(values: Floats) -> bool:
+    """Tell whether the first edges outweigh any one edge, which spares filling the others' gaps."""
+    head = values[: len(values) // 8]
+    largest = float(max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None)))
+    totals = accumulate(float(squares.sum()) for squares in _squares(head, True))
+    return any(_MOST_SHARE * total > values.shape[1] * largest * largest for total in totals)

@@ -233,8 +233,11 @@ def read_regressors(
     kept = tuple(name for name in trends if POWERS[name] or not absorbed)
     first_season = 2 if absorbed or "const" in trends else 1
     design_info = KeywordDesign(kept, period, first_season, holidays, lags)
-    regressors = Regressors(design_info, variables, origin=first_moment(panel.timeline))
-    return design_info.names, regressors if design_info.names else None
+    if not design_info.names:
+        return [], None
+    return design_info.names, Regressors(
+        design_info, variables, origin=first_moment(panel.timeline)
+    )
 
 
 def _sample_covariates(exog: object, panel: Panel, rows: pd.Index) -> dict[str, Any]:

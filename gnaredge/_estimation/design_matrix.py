@@ -163,7 +163,7 @@ class DesignMatrix:
         cells = n_periods * (width or len(self.terms) + 1)
         size = max(_MIN_BLOCK_EDGES, _BLOCK_CELLS // cells)
         _ = self._neighbor_rows  # Built here, or each thread would build its own.
-        blocks, work = list(slices(n_edges, size)), n_edges * cells // 2
+        blocks, work = list(slices(n_edges, size)), 2 * n_edges * cells
         return ordered_map(lambda edges: function(self.block(edges)), blocks, work)
 
     def visit(self, function: Callable[[Block], None], width: int | None = None) -> None:

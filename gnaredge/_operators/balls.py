@@ -130,7 +130,7 @@ class _Block:
 
 
 def _add(blocks: list[_Block], buffer: Floats, out: Floats) -> None:
-    work = buffer.shape[1] * sum(matrix.nnz for block in blocks for matrix in block.factors)
+    work = buffer.shape[1] * sum(matrix.nnz for block in blocks for matrix in block.factors) // 4
     products = ordered_map(lambda block: block.product(buffer), blocks, work)
     for block, product in zip(blocks, products, strict=True):
         out[block.rows] += product

@@ -15,7 +15,7 @@ _Result = TypeVar("_Result")
 
 _VARIABLE = "GNAREDGE_THREADS"
 _MOST_THREADS = 8  # The work is bound by memory, so more gain little.
-_LEAST_CELLS = 16_000_000  # Below this, threads lose more in waiting for each other than they save.
+_LEAST_CELLS = 8_000_000  # Below this, threads lose more in waiting for each other than they save.
 _BATCH = 4
 
 
@@ -37,7 +37,8 @@ def ordered_map(
 ) -> Iterator[_Result]:
     """Yield `function` of each item in order, holding only a few results at a time.
 
-    `cells` is the size of the whole job, which decides whether threads are worth starting.
+    `cells` is how many values take as long to copy as the job takes, which decides whether threads
+    are worth starting.
     """
     threads = thread_count() if cells >= _LEAST_CELLS and len(items) > 1 else 1
     if threads == 1:
