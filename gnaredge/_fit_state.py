@@ -21,7 +21,7 @@ from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, Term
 from gnaredge._operators.neighbors import Neighborhood
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import EstimationError, InferenceWarning, SpecificationError
@@ -252,7 +252,8 @@ def complete_graph_note(model_data: ModelData) -> str:
         "mean but the edge's own lag and its reverse edge's, so these terms measure no other "
         f"neighbour: {first_five((term.name for term in terms), len(terms))}. "
         + advise("Use {time_effects}, or drop them", time_effects=True)
-        + ("; nbr(1, role='reverse') in a formula keeps what is left." if network.directed else ".")
+        + python("; nbr(1, role='reverse') in a formula keeps what is left" * network.directed)
+        + "."
     )
 
 

@@ -7,12 +7,18 @@ import shlex
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
-from gnaredge._tools.advice import Keyword, Message, PythonOnly
+from gnaredge._tools.advice import Argument, Keyword, Message, PythonOnly
 from gnaredge._version import __version__
 
 
 def _column(text: str) -> str | int:
     return int(text) if text.isdecimal() and len(text) < 4 else text
+
+
+def _header(text: str) -> int | bool:
+    if text != "none" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a row from 0, or none, not {text!r}")
+    return text != "none" and int(text)
 
 
 def _words(text: str) -> list[str]:
@@ -79,7 +85,7 @@ READING = {
     "layout": _flag("'matrix' for origins by destinations whose labels do not agree"),
     "edge_list": _flag("the edge of each row of a matrix of edges by periods", metavar="FILE"),
     "sheet": _flag("a sheet to read; may be repeated", action="append", type=_column),
-    "header": _flag("the row of the column names, from 0", type=int, metavar="ROW"),
+    "header": _flag("the row of the column names, from 0, or 'none'", type=_header, metavar="ROW"),
     "sep": _flag("the character between cells"),
     "arrow": _flag("what lies between the nodes in an edge's name"),
     "encoding": _flag("the encoding of a text file"),
@@ -152,6 +158,8 @@ _REPORTING = _FORECASTING | {
 }
 _ADVISABLE = READING | SELECTING | SPARSIFYING | MODEL | COVARIANCE | COMPARING
 _ADVISABLE |= {"ended": _FORECASTING["ended"]}
+# Python arguments that take the value of a flag of another name.
+_RENAMED = {"horizon": "steps", "maxlag": "lags", "maxstage": "stages", "groups": "cluster"}
 
 _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "fit": (
@@ -267,6 +275,9 @@ def as_flags(message: str) -> str:
     """Return a message with flags in place of the keyword arguments that it names."""
     if isinstance(message, PythonOnly):
         return as_flags(message.shell)
+    if isinstance(message, Argument):
+        name = _RENAMED.get(message, message)
+        return flag_of(name) if name in _ADVISABLE | _FORECASTING else message
     if not isinstance(message, Message):
         return message
     return "".join(_as_flag(p) if isinstance(p, Keyword) else as_flags(p) for p in message.parts)
@@ -277,6 +288,8 @@ def _as_flag(keyword: Keyword) -> str:
     name, value = keyword
     if keyword == ("directed", False):
         return "--undirected"
+    if name == "header" and value is False:
+        return "--header none"
     if name not in _ADVISABLE or (value is False and name != "dayfirst"):
         return str(keyword)
     if value is ... or isinstance(value, bool):

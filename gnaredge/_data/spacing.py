@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas import offsets
 
+from gnaredge._tools.advice import python
 from gnaredge._tools.limits import MAX_PERIODS
 from gnaredge._tools.types import Ints
 from gnaredge.errors import DataError, LimitError
@@ -63,7 +64,7 @@ def lay_out(like: pd.Index, spacing: Spacing, first: Any, count: int) -> pd.Inde
     except (OverflowError, ValueError, NotImplementedError) as error:
         raise LimitError(
             f"{count:,} periods from {period_text(first)} pass the last date that pandas can hold. "
-            "Ask for fewer periods, or use a PeriodIndex."
+            "Ask for fewer periods" + python(", or use a PeriodIndex") + "."
         ) from error
 
 

@@ -23,6 +23,7 @@ from gnaredge._data.spacing import (
     period_text,
     refuse_outlier,
 )
+from gnaredge._tools.advice import python
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.limits import MAX_PERIODS
 from gnaredge._tools.types import Ints
@@ -138,8 +139,11 @@ class Timeline:
             return _days(index.asfreq("D", "start")), _days(index.asfreq("D", "end"))
         if not isinstance(index, pd.DatetimeIndex):
             raise DataError(
-                "The periods are plain numbers, so their calendar days are unknown. Index the "
-                "rows by dates or periods, as in pd.PeriodIndex(df.index, freq='Y')."
+                "The periods are plain numbers, so their calendar days are unknown. "
+                + python(
+                    "Index the rows by dates or periods, as in pd.PeriodIndex(df.index, freq='Y').",
+                    "Write them as dates in the file, as in 2019-01-01.",
+                )
             )
         days, step = index.tz_localize(None).to_numpy().astype("datetime64[D]"), self.spacing
         ending = type(step).__name__.endswith("End")

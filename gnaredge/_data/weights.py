@@ -8,6 +8,7 @@ from scipy import sparse
 
 from gnaredge._data.edges import Edges
 from gnaredge._operators.weights import LEARNT_KINDS, Weights, learn_weights
+from gnaredge._tools.advice import argument, python
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
@@ -34,7 +35,10 @@ def resolve_weights(weights: object, edges: Edges, sample: Floats) -> Weights | 
     if isinstance(weights, str):
         if weights not in LEARNT_KINDS:
             hint = nearest(weights, LEARNT_KINDS)
-            raise SpecificationError(f"weights must be {_FORMS}; got {weights!r}.{hint}")
+            forms = python(_FORMS, " or ".join(map(repr, LEARNT_KINDS)))
+            raise SpecificationError(
+                argument("weights") + " must be " + forms + f"; got {weights!r}.{hint}"
+            )
         return learn_weights(weights, sample)
     if isinstance(weights, pd.Series):
         return _sizes(_numbers(weights)[edges.align(weights.index, "the weights")], edges)

@@ -34,7 +34,7 @@ from gnaredge._design.exog import (
 from gnaredge._design.formula.design_info import Formula
 from gnaredge._design.specification import Specification
 from gnaredge._estimation.exog_column import UNIT, Covariate
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import first_five, nearest, warn
 from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, DataWarning, SpecificationError
@@ -210,7 +210,7 @@ class Regressors:
                 periods = first_five(map(period_text, axes.index[late]), len(late))
                 warn(
                     f"The forecast reads {name!r} for {periods}, where it is missing, and takes "
-                    "its mean. Pass what is known by now as exog, indexed by period.",
+                    "its mean." + python(" Pass what is known by now as exog, indexed by period."),
                     DataWarning,
                 )
 
@@ -271,9 +271,11 @@ def _lacking(name: str, given: Mapping[str, object], periods: pd.Index) -> str:
     found = f"exog has {first_five(map(repr, given), len(given))}" if given else "no exog was given"
     return (
         f"The covariate {name!r} needs values for "
-        f"{first_five(map(period_text, periods), len(periods))}, but {found}."
-        f"{nearest(name, given).replace('Did you mean', 'Is it')} "
-        "Pass them as exog, indexed by period and under that name."
+        f"{first_five(map(period_text, periods), len(periods))}, but "
+    ) + python(
+        f"{found}.{nearest(name, given).replace('Did you mean', 'Is it')} "
+        "Pass them as exog, indexed by period and under that name.",
+        "no flag gives them. Start from the flows, or forecast this fit in Python.",
     )
 
 

@@ -26,7 +26,7 @@ from gnaredge._estimation.terms import (
 )
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._operators.weights import LEARNT_KINDS
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, argument, python
 from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge._tools.limits import MAX_LAG, MAX_STAGE
 from gnaredge.errors import SpecificationError, UnsupportedError
@@ -148,7 +148,7 @@ def specify(lags: object = 1, stages: object = 1, **arguments: Any) -> Specifica
     _hold_back(spec.hold_back, spec.lags[-1])
     within_group(spec.neighbors, arguments.get("groups"))
     if isinstance(arguments.get("weights"), str):
-        one_of("weights, if text,", arguments["weights"], LEARNT_KINDS)
+        one_of(argument("weights") + python(", if text,"), arguments["weights"], LEARNT_KINDS)
     return spec
 
 
@@ -165,7 +165,8 @@ def check_combination(spec: Specification) -> None:
         raise UnsupportedError(
             option
             + advise(" needs coefficients that edges share. Use {alpha}", alpha="global")
-            + ", with groups if alpha should differ between edges."
+            + python(", with groups if alpha should differ between edges")
+            + "."
         )
     if spec.loss != "squared":
         raise UnsupportedError(
@@ -195,7 +196,9 @@ def lag_list(lags: object) -> list[int]:
         return list(range(1, integer("lags", lags, 1, MAX_LAG) + 1))
     chosen = [integer("Each lag", lag, 1, MAX_LAG) for lag in lags]
     if not chosen or len(set(chosen)) < len(chosen):
-        raise SpecificationError(f"lags must list one lag or more, each once; got {chosen}.")
+        raise SpecificationError(
+            argument("lags") + f" must list one lag or more, each once; got {chosen}."
+        )
     return chosen
 
 
@@ -208,8 +211,8 @@ def _order(lags: object, stages: object) -> Iterable[tuple[int, int]]:
         depths = [integer("stages", stages, 0, MAX_STAGE)] * len(chosen)
     if len(depths) != len(chosen):
         raise SpecificationError(
-            f"stages has {len(depths)} entries for {len(chosen)} lags. "
-            "Give one per lag, or a single int for all."
+            argument("stages") + f" has {len(depths)} entries for {len(chosen)} lags. "
+            "Give one per lag, or a single number for all."
         )
     return zip(chosen, depths, strict=True)
 

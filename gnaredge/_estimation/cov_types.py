@@ -10,7 +10,7 @@ from gnaredge._estimation import edge_clusters, sandwich
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.jackknife import jackknife
 from gnaredge._estimation.sandwich import Sandwich
-from gnaredge._tools.advice import advise, python
+from gnaredge._tools.advice import advise, argument, python
 from gnaredge._tools.checks import integer, nearest, one_of
 from gnaredge.errors import InputTypeError, SpecificationError
 
@@ -193,8 +193,10 @@ def _groups(given: object) -> tuple[str, ...]:
     listed = given if isinstance(given, list | tuple) and 0 < len(given) <= 2 else [given]
     if isinstance(listed[0], list | tuple):
         raise SpecificationError(
-            f"groups takes one name or a list of two, such as ['source', 'target']; got "
-            f"{len(listed[0]):,} items. The names are {', '.join(map(repr, GROUPS))}."
+            argument("groups")
+            + " takes one name or a list of two, such as "
+            + python("['source', 'target']", "source,target")
+            + f"; got {len(listed[0]):,} items. The names are {', '.join(map(repr, GROUPS))}."
         )
     names = {one_of("groups", name, tuple(GROUPS)) for name in listed}
     return tuple(name for name in GROUPS if name in names)

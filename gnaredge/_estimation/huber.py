@@ -7,7 +7,7 @@ import numpy as np
 
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.least_squares import LeastSquaresFit, least_squares
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
 from gnaredge._tools.checks import warn
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, EstimationWarning
@@ -69,6 +69,8 @@ def _bound(errors: Floats, floor: float) -> float:
     if scale <= floor:
         raise EstimationError(
             "Half of the residuals or more are zero, so Huber's loss has no scale. "
-            + advise("Remove the constant edges (see drop_sparse), or use {loss}.", loss="squared")
+            "Remove the constant edges "
+            + SEE_DROP_SPARSE
+            + advise(", or use {loss}.", loss="squared")
         )
     return _THRESHOLD * scale

@@ -13,7 +13,7 @@ from gnaredge._estimation.cross_products import CrossProducts, add_products
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
 from gnaredge._estimation.solve import COLLINEAR_BELOW
 from gnaredge._estimation.terms import per_edge_terms, pooled_terms
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
@@ -95,8 +95,9 @@ def partial_out(
             f"{singular.size:,} of the edges cannot have their own alpha, because they are "
             f"constant, nearly so, or have too few complete observations: "
             f"{first_five((edge_name(int(e)) for e in singular), singular.size)}. "
-            "Remove them (see drop_sparse), add 'center' to the transform if their level dwarfs "
-            "their changes, or "
+            "Remove them "
+            + SEE_DROP_SPARSE
+            + ", add 'center' to the transform if their level dwarfs their changes, or "
             + advise("use {alpha}", alpha="shrunk")
             + advise(" or {alpha}.", alpha="global")
         )

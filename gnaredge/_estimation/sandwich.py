@@ -20,7 +20,7 @@ from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
 from gnaredge._estimation.least_squares import LeastSquaresFit, common_part
 from gnaredge._estimation.terms import per_edge_terms
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
 from gnaredge._tools.checks import first_five, warn
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
@@ -250,6 +250,6 @@ def _warn_of_exact_fits(sandwich: Sandwich, exact: Bools) -> None:
             f"The alpha of these edges rests on a single observation, which it fits exactly, so "
             f"its robust standard error is far too small: "
             f"{first_five(map(sandwich.edge_name, edges), len(edges))}. "
-            + advise("Remove them (see drop_sparse), or use {alpha}.", alpha="shrunk"),
+            "Remove them " + SEE_DROP_SPARSE + advise(", or use {alpha}.", alpha="shrunk"),
             InferenceWarning,
         )

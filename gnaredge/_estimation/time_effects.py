@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.sums import ALL, Sparse, scatter_add
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
 from gnaredge._tools.checks import warn
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import EstimationWarning, SpecificationError
@@ -113,7 +113,7 @@ class Projection:
         if unfinished:
             warn(
                 f"The time effects were still moving after {_MAX_ITERATIONS:,} steps, because few "
-                "observations connect them. Remove sparse edges (see drop_sparse).",
+                "observations connect them. Remove sparse edges " + SEE_DROP_SPARSE + ".",
                 EstimationWarning,
             )
         return np.asarray(solution).reshape(shape)

@@ -17,7 +17,7 @@ from gnaredge._operators.stage_costs import expected_entries
 from gnaredge._operators.stage_one import node_sums
 from gnaredge._operators.sums import Sparse, Sums, slices
 from gnaredge._operators.weights import LearntWeights, Weights
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import integer, one_of
 from gnaredge._tools.limits import MAX_STAGE, require_memory
 from gnaredge._tools.types import Floats, Ints, Rows
@@ -186,7 +186,8 @@ class Neighbors:
 
     def _stage_guard(self, hood: Neighborhood) -> Guard:
         way_out = advise("Use {stages} or lower, or keep fewer edges", stages=hood.stage - 1)
-        return self._guard(hood, "Stage", way_out + " (see sparsify).")
+        how = python(" (see sparsify).", advise(" with {edges} or {density}."))
+        return self._guard(hood, "Stage", way_out + how)
 
     def _listed(self, hood: Neighborhood, guard: Guard) -> Iterator[tuple[slice, Sparse]]:
         """Return the blocks of the adjacency matrix, once it is expected to fit."""

@@ -7,6 +7,7 @@ from typing import Any
 from gnaredge._fit_state import FitState
 from gnaredge._storage import archive
 from gnaredge._storage.fits import describe_fit, rebuild_fit
+from gnaredge._tools.advice import python
 from gnaredge.errors import StorageError
 
 __all__ = ["FIT", "Saved", "only_fit", "read_contents", "write_fits"]
@@ -43,6 +44,8 @@ def only_fit(saved: Saved) -> FitState:
     if saved.kind != FIT or len(saved.fits) != 1:
         raise StorageError(
             f"The file holds {len(saved.fits)} fits of the kind {saved.kind!r}, not a single "
-            "fit. Open it with gnaredge.load, in the release that saved it or a later one."
+            "fit. Open it "
+            + python("with gnaredge.load, ")
+            + "in the release that saved it or a later one."
         )
     return saved.fits[0]

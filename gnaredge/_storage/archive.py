@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from gnaredge._tools.advice import python
 from gnaredge._tools.files import atomic_write
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
@@ -216,8 +217,11 @@ def opened(source: Any) -> Iterator[Record]:
 
 def _manifest(stream: IO[bytes], name: str, stack: ExitStack) -> Record:
     foreign = StorageError(
-        f"{name} is not a saved gnaredge fit. Give a file that results.save wrote; a pickle is "
-        "opened with pickle.load, if you trust it."
+        f"{name} is not a saved gnaredge fit. Give a file that "
+        + python(
+            "results.save wrote; a pickle is opened with pickle.load, if you trust it.",
+            "gnaredge fit --output wrote.",
+        )
     )
     size = stream.seek(0, os.SEEK_END)
     stream.seek(0)

@@ -65,6 +65,18 @@ def python(text: str, shell: str = "") -> Message:
     return Message(words)
 
 
+class Argument(str):
+    """The name of an argument. The command line writes its flag, if it has one."""
+
+
+def argument(name: str) -> Message:
+    """Return the bare name of an argument, as the subject of an error."""
+    return name if isinstance(name, Message) else Message(Argument(name))
+
+
+SEE_DROP_SPARSE = python("(see drop_sparse)", advise("(see {max_missing} and {max_zeros})"))
+
+
 def message_of(source: str | BaseException) -> str:
     """Return the message of an error, a warning or a note, with its data if it has any."""
     message = source.args[0] if isinstance(source, BaseException) and source.args else source

@@ -11,7 +11,7 @@ from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, argument, python
 from gnaredge._tools.types import Seed
 from gnaredge.errors import GNAREdgeWarning, InferenceWarning, InputTypeError, SpecificationError
 
@@ -43,9 +43,12 @@ def one_of(name: str, value: object, options: Sequence[_T]) -> _T:
         for option in options:
             if option == value:
                 return option
-    listed = ", ".join(repr(option) for option in options)
+    listed = ", ".join(repr(option) for option in options if option is not None)
     raise SpecificationError(
-        f"{name} must be one of {listed}; got {value!r}.{nearest(value, options)}"
+        argument(name)
+        + " must be one of "
+        + python("None, " * (None in options))
+        + f"{listed}; got {value!r}.{nearest(value, options)}"
     )
 
 
@@ -55,9 +58,9 @@ def integer(name: str, value: object, minimum: int = 0, maximum: int | None = No
         raise InputTypeError(f"{name} must be an integer; got {value!r}.")
     number = int(value)
     if number < minimum:
-        raise SpecificationError(f"{name} must be at least {minimum:,}; got {number:,}.")
+        raise SpecificationError(argument(name) + f" must be at least {minimum:,}; got {number:,}.")
     if maximum is not None and number > maximum:
-        raise SpecificationError(f"{name} must be at most {maximum:,}; got {number:,}.")
+        raise SpecificationError(argument(name) + f" must be at most {maximum:,}; got {number:,}.")
     return number
 
 
@@ -73,7 +76,7 @@ def proportion(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputTypeError(f"{name} must be a number from 0 to 1; got {value!r}.")
     if not 0 <= float(value) <= 1:
-        raise SpecificationError(f"{name} must lie between 0 and 1; got {value}.")
+        raise SpecificationError(argument(name) + f" must lie between 0 and 1; got {value}.")
     return float(value)
 
 

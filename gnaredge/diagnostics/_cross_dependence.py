@@ -12,7 +12,7 @@ from gnaredge._fit_state import FitState, cached
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.stage_one import reverse_edges
 from gnaredge._operators.sums import scatter_add
-from gnaredge._tools.advice import advise, python
+from gnaredge._tools.advice import advise, message_of, python
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
 from gnaredge.diagnostics.residual_test import DependenceTest, ResidualTest, p_equals
@@ -46,7 +46,7 @@ def _test_or_reason(fit: FitState) -> DependenceTest | str:
         series = residual_series_of(fit, "all")
         return _both_tests(series, fit.model_data.edges.network, fit.spec.time_effects)
     except EstimationError as error:
-        return str(error)
+        return message_of(error)
 
 
 def _both_tests(series: ResidualSeries, network: EdgeList, effects: bool | str) -> DependenceTest:

@@ -13,6 +13,7 @@ from gnaredge._data.transforms import Transform, learn
 from gnaredge._data.weights import resolve_weights
 from gnaredge._design.groups import read_groups
 from gnaredge._design.specification import Specification
+from gnaredge._tools.advice import advise, argument, python
 from gnaredge._tools.checks import integer, nearest
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import InputTypeError, UnsupportedError
@@ -92,7 +93,13 @@ def check_arguments(caller: Any, arguments: Collection[str], refused: Mapping[st
     suggested = [*known, *inspect.signature(caller).parameters]
     for name in arguments:
         if name in refused:
-            raise UnsupportedError(f"{caller.__name__} does not take {name}. " + refused[name])
+            raise UnsupportedError(
+                python(caller.__name__, advise("{ic}"))
+                + " does not take "
+                + argument(name)
+                + ". "
+                + refused[name]
+            )
         if name not in known:
             raise InputTypeError(
                 f"{name!r} is not an option of {caller.__name__} or of GNAREdge."

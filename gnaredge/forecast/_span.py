@@ -9,6 +9,7 @@ import pandas as pd
 from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import Timeline
 from gnaredge._design.model_data import ModelData
+from gnaredge._tools.advice import argument, python
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge.errors import LimitError, SpecificationError
 
@@ -41,7 +42,12 @@ def future_span(model_data: ModelData, steps: object) -> Span:
     end = len(model_data.timeline)
     if isinstance(steps, numbers.Real | None):
         if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or int(steps) < 1:
-            raise SpecificationError(f"steps must be a positive integer or a date; got {steps!r}.")
+            raise SpecificationError(
+                argument("steps")
+                + " must be a positive integer"
+                + python(" or a date")
+                + f"; got {steps!r}."
+            )
         return _checked(model_data, Span(end, end + int(steps), end))
     stop = model_data.timeline.locate(steps) + 1
     if stop <= end:

@@ -65,7 +65,8 @@ class LayoutFinder:
         self.taken = {*self.given.values(), *self.given_time}
         if len(self.taken) < len(self.given) + len(self.given_time):
             raise LayoutError(
-                "time, source, target and value must be different columns.", AMBIGUOUS
+                advise("{time}, {source}, {target} and {value} must be different columns."),
+                AMBIGUOUS,
             )
 
     def layout(self) -> Layout:

@@ -94,7 +94,7 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     encoding = encoding or _declared(data)
     if encoding is None and b"\0" in data[:4096] and re.search(rb"[\1-\x08\x80-\xff]", data[:4096]):
         raise ReadError(
-            "The file is binary, in no format that read_flows knows: it holds a zero byte in row "
+            "The file is binary, in no format that gnaredge knows: it holds a zero byte in row "
             f"{_row_at(data, data.index(0))}. Save it as CSV, a workbook or Parquet."
         )
     if encoding in (None, "utf-8") and _is_utf8(data):

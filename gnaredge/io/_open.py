@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from gnaredge._tools.advice import advise, message_of
+from gnaredge._tools.advice import advise, message_of, python
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge.errors import GNAREdgeError, InputTypeError, ReadError, SpecificationError
@@ -24,6 +24,7 @@ from gnaredge.io._decoding import decompress, to_utf8, zip_members
 from gnaredge.io._options import Options
 from gnaredge.io._parquet import columnar_format, open_columnar, open_parquet_folder
 from gnaredge.io._table import (
+    IN_BLOCKS,
     TEXT_RECORD_BYTES,
     Table,
     damage_reported,
@@ -180,7 +181,7 @@ class _Opener:
         return tables
 
     def _require_room(self, size: float) -> None:
-        way_out = "Read fewer at a time, or save them as Parquet, which lazy=True reads in blocks."
+        way_out = "Read fewer at a time, or save them as Parquet" + IN_BLOCKS
         require_memory(size, "Reading these files", way_out)
 
     def _bytes(self, contents: bytes) -> list[Table]:
@@ -267,8 +268,10 @@ def _refuse_formats(contents: bytes, formats: dict[bytes, str]) -> None:
     for start, name in formats.items():
         if re.match(start, contents[:300]):
             raise ReadError(
-                f"The file is {name}. read_flows reads CSV, workbooks, Stata, Parquet and Zarr; "
-                "save it as one of them, or load it with pandas and pass the frame."
+                f"The file is {name}. gnaredge reads CSV, workbooks, Stata, Parquet and Zarr; "
+                "save it as one of them"
+                + python(", or load it with pandas and pass the frame")
+                + "."
             )
 
 
@@ -286,9 +289,11 @@ def local_path(data: Any) -> Path:
     """Return a path, refusing a URL or the text of a table."""
     name = os.fsdecode(data)
     if _URL.match(name):
-        raise ReadError(f"{name!r} is a URL; read_flows reads local files. Download it first.")
+        raise ReadError(f"{name!r} is a URL; gnaredge reads local files. Download it first.")
     if "\n" in name:
-        raise ReadError("The path holds a line break. To read text, wrap it in io.StringIO.")
+        raise ReadError(
+            "The path holds a line break." + python(" To read text, wrap it in io.StringIO.")
+        )
     return Path(os.path.expanduser(name))
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from gnaredge._tools.advice import Keyword, Message, advise
+from gnaredge._tools.advice import Keyword, Message, advise, argument
 from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge.errors import InputTypeError, SpecificationError, UnsupportedError
 
@@ -71,9 +71,17 @@ def check_options(**given: Any) -> Options:
         freq=_frequency(given["freq"]),
     )
     if len(options.time) > 3:
-        raise SpecificationError("time takes at most three columns: year, month and day.")
+        raise SpecificationError(
+            argument("time") + " takes at most three columns: year, month and day."
+        )
     if both := set(options.na_values) & set(options.zero_values):
-        raise SpecificationError(f"{both.pop()!r} is in both na_values and zero_values.")
+        raise SpecificationError(
+            f"{both.pop()!r} is in both "
+            + argument("na_values")
+            + " and "
+            + argument("zero_values")
+            + "."
+        )
     if options.repeats == "count" and options.value is not None:
         raise SpecificationError(
             advise("{repeats} counts rows, so it takes no {value}. Leave one out.", repeats="count")
@@ -121,13 +129,15 @@ def _key(name: str, key: object) -> Key:
 def _text(name: str, value: object) -> str | None:
     if value is None or (isinstance(value, str) and value):
         return value
-    raise InputTypeError(f"{name} must be a string that is not empty; got {value!r}.")
+    raise InputTypeError(argument(name) + f" must be a string that is not empty; got {value!r}.")
 
 
 def _separator(value: object) -> str | None:
     sep = _text("sep", "\t" if value == "\\t" else value)
     if sep is not None and (len(sep) > 1 or not sep.isascii() or sep in '"\r\n\0'):
-        raise SpecificationError(f"sep must be one ASCII character, such as ';'; got {sep!r}.")
+        raise SpecificationError(
+            argument("sep") + f" must be one ASCII character, such as ';'; got {sep!r}."
+        )
     return sep
 
 
@@ -139,7 +149,7 @@ def _encoding(value: object) -> str | None:
         return codecs.lookup(name).name
     except (LookupError, ValueError):
         raise SpecificationError(
-            f"encoding must be a name such as 'utf-8' or 'cp1252'; got {name!r}."
+            argument("encoding") + f" must be a name such as 'utf-8' or 'cp1252'; got {name!r}."
         ) from None
 
 
@@ -165,7 +175,8 @@ def _frequency(value: object) -> str | None:
         except ValueError:
             pass
     raise SpecificationError(
-        "freq must be 'min', 'h', 'D', 'W', 'M', 'Q' or 'Y', or end the week or year elsewhere, "
+        argument("freq")
+        + " must be 'min', 'h', 'D', 'W', 'M', 'Q' or 'Y', or end the week or year elsewhere, "
         f"as in 'W-FRI' or 'Y-MAR'; got {freq!r}."
     )
 

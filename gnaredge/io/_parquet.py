@@ -162,7 +162,7 @@ def open_parquet_folder(folder: Path, names: list[str]) -> Columnar:
         except pa.ArrowException as error:
             raise ReadError(
                 f"The file {name!r} stores a column in another type than {names[0]!r} ({error}). "
-                "Store them alike, or pass the files as a list."
+                "Store them alike, or list the files in place of their folder."
             ) from error
     assert schema is not None
     # Arrow would infer the type of a partition, and read the node 01 as 1.

@@ -20,7 +20,7 @@ from gnaredge._data.spacing import (
     refuse_outlier,
 )
 from gnaredge._data.timeline import regularize
-from gnaredge._tools.advice import advise, message_of
+from gnaredge._tools.advice import advise, message_of, python
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Ints
@@ -170,8 +170,11 @@ def read_periods(
             time_ranks, distinct = ranks.ravel(), labels[first]
     if options.freq in (None, "h", "min") and time.is_text and _has_offsets(time, labels):
         notes.append(
-            "The times have several offsets, so they are indexed in UTC. For seasons by the local "
-            "clock, convert the frame to your zone, as in flows.tz_convert('Europe/London')."
+            "The times have several offsets, so they are indexed in UTC."
+            + python(
+                " For seasons by the local clock, convert the frame to your zone, as in "
+                "flows.tz_convert('Europe/London')."
+            )
         )
     try:
         if options.freq is None:

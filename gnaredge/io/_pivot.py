@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.spacing import period_text
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import ReadError
@@ -55,8 +55,8 @@ def pivot_to_frame(records: ParsedRecords, options: Options, notes: list[str]) -
         f"A panel of {len(index):,} periods ({period_text(index[0])} to "
         f"{period_text(index[-1])}) by "
         f"{len(edges):,} edges",
-        advise("Check the dates and the node columns, or aggregate with {freq}. ")
-        + advise("Long Parquet can stay on disk, with {lazy}.", lazy=True),
+        advise("Check the dates and the node columns, or aggregate with {freq}.")
+        + python(" Long Parquet can stay on disk, with lazy=True."),
     )
     edges, panel = pivot_to_array(records, options, notes)
     if options.directed:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from gnaredge._tools.advice import Message, advise
+from gnaredge._tools.advice import Message, python
 from gnaredge._tools.checks import flag, warn
 from gnaredge._tools.limits import require_memory
 from gnaredge.errors import ReadWarning, UnsupportedError
@@ -239,8 +239,11 @@ def _require_room(layouts: list[Layout]) -> None:
     require_memory(
         count * (_RECORD_BYTES if first.table.has_names else TEXT_RECORD_BYTES),
         f"Reading {count:,} values",
-        ("Give" if ready else "Store them as Zarr or long Parquet, and give")
-        + advise(" {lazy}, which reads Parquet in blocks.", lazy=True),
+        python(
+            ("Give" if ready else "Store them as Zarr or long Parquet, and give")
+            + " lazy=True, which reads Parquet in blocks.",
+            "Split the data, or read them in Python, which can leave them on disk.",
+        ),
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gnaredge._tools.advice import advise
+from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools
 from gnaredge.errors import ReadError
@@ -160,8 +160,8 @@ class RowFilter:
         raise ReadError(
             f"In {self._place(row)} ({quoted(self._line(row))}), the "
             f"{'target' if ends and ends[0] else 'source'} is empty. Fill it in, or skip such rows "
-            + advise("with {na_values}. ", na_values=[""])
-            + "If a node is called NA, pandas may have emptied it: pass the file itself."
+            + advise("with {na_values}.", na_values=[""])
+            + python(" If a node is called NA, pandas may have emptied it: pass the file itself.")
         )
 
     def _is_header(self, row: int, keys: list[str], values: list[str]) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gnaredge._tools.advice import python
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import GNAREdgeError, ReadError
@@ -17,6 +18,7 @@ from gnaredge.io._cells import Cells, Coded, Where, code_objects
 HEAD_ROWS = 300
 HEAD_CELLS = 100_000
 TEXT_RECORD_BYTES = 48  # A value's text and number, and the codes of its edge and period.
+IN_BLOCKS = python(", which lazy=True reads in blocks") + "."
 _SHARED_KEYS = re.compile(r"[^\W\d]\w*(?:([,;]) ?[^\W\d]\w*)+(?:\\[\w ]+)?")
 
 
@@ -155,5 +157,5 @@ def damage_reported(what: str) -> Iterator[None]:
 
 def require_room(size: float) -> None:
     """Refuse a file that would not fit in the memory budget."""
-    way_out = "Split the file, or save it as Parquet, which lazy=True reads in blocks."
+    way_out = "Split the file, or save it as Parquet" + IN_BLOCKS
     require_memory(size, "The file's contents", way_out)

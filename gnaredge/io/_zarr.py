@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.spacing import period_text
-from gnaredge._tools.advice import Keyword, Message, advise
+from gnaredge._tools.advice import Keyword, Message, advise, python
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
@@ -97,7 +97,7 @@ def read_zarr(
         require_memory(
             16 * len(index) * n_edges,
             f"Reading {len(index):,} periods by {n_edges:,} edges",
-            advise("Give {lazy} to read it in blocks.", lazy=True),
+            python("Give lazy=True to read it in blocks.", "Python can read it in blocks."),
         )
         return pd.DataFrame(reader.read(0, len(index)), index, columns, copy=False)
     height = min(array.chunks[transposed], n_periods)

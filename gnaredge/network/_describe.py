@@ -10,6 +10,7 @@ from gnaredge._graph import topology
 from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.adjacency import stage_of_edge
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._tools.advice import python
 from gnaredge._tools.checks import generator, integer, warn
 from gnaredge._tools.limits import MAX_STAGE
 from gnaredge._tools.types import Seed
@@ -122,8 +123,8 @@ def _measures(
             found[f"stage_{stage}"] = float(Neighbors(network).sizes(Neighborhood(stage)).mean())
         except LimitError:
             warn(
-                f"Stage {stage} of {what} is too large to measure, so its size is NaN. "
-                f"Pass stages={stage - 1} to leave it out.",
+                f"Stage {stage} of {what} is too large to measure, so its size is NaN."
+                + python(f" Pass stages={stage - 1} to leave it out."),
                 DataWarning,
             )
             break

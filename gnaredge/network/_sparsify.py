@@ -8,7 +8,7 @@ import pandas as pd
 
 from gnaredge._data.values import as_frame, edge_major
 from gnaredge._graph.random_edges import possible_edges
-from gnaredge._tools.advice import advise, python
+from gnaredge._tools.advice import advise, argument, python
 from gnaredge._tools.checks import integer, proportion, warn
 from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError, SpecificationError
@@ -110,7 +110,13 @@ def sparsify(
         name = "edges" if isinstance(graph, numbers.Integral) else "density"
         raise InputTypeError(f"The second argument is the graph. Write {name}={graph}.")
     if (edges is None) == (density is None):
-        raise SpecificationError("Give either edges, a count, or density, a share from 0 to 1.")
+        raise SpecificationError(
+            "Give either "
+            + argument("edges")
+            + ", a count, or "
+            + argument("density")
+            + ", a share from 0 to 1."
+        )
     frame = as_frame(df)
     labels, values = leadlag_input(frame, graph, directed, transform, period)
     network, order = labels.canonical()
@@ -141,7 +147,9 @@ def _within(name: str, limit: object, counts: Ints, n_periods: int) -> Bools:
         return np.ones(len(counts), dtype=bool)
     if isinstance(limit, numbers.Integral):
         return counts <= integer(name, limit)
-    return counts / n_periods <= proportion(f"{name}, unless it is an int,", limit)
+    return counts / n_periods <= proportion(
+        argument(name) + ", unless it is " + python("an int,", "a count,"), limit
+    )
 
 
 def _columns(frame: pd.DataFrame, positions: Ints) -> pd.DataFrame:
