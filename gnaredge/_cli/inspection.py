@@ -50,6 +50,8 @@ def _columns(layout: Layout) -> dict[str, Any]:
         columns["source"], columns["target"] = map(layout.header.key, layout.nodes)
     if layout.is_long and layout.values:
         columns["value"] = layout.header.key(layout.values[0])
+    if layout.stem is not None:
+        columns["value"] = layout.stem
     return columns
 
 

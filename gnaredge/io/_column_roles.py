@@ -2,17 +2,19 @@
 
 import itertools
 import re
+from collections.abc import Container
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gnaredge._data.dates import is_moment
-from gnaredge._tools.advice import Keyword, Message, advise
+from gnaredge._tools.advice import Keyword, Message, advise, message_of
 from gnaredge.io._cells import is_month, is_span, is_total, kind_of, most, quoted, to_text
 from gnaredge.io._column_names import (
     TIME_ROLES,
     has_arrow,
+    is_code,
     is_numbering,
     qualifier,
     roles_of,
@@ -28,13 +30,15 @@ from gnaredge.io._header import (
     LayoutError,
     find_header,
     period_columns,
+    period_in_name,
     table_period,
 )
 from gnaredge.io._layout import Layout
 from gnaredge.io._matrix import Matrix, find_matrix
-from gnaredge.io._options import Options
+from gnaredge.io._options import Key, Options
 from gnaredge.io._repeats import described, one_kind
 from gnaredge.io._sample import Sample
+from gnaredge.io._stems import are_dated, find_stems, stem_called
 from gnaredge.io._table import Table
 
 _PAIR_WORDS = {"pair", "route", "edge", "link", "dyad", "corridor", "pr"}
@@ -52,37 +56,132 @@ class LayoutFinder:
 
     def __init__(self, table: Table, options: Options, is_part: bool) -> None:
         self.table, self.options = table, options
-        self.period = table_period(table) if is_part else None
+        self.period = (table_period(table) or table.number) if is_part else None
         self.matrix = find_matrix(table, options)
         self.header = header = self.matrix.header if self.matrix else find_header(table, options)
         self.names = header.names
         self.sample = Sample(table, header)
         self.notes: list[str] = []
         self.where = {header.find("where", key): cells for key, cells in options.where}
-        given = {"source": options.source, "target": options.target, "value": options.value}
-        self.given = {k: header.find(k, key) for k, key in given.items() if key is not None}
+        given = {"source": options.source, "target": options.target}
         self.given_time = [header.find("time", key) for key in options.time]
+        self.given = {k: header.find(k, key) for k, key in given.items() if key is not None}
         self.taken = {*self.given.values(), *self.given_time}
+        self.stem: str | None = None
+        if options.value is not None:
+            self._take_value(options.value)
         if len(self.taken) < len(self.given) + len(self.given_time):
             raise LayoutError(
                 advise("{time}, {source}, {target} and {value} must be different columns."),
                 AMBIGUOUS,
             )
 
+    def _take_value(self, key: Key) -> None:
+        """Take `key` as a column, or else as the stem of several."""
+        try:
+            self.given["value"] = self.header.find("value", key)
+            self.taken.add(self.given["value"])
+        except LayoutError as error:
+            stems = self._stems()
+            self.stem = stem_called(key, stems) if isinstance(key, str) else None
+            if self.stem is None:
+                raise self._with_stems(error, stems) from None
+
     def layout(self) -> Layout:
         if self.options.header is None and any(map(any, self.table.head[: self.header.row or 0])):
             self.notes.append("Skipped the title rows above the header.")
         for option, key in (("source", self.options.source), ("value", self.options.value)):
-            if isinstance(key, str) and self.names.count(self.names[self.given[option]]) > 1:
-                taken = Keyword(option, self.given[option])
+            column = self.given.get(option) if isinstance(key, str) else None
+            if column is not None and self.names.count(self.names[column]) > 1:
+                taken = Keyword(option, column)
                 self.notes.append(Message(f"Several columns are named {key!r}: took ", taken, "."))
         if self.matrix:
             return self._matrix(self.matrix)
-        if not self.given and (edges := self._edge_columns()):
+        if not self.given and self.stem is None and (edges := self._edge_columns()):
             return self._wide(edges)
-        if not self.given_time and (periods := period_columns(self.names) or self._steps()):
+        if self.given_time:
+            return self._long()
+        stems = self._stems()
+        if self.stem is not None:
+            return self._stem_across(stems)
+        periods, steps = period_columns(self.names), self._steps()
+        periods = steps if periods.keys() <= steps.keys() else periods
+        stemmed = {column for columns in stems.values() for column in columns}
+        is_plain = len(stems) < 2 or len(set(periods.values())) == len(periods)
+        if periods and (not stems or (stemmed <= periods.keys() and is_plain)):
             return self._periods_across(periods)
-        return self._long()
+        dated = any(map(are_dated, stems.values())) or (stems and not self.period)
+        is_long = self._has_time(stemmed) or self.options.repeats == "count"
+        is_long = is_long or any(map(self.sample.says_value, self._free()))
+        if "value" not in self.given and (periods or (dated and not is_long)):
+            return self._stem_across(stems)
+        try:
+            return self._long()
+        except LayoutError as error:
+            raise self._with_stems(error, stems) from None
+
+    def _stems(self) -> dict[str, dict[int, str]]:
+        """Return the periods in the names of the columns of numbers, for each stem."""
+        if self.given_time or self.matrix:
+            return {}
+        taken = {column for role, column in self.given.items() if role != "value"}
+        names = {c: n for c, n in enumerate(self.names) if c not in taken and c not in self.where}
+        return {
+            stem: periods
+            for stem, periods in find_stems(names).items()
+            if not is_code(stem) and any(self.sample.mostly(c, "number") for c in periods)
+        }
+
+    def _has_time(self, besides: Container[int]) -> bool:
+        """Tell whether another column may hold the periods."""
+        return any(
+            self._roles(c) & TIME_ROLES or self.sample.mostly(c, "date")
+            for c in self._free()
+            if c not in besides and not _EDITED.search(self.names[c])
+        )
+
+    def _with_stems(self, error: LayoutError, stems: dict[str, dict[int, str]]) -> LayoutError:
+        stem = next((stem for stem, periods in stems.items() if are_dated(periods)), None)
+        if stem is None and stems and not self._has_time(set().union(*stems.values())):
+            stem = next(iter(stems))
+        if stem is None:
+            return error
+        return LayoutError(
+            message_of(error)
+            + f" If names such as {self.header.label(min(stems[stem]))} hold the periods, "
+            + advise("give their stem, as in {value}.", value=stem),
+            error.rank,
+        )
+
+    def _stem_across(self, stems: dict[str, dict[int, str]]) -> Layout:
+        """Read the columns of one stem. Other numbers are skipped only if `value` names it."""
+        stem = next(iter(stems)) if self.stem is None else self.stem
+        if self.stem is None and len(stems) > 1:
+            firsts = self.header.listed([min(periods) for periods in stems.values()])
+            choices = [" or " + advise("{value}", value=name) for name in list(stems)[1:5]]
+            raise LayoutError(
+                f"The periods run across the columns of several variables, as in {firsts}. "
+                + Message(advise("Choose one by its stem: {value}", value=stem), *choices, "."),
+                AMBIGUOUS,
+            )
+        periods, stemmed = stems[stem], {c for columns in stems.values() for c in columns}
+        self.taken |= stemmed
+        nodes = self._nodes([], before=min(stemmed))
+        rest = [c for c in self._free() if c not in self.where and self.sample.cells(c)]
+        first = self.header.label(min(periods))
+        numbers = [c for c in rest if self._holds_amounts(c) and not is_code(self.names[c])]
+        if self.stem is None and numbers:
+            raise LayoutError(
+                f"Column {self.header.label(numbers[0])} holds numbers, but is not named like "
+                f"{first}. Correct the name, or skip such columns with "
+                + advise("{value}.", value=stem),
+                AMBIGUOUS,
+            )
+        if self.stem is None and not are_dated(periods):
+            self.notes.append(f"Took the numbers in names such as {first} as the periods.")
+        if skipped := sorted({*rest, *stemmed} - periods.keys()):
+            self.notes.append(f"Skipped other columns: {self.header.listed(skipped)}.")
+        return self._layout(list(periods), nodes=nodes, periods=list(periods.values()), stem=stem)
 
     def _layout(self, values: list[int], **roles: Any) -> Layout:
         used = {*values, *roles.get("time", []), *roles.get("nodes", [])}
@@ -105,7 +204,7 @@ class LayoutFinder:
                 BAD_OPTION,
             )
         if len(layout.nodes) == 2:
-            self._note_imports(*layout.nodes)
+            self._note_imports(layout.nodes[0], layout.nodes[1], layout.stem)
         return layout
 
     def _long(self) -> Layout:
@@ -152,6 +251,8 @@ class LayoutFinder:
             return {}
         steps = np.diff([int(self.names[c][1:10]) for c in columns])
         in_order = len(columns) > 2 and (steps == 1).all()
+        if in_order and are_dated({c: self.names[c][1:] for c in columns}):
+            return {}
         return {c: str(step) for step, c in enumerate(columns, 1)} if in_order else {}
 
     def _note_units(self, time: list[int], nodes: list[int]) -> None:
@@ -171,7 +272,7 @@ class LayoutFinder:
                     + "."
                 )
 
-    def _note_imports(self, source: int, target: int) -> None:
+    def _note_imports(self, source: int, target: int, stem: str | None) -> None:
         """Say so if the rows are a reporter's imports, which run from its partner to it."""
         if not _REPORTERS & set(words_of(self.names[source])):
             return
@@ -179,6 +280,10 @@ class LayoutFinder:
         rows = [dict(enumerate(row)) for row in self.sample.rows]
         rows = [row for row in rows if all(row.get(c) in cells for c, cells in kept.items())]
         keys = {"source": self.header.key(target), "target": self.header.key(source)}
+        swap = advise("To read them so, give {source} and {target}.", **keys)
+        if stem and _IMPORTS.fullmatch(stem):
+            self.notes.append("Imports run from the partner to the reporter. " + swap)
+            return
         for column in self._free()[:100]:
             kinds = kept.get(column) or {row[column] for row in rows if row.get(column)}
             is_coded = "flow" in words_of(self.names[column]) and len(kinds) <= 4
@@ -189,7 +294,7 @@ class LayoutFinder:
                     f"Rows with {min(found)!r} in column {self.header.label(column)} are imports, "
                     "which run from the partner to the reporter. "
                     + (
-                        advise("To read them so, give {source} and {target}.", **keys)
+                        swap
                         if len(found) == len(kinds)
                         else advise("Keep one direction with {where}.")
                     )
@@ -251,6 +356,9 @@ class LayoutFinder:
             return {}
         if arrow or any(has_arrow(self.names[column]) for column in edges):
             return {} if len(others) > len(edges) + 3 else edges
+        dated = all(len(target) > 3 and period_in_name(target) for _, target in edges.values())
+        if dated and not self._has_time(edges) and len(others) > 1:
+            return {}
         # Names such as "Payer - SIC" and "Value - GBP" do not make a long table wide.
         meet = {source for source, _ in edges.values()} & {target for _, target in edges.values()}
         if len(others) > len(edges) or any(
@@ -288,15 +396,17 @@ class LayoutFinder:
         self._skip_columns([c for c in self._free() if min(periods) < c < last], "a period")
         return self._layout(list(periods), nodes=nodes, periods=list(periods.values()))
 
+    def _holds_amounts(self, column: int) -> bool:
+        """Tell whether a column has numbers that are neither totals nor those of the rows."""
+        name = self.names[column]
+        harmless = is_total(name) or (column == 0 and is_numbering(name)) or name == "index"
+        return self.sample.mostly(column, "number") and not harmless
+
     def _skip_columns(self, columns: list[int], what: str) -> None:
         """Skip totals and remarks, but not numbers whose heading may be mistyped."""
         named = [c for c in columns if self.sample.cells(c) and c not in self.where]
         for column in named:
-            name = self.names[column]
-            harmless = is_total(name) or (column == 0 and is_numbering(name)) or name == "index"
-            if self.sample.mostly(column, "number") and not (
-                harmless or self._roles(column) & TIME_ROLES
-            ):
+            if self._holds_amounts(column) and not self._roles(column) & TIME_ROLES:
                 raise LayoutError(
                     f"Column {self.header.label(column)} holds numbers, but its name is not "
                     f"{what} like the others. Correct the name, or delete the column.",

@@ -14,6 +14,7 @@ from gnaredge.io._layout import Layout
 from gnaredge.io._open import open_tables
 from gnaredge.io._options import Options
 from gnaredge.io._sample import Sample
+from gnaredge.io._stems import are_dated, find_stems
 from gnaredge.io._table import Table
 
 _NUMBERED = re.compile(r"[A-Za-z]+[._ ]?\d+|\[,\d+\]")
@@ -39,8 +40,18 @@ def listed_layout(tables: list[Table], options: Options, notes: list[str]) -> La
     elif all(_NUMBERED.fullmatch(names[column]) for column in values):
         values.sort(key=lambda column: int(re.findall(r"\d+", names[column])[-1][:18]))
     dated = period_columns(["", *(names[column] for column in values)])
+    stems = find_stems({column: names[column] for column in values})
+    stemmed = next(filter(are_dated, stems.values()), {})
     if len(dated) == len(values) and dated[1] != "0":
         periods = list(dated.values())
+    elif len(stemmed) == len(values):
+        periods = [stemmed[column] for column in values]
+    elif stemmed:
+        odd = next(column for column in values if column not in stemmed)
+        raise ReadError(
+            f"Column {header.label(odd)} is not named like {header.label(min(stemmed))}. Beside an "
+            "edge list, the matrix holds one variable: delete the other columns."
+        )
     else:
         periods = [str(step) for step in range(1, len(values) + 1)]
     try:

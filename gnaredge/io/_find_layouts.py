@@ -16,10 +16,18 @@ from gnaredge.io._layout import Layout
 from gnaredge.io._options import Options
 from gnaredge.io._table import Table
 
+# What is numbered so is a piece of something, and no period.
+_PIECE = re.compile(
+    r"(?:sheet|table|tab|tabelle|feuil|feuille|hoja|foglio|planilha|blad|part|chunk|page|copy"
+    r"|version|\bv|_v)[\W_]*$|\($",
+    re.IGNORECASE,
+)
+
 
 def find_layouts(tables: list[Table], options: Options, notes: list[str]) -> list[Layout]:
     """Return the layout of each table that holds flows, passing over cover sheets and notes."""
     layouts, failures = [], {}
+    _number_series(tables)
     for table in tables:
         try:
             layouts.append(LayoutFinder(table, options, len(tables) > 1).layout())
@@ -34,6 +42,7 @@ def find_layouts(tables: list[Table], options: Options, notes: list[str]) -> lis
     ]
     skipped = [*failures, *(x.table for x in layouts if flows and x not in flows)]
     layouts = flows or layouts
+    _require_one_series(layouts)
     words = layouts[0].column_words()
     if odd := next((x for x in layouts if x.column_words() != words), None):
         cure = "Choose with {sheet}" if odd.table.file is None else "Name the files to read"
@@ -47,12 +56,43 @@ def find_layouts(tables: list[Table], options: Options, notes: list[str]) -> lis
     return layouts
 
 
+def _series(table: Table) -> tuple[str, ...]:
+    """Return the name of a table without its numbers."""
+    return tuple(re.split(r"[0-9]+", table.title().lower()))
+
+
+def _number_series(tables: list[Table]) -> None:
+    """Number the tables whose names differ in one number, and not in a date."""
+    groups: dict[tuple[str, ...], list[Table]] = {}
+    for table in tables:
+        groups.setdefault(_series(table), []).append(table)
+    for words, group in groups.items():
+        places = zip(*(re.findall(r"[0-9]+", table.title()) for table in group), strict=True)
+        varying = [(at, numbers) for at, numbers in enumerate(places) if len(set(numbers)) > 1]
+        if len(varying) == 1 and len(set(map(table_period, group))) == 1:
+            at, numbers = varying[0]
+            # The title puts the word "sheet" and a quote before a sheet's own name.
+            if not _PIECE.search(words[at].rpartition("'")[2]):
+                for table, number in zip(group, numbers, strict=True):
+                    table.number = number
+
+
+def _require_one_series(layouts: list[Layout]) -> None:
+    """Refuse two series of tables that have only their numbers for periods."""
+    numbered = [x.table for x in layouts if x.table.number and not (x.time or x.periods)]
+    if odd := next((x for x in numbered if _series(x) != _series(numbered[0])), None):
+        cure = advise("Choose with {sheet}.") if odd.file is None else "Name the files of one."
+        raise ReadError(
+            f"The {numbered[0].title()} and the {odd.title()} are of two series. " + cure
+        )
+
+
 def _resembles(table: Table, layouts: list[Layout]) -> bool:
     """Tell whether a table that could not be read is like one that could."""
     layout = layouts[0]
     # Names that differ only in their digits are those of a series, as of a file per year.
-    series = (re.sub(r"\d", "0", x.title()) for x in (table, layout.table))
-    if table_period(table) and len(set(series)) == 1 and (table.file or layout.matrix):
+    is_dated = table_period(table) or (table.number and not (layout.time or layout.periods))
+    if is_dated and _series(table) == _series(layout.table) and (table.file or layout.matrix):
         return True
 
     def shapes(rows: list[list[str]]) -> list[tuple[str, ...]]:

@@ -74,9 +74,14 @@ class Header:
         )
 
 
+def without_code(name: str) -> str:
+    """Drop the code that the World Bank puts after a period, as in "2019 [YR2019]"."""
+    return re.sub(r"(?i)(?<=\d)[\W_]{1,2}YR\d{4}(?:[MQ]\d\d?)?\W?$", "", name)
+
+
 def period_in_name(name: str) -> str | None:
     """Return the period that a column's name stands for, if it is one."""
-    text = re.sub(r"^(?:[XY]|YR)(?=\d{4})| \[YR\d{4}\]$", "", unflagged(name))
+    text = re.sub(r"^(?:[XY]|YR)(?=\d{4})", "", without_code(unflagged(name)))
     is_number = text.isascii() and text.isdecimal()
     is_years = re.fullmatch(r"\d{4}[-/](?:19|20)?\d\d", text)
     return text if is_number or is_years or is_moment(text) or is_span(text) else None
@@ -118,6 +123,8 @@ def period_columns(names: list[str]) -> dict[int, str]:
 
 def table_period(table: Table) -> str | None:
     """Return the period that a table's sheet or file is named for."""
+    if table.number is not None:
+        return None
     file = re.sub(r"(?:\.[A-Za-z]\w*)+$", "", table.file or "")
     sheet = table.sheet or ""
     return period_within(sheet) or period_within(f"{file} {sheet}")

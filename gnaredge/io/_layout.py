@@ -23,6 +23,7 @@ class Layout:
     part of the date that it holds; `nodes` is two columns, or one of names such as "A->B".
     A `matrix` has one column of `nodes`, and the R layout has its edges `listed` elsewhere.
     There are no `values` if the rows are counted. `year` or `period` is in the table's name.
+    `stem` is what the names of the value columns hold besides their periods.
     `where` holds the cells to keep, and `categories` the other columns that may divide a flow.
     """
 
@@ -33,6 +34,7 @@ class Layout:
     nodes: list[int] = field(default_factory=list)
     edges: list[tuple[str, str]] = field(default_factory=list)
     periods: list[str] = field(default_factory=list)
+    stem: str | None = None
     year: str | None = None
     period: str | None = None
     matrix: Matrix | None = None
@@ -57,4 +59,6 @@ class Layout:
     def column_words(self) -> list[tuple[str, ...]]:
         """Return the names that sheets must share to be parts of one table."""
         columns = [] if self.matrix else self.nodes + self.values * self.is_long
-        return [words_of(self.header.names[column]) for column in columns]
+        return [words_of(self.header.names[column]) for column in columns] + [
+            words_of(self.stem or "")
+        ]

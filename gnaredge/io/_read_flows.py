@@ -78,7 +78,8 @@ def read_flows(
         The column of periods, by name or by position from 0, or the columns that make a date,
         such as ``["year", "month"]``.
     source, target, value : str or int, optional
-        The columns of the two nodes and of the values.
+        The columns of the two nodes and of the values. `value` may be the stem of columns such as
+        ``flow2019`` and ``flow2020``.
     where : dict, optional
         The rows to keep, as a cell or a list of cells for each column, such as
         ``{"unit": "EUR", "flow": [1, 2]}``.

@@ -245,20 +245,28 @@ def _matrix_rows(
         notes.append(f"Skipped the totals: {quoted(label)}.")
     if time := time or block_periods(matrix, body, data):
         return data, time
-    period = matrix.named or matrix.titled
+    period = matrix.named or matrix.titled or table.number
+    if period is None and not is_alone:
+        named, cure = ("file", "leave it out") if table.file else ("sheet", "choose with {sheet}")
+        raise ReadError(
+            f"The {table.title()} is an origin-by-destination matrix without a period. "
+            f"Put a date or a number in the name of each {named}, as in flows_2021-01 or wave1, "
+            + advise(f"or, if it is no period, {cure}.")
+        )
     if period is None or is_alone:
         raise ReadError(
             f"The {table.title() or 'table'} is an origin-by-destination matrix "
             + ("of one period. " if period else "without a period. ")
             + "Read a folder, a list of files or a workbook with a matrix for each period, named "
-            "as in 2021-01, or stack them beside a column of periods."
-            + ("" if is_alone or table.sheet is None else advise(" Or choose with {sheet}."))
+            "as in 2021-01 or wave1, or stack them beside a column of periods."
         )
     return data, _named_period(layout, period, len(data), notes)
 
 
 def _named_period(layout: Layout, period: str, count: int, notes: list[str]) -> Coded:
-    if period not in f"{layout.table.sheet} {layout.table.file}":
+    if period == layout.table.number:
+        notes.append("Took the numbers in the names of the files or sheets as the periods.")
+    elif period not in f"{layout.table.sheet} {layout.table.file}":
         notes.append(f"Took the period {period!r} for the rows{layout.table.of_title()}.")
     return Coded(np.zeros(count, np.int32), text_array([period]))
 

@@ -57,6 +57,8 @@ class Table(ABC):
     sheet: str | None = None
     # The file's name, if the table is one of several files.
     file: str | None = None
+    # Its number in a series of undated files or sheets, such as wave1 and wave2.
+    number: str | None = None
     # The first row of `head` is known to be the header.
     has_names = False
     # The cell separator, for a text file.

@@ -92,3 +92,12 @@ def test_python_keeps_its_own_words(flows):
         gnaredge.GNAREdge(flows * (np.arange(12) > 7)).fit(loss="huber")
     with pytest.raises(SpecificationError, match=r"^decimal must be one of None, '\.', ','"):
         gnaredge.read_flows("flows.csv", decimal="x")
+
+
+def test_the_advised_stem_can_be_pasted(run, tmp_path):
+    path = tmp_path / "wide.csv"
+    path.write_text("from,to,exports2019,imports2019,exports2020,imports2020\na,b,1,10,3,30")
+    assert run("inspect", path)[2].endswith("--value exports or --value imports.\n")
+    out = run("inspect", path, "--value", "imports")[1]
+    assert "a->b, mean 20" in out
+    assert out.endswith("value='imports')\n")
