@@ -27,7 +27,8 @@ def stacked_ols(values, means, lags):
 def dense_stages(frame, lags, stages):
     """Build a K × K weight matrix per stage, with vectorised numpy, and run OLS."""
     source, target, nodes = ends(frame)
-    adjacency = sparse.csr_array((np.ones(len(source)), (source, target)), (nodes, nodes))
+    adjacency = np.zeros((nodes, nodes))
+    adjacency[source, target] = 1
     hops = shortest_path(adjacency, directed=False, unweighted=True).clip(max=99).astype(np.int8)
     to_node = np.minimum(hops[source], hops[target])
     gap = np.minimum(to_node[:, source], to_node[:, target])
