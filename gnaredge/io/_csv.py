@@ -204,10 +204,20 @@ def _sniff(data: bytes, skip: int) -> str:
         scores[sep] = (len(typed), max(typed, default=0))
     most = max(count for sep, (count, _) in scores.items() if sep != " ")
     if most <= scores[" "][0] / 10 > 0:
-        return " "
+        return _between_labels(lines) or " "
     likely = [sep for sep in _SEPARATORS[:-1] if scores[sep][0] >= most / 2 > 0]
     plain = [sep for sep in _SEPARATORS if lines and all(sep in line for line in lines)]
     return next((sep for sep in likely if scores[sep][1] > 2), (likely or plain or ",")[0])
+
+
+def _between_labels(lines: list[str]) -> str | None:
+    """Return the separator of an edge list, whose only numbers are in labels or comments."""
+    rows = [
+        re.sub(r'"[^"]*"', "", line[:4000]) for line in lines if line.strip() and line[0] != "#"
+    ]
+    if any(sum(kind_of(word) in ("number", "date") for word in row.split()) > 1 for row in rows):
+        return None
+    return next((sep for sep in _SEPARATORS[:-1] if all(sep in row for row in rows)), None)
 
 
 def _unpadded(data: bytes, sep: str) -> bytes:

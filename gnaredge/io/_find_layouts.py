@@ -1,6 +1,7 @@
 """Find which sheets and files hold flows, and check that they are parts of one table."""
 
 import re
+from dataclasses import replace
 
 from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.checks import first_five
@@ -42,6 +43,7 @@ def find_layouts(tables: list[Table], options: Options, notes: list[str]) -> lis
     ]
     skipped = [*failures, *(x.table for x in layouts if flows and x not in flows)]
     layouts = flows or layouts
+    layouts = _without_shared_title(layouts)
     _require_one_series(layouts)
     words = layouts[0].column_words()
     if odd := next((x for x in layouts if x.column_words() != words), None):
@@ -77,9 +79,18 @@ def _number_series(tables: list[Table]) -> None:
                     table.number = number
 
 
+def _without_shared_title(layouts: list[Layout]) -> list[Layout]:
+    """Drop a date above numbered matrices that cannot tell them apart, such as a download's."""
+    titles = {x.matrix.titled for x in layouts if x.matrix} - {None}
+    if len(titles) != 1 or not all(x.table.number for x in layouts):
+        return layouts
+    return [replace(x, matrix=x.matrix and replace(x.matrix, titled=None)) for x in layouts]
+
+
 def _require_one_series(layouts: list[Layout]) -> None:
     """Refuse two series of tables that have only their numbers for periods."""
-    numbered = [x.table for x in layouts if x.table.number and not (x.time or x.periods)]
+    undated = [x for x in layouts if not (x.time or x.periods or (x.matrix and x.matrix.titled))]
+    numbered = [x.table for x in undated if x.table.number]
     if odd := next((x for x in numbered if _series(x) != _series(numbered[0])), None):
         cure = advise("Choose with {sheet}.") if odd.file is None else "Name the files of one."
         raise ReadError(

@@ -14,6 +14,7 @@ from gnaredge.io._options import Key, Options
 from gnaredge.io._table import Table
 
 _MOST_LINES = 4
+_DAYS_APART = ({28, 29, 30, 31}, {89, 90, 91, 92}, {365, 366})
 # Enough cells of a row to tell what kind of row it is.
 _FIRST_CELLS = 60
 # The ranks of a `LayoutError`. Of several sheets that fail, the highest is reported.
@@ -117,7 +118,10 @@ def period_columns(names: list[str]) -> dict[int, str]:
     if all(text.isdecimal() and not is_moment(text) for text in found.values()):
         steps = {int(b[:18]) - int(a[:18]) for a, b in itertools.pairwise(found.values())}
         years = all(len(text) == 4 and "1000" <= text < "2200" for text in found.values())
-        return found if years or (steps == {1} and len(found) > 2) else {}
+        # Excel's day numbers, a month, a quarter or a year apart.
+        days = all(len(text) == 5 and "20000" <= text < "70000" for text in found.values())
+        regular = steps == {1} or (days and any(steps <= lengths for lengths in _DAYS_APART))
+        return found if years or (regular and len(found) > 2) else {}
     return found if len(found) > 2 or not any(map(str.isdecimal, found.values())) else {}
 
 

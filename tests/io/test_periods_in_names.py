@@ -185,3 +185,26 @@ def test_an_unreadable_wave_is_not_skipped(read, tmp_path):
     (write(tmp_path, ["wave1", "wave2"]) / "wave3.csv").write_text("no data yet\n")
     with pytest.raises(ReadError, match=r"In file 'wave3\.csv'"):
         read(tmp_path)
+
+
+def test_a_date_that_every_wave_shares_is_no_period(read, tmp_path):
+    for k in (1, 2):
+        (tmp_path / f"wave{k}.csv").write_text(f"# Exported: 2024-08-23\n{matrix(k).to_csv()}")
+    assert read(tmp_path)["A", "B"].to_dict() == pytest.approx({1: 1, 2: 2})
+
+
+@pytest.mark.parametrize("freq", ["MS", "QS", "YS"])
+def test_period_columns_may_be_excel_day_numbers(read, freq):
+    periods = pd.date_range("2019", periods=5, freq=freq)
+    names = list(map(str, (periods - pd.Timestamp("1899-12-30")).days))
+    table = wide(names)
+    assert_holds(read(table.to_csv(index=False)), table, names, periods)
+
+
+@pytest.mark.parametrize("top", ["", "# Exported: 2024-08-23\n# Source: survey\n"])
+@pytest.mark.parametrize("pattern", ["{}", "Zone {}"])
+def test_numbers_after_spaces_do_not_hide_an_edge_lists_separator(read, tmp_path, top, pattern):
+    a, b = (pattern.format(end) for end in ("12" if " " in pattern else "AB"))
+    (tmp_path / "edges.csv").write_text(f"{top}source,target\n{a},{b}\n{b},{a}\n")
+    flows = read("V1,V2,V3\n1,2,3\n4,5,6", edge_list=tmp_path / "edges.csv")
+    assert flows.sum().to_dict() == pytest.approx({(a, b): 6, (b, a): 15})
