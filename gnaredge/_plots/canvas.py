@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 from numpy.typing import NDArray
 
@@ -112,6 +113,12 @@ class Amounts(ticker.Formatter):
         return self.fix_minus(
             f"{x / units.get(unit, 1) * (abs(x) > 1e-12 * size):z,.10g}{unit if x else ''}"
         )
+
+
+def amounts(*axis: Axis) -> None:
+    """Label these axes, which are in the data's units, with `Amounts`."""
+    for each in axis:
+        each.set_major_formatter(Amounts())
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ def fitted_line(actual: pd.Series, fitted: pd.Series, ax: Axes | None, unit: str
     draw_line(ax, time.x, actual.to_numpy(), INK, "Actual")
     draw_line(ax, time.x, fitted.to_numpy(), VERMILION, "Fitted")
     time.label(ax, 10)
+    canvas.amounts(ax.yaxis)
     ax.set(title=canvas.text(actual.name), ylabel=f"Value{unit}")
     canvas.legend(ax)
     return figure
@@ -47,6 +48,7 @@ def fitted_cloud(fitted: Floats, residuals: Floats, ax: Axes | None, unit: str) 
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     ax.axline((0, 0), slope=1, color=VERMILION, linewidth=1.2, label="Actual = fitted")
     ax.set(title="Actual against fitted", xlabel=f"Fitted{unit}", ylabel=f"Actual{unit}")
+    canvas.amounts(ax.xaxis, ax.yaxis)
     canvas.legend(ax)
     return figure
 
@@ -82,6 +84,7 @@ def residual_cloud(
         handles.append(Line2D([], [], color=color, marker="o", linestyle="", label=label))
     _frame(ax, x, y, across, up, len(shown))
     ax.set(xlabel=f"Fitted{unit}", ylabel="Residual")
+    canvas.amounts(ax.xaxis, ax.yaxis)
     top.set(title="Residuals against fitted values", yticks=[])
     side.set(xticks=[])
     top.spines["left"].set_visible(False)
@@ -119,9 +122,8 @@ def _frame(
     if drawn is not None and drawn < len(x):
         parts.append(f"Points are a random {drawn:,}; histograms use all")
     if parts:
-        backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
-        note = ax.text(0.99, 0.012, "\n".join(parts), transform=ax.transAxes, bbox=backing)
-        note.set(ha="right", va="bottom", fontsize="x-small", color=INK)
+        note = ax.annotate("\n".join(parts), (0.5, 0), (0, -3), ax.xaxis.label, "offset points")
+        note.set(ha="center", va="top", fontsize="x-small", color=INK)
 
 
 def _eras(index: pd.Index) -> tuple[Ints, list[str]]:

@@ -77,6 +77,6 @@ def _fan(
         else:
             ax.vlines(x, lower, upper, lw=10, **style)  # type: ignore[arg-type]
     ax.set_title(canvas.text(mean.columns[position]), loc="left", fontsize="medium")
-    ax.yaxis.set_major_formatter(canvas.Amounts())
+    canvas.amounts(ax.yaxis)
     ax.margins(x=0.02)
     time.label(ax, 5)

@@ -25,7 +25,7 @@ from gnaredge.errors import DataError
 _FEW_EDGES = 300
 _PROMINENT = 150
 _MOST_SPRING_NODES = 500
-_MOST_NODE_LABELS = 40
+_MOST_NODE_LABELS = 60
 _MOST_TICKS = 90
 _POINTS = 13  # Along each curve.
 _NO_VALUE = "#BBBBBB"

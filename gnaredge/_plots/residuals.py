@@ -29,6 +29,7 @@ def diagnostics(
     _histogram(histogram, values)
     _quantiles(quantiles, values)
     _correlogram(lags, acf, len(values))
+    canvas.amounts(line.yaxis, histogram.xaxis, quantiles.yaxis)
     return figure
 
 
@@ -48,7 +49,7 @@ def _histogram(ax: Axes, values: Floats) -> None:
     mean, std = values.mean(), values.std(ddof=1)
     x = np.linspace(min(values.min(), mean - 3 * std), max(values.max(), mean + 3 * std), 200)
     ax.plot(x, stats.norm.pdf(x, mean, std), color=VERMILION, linewidth=1.2, label="Normal")
-    ax.locator_params(axis="x", nbins=6)
+    ax.locator_params(axis="x", nbins=5)
     ax.set(title="Histogram", xlabel="Residual", ylabel="Density")
     canvas.legend(ax)
 
@@ -97,6 +98,7 @@ def boxes(residuals: pd.DataFrame, ax: Axes | None) -> Figure:
     time.label(ax, 10)
     labels = ["Median", "Quartiles", "5th to 95th percentile"]
     ax.set(title="Residuals across edges, by period", ylabel="Residual")
+    canvas.amounts(ax.yaxis)
     canvas.legend(ax, [middle, box, whiskers], labels)
     return figure
 

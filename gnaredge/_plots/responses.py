@@ -40,7 +40,7 @@ def plot_responses(
     time, handles = canvas.time_axis(responses.index), []
     for panel in panels:
         panel.axhline(0, color=canvas.GRAY, lw=0.8)
-        panel.yaxis.set_major_formatter(canvas.Amounts())
+        canvas.amounts(panel.yaxis)
         panel.set_ylabel(ylabel)
     for position, values in enumerate(responses.to_numpy().T):
         panel, color = (

@@ -11,6 +11,7 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._fit_state import FitState
+from gnaredge._plots.selection import edge_title
 from gnaredge._tools.checks import first_five, generator, integer, one_of, significance
 from gnaredge._tools.types import Floats, Seed
 from gnaredge.diagnostics._residuals import is_all, period_means, residual_series_of
@@ -81,7 +82,9 @@ def plot_edge_alpha(fit: FitState, lag: int | None, alpha: float, ax: "Axes | No
 
     term = _edge_alpha_name(fit, lag)
     table, interval = _intervals(fit, _by_edge(fit, term), alpha)
-    return caterpillar(table.set_axis(fit.model_data.edges.names), ax, interval, term)
+    edges = fit.model_data.edges
+    titles = [edge_title(edges, position) for position in range(len(edges))]
+    return caterpillar(table.set_axis(titles), ax, interval, term)
 
 
 def plot_network(
@@ -118,7 +121,7 @@ def _residual_series(fit: FitState, edge: object) -> pd.Series:
         raise SpecificationError("This figure shows one series. Give one edge, or leave edge out.")
     model_data = fit.model_data
     position = model_data.edges.locate(edge)
-    name = f"Residual of {model_data.edges.name(position)}"
+    name = f"Residual of {edge_title(model_data.edges, position)}"
     return pd.Series(fit.residuals[position], model_data.response_index, name=name)
 
 
@@ -126,7 +129,7 @@ def _edge_fit(fit: FitState, edge: object) -> tuple[pd.Series, pd.Series]:
     """Return one edge's values, named after it, and its fitted values."""
     model_data = fit.model_data
     position = model_data.edges.locate(edge)
-    name = model_data.edges.name(position)
+    name = edge_title(model_data.edges, position)
     actual = pd.Series(fit.responses[position], model_data.response_index, name=name)
     return actual, actual - fit.residuals[position]
 

@@ -107,6 +107,7 @@ def test_intervals_follow_the_covariance(res, ax):
 def test_edge_alphas_are_labelled_by_edge(res, ax):
     res.plot_edge_alpha(2, ax=ax)
     names = [f"alpha.L2[{t.get_text()}]".replace(r"\$", "$") for t in ax.get_yticklabels()]
+    names = [name.replace(" → ", "->") for name in names]
     assert_allclose(ax.collections[1].get_offsets()[:, 0], res.params[names])
 
 

@@ -3,6 +3,9 @@
 import matplotlib.pyplot as plt
 import pytest
 from matplotlib.legend import Legend
+from matplotlib.text import Text
+
+import gnaredge
 
 FIGURES = [
     "fit.plot_diagnostics()",
@@ -38,6 +41,61 @@ def test_no_legend_lies_on_the_data_or_a_title(scope, call):
     plt.close(figure)
     assert boxes
     assert not any(box.overlaps(other) for box in boxes for other in taken)
+
+
+def words_of(figure):
+    figure.draw_without_rendering()
+    words = [text.get_text() for text in figure.findobj(Text) if text.get_visible()]
+    plt.close(figure)
+    return " ".join(words)
+
+
+@pytest.mark.parametrize(("directed", "link"), [(True, "→"), (False, "–")])
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda fit, edge: fit.plot_fit(edge),
+        lambda fit, edge: fit.plot_diagnostics(edge=edge),
+        lambda fit, _: fit.plot_edge_alpha(),
+        lambda fit, edge: fit.get_forecast(2).plot(edge),
+        lambda fit, edge: fit.irf(edge).plot(),
+        lambda fit, edge: fit.process.plot_irf(edge, responses=[edge]),
+    ],
+)
+def test_only_a_directed_edge_is_drawn_with_an_arrow(scope, draw, directed, link):
+    flows = scope["flights"].iloc[:, :3].set_axis(["a->b", "b->c", "c->d"], axis=1)
+    fit = gnaredge.GNAREdge(flows, alpha="edge", directed=directed).fit()
+    words = words_of(draw(fit, ("a", "b")))
+    assert f"a {link} b" in words
+    assert ("->" in words, "→" in words) == (False, directed)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda fit: fit.plot_fit(),
+        lambda fit: fit.plot_fit(fit.resid.columns[0]),
+        lambda fit: fit.plot_resid_by_period(),
+        lambda fit: fit.plot_resid_vs_fitted(),
+        lambda fit: fit.plot_diagnostics(),
+    ],
+)
+def test_large_amounts_are_labelled_in_their_unit(scope, draw):
+    words = words_of(draw(gnaredge.GNAREdge(1e9 * scope["flights"]).fit()))
+    assert "0bn" in words
+    assert "1e10" not in words
+
+
+@pytest.mark.parametrize("call", ["fit.plot_fit()", "fit.plot_resid_vs_fitted()"])
+def test_the_note_on_what_a_cloud_omits_covers_no_data(scope, call):
+    flows = scope["flights"].copy()
+    flows.iloc[-1, 0] = 700
+    figure = eval(call, {"fit": gnaredge.GNAREdge(flows).fit()})
+    figure.draw_without_rendering()
+    (note,) = (text.get_window_extent() for ax in figure.axes for text in ax.texts)
+    plt.close(figure)
+    assert note.y0 >= 0
+    assert not any(note.overlaps(ax.bbox) for ax in figure.axes)
 
 
 @pytest.mark.slow
