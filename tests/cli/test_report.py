@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose
 
 import gnaredge
 from gnaredge._cli.report import page
-from gnaredge._cli.report.track_record import verdict
+from gnaredge._cli.report.track_record import total_record, verdict
+from gnaredge._data.timeline import regularize
 from tests.cli.conftest import AWKWARD
 
 PAIRS = [(a, b) for i, a in enumerate("ABCDEF") for b in "ABCDEF"[i + 1 :]]
@@ -80,12 +81,13 @@ def test_forecast_report_and_compare_give_one_answer(run, undrawn, flows, tmp_pa
     assert report.row("E – F") == [flows["E", "F"].iloc[-1], *written]
     assert f"forecast at {table['forecast'].sum():,.0f}," in report.text
 
-    errors, inside = [], []
+    errors, inside, missed = [], [], 0
     for end in (28, 29):
         past = write(flows.iloc[:end], tmp_path / "past.csv")
         out = run("forecast", past, "--undirected", "--ended", "forecast")[1]
         then, actual = pd.read_csv(io.StringIO(out), index_col=[1, 2]), flows.iloc[end]
         errors += list(((actual - then["forecast"]) / flows.iloc[:end].std()).dropna())
+        missed += abs((actual - then["forecast"]).sum()) / flows.iloc[28:].sum().sum()
         inside += list(actual.between(then["lower"], then["upper"])[actual.notna()])
     run("compare", path, "--undirected", "--origins", 2, "-o", tmp_path / "scores.csv")
     scores = pd.read_csv(tmp_path / "scores.csv", index_col=0)["rmse"]
@@ -97,6 +99,9 @@ def test_forecast_report_and_compare_give_one_answer(run, undrawn, flows, tmp_pa
     held = report.row("Outcomes inside its 95% intervals")[0]
     assert_allclose(held, 100 * np.mean(inside), atol=0.06)
 
+    assert f"next total by {missed:.1%} on average" in report.text
+    assert "total for July 2022 is" in report.text
+    assert "Coefficients with HC1 errors" in report.text
     assert "Ended edges: 1, " in report.text
     assert not re.search(r"->|→|\b[a-z_]+=\S|\bfit\(", report.text)
     flags = shlex.split(report.text.partition("on the flows with ")[2].splitlines()[0])
@@ -162,6 +167,53 @@ def test_the_verdict_follows_the_errors(ours, coverage, phrases):
     losses = np.random.default_rng(0).chisquare(1, (8, 1, 50))
     sentence = verdict({"ours": ours * losses, "naive": 2 * losses, "AR": losses}, coverage, 0.95)
     assert [phrase for phrase in phrases if phrase not in sentence] == []
+
+
+def test_the_total_is_judged_apart_from_its_edges():
+    actual = np.array([[[50.0, 50.0], [100.0, np.nan]]])
+    errors = {
+        "ours": np.array([[[3.0, 2.0], [9.0, np.nan]]]),
+        "naive": np.array([[[20.0, -21.0], [0.0, np.nan]]]),
+        "AR": np.array([[[2.0, 2.0], [0.0, np.nan]]]),
+    }
+    (text,) = total_record(actual, errors)
+    assert re.findall(r"[\d.]+%|naive|too \w+", text) == [
+        "5.0%",
+        "naive",
+        "1.0%",
+        "7.0%",
+        "too low",
+    ]
+    assert total_record(actual - 60, errors) == []
+
+
+@pytest.mark.parametrize(
+    ("step", "name"),
+    [
+        (pd.offsets.MonthBegin(), "October 2024"),
+        (pd.offsets.MonthEnd(), "October 2024"),
+        (pd.offsets.QuarterBegin(startingMonth=1), "2024 Q4"),
+        (pd.offsets.QuarterEnd(startingMonth=12), "2024 Q4"),
+        (pd.offsets.YearEnd(), "2024"),
+        (pd.offsets.YearBegin(month=10), "2024-10-01"),
+        (pd.offsets.Day(), "2024-10-01"),
+    ],
+)
+def test_a_calendar_period_is_not_named_as_a_day(step, name):
+    index = pd.date_range("2024-10-01", periods=4, freq=step)
+    assert page.period(regularize(index)[0], index[0]) == name
+
+
+@slow
+def test_a_huge_total_is_rounded_and_a_weak_test_gives_its_interval(run, undrawn, flows, tmp_path):
+    path = write(flows := 1e5 * flows.dropna(axis=1), tmp_path / "flows.csv")
+    flags = ["--transform", "diff,scale", "--origins", 0]
+    text = Page(run("report", path, *flags)[1]).text
+    results = gnaredge.GNAREdge(flows, transform=("diff", "scale")).fit()
+    said = re.search(r"forecast at ([\d.]+) billion", text)[1]
+    assert_allclose(1e9 * float(said), results.forecast().iloc[0].sum(), rtol=1e-3)
+    assert results.pvalues["beta.L1.S1"] > 0.05
+    assert "runs from {:.3f} to {:.3f}.".format(*results.conf_int().loc["beta.L1.S1"]) in text
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,6 @@ from gnaredge._cli.report.outlook import outlook
 from gnaredge._cli.report.track_record import track_record
 from gnaredge._data.pairs import ARROW
 from gnaredge._data.panel import Panel
-from gnaredge._data.spacing import period_text
 from gnaredge._design.specification import Specification
 from gnaredge.errors import InferenceWarning
 from gnaredge.evaluation.autoselect.forecaster import AutoForecaster
@@ -62,10 +61,11 @@ def render(
             ),
         }
     network, index = panel.edges.network, panel.timeline.index
+    first, last = (page.period(panel.timeline, index[i]) for i in (0, -1))
     subtitle = (
         f"{page.counted(len(network), ('' if network.directed else 'un') + 'directed edge')} among "
         f"{page.counted(network.n_nodes, 'node')}, over {len(index):,} periods from "
-        f"{period_text(index[0])} to {period_text(index[-1])}. The forecast is by {maker}."
+        f"{first} to {last}. The forecast is by {maker}."
     )
     text = page.document(f"Forecast of {Path(arguments.file).name}", subtitle, sections)
     if not network.directed and not any(ARROW in str(node) for node in panel.edges.nodes):

@@ -7,7 +7,6 @@ import numpy as np
 from gnaredge._cli.report import page
 from gnaredge._cli.report.outlook import reported_total
 from gnaredge._data.panel import Panel
-from gnaredge._data.spacing import period_text
 from gnaredge._design.forecast_origin import trailing_gaps
 from gnaredge._plots.selection import edge_title
 from gnaredge._tools.advice import advise, message_of
@@ -29,7 +28,7 @@ def contents(
     facts = [
         *_gaps(panel, left_out),
         *_jump(panel),
-        *([] if results is None else [_break(results)]),
+        *([] if results is None else [_break(panel, results)]),
     ]
     shape = network_summary(panel.edges)
     rows = [
@@ -54,7 +53,8 @@ def _gaps(panel: Panel, left_out: Bools) -> list[str]:
         edges = page.counted(int(missing.any(axis=1).sum()), "edge")
         facts = [f"Gaps: {missing.mean():.1%} of the values are missing, on {edges}."]
     if len(empty := panel.timeline.index[missing.all(axis=0)]):
-        facts[0] += f" No edge has a value in {first_five(map(period_text, empty), len(empty))}."
+        names = (page.period(panel.timeline, label) for label in empty)
+        facts[0] += f" No edge has a value in {first_five(names, len(empty))}."
     gaps = trailing_gaps(panel.values).ravel()
     ended, dormant = gaps - gaps.min() >= length, dormant_edges(panel.values, panel.timeline)
     facts.append("Ended edges: none.")
@@ -83,12 +83,12 @@ def _jump(panel: Panel) -> list[str]:
     amount = page.amounts(total)
     return [
         f"The total {'rose' if moves[at] > 0 else 'fell'} sharply in "
-        f"{period_text(total.index[at + 1])}, from {amount(total.iloc[at])} to "
+        f"{page.period(panel.timeline, total.index[at + 1])}, from {amount(total.iloc[at])} to "
         f"{amount(total.iloc[at + 1])}."
     ]
 
 
-def _break(results: GNAREdgeResults) -> str:
+def _break(panel: Panel, results: GNAREdgeResults) -> str:
     try:
         test = results.test_break()
     except GNAREdgeError as error:
@@ -98,7 +98,7 @@ def _break(results: GNAREdgeResults) -> str:
     name = test.params["change"].abs().idxmax()
     before, after = test.params.loc[name, ["before", "after"]]
     return (
-        f"Break: the coefficients change from {period_text(test.period)} "
+        f"Break: the coefficients change from {page.period(panel.timeline, test.period)} "
         f"({p_equals(test.pvalue)}), {name} from {before:.2f} to {after:.2f}. The estimates above "
         "average the two spans."
     )

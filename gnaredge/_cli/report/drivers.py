@@ -27,7 +27,7 @@ def drivers(panel: Panel, results: GNAREdgeResults | None, how: str, level: floa
             fig.subplots(),
         ),
         f"Mean flow in the last {page.counted(recent, 'period')} between the busiest nodes, "
-        "largest first. A white cell has no flow.",
+        "largest first. A white cell has no flow, or no data.",
         (6.6, 4.4),
     )
     if results is None:
@@ -44,11 +44,12 @@ def drivers(panel: Panel, results: GNAREdgeResults | None, how: str, level: floa
         )
     headers = ["", "Estimate", "Std. error", f"{100 * level:g}% lower", "upper", "p"]
     scale = ", ".join(fit.spec.transform)
-    title = f"Coefficients, after the transform {scale}" if scale else "Coefficients"
+    title = f"Coefficients with {results.cov_type} errors"
+    title += f", after the transform {scale}" * bool(scale)
     lags = min(max(10, (panel.timeline.season or 0) + 2), len(fit.model_data.response_index) - 2)
     caveats = [note for note in results.summary()._messages if advised(note)]
     return [
-        page.paragraph(_neighbors(results, terms), "lead"),
+        page.paragraph(_neighbors(results, terms, level), "lead"),
         page.table(title, headers, rows, wide=[3, 4]),
         *(page.paragraph(text, "small") for text in [how, *caveats]),
         flows,
@@ -71,7 +72,7 @@ def _label(term: Term) -> str:
     return f"{'Own' if term.series is None else 'Neighbours’'} past ({term.name})"
 
 
-def _neighbors(results: GNAREdgeResults, terms: list[Term]) -> str:
+def _neighbors(results: GNAREdgeResults, terms: list[Term], level: float) -> str:
     names = [term.name for term in terms if isinstance(term.series, Neighborhood) and term.lag]
     if not names:
         return "This model leaves out the neighbours, so it cannot say whether they matter."
@@ -79,12 +80,14 @@ def _neighbors(results: GNAREdgeResults, terms: list[Term]) -> str:
         pvalue = float(results.wald_test(", ".join(f"{name} = 0" for name in names)).pvalue)
     except GNAREdgeError as error:
         return "Whether neighbours matter could not be tested. " + message_of(error)
+    strongest = results.tvalues[names].abs().fillna(0).idxmax()
     if not pvalue < 0.05:
+        lower, upper = results.conf_int(1 - level).loc[strongest]
         return (
-            "There is no clear sign that neighbours matter: the past of the edges around an edge "
-            f"adds little to its own ({p_equals(pvalue)})."
+            f"There is no clear sign that neighbours matter ({p_equals(pvalue)}), which does not "
+            f"rule it out: the {100 * level:g}% interval of {strongest}, the weight of the "
+            f"surrounding edges' past, runs from {lower:z.3f} to {upper:z.3f}."
         )
-    strongest = results.tvalues[names].abs().idxmax()
     text = (
         f"Neighbours matter: the past of the edges around an edge helps to predict it "
         f"({p_equals(pvalue)}), most clearly through {strongest}, at "

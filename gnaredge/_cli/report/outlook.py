@@ -1,6 +1,7 @@
 """What will happen: the network's total, then the largest nodes, edges and changes."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ _EVERY_EDGE = "The command gnaredge forecast writes these figures for every edge
 def outlook(panel: Panel, forecast: Prediction, level: float) -> list[str]:
     """Return the section. Its tables are of the next period, beside the last one."""
     total, past = forecast.total(), reported_total(panel)
-    period, last = period_text(total.predicted_mean.index[0]), panel.values[:, -1]
+    period, last = page.period(panel.timeline, total.predicted_mean.index[0]), panel.values[:, -1]
     figures = _figures(forecast, level)
     columns = ["Last value", "Forecast", f"{100 * level:g}% lower", "upper"]
     names = [edge_title(panel.edges, edge) for edge in range(len(panel.edges))]
@@ -32,8 +33,8 @@ def outlook(panel: Panel, forecast: Prediction, level: float) -> list[str]:
         page.paragraph(_headline(panel, past, total, level), "lead"),
         page.figure(
             lambda fig: _total_fan(fig, past, total, level),
-            "The sum over all edges: in the past, of those that were reported. The intervals "
-            "allow for shocks that edges share.",
+            "The sum over the edges that were reported, and then over those that are forecast. "
+            "Edges yet to open are not in it. The intervals allow for shocks that edges share.",
             (3.6, 3.2),
         ),
         _nodes(panel, forecast, level, period, columns),
@@ -83,18 +84,27 @@ def _largest(values: Floats, count: int) -> Ints:
 
 def _headline(panel: Panel, past: pd.Series, total: Prediction, level: float) -> str:
     mean, lower, upper = _figures(total, level)[:, 0, 0]
-    amount, season = page.amounts([mean, lower, upper]), panel.timeline.season
+    amount, season = _rounded(mean, lower, upper), panel.timeline.season
+    period = partial(page.period, panel.timeline)
     text = (
-        f"The network's total for {period_text(total.predicted_mean.index[0])} is forecast at "
+        f"The network's total for {period(total.predicted_mean.index[0])} is forecast at "
         f"{amount(mean)}, with a {100 * level:g}% interval from {amount(lower)} to {amount(upper)}."
     )
     changes = [
-        f"{_change(mean, past.iloc[-back], amount)} on {period_text(past.index[-back])}"
+        f"{_change(mean, past.iloc[-back], amount)} on {period(past.index[-back])}"
         for back in ([1, season] if season and season <= len(past) else [1])
         if not np.isnan(past.iloc[-back])
     ]
     text += f" That is {' and '.join(changes)}." * bool(changes)
     return text
+
+
+def _rounded(mean: float, lower: float, upper: float) -> Callable[[float], str]:
+    """Return a format that counts a huge total in billions, as finely as its interval needs."""
+    if not (1e9 <= abs(mean) < 1e15 and upper - lower > 1e6):
+        return page.amounts([mean, lower, upper])
+    amount = page.amounts([(upper - lower) / 1e9])
+    return lambda value: f"{amount(value / 1e9)} billion"
 
 
 def _change(new: float, old: float, amount: Callable[[float], str]) -> str:

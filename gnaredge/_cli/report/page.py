@@ -7,11 +7,14 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from gnaredge._cli.output import format_amount, with_flags
 from gnaredge._cli.parser import as_flags
+from gnaredge._data.spacing import months_in, period_text
+from gnaredge._data.timeline import Timeline
 from gnaredge._tools.advice import Keyword, Message, message_of
 from gnaredge._version import __version__
 from gnaredge.errors import GNAREdgeError
@@ -144,6 +147,18 @@ def amounts(values: ArrayLike) -> Callable[[float], str]:
     if not -6 < digits < 15:
         return format_amount
     return lambda value: "" if np.isnan(value) else f"{value:z,.{max(2 - digits, 0)}f}"
+
+
+def period(timeline: Timeline, label: object) -> str:
+    """Name a calendar month, quarter or year as such, and not by one of its days."""
+    months = months_in(timeline.spacing) if isinstance(label, pd.Timestamp) else None
+    if months not in (1, 3, 12):
+        return period_text(label)
+    first = pd.Timestamp(timeline.spans(pd.Index([label]))[0][0])
+    if (first.month - 1) % months:
+        return period_text(label)
+    names = {1: f"{first.month_name()} {first.year}", 3: f"{first.year} Q{first.quarter}"}
+    return names.get(months, str(first.year))
 
 
 def counted(number: int, noun: str) -> str:

@@ -10,7 +10,6 @@ from gnaredge._cli.estimates import Shape
 from gnaredge._cli.recipe import Recipe, predict
 from gnaredge._cli.report import page
 from gnaredge._data.panel import Panel, read_panel, to_frame
-from gnaredge._data.spacing import period_text
 from gnaredge._design.specification import Specification
 from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.types import Floats
@@ -122,21 +121,49 @@ def _section(run: Backtest, ours: _Recorder) -> list[str]:
     ]
     held = [f"{ours.coverage(span):.1%}" for span in spans.values()]
     rows.append([f"Outcomes inside its {100 * ours.level:g}% intervals", *held, "", ""])
-    first, last = (period_text(run.data.panel.timeline.index[run.origins[i]]) for i in (0, -1))
+    timeline = run.data.panel.timeline
+    first, last = (page.period(timeline, timeline.index[run.origins[i]]) for i in (0, -1))
     method = (
         f"Everything was fitted afresh before each period from {first} to {last}. Errors are "
         f"mean absolute ones, in each edge's standard deviations and at most {_CAP:g}, so small "
-        "edges count as much as large ones. For the next period, the share of flow lets large "
+        "edges count as much as large ones. Lower is better. "
+        "For the next period, the share of flow lets large "
         "edges count most, and the RMSE is that of gnaredge compare, which has no cap. "
         + advise("{origins} sets the number of periods.")
     )
     return [
         page.paragraph(verdict(losses, ours.coverage(1), ours.level), "lead"),
+        *map(page.paragraph, total_record(run.actual, errors)),
         page.table(
-            "Errors out of sample: lower is better", ["", *spans, "Share of flow", "RMSE"], rows
+            "The edges' errors out of sample, and coverage",
+            ["", *spans, "Share of flow", "RMSE"],
+            rows,
         ),
         *(page.paragraph(text, "small") for text in [method, *left_out]),
     ]
+
+
+def total_record(actual: Floats, errors: Mapping[str, Floats]) -> list[str]:
+    """Say how the first model's sum over edges fared. Arrays are (origins, steps, edges).
+
+    A bias that each edge's noise hides adds up in the total.
+    """
+    volume = np.nansum(actual, axis=(0, 2))
+    if np.nanmin(actual) < 0 or not volume[0]:  # A share of a net flow means nothing.
+        return []
+    sums = {name: np.nansum(error, axis=2) for name, error in errors.items()}
+    ours, *rivals = sums
+    missed = {name: np.abs(each[:, 0]).sum() / volume[0] for name, each in sums.items()}
+    best = min(rivals, key=missed.__getitem__)
+    text = (
+        f"It missed the network's next total by {missed[ours]:.1%} on average, and the best simple "
+        f"rule for that ({best}) by {missed[best]:.1%}."
+    )
+    if len(volume) > 1:
+        bias = sums[ours].sum() / volume.sum()
+        side = "low" if bias > 0 else "high"
+        text += f" Up to {len(volume)} periods ahead, its totals ran {abs(bias):.1%} too {side}."
+    return [text]
 
 
 def verdict(losses: Mapping[str, Floats], coverage: float, level: float) -> str:
@@ -163,6 +190,6 @@ def verdict(losses: Mapping[str, Floats], coverage: float, level: float) -> str:
     width = "too narrow" if misses > 2 else "cautious" if misses < 0.5 else "about right"
     return (
         f"One period ahead, in {page.counted(len(ours), 'recent period')}, this forecast "
-        f"{accuracy}; its {100 * level:g}% intervals held {coverage:.0%} of the outcomes, so they "
-        f"are {width}."
+        f"{accuracy}; its {100 * level:g}% intervals held {coverage:.0%} of the edges' values, so "
+        f"they are {width}."
     )
