@@ -156,8 +156,8 @@ def total_record(actual: Floats, errors: Mapping[str, Floats]) -> list[str]:
     missed = {name: np.abs(each[:, 0]).sum() / volume[0] for name, each in sums.items()}
     best = min(rivals, key=missed.__getitem__)
     text = (
-        f"It missed the network's next total by {missed[ours]:.1%} on average, and the best simple "
-        f"rule for that ({best}) by {missed[best]:.1%}."
+        f"It missed the network's next total by {missed[ours]:.1%} on average, against "
+        f"{missed[best]:.1%} for the simple rule that came closest ({best})."
     )
     if len(volume) > 1:
         bias = sums[ours].sum() / volume.sum()
