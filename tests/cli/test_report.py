@@ -179,8 +179,8 @@ def test_the_total_is_judged_apart_from_its_edges():
     (text,) = total_record(actual, errors)
     assert re.findall(r"[\d.]+%|naive|too \w+", text) == [
         "5.0%",
-        "naive",
         "1.0%",
+        "naive",
         "7.0%",
         "too low",
     ]
@@ -197,6 +197,7 @@ def test_the_total_is_judged_apart_from_its_edges():
         (pd.offsets.YearEnd(), "2024"),
         (pd.offsets.YearBegin(month=10), "2024-10-01"),
         (pd.offsets.Day(), "2024-10-01"),
+        (pd.offsets.Hour(), "2024-10-01 00:00:00"),
     ],
 )
 def test_a_calendar_period_is_not_named_as_a_day(step, name):

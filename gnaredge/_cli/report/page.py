@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from gnaredge._cli.output import format_amount, with_flags
 from gnaredge._cli.parser import as_flags
-from gnaredge._data.spacing import months_in, period_text
+from gnaredge._data.spacing import days_in, months_in, period_text
 from gnaredge._data.timeline import Timeline
 from gnaredge._tools.advice import Keyword, Message, message_of
 from gnaredge._version import __version__
@@ -151,7 +151,11 @@ def amounts(values: ArrayLike) -> Callable[[float], str]:
 
 def period(timeline: Timeline, label: object) -> str:
     """Name a calendar month, quarter or year as such, and not by one of its days."""
-    months = months_in(timeline.spacing) if isinstance(label, pd.Timestamp) else None
+    if not isinstance(label, pd.Timestamp):
+        return period_text(label)
+    if (days_in(timeline.spacing) or 1) < 1:
+        return str(label)  # Without its time, midnight would read as the whole day.
+    months = months_in(timeline.spacing)
     if months not in (1, 3, 12):
         return period_text(label)
     first = pd.Timestamp(timeline.spans(pd.Index([label]))[0][0])
