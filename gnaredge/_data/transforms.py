@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from gnaredge._data.panel import Panel
+from gnaredge._operators.sums import ALL, CACHE_CELLS, Summand, slices
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.checks import integer, one_of
 from gnaredge._tools.types import Bools, Floats, Ints
@@ -44,14 +45,19 @@ class Moments:
 
 
 def moments(values: Floats, has_missing: bool) -> Moments:
-    """Return the moments of the observed values along the last axis."""
-    gaps = np.isnan(values) if has_missing else np.zeros((*values.shape[:-1], 0), dtype=bool)
-    count = values.shape[-1] - gaps.sum(axis=-1, dtype=np.float64)
-    mean = (np.nansum if has_missing else np.sum)(values, axis=-1) / np.maximum(count, 1)
-    deviations = values - mean[..., None]
-    if has_missing:
-        deviations[gaps] = 0.0
-    return Moments(count, mean, np.einsum("...t,...t->...", deviations, deviations))
+    """Return the moments of each edge's observed values."""
+    count, mean, squares = np.full((3, len(values)), float(values.shape[1]))
+    for edges in slices(len(values), 2 * CACHE_CELLS // max(values.shape[1], 1)):
+        block = Summand(values[edges], fill=has_missing)[ALL]
+        if has_missing:
+            observed = Summand(values[edges], count=True)[ALL]
+            count[edges] = np.einsum("et->e", observed)
+        mean[edges] = block.sum(axis=1) / np.maximum(count[edges], 1)
+        deviations = block - mean[edges, None]
+        if has_missing:
+            deviations *= observed
+        squares[edges] = np.einsum("et,et->e", deviations, deviations)
+    return Moments(count, mean, squares)
 
 
 class Domain(NamedTuple):

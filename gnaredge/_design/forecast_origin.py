@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnaredge._data.transforms import InverseTransform, Transform
+from gnaredge._data.transforms import InverseTransform, Transform, moments
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._tools.types import Floats, Ints
@@ -82,10 +82,11 @@ def fill_forward(
         levels = np.hstack([levels[:, levels.shape[1] - transform.lost :], block])
         inputs, values = transform.difference_inputs(levels)
         for back in range(block.shape[1], 0, -1):
-            current = values[:, -back, None]
+            current = values[:, -back, None].copy()
             predicted = recursion.predict() + dynamics.drift(covariates, period)
-            gaps = np.isnan(current)
-            current = np.where(gaps, dynamics.settle(np.where(gaps, predicted, current)), current)
+            gaps = np.flatnonzero(np.isnan(current))
+            current[gaps] = predicted[gaps]
+            current[gaps] = dynamics.settle(current)[gaps]
             recursion.push(current)
             if inputs:
                 inverse.step(current, [x[:, -back, None] for x in inputs])
@@ -100,18 +101,18 @@ def observed_sums(transform: Transform, levels: Floats, periods: int | None = No
     """
     inputs, values = transform.difference_inputs(levels)
     arrays = (x if periods is None else x[:, -periods:] for x in (*inputs, values))
-    return np.array([(np.nansum(x, axis=1), (~np.isnan(x)).sum(axis=1)) for x in arrays])
+    found = [moments(x, has_missing=True) for x in arrays]
+    return np.array([(each.mean * each.count, each.count) for each in found])
 
 
 def last_complete(levels: Floats, length: int) -> int:
     """Return where the last `length` consecutive complete periods end, or else `length`."""
     stop: int = levels.shape[1]
-    while stop > length:
-        gaps = np.flatnonzero(np.isnan(levels[:, stop - length : stop]).any(axis=0))
-        if not gaps.size:
-            return stop
-        stop += int(gaps[0]) - length
-    return length
+    if stop > length and not np.isnan(levels[:, stop - length :]).any():
+        return stop
+    gaps = np.flatnonzero(np.isnan(levels.min(axis=0)))
+    stops = np.append(gaps, stop)
+    return int(stops[np.diff(stops, prepend=-1) > length].max(initial=length))
 
 
 def trailing_gaps(levels: Floats) -> Ints:

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import stats
 
-from gnaredge._operators.sums import CACHE_CELLS, slices
+from gnaredge._operators.sums import ALL, CACHE_CELLS, Summand, slices
 from gnaredge._tools.types import Bools, Floats, Ints
 
 # Periods since the shock, which shocks these are, and the responses as (series, shocks).
@@ -170,10 +170,12 @@ class PastShocks:
         kept = [np.empty((horizons, len(rows), self.count)) for rows in samples]
         sizes, squares = np.zeros((2, steps, len(observed)))
         for step, periods, values in responses:
+            if counted is not None and not step:
+                mask = np.ascontiguousarray(counted[:, periods])
             for block in slices(len(values), CACHE_CELLS // values.shape[1]):
                 size = np.abs(values[block])
                 if counted is not None:
-                    size *= counted[block, periods]
+                    size *= mask[block]
                 sizes[step, block] += size @ weights[periods]
                 squares[step, block] += np.square(size, out=size) @ weights[periods]
             if step < horizons:
@@ -248,17 +250,19 @@ def _gaussian_variance(responses: Iterable[Response], n_series: int, steps: int)
 def choose_discount(residuals: Floats, observed: Bools) -> float:
     """Return the discount on older periods that best predicts the size of the later residuals."""
     sample = _sample(observed.shape)
-    seen = observed[sample]
-    sizes = np.abs(residuals[sample]) * seen
-    typical = sizes.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
-    sizes /= np.where(typical > 0, typical, 1.0)
-    later, complete = sizes.shape[1] // 2, seen.all()
+    seen, sizes = observed[sample], residuals[sample]
+    np.abs(sizes, out=sizes)
+    if not (complete := seen.all()):
+        sizes *= seen
+    totals = sizes.sum(axis=1, keepdims=True)
+    sizes *= seen.sum(axis=1, keepdims=True) / np.where(totals > 0, totals, np.inf)
+    later = sizes.shape[1] // 2
 
     def loss(discount: float) -> float:
-        misses = _past_means(sizes, seen, discount)
+        misses = _past_means(seen, discount)(sizes)
         misses -= sizes[:, later:]
         if not complete:
-            misses[~seen[:, later:] | np.isnan(misses)] = 0.0
+            misses = Summand(misses, fill=True)[ALL] * seen[:, later:]
         return float(np.vdot(misses, misses)) if later else 0.0
 
     return min((float(0.5 ** (1 / life)) for life in _HALF_LIVES), key=loss)
@@ -269,15 +273,16 @@ def _standardized(responses: Floats, observed: Bools, discount: float) -> Iterab
 
     An error is never part of its own scale, so these vary as much as future ones will.
     """
-    later = observed.shape[1] // 2
+    later, past_means = observed.shape[1] // 2, _past_means(observed, discount)
     errors, scale2 = np.zeros((2, len(observed), observed.shape[1] - later))
-    complete = np.ones(errors.shape, dtype=bool)
+    complete, has_gaps = np.ones(errors.shape, dtype=bool), not observed.all()
     for step, values in enumerate(responses):
         # Column t of `errors` is the error in period t, from the origin `step` periods earlier.
         origins = errors.shape[1] - step
         errors[:, step:] += values[:, later : later + origins]
         complete[:, step:] &= observed[:, later : later + origins]
-        scale2 += (_NORMAL_RATIO * _past_means(np.abs(values), observed, discount)) ** 2
+        sizes = np.abs(values * observed if has_gaps else values)
+        scale2 += (_NORMAL_RATIO * past_means(sizes)) ** 2
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = errors[:, step:] / np.sqrt(scale2[:, :origins])
         ratios = ratios[complete[:, step:] & np.isfinite(ratios)]
@@ -285,16 +290,21 @@ def _standardized(responses: Floats, observed: Bools, discount: float) -> Iterab
         yield ratios
 
 
-def _past_means(values: Floats, observed: Bools, discount: float) -> Floats:
-    """Return, for each period in the later half, the discounted mean of those before it."""
-    periods = np.arange(values.shape[1])
+def _past_means(observed: Bools, discount: float) -> Callable[[Floats], Floats]:
+    """Return what gives, for each period in the later half, the discounted mean of those before.
+
+    Its values must be 0 where they are not `observed`. A mean of none is NaN.
+    """
+    periods = np.arange(observed.shape[1])
     age = periods[len(periods) // 2 :] - periods[:, None]
-    weights = np.where(age > 0, discount ** np.abs(age), 0.0)
-    if observed.all():
-        weight = weights.sum(axis=0)
-        return np.asarray(values @ (weights / np.where(weight > 0, weight, np.nan)))
-    weight = observed.astype(np.float64) @ weights
-    means: Floats = (values * observed) @ weights / np.where(weight > 0, weight, np.nan)
+    weights = np.where(age > 0, (discount**periods)[age], 0.0)
+    total = (observed[:1] if observed.all() else observed).astype(np.float64) @ weights
+
+    def means(values: Floats) -> Floats:
+        sums: Floats = values @ weights
+        with np.errstate(invalid="ignore"):
+            return np.divide(sums, total, out=sums)
+
     return means
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from gnaredge import GNAREdge
 from gnaredge._data.panel import read_panel
-from gnaredge._data.transforms import STEPS, learn
+from gnaredge._data.transforms import STEPS, learn, moments
 from gnaredge.lazy import LazyPanel
 from tests import dense
 
@@ -29,3 +29,14 @@ def test_every_step_is_undone_and_learnt_alike_in_memory_and_in_blocks(name):
     with dask.config.set({"array.chunk-size": 8 * 7 * df.shape[1]}):  # Or chunks are joined.
         found, expected = (GNAREdge(data, transform=name).fit().forecast(2) for data in (lazy, df))
     assert_allclose(found, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.3])
+def test_moments_of_many_edges_equal_numpys(missing):
+    rng = np.random.default_rng(0)
+    values = rng.normal(1e6, 1, (5_000, 40))
+    values[rng.random(values.shape) < missing] = np.nan
+    found, count = moments(values, missing > 0), (~np.isnan(values)).sum(axis=1)
+    assert (found.count == count).all()
+    assert_allclose(found.mean, np.nanmean(values, axis=1), rtol=1e-14)
+    assert_allclose(found.squares, np.nanvar(values, axis=1) * count, rtol=1e-10)
