@@ -33,7 +33,7 @@ def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]
         labels = describe_labels(model_data.group_labels)
         groups = {"labels": labels, "members": arrays.add(neighbors.groups)}
     return {
-        "edges": _describe_edges(model_data.edges, arrays),
+        "edges": describe_edges(model_data.edges, arrays),
         "timeline": describe_timeline(model_data.timeline),
         "values": arrays.add(model_data.sample.panel.values),
         "terms": [_describe_term(term) for term in spec.terms],
@@ -50,7 +50,7 @@ def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]
 
 
 def rebuild_model_data(record: Record) -> ModelData:
-    panel = _rebuild_panel(record)
+    panel = rebuild_panel(record)
     edges, n_periods = panel.edges, len(panel.timeline)
     codes, labels = None, tuple[Any, ...]()
     if record.has("groups"):
@@ -84,11 +84,11 @@ def rebuild_model_data(record: Record) -> ModelData:
     return model_data
 
 
-def _describe_edges(edges: Edges, arrays: Arrays) -> dict[str, Any]:
+def describe_edges(edges: Edges, arrays: Arrays) -> dict[str, Any]:
     if isinstance(edges, JointRows):
         columns = describe_index(edges.node_columns, arrays)
         series = {"nodes": arrays.add(edges.network.nodes), "columns": columns}
-        return _describe_edges(edges.edges, arrays) | {"node_series": series}
+        return describe_edges(edges.edges, arrays) | {"node_series": series}
     return {
         "directed": bool(edges.network.directed),
         "source": arrays.add(edges.network.source),
@@ -98,7 +98,7 @@ def _describe_edges(edges: Edges, arrays: Arrays) -> dict[str, Any]:
     }
 
 
-def _rebuild_panel(record: Record) -> Panel:
+def rebuild_panel(record: Record) -> Panel:
     part = record.record("edges")
     nodes, columns = rebuild_index(part.record("nodes")), rebuild_index(part.record("columns"))
     ends = [part.positions(end, len(columns), len(nodes)) for end in ("source", "target")]

@@ -7,7 +7,7 @@ from gnaredge._fit_state import FitState
 from gnaredge._storage import archive
 from gnaredge._storage.archive import Record, require
 from gnaredge._storage.fits import describe_fit
-from gnaredge._storage.model_data import _describe_edges, _rebuild_panel
+from gnaredge._storage.model_data import describe_edges, rebuild_panel
 from gnaredge._storage.timeline import describe_timeline
 from gnaredge.direct._data import MAX_HORIZON, DirectData
 from gnaredge.direct._forecast import DirectFit
@@ -26,7 +26,7 @@ def write(
     if direct:
         data, metadata["has_direct"] = direct[0].data, True
         metadata["direct"] = {
-            "edges": _describe_edges(data.panel.edges, arrays),
+            "edges": describe_edges(data.panel.edges, arrays),
             "timeline": describe_timeline(data.panel.timeline),
             "values": arrays.add(data.panel.values),
             "horizon": data.horizon,
@@ -43,7 +43,7 @@ def read(metadata: Record) -> list[DirectFit]:
     if not metadata.marked("has_direct"):
         return []
     record = metadata.record("direct")
-    panel, seasons = _rebuild_panel(record), record.each("seasons", int)
+    panel, seasons = rebuild_panel(record), record.each("seasons", int)
     require(all(2 <= season < len(panel.timeline) for season in seasons), "a season is invalid")
     options = (record.get(name, bool) for name in ("workdays", "neighbors"))
     data = DirectData(panel, record.count("horizon", 1, MAX_HORIZON), seasons, *options)
