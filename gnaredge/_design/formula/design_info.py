@@ -100,15 +100,27 @@ class Factor:
             unseen &= np.nonzero(inputs.complete)[1] >= self.unfitted
         if unseen.any():
             new = np.unique(codes[unseen])
-            of_time = self.expression.leaves == [Leaf("time", None, 0)]
             raise DataError(
                 f"{self.name} is {first_five((repr(found[i]) for i in new), len(new))} for "
                 f"{inputs.where(unseen, axes)}, which has no coefficient. Its "
-                f"categories are {first_five(map(repr, self.levels), len(self.levels))}."
-                + " For an effect per period that forecasts continue, use time_effects()."
-                * of_time
+                f"categories are {first_five(map(repr, self.levels), len(self.levels))}. "
+                + self._cure_for_new_category(value)
             )
         return np.asarray(coded[:, None])
+
+    def _cure_for_new_category(self, value: Any) -> str:
+        kinds = [leaf.kind for leaf in self.expression.leaves if not leaf.lag]
+        listed = isinstance(value, Categorical) and value.levels is not None
+        cure = (
+            "Categories are fixed when the model is built, and refit=True keeps them. To add one, "
+            + "list it in levels= and " * listed
+            + "call from_formula on the old and new rows together."
+        )
+        if kinds == ["time"]:
+            return cure + " For an effect per period that forecasts continue, use time_effects()."
+        if kinds in (["source"], ["target"]):
+            return cure + " Unlike dummies for nodes, edge_effects() takes new nodes in a refit."
+        return cure
 
 
 @dataclass(frozen=True, eq=False)
