@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
 from gnaredge._fit_state import FitState
 from gnaredge._tools.advice import advise
@@ -77,35 +78,52 @@ def _comparable(fit: FitState, results: object) -> FitState:
 
 
 def _difference(fit: FitState, other: FitState) -> str:
+    """Say how the observations differ, with all that it takes to make them the same."""
     ours, theirs = fit.model_data, other.model_data
     if sorted(ours.edges.names) != sorted(theirs.edges.names):
         return "they have different edges. Fit both to the same columns."
+    start = hold_back = ""
     if not ours.response_index.equals(theirs.response_index):
         spans = [" to ".join(map(period_text, d.response_index[[0, -1]])) for d in (ours, theirs)]
         start = f"one explains {spans[0]} and the other {spans[1]}. "
         if not ours.timeline.index.equals(theirs.timeline.index):
             return start + "Fit both to the same periods."
         early, late = sorted([ours, theirs], key=lambda data: data.first_response)
-        return start + advise(
-            "Build the model that starts earlier with {hold_back}.",
+        hold_back = advise(
+            " Build the model that starts earlier with {hold_back}.",
             hold_back=late.first_response - early.transform.lost,
         )
-    gaps = (
-        f"gaps leave them different observations, {fit.nobs:,} and {other.nobs:,}. Use the "
-        "edges without gaps (see drop_sparse), or test the extra terms with wald_test."
+    shared = min(len(ours.response_index), len(theirs.response_index))
+    counts = [each.sums.counts[-shared:] for each in (fit, other)]
+    same_cells = np.array_equal(counts[0], counts[1])
+    if same_cells and ours.in_memory is not None and theirs.in_memory is not None:
+        first, second = (_explained(each)[:, -shared:] for each in (fit, other))
+        same_cells = np.array_equal(np.isnan(first), np.isnan(second))
+        if same_cells and not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
+            cure = advise("take any logs or differences with {transform}.")
+            return "their values differ. Give both the same data, and " + cure + hold_back
+    if same_cells:
+        return start.rstrip() + hold_back
+    return (
+        f"gaps leave them different observations, {counts[0].sum():,.0f} and "
+        f"{counts[1].sum():,.0f} in the periods that both explain: a missing value also costs "
+        "those that read it. Test the extra terms with wald_test on the larger model. Or "
+        + _without_gaps(fit, other)
+        + hold_back
     )
-    if not np.array_equal(fit.sums.counts, other.sums.counts):
-        return gaps
-    if ours.in_memory is None or theirs.in_memory is None:
-        return ""
-    first, second = _explained(fit), _explained(other)
-    if not np.array_equal(np.isnan(first), np.isnan(second)):
-        return gaps
-    if not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
-        return "their values differ. Give both the same data, and " + advise(
-            "take any logs or differences with {transform}."
-        )
-    return ""
+
+
+def _without_gaps(*fits: FitState) -> str:
+    """Advise dropping edges only if that leaves some, and leaves no gap in a covariate."""
+    for data in (fit.model_data for fit in fits):
+        variables = data.regressors.variables.values() if data.regressors else ()
+        if any(np.isnan(variable.values).any() for variable in variables):
+            return "fill the gaps in the data and the covariates."
+        if data.in_memory is None or isinstance(data.edges, JointRows):
+            return "fill the gaps."
+        if np.count_nonzero(~np.isnan(data.sample.panel.values).any(axis=1)) < 2:
+            return "fill the gaps."
+    return "fit both to the edges without gaps, drop_sparse(df, max_missing=0)."
 
 
 def _explained(fit: FitState) -> Floats:

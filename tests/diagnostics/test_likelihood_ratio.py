@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gnaredge import GNAREdge, select_order
+from gnaredge import GNAREdge, drop_sparse, select_order
 from gnaredge.errors import InferenceWarning, InputTypeError, SpecificationError, UnsupportedError
 from tests import dense
 
@@ -92,3 +92,34 @@ def test_the_likelihood_ratio_needs_nested_least_squares():
         GNAREdge(DF, transform="scale").fit().compare_lr_test(small.fit())
     with pytest.raises(UnsupportedError, match="wald_test"):
         large.fit(loss="huber").compare_lr_test(small.fit())
+
+
+def test_with_gaps_the_first_message_has_the_whole_cure():
+    df = DF.copy()
+    df.iloc[10, 0] = np.nan
+    cure = r"gaps leave.*drop_sparse\(df, max_missing=0\).*hold_back=2"
+    with pytest.raises(SpecificationError, match=cure):
+        GNAREdge(df, lags=2).fit().compare_criteria(GNAREdge(df).fit())
+    whole = drop_sparse(df, max_missing=0)
+    table = GNAREdge(whole, lags=2).fit().compare_criteria(GNAREdge(whole, hold_back=2).fit())
+    assert table.at["llf", "difference"] > 0
+
+
+def test_gaps_that_cost_both_fits_the_same_need_only_hold_back():
+    df = DF.copy()
+    df.iloc[-1, 0] = np.nan
+    large = GNAREdge(df, lags=2).fit()
+    with pytest.raises(SpecificationError, match=r"because one explains.*hold_back=2\.$"):
+        large.compare_criteria(GNAREdge(df).fit())
+    assert large.compare_lr_test(GNAREdge(df, hold_back=2).fit())[2] == 2
+
+
+def test_dropping_edges_is_not_advised_where_it_cannot_help():
+    df, fuel = DF.copy(), DF.iloc[:, 0].rename("fuel") ** 2
+    df.iloc[10] = fuel.iloc[10] = np.nan
+    for first, second in [
+        (GNAREdge(df, lags=2), GNAREdge(df)),
+        (GNAREdge(DF, exog=fuel), GNAREdge(DF)),
+    ]:
+        with pytest.raises(SpecificationError, match=r"wald_test.*Or fill the gaps"):
+            first.fit().compare_criteria(second.fit())
