@@ -1,6 +1,7 @@
 """The GNAR-edge model."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from inspect import signature
 from typing import Any, Literal, NoReturn, Self
 
 import numpy as np
@@ -20,10 +21,11 @@ from gnaredge._design.likelihood import coefficients_from, log_likelihood
 from gnaredge._design.model_data import ModelData, prepare
 from gnaredge._design.regressors import read_regressors
 from gnaredge._design.specification import covariate_terms, specify
+from gnaredge._estimation.cov_types import GROUPS
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._fit_state import FitState, fit_model
-from gnaredge._tools.checks import integer
-from gnaredge.errors import UnsupportedError
+from gnaredge._tools.checks import integer, nearest
+from gnaredge.errors import InputTypeError, UnsupportedError
 from gnaredge.forecast._point import predict
 from gnaredge.lazy import is_lazy
 from gnaredge.results import GNAREdgeResults
@@ -41,12 +43,13 @@ _BY_METHOD = _Default("nonrobust")
 class GNAREdge(TimeSeriesModel):
     """A network autoregression for time series on the edges of a graph.
 
-    Each edge depends on its own past and on the mean past of its neighbouring edges::
+    Each edge depends on its own past and on the mean past of its neighbouring edges:
 
-        x[e, t] = Σ_l (α[l] x[e, t−l] + Σ_r β[l, r] mean(x[f, t−l] for f in stage r of e)) + u[e, t]
+    .. math:: x_{e,t} = ∑_l (α_l x_{e,t-l} + ∑_r β_{l,r} m_{e,r,t-l}) + u_{e,t}
 
-    Edge f is in stage r of e when their nearest endpoints are r − 1 hops apart, directions
-    ignored. Stage 1 is every other edge that touches an end of e.
+    Here l is the lag, and m is the mean of x over the edges in stage r of e. Edge f is in stage r
+    of e when their nearest endpoints are r − 1 hops apart, directions ignored. Stage 1 is every
+    other edge that touches an end of e.
 
     Parameters
     ----------
@@ -298,6 +301,7 @@ class GNAREdge(TimeSeriesModel):
         *,
         loss: Literal["squared", "huber"] = "squared",
         method: Literal["ols", "iv"] = "ols",
+        **unknown: NoReturn,
     ) -> GNAREdgeResults:
         """Estimate the coefficients and their covariance.
 
@@ -318,6 +322,8 @@ class GNAREdge(TimeSeriesModel):
         method : {"ols", "iv"}
             The paper's least squares, or instrumental variables on forward deviations. Centring,
             scaling and edge effects bias the first by a term of order 1 / periods, but not "iv".
+        **unknown
+            Any other keyword is refused, with the place where it belongs.
 
         Examples
         --------
@@ -330,6 +336,8 @@ class GNAREdge(TimeSeriesModel):
         >>> model.fit(method="iv").cov_type
         'jackknife'
         """
+        for name in unknown:
+            raise InputTypeError(f"fit has no argument {name!r}." + _place_of(name, type(self)))
         model_data = self._model_data
         if cov_type is _BY_METHOD:
             cov_type = "jackknife" if isinstance(method, str) and method == "iv" else "nonrobust"
@@ -380,6 +388,24 @@ class GNAREdge(TimeSeriesModel):
         )
 
     hessian = information = score
+
+
+def _place_of(keyword: str, model: type[GNAREdge]) -> str:
+    """Say where a keyword that `fit` lacks belongs, or what other libraries mean by it."""
+    of_model = keyword in signature(model.__init__).parameters
+    if keyword == "groups" or keyword.startswith("cluster"):
+        return (
+            ' For clustered errors, use fit(cov_type="cluster", cov_kwds={"groups": "source"}). '
+            f"The groups are one or two of {', '.join(map(repr, GROUPS))}, not a column of labels."
+            + f" For coefficients by group, pass groups= to {model.__name__}."
+            * of_model
+        )
+    if keyword in ("maxlags", "bandwidth"):
+        return ' Use fit(cov_type="driscoll-kraay", cov_kwds={"maxlags": 4}), with your lags.'
+    if of_model:
+        return f" Pass it to {model.__name__}, when the model is built."
+    known = list(signature(GNAREdge.fit).parameters)[1:-1]
+    return nearest(keyword, known) or f" It takes {', '.join(known)}."
 
 
 def results_of(fit: FitState) -> GNAREdgeResults:

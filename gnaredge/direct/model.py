@@ -26,9 +26,11 @@ __all__ = ["GNAREdgeDirect"]
 class GNAREdgeDirect:
     """A GNAR-edge regression for each horizon, on a local scale, for forecasting.
 
-    For h = 1, ..., `horizon`, all edges share the coefficients of::
+    For h = 1, ..., `horizon`, all edges share the coefficients of:
 
-        (x[e, t+h] − x[e, t]) / s[e, t] = Σ_j (a[h, j] + b[h, j] n[e, t]) z_j[e, t] / s[e, t] + u
+    .. math::
+
+        (x_{e,t+h} - x_{e,t}) / s_{e,t} = ∑_j (a_{h,j} + b_{h,j} n_{e,t}) z_{j,e,t} / s_{e,t} + u
 
     The scale s is a moving mean of the edge's absolute changes, and n is its noisiness,
     s / (level + s) − 1/4. The terms z are the edge's own past, its past seasons, its neighbours'
