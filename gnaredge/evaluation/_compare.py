@@ -1,7 +1,8 @@
 """Compare GNAR-edge with other forecasters, out of sample and on equal terms."""
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Literal
 from warnings import catch_warnings
@@ -21,6 +22,7 @@ from gnaredge.evaluation.comparison import Comparison
 from gnaredge.evaluation.order import CRITERIA, PER_EDGE, select_order
 from gnaredge.network import _sparsify as sparsifying
 
+_NOTEBOOK_DELAY = 5  # Seconds.
 _REFUSED = {
     "exog": "Its future values would have to be known at each origin. To compare such a model, "
     "pass a function that fits it in models=.",
@@ -78,7 +80,8 @@ def compare(
     loss : {"squared", "huber"}
         The loss that "gnar-edge" and "no-neighbors" are fitted with.
     progress : bool, optional
-        Show a progress bar while it runs. By default, only in a terminal or a notebook.
+        Show a progress bar while it runs. By default, only in a terminal, or in a notebook once
+        the run has taken five seconds.
     method : {"ols", "iv"}
         The estimator of "gnar-edge" and "no-neighbors", as in `GNAREdge.fit`.
     **model_arguments
@@ -204,27 +207,48 @@ def _adapt(sparsify: Mapping[str, Any] | None, ic: Any, training: TrainingSample
 
 
 class _NotebookLine:
-    """A stream that keeps only its last line on show, so that a finished bar leaves nothing."""
+    """A stream that keeps only its last line on show, and has no output until it has a line."""
 
     encoding = "utf-8"
 
     def __init__(self) -> None:
-        display: Any = sys.modules["IPython.display"].display
-        self._handle = display({"text/plain": ""}, raw=True, display_id=True)
+        self.handle: Any = None
 
     def write(self, text: str) -> None:
-        self._handle.update({"text/plain": text.strip()}, raw=True)
+        if not text.strip():
+            return
+        line = {"text/plain": text.strip()}
+        if self.handle is None:
+            display: Any = sys.modules["IPython.display"].display
+            self.handle = display(line, raw=True, display_id=True)
+        else:
+            self.handle.update(line, raw=True)
 
 
-def _progress_bar(total: int, progress: object) -> Any:
+@contextmanager
+def _progress_bar(total: int, progress: object) -> Iterator[Any]:
+    """Yield a bar. A notebook cannot take an output back, so there it waits and ends as a count."""
     from tqdm import tqdm
 
     ipython: Any = sys.modules.get("IPython")
     notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    delay = _NOTEBOOK_DELAY if notebook and progress is None else 0
     if progress is None:
         progress = notebook or bool(sys.stderr and sys.stderr.isatty())
-    shown = flag("progress", progress)
-    stream: Any = _NotebookLine() if shown and notebook else None
-    return tqdm(
-        total=total, desc="Comparing", unit="fit", leave=False, disable=not shown, file=stream
+    hidden = not flag("progress", progress)
+    line: Any = _NotebookLine() if notebook else None
+    bar = tqdm(
+        total=total,
+        desc="Comparing",
+        unit="fit",
+        leave=False,
+        disable=hidden,
+        file=line,
+        delay=delay,
     )
+    try:
+        yield bar
+    finally:
+        bar.close()
+        if line is not None and line.handle is not None:
+            line.write(f"Ran {bar.n:,} of {total:,} fits.")

@@ -105,7 +105,8 @@ def test_a_notebook_draws_once_and_keeps_no_progress_bar():
     shown = ["fit.model", "fit", "fit.get_forecast(2)", "fit.irf(flights.columns[0])"]
     shown += ["gnaredge.GNAREdgeDirect(flights, horizon=1)", "gnaredge.auto(flights, horizon=1)"]
     sources = [f"%matplotlib inline\n{SET_UP}", *drawn, *shown]
-    sources.append("scores = gnaredge.compare(flights, models='naive', origins=2)")
+    call = "scores = gnaredge.compare(flights, models='naive', origins=2, progress={})"
+    sources += [call.format(None), call.format(True)]
     book = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, sources)))
     nbclient.execute(book, kernel_name="python3")
     outputs = {cell.source: cell.outputs for cell in book.cells}
@@ -114,4 +115,6 @@ def test_a_notebook_draws_once_and_keeps_no_progress_bar():
     for source in shown:
         text = outputs[source][-1].data["text/plain"]
         assert ("edges" in text.lower(), " at 0x" in text) == (True, False)
-    assert [output.get("data") for output in outputs[sources[-1]]] == [{"text/plain": ""}]
+    default, asked = ([output.get("data") for output in outputs[s]] for s in sources[-2:])
+    assert asked == [{"text/plain": "Ran 4 of 4 fits."}]
+    assert default in ([], asked)
