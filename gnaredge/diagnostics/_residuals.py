@@ -71,8 +71,7 @@ def period_means(fit: FitState) -> tuple[str, Floats]:
     """
     if not fit.spec.time_effects:
         return "mean residual", fit.mean_resid
-    counts = np.count_nonzero(~np.isnan(fit.innovations), axis=0)
-    return "mean error", np.nansum(fit.innovations, axis=0) / np.where(counts > 0, counts, np.nan)
+    return "mean error", _means(fit.innovations)
 
 
 def residual_series_of(fit: FitState, edge: object) -> ResidualSeries:
@@ -84,16 +83,35 @@ def residual_series_of(fit: FitState, edge: object) -> ResidualSeries:
     if edge is None:
         name, means = period_means(fit)
         return _centered(f"the {name}", means[None], typical, None, season)
-    if is_all(edge):
-        rows, name, edges = slice(None), "every edge's residual", model_data.edges
-    else:
-        position = model_data.edges.locate(edge)
-        rows, edges = slice(position, position + 1), None
-        name = f"the residual of {model_data.edges.name(position)}"
-    sizes = np.fmax(np.fmax.reduce(responses[rows], 1), -np.fmin.reduce(responses[rows], 1))
     # In an exact fit, the rounding of the largest edges spreads to the smallest.
     exact = totals.rss <= _ROUNDING**2 * totals.response_squares
-    return _centered(name, residuals[rows], np.inf if exact else sizes, edges, season)
+    return series_of_errors(residuals, responses, model_data.edges, edge, season, exact)
+
+
+def series_of_errors(
+    residuals: Floats,
+    responses: Floats,
+    edges: Edges,
+    edge: object,
+    season: int | None,
+    exact: bool = False,
+) -> ResidualSeries:
+    """Choose as `residual_series_of` does, from any errors of `responses`, as edges × periods."""
+    if edge is None:
+        size = float(np.fmax.reduce(np.abs(responses), None))
+        return _centered("the mean residual", _means(residuals)[None], size, None, season)
+    rows, name = slice(None), "every edge's residual"
+    if not is_all(edge):
+        position = edges.locate(edge)
+        rows, name = slice(position, position + 1), f"the residual of {edges.name(position)}"
+    sizes = np.fmax(np.fmax.reduce(responses[rows], 1), -np.fmin.reduce(responses[rows], 1))
+    every = edges if is_all(edge) else None
+    return _centered(name, residuals[rows], np.inf if exact else sizes, every, season)
+
+
+def _means(errors: Floats) -> Floats:
+    counts = np.count_nonzero(~np.isnan(errors), axis=0)
+    return np.asarray(np.nansum(errors, axis=0) / np.where(counts > 0, counts, np.nan))
 
 
 def _centered(

@@ -14,6 +14,8 @@ from gnaredge._design.model_data import ModelData
 from gnaredge._tools.checks import flag, integer, one_of, significance
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
+from gnaredge.diagnostics import _series_tests
+from gnaredge.diagnostics._residuals import ResidualSeries, series_of_errors
 from gnaredge.direct import _storage
 from gnaredge.direct._forecast import DirectFit
 from gnaredge.direct._terms import ratio
@@ -131,6 +133,18 @@ class GNAREdgeDirectResults:
         ]
         return Summary(tables, notes)
 
+    def test_normality(self, method: str = "shapiro-wilk", *, edge: Any = None) -> Any:
+        """Test whether `resid` is normal, as `GNAREdgeResults.test_normality` does."""
+        return _series_tests.normality(self._residual_series(edge), method)
+
+    def test_serial_correlation(self, lags: int | None = None, *, edge: Any = None) -> Any:
+        """Test `resid` by Ljung-Box, as `GNAREdgeResults.test_serial_correlation` does."""
+        return _series_tests.ljung_box(self._residual_series(edge), lags)
+
+    def acf(self, nlags: int | None = None, *, edge: Any = None) -> pd.Series | pd.DataFrame:
+        """Return the autocorrelations of `resid`, as `GNAREdgeResults.acf` does."""
+        return _series_tests.autocorrelations(self._residual_series(edge), nlags)
+
     def forecast(self, steps: Any = 1, *, ended: Ended = "drop") -> pd.DataFrame:
         """Forecast `steps` periods after the sample, or up to a date, in the input's units.
 
@@ -178,9 +192,16 @@ class GNAREdgeDirectResults:
 
     def __getattr__(self, name: str) -> NoReturn:
         raise AttributeError(
-            f"The direct model's results have no {name!r}. Its coefficients are in params. For "
-            "tests, diagnostics and dynamics, fit GNAREdge."
+            f"The direct model's results have no {name!r}. Its coefficients are in params, and "
+            "test_normality, test_serial_correlation and acf check its resid. For other tests, "
+            "figures and dynamics, fit GNAREdge."
         )
+
+    def _residual_series(self, edge: object) -> ResidualSeries:
+        errors, data = self.resid.to_numpy().T, self._fit.data
+        actual = data.panel.values[:, -errors.shape[1] :]
+        season = min(data.seasons, default=None)
+        return series_of_errors(errors, actual, data.panel.edges, edge, season)
 
     def _values(self, steps: object, ended: object) -> Floats:
         panel = self._fit.data.panel

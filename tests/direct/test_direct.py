@@ -8,6 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
+from scipy import stats
+from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.tsa.stattools import acf
 
 import gnaredge
 from gnaredge import GNAREdgeDirect
@@ -215,3 +218,16 @@ def test_forecasts_are_finite_ordered_additive_and_follow_the_unit(fit, seed):
         assert (np.diff(ladder, axis=0) >= 0).all()
         assert ladder.min() >= 0 or (df < 0).any(axis=None)
         assert_allclose(1e5 * theirs.summary_frame(), ours.summary_frame(), rtol=1e-5, atol=1e-7)
+
+
+def test_the_tests_of_residuals_are_those_of_scipy_and_statsmodels():
+    res, edge = GNAREdgeDirect(DF, horizon=1).fit(), DF.columns[2]
+    for chosen, series in (None, res.resid.mean(axis=1)), (edge, res.resid[edge]):
+        errors = series.dropna()
+        assert res.test_normality(edge=chosen).pvalue == pytest.approx(stats.shapiro(errors).pvalue)
+        expected = acorr_ljungbox(errors, [4]).at[4, "lb_pvalue"]
+        assert res.test_serial_correlation(4, edge=chosen).pvalue == pytest.approx(expected)
+        assert_allclose(res.acf(3, edge=chosen), acf(errors, nlags=3))
+    assert res.test_serial_correlation(4, edge="all")["pvalue"].iloc[2] == pytest.approx(expected)
+    with pytest.raises(AttributeError, match=r"test_normality.*fit GNAREdge"):
+        res.diagnostic_summary()
