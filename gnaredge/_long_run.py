@@ -37,8 +37,8 @@ def long_run(fit: FitState, alpha: float, feedback: object) -> pd.DataFrame:
         )
     terms, rows = pooled_terms(fit.spec.terms), defaultdict(list)
     for place, term in enumerate(terms):
-        if term.series is not None and term.name not in POWERS and not _SEASON.fullmatch(term.name):
-            rows[_LAG.sub(r"\1", term.name, count=1)].append(place)
+        if name := row_name(term):
+            rows[name].append(place)
     if not rows:
         raise UnsupportedError(
             "This model has neither neighbours nor covariates to have a long-run effect. For the "
@@ -63,6 +63,14 @@ def long_run(fit: FitState, alpha: float, feedback: object) -> pd.DataFrame:
         pvalues = 2 * fit.distribution.sf(np.abs(effects / errors))
     table = {"effect": effects, "std_err": errors, "pvalue": pvalues}
     return pd.DataFrame(table | {"lower": effects - half, "upper": effects + half}, list(rows))
+
+
+def row_name(term: Term) -> str:
+    """Name the row that a term adds to, or return "" if it has no long-run effect."""
+    if term.series is None or term.scope == "absorbed":
+        return ""
+    deterministic = term.name in POWERS or _SEASON.fullmatch(term.name)
+    return "" if deterministic else _LAG.sub(r"\1", term.name, count=1)
 
 
 def _multiplier(

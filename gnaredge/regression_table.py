@@ -1,18 +1,23 @@
 """Several fits side by side, as a journal prints them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from gnaredge import _long_run
+from gnaredge._data.joint import JointRows
 from gnaredge._fit_state import FitState, weak_instrument_note
 from gnaredge._summary import effect_names, method_name
 from gnaredge._tools import escape
 from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, proportion
-from gnaredge.errors import InputTypeError, SpecificationError
+from gnaredge.errors import EstimationError, InputTypeError, SpecificationError
 from gnaredge.tables import Summary, Table, number
 
 __all__ = ["ResultsTable", "results_table"]
+
+# A value, its standard error and its p-value, or the words that stand in their place.
+_Estimate = tuple[float, float, float] | str
 
 
 def results_table(
@@ -21,6 +26,7 @@ def results_table(
     rows: Sequence[str] | Mapping[str, str] | None = None,
     stars: Sequence[float] = (0.1, 0.05, 0.01),
     decimals: int = 3,
+    long_run: bool | Sequence[str] | Mapping[str, str] = False,
 ) -> "ResultsTable":
     """Put fits side by side, with standard errors, stars, and how each was estimated.
 
@@ -38,6 +44,10 @@ def results_table(
         A coefficient gets a star for each of these levels that its p-value is below.
     decimals : int
         The decimals of coefficients and errors.
+    long_run : bool, list or dict
+        Whether to add the long-run effect of each covariate shown, with its standard error, from
+        `GNAREdgeResults.long_run`. A list picks rows of that table, such as "beta.S1", and a dict
+        also gives their labels.
 
     Examples
     --------
@@ -53,15 +63,28 @@ def results_table(
     levels = sorted((proportion("Each level in stars", level) for level in stars), reverse=True)
     decimals = integer("decimals", decimals, 1, 12)
     states = list(columns.values())
+    labels = _labels(states, rows)
+    lasting = _long_run_labels(states, labels, long_run)
+    effects = {heading: _long_run_effects(fit, lasting) for heading, fit in columns.items()}
     body = []
-    for name, label in _labels(states, rows).items():
-        cells = zip(*(_cells(fit, name, levels, decimals) for fit in states), strict=True)
-        body += [[stub, *row] for stub, row in zip((label, ""), cells, strict=True)]
+    for shown, estimates in [
+        (labels, [_coefficients(fit, labels) for fit in states]),
+        (lasting, [found for found, _ in effects.values()]),
+    ]:
+        for name, label in shown.items():
+            cells = zip(
+                *(_cells(e.get(name, ""), levels, decimals) for e in estimates), strict=True
+            )
+            body += [[stub, *row] for stub, row in zip((label, ""), cells, strict=True)]
     facts = [[label, *map(describe, states)] for label, describe in _FACTS.items()]
     marks = [f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1)]
     note = "Standard errors in parentheses." + f" {', '.join(marks)}." * bool(marks)
     if weak := [heading for heading, fit in columns.items() if weak_instrument_note(fit)]:
         note += f" Weak instruments make these columns unreliable: {', '.join(weak)}."
+    if lasting:
+        note += " Long-run effects include the neighbours' feedback, with delta-method errors."
+    for heading, (_, reason) in effects.items():
+        note += f" {heading} has none, as {reason}." * bool(reason)
     return ResultsTable(list(columns), body, [row for row in facts if any(row[1:])], note)
 
 
@@ -140,13 +163,64 @@ def _labels(fits: Sequence[FitState], rows: object) -> dict[str, str]:
     return labels
 
 
-def _cells(fit: FitState, name: str, levels: Sequence[float], decimals: int) -> tuple[str, str]:
-    """Return a coefficient with its stars, and its standard error in parentheses."""
-    if name not in fit.names:
-        return "by edge" * any(term.name == name for term in fit.spec.terms), ""
-    at = fit.names.get_loc(name)
-    marks = "*" * sum(fit.pvalues[at] < level for level in levels)
-    return _figure(fit.params[at], decimals) + marks, f"({_figure(fit.std_errors[at], decimals)})"
+def _long_run_labels(
+    fits: Sequence[FitState], shown: Container[str], chosen: object
+) -> dict[str, str]:
+    """Return the label of each long-run effect to show."""
+    terms = [term for fit in fits for term in fit.spec.terms if _long_run.row_name(term)]
+    if not is_sequence(chosen):
+        if not isinstance(chosen, bool | np.bool_):
+            raise InputTypeError(
+                f"long_run must be True, False or a list of names; got {chosen!r}."
+            )
+        if not chosen:
+            return {}
+        chosen = [_long_run.row_name(t) for t in terms if t.is_covariate and t.name in shown]
+        if not chosen:
+            raise SpecificationError(
+                "long_run=True needs a covariate among the rows. Leave it out, or name the "
+                "neighbours' effects, as in long_run=['beta.S1']."
+            )
+    known = dict.fromkeys(map(_long_run.row_name, terms))
+    for name in chosen:
+        if name not in known:
+            hint = nearest(name, known) or f" They have {first_five(known, len(known)) or 'none'}."
+            raise SpecificationError(f"No fit has a long-run effect {name!r}.{hint}")
+    return {n: str(chosen[n]) if isinstance(chosen, Mapping) else f"Long run: {n}" for n in chosen}
+
+
+def _coefficients(fit: FitState, names: Iterable[str]) -> dict[str, _Estimate]:
+    found: dict[str, _Estimate] = {term.name: "by edge" for term in fit.spec.terms}
+    for name in names:
+        if name in fit.names:
+            at = fit.names.get_loc(name)
+            found[name] = fit.params[at], fit.std_errors[at], fit.pvalues[at]
+    return found
+
+
+def _long_run_effects(fit: FitState, names: Iterable[str]) -> tuple[dict[str, _Estimate], str]:
+    """Return a fit's long-run effects among `names`, and the reason if it can have none."""
+    wanted = set(names) & set(map(_long_run.row_name, fit.spec.terms))
+    if not wanted:
+        return {}, ""
+    if isinstance(fit.model_data.edges, JointRows):
+        return dict.fromkeys(wanted, "n/a"), "edges and nodes have no multiplier in common"
+    if fit.spec.alpha == "edge":
+        return dict.fromkeys(wanted, "n/a"), "each edge has its own alpha"
+    try:
+        table = _long_run.long_run(fit, 0.05, feedback=True)
+    except EstimationError:
+        return dict.fromkeys(wanted, "n/a"), "it is not stable"
+    return {row.Index: (row.effect, row.std_err, row.pvalue) for row in table.itertuples()}, ""
+
+
+def _cells(estimate: _Estimate, levels: Sequence[float], decimals: int) -> tuple[str, str]:
+    """Return an estimate with its stars, and its standard error in parentheses."""
+    if isinstance(estimate, str):
+        return estimate, ""
+    value, error, pvalue = estimate
+    marks = "*" * sum(pvalue < level for level in levels)
+    return _figure(value, decimals) + marks, f"({_figure(error, decimals)})"
 
 
 def _figure(value: float, decimals: int) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from gnaredge import GNAREdge, GNAREdgeError, results_table
+from gnaredge import Exog, GNAREdge, GNAREdgeError, results_table
 from tests.dense import random_frame
 
 DF = random_frame(periods=40)
@@ -97,3 +97,46 @@ def test_latex_compiles_with_awkward_names(tmp_path):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "a.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
     assert done.returncode == 0, done.stdout[-1500:]
+
+
+FUEL = pd.Series(np.random.default_rng(1).normal(size=len(DF)), DF.index)
+
+
+def test_a_long_run_row_is_the_delta_method_on_ols():
+    df = DF.add(FUEL, axis=0)
+    fit = GNAREdge(df, stages=0, trend="c", exog={"R&D": Exog(FUEL, lags=[0, 1])}).fit()
+    values, fuel = df.to_numpy(), np.repeat(FUEL.to_numpy()[:, None], df.shape[1], axis=1)
+    x = np.column_stack([part.ravel() for part in (values[:-1], fuel[1:], fuel[:-1])])
+    ols = sm.OLS(values[1:].ravel(), sm.add_constant(x, prepend=False)).fit()
+    effect = ols.params[1:3].sum() / (1 - ols.params[0])
+    slopes = np.array([effect, 1, 1, 0]) / (1 - ols.params[0])
+    error = np.sqrt(slopes @ ols.cov_params() @ slopes)
+    table = results_table([fit, GNAREdge(df).fit()], long_run=True)
+    assert cells(table)["Long run: R&D"] == [f"{effect:.3f}***", ""]
+    assert cells(table)["se Long run: R&D"] == [f"({error:.3f})", ""]
+    assert str(table).count("Long run:") == 1
+    assert "Long run: R&amp;D" in table.as_html()
+    assert f"Long run: R\\&D & {effect:.3f}$^{{***}}$" in table.as_latex()
+    assert "Long" not in str(results_table([fit]))
+
+
+def test_a_fit_without_a_long_run_says_why():
+    growing = DF.add(1.2 ** np.arange(len(DF)), axis=0)
+    fits = {
+        "A": GNAREdge(DF, alpha="edge", exog={"fuel": FUEL}).fit(),
+        "B": GNAREdge(growing, exog={"fuel": FUEL}).fit(),
+    }
+    table = results_table(fits, long_run=True)
+    assert cells(table)["Long run: fuel"] == ["n/a", "n/a"]
+    text = " ".join(str(table).split())
+    assert "A has none, as each edge has its own alpha. B has none, as it is not stable." in text
+
+
+def test_long_run_rows_can_be_picked_and_labelled():
+    fit = GNAREdge(DF).fit()
+    alpha, beta = fit.params
+    found = cells(results_table([fit], long_run={"beta.S1": "Network"}, stars=()))
+    assert found["Network"] == [f"{beta / (1 - alpha):.3f}"]
+    for given, cure in [(True, "needs a covariate"), (["beta.S2"], "'beta.S1'"), ("x", "a list")]:
+        with pytest.raises(GNAREdgeError, match=cure):
+            results_table([fit], long_run=given)
