@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from contextlib import nullcontext
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
@@ -12,16 +13,17 @@ from benchmarks.runner import Unavailable
 from benchmarks.tables import Table, duration
 
 
-def side_by_side(title, tasks, run, rounds=3, budget=0.5):
+def side_by_side(title, tasks, run, rounds=3, budget=0.5, threads=False):
     """Tabulate the time, memory and results of `tasks`, now and at the commit `run.against`.
 
     `tasks` maps labels to functions that pickle. Each prepares its input, untimed, and returns the
     function to time, whose result is numeric or None. Its module must import under both commits.
     Every round starts a process for each commit, in alternating order, which repeats the call for
     `budget` seconds after a warm-up. A `budget` of 0 times the first call alone.
+    With `threads`, both commits use their default threads, and wall time is compared.
     """
-    rows = []
-    with tempfile.TemporaryDirectory() as folder, one_thread():
+    rows, clock = [], attrgetter("seconds" if threads else "cpu")
+    with tempfile.TemporaryDirectory() as folder, nullcontext() if threads else one_thread():
         earlier = extract(run.against, Path(folder).resolve())
         for label, task in tasks.items():
             costs = {ROOT: [], earlier: []}
@@ -29,14 +31,15 @@ def side_by_side(title, tasks, run, rounds=3, budget=0.5):
                 for tree in (earlier, ROOT) if number % 2 else (ROOT, earlier):
                     call = partial(_measure, task, tree, run.size(budget, 0))
                     costs[tree].append(isolated(call, tree))
-            now, then = (min(each, key=attrgetter("cpu")) for each in costs.values())
-            times = [duration(then.cpu), duration(now.cpu), f"{now.cpu / then.cpu:.2f}"]
+            now, then = (min(each, key=clock) for each in costs.values())
+            times = [duration(clock(then)), duration(clock(now)), f"{clock(now) / clock(then):.2f}"]
             memory = f"{now.peak / then.peak:.2f}"
             rows.append([label, *times, memory, f"{difference(now.result, then.result):.1g}"])
             print(*rows[-1], sep="; ", file=sys.stderr)  # A whole table can take minutes.
     header = ["task", run.against, "now", "time ratio", "peak memory ratio", "largest difference"]
+    timed = "wall time with the default threads" if threads else "CPU time on one thread"
     note = (
-        "Times are the least CPU time on one thread, and memory is the whole process's. "
+        f"Times are the least {timed}, and memory is the whole process's. "
         "Differences are relative to the largest earlier value."
     )
     return Table(title, header, rows, note)

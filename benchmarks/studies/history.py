@@ -23,7 +23,7 @@ def _auto(quick):
 def fits(run):
     """Fits, from the frame to `bse` or to intervals."""
     large = run.size(100_000, 500)
-    cases = [("fit", 6_858), ("stage 2", 6_858), ("fit", large)]
+    cases = [("fit", 6_858), ("stage 2", 6_858), ("intervals", 6_858), ("fit", large)]
     cases += [(name, large) for name in ("5 % missing", "edge α", "jackknife", "intervals")]
     tasks = {
         f"{name}, {edges:,} × 90": partial(prepare, name, edges=edges, nodes=max(edges // 80, 86))
@@ -37,6 +37,20 @@ def large(run):
     edges = run.size(1_000_000, 500)
     task = partial(prepare, "fit", edges=edges)
     yield side_by_side("A large fit", {f"fit, {edges:,} × 90": task}, run, rounds=2, budget=2)
+
+
+def threads(run):
+    """The tasks that share their work among cores."""
+    edges, nodes = run.size((100_000, 3_000), (500, 100))
+    cases = [("5 % missing", "random"), ("edge α", "random"), ("stage 2", "hubs")]
+    cases += [("stage 3", "hubs")]
+    tasks = {
+        f"{name}, {kind}, {edges:,} × 90": partial(
+            prepare, name, edges=edges, nodes=nodes, kind=kind
+        )
+        for name, kind in run.size(cases, cases[:1])
+    }
+    yield side_by_side("With threads", tasks, run, rounds=2, threads=True)
 
 
 def workflow(run):
@@ -53,4 +67,4 @@ def workflow(run):
         yield side_by_side("Reading and forecasting", tasks, run)
 
 
-PARTS = [fits, large, workflow]
+PARTS = [fits, large, threads, workflow]
