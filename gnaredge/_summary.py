@@ -19,7 +19,7 @@ from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._fit_state import FitState, complete_graph_note, weak_instrument_note
 from gnaredge._tools.advice import Message, advise, python
 from gnaredge._tools.checks import is_sequence, significance
-from gnaredge.diagnostics._caveats import bias_notes, data_notes, random_walk_notes
+from gnaredge.diagnostics._caveats import bias_notes, data_notes, few_nodes_notes, random_walk_notes
 from gnaredge.diagnostics._cross_dependence import dependence_notes
 from gnaredge.errors import SpecificationError
 from gnaredge.tables import Summary, Table, number, side_by_side
@@ -58,7 +58,7 @@ def summarize(
     if not listed:
         tables.append(_distribution(fit))
     notes = [*notes, *_notes(fit, listed)]
-    notes += dependence_notes(fit) + bias_notes(fit) + data_notes(fit)
+    notes += dependence_notes(fit) + few_nodes_notes(fit) + bias_notes(fit) + data_notes(fit)
     weak = weak_instrument_note(fit)
     notes += [note for note in (complete_graph_note(model_data), weak) if note]
     return Summary(
@@ -248,9 +248,8 @@ def stability_notes(fit: FitState) -> list[str]:
 
 def _stability_cure(fit: FitState) -> str:
     model_data = fit.model_data
-    cures: list[str] = (
-        [advise("{alpha}", alpha="shrunk")] if model_data.spec.alpha == "edge" else []
-    )
+    pooled = "shrunk" if fit.spec.loss == "squared" else "global"
+    cures: list[str] = [advise("{alpha}", alpha=pooled)] if fit.spec.alpha == "edge" else []
     if "diff" not in model_data.transform.names:
         cures.append(advise("{transform}", transform=("diff", "scale")))
     elif "scale" not in model_data.transform.names:

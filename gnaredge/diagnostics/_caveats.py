@@ -1,4 +1,4 @@
-"""What a summary must say against the estimates: their bias, a common factor, a unit root."""
+"""What a summary must say against the estimates: bias, few nodes, a common factor, a unit root."""
 
 from dataclasses import replace
 
@@ -11,11 +11,30 @@ from gnaredge._fit_state import FitState, cached
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.types import Floats
+from gnaredge.diagnostics._cross_dependence import with_time_effects
 from gnaredge.errors import EstimationError, LimitError
 
 _ONE_SIDED = 1.645  # The normal's 95% quantile.
 # By (centred, scaled): how far below 1 least squares puts a random walk's α, times the periods.
 _WALK_BIAS = {(False, False): 0.0, (False, True): 1.8, (True, False): 3.0, (True, True): 5.4}
+# With fewer nodes than these, 95% intervals covered about 90% or less in simulations.
+_FEW_NODES_DYADIC, _FEW_NODES_TWO_WAY = 50, 20
+
+
+def few_nodes_notes(fit: FitState) -> list[str]:
+    """Return a note if dyadic errors, or those by source and target, rest on too few nodes."""
+    cov_type, count = fit.estimates.cov_type, fit.df_resid_inference + 1
+    if cov_type.name == "dyadic":
+        kind, units, enough = "Dyadic", "nodes", _FEW_NODES_DYADIC
+    elif cov_type.groups == ("source", "target"):
+        kind, units, enough = "Two-way", "sources or targets", _FEW_NODES_TWO_WAY
+    else:
+        return []
+    return [
+        f"{kind} standard errors tend to be too small with fewer than {enough} {units}, and these "
+        f"rest on {count:,}. "
+        + advise("Compare them with {cov_type}, and trust the larger.", cov_type="jackknife")
+    ] * (count < enough)
 
 
 def bias_notes(fit: FitState) -> list[str]:
@@ -40,8 +59,8 @@ def bias_notes(fit: FitState) -> list[str]:
     if fit.spec.alpha != "global":
         note += "Every edge's alpha shares this bias, which the intervals leave out. "
         cure = advise("{alpha} and ", alpha="global") + cure
-    elif fit.spec.loss != "squared":
-        cure += " in place of Huber's loss"
+    if fit.spec.loss != "squared":
+        cure += advise(" with {loss}", loss="squared")
     if fit.model_data.notes:
         cure += " on a panel in memory"
     return [note + "Use " + cure + "."]
@@ -160,9 +179,7 @@ def _common_factor_notes(fit: FitState) -> list[str]:
     return [
         f"A persistent factor common to all edges may be posing as a network effect: with period "
         f"effects, {betas[worst]} goes from {fit.params[rows[worst]]:.3f} to about "
-        f"{net[worst]:.3f}. "
-        + advise("Use {time_effects}", time_effects=True)
-        + ("." if spec.alpha == "global" else advise(" and {alpha}.", alpha="global"))
+        f"{net[worst]:.3f}. " + "Use " + with_time_effects(spec) + "."
     ]
 
 

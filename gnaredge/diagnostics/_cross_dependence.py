@@ -7,6 +7,7 @@ in a set is half of (the square of the set's total, less the sum of its squares)
 import numpy as np
 from scipy import stats
 
+from gnaredge._design.specification import Specification
 from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._fit_state import FitState, cached
 from gnaredge._graph.edgelist import EdgeList
@@ -155,6 +156,16 @@ def _too_little(series: ResidualSeries, n_edges: int, n_periods: int) -> str:
     )
 
 
+def with_time_effects(spec: Specification) -> str:
+    """Name period effects, and the other options that must change for the model to take them."""
+    options = advise("{time_effects}", time_effects=True)
+    if spec.alpha != "global":
+        options += advise(" and {alpha}", alpha="global")
+    if spec.loss != "squared":
+        options += advise(" and {loss}", loss="squared")
+    return options
+
+
 def dependence_notes(fit: FitState) -> list[str]:
     """Return the warning that the summary needs, if any, with the call that answers it."""
     cov_type, effects = fit.estimates.cov_type, fit.spec.time_effects
@@ -164,10 +175,13 @@ def dependence_notes(fit: FitState) -> list[str]:
         return []
     common = f"Pesaran's CD = {test.statistic:.1f}, {p_equals(test.pvalue)}"
     if cov_type.node_shocks:
+        cure = "Absorb it with " + with_time_effects(fit.spec)
+        if fit.dynamics.same_period:  # A model that nowcasts takes no time effects.
+            cure = advise("Allow for it with {cov_type}", cov_type="jackknife")
         # Shocks at nodes raise CD too, so this is a caution and not a finding.
         return [
             f"These standard errors allow for shocks at nodes, but not for one that all edges "
-            f"share ({common}). " + advise("Absorb it with {time_effects}.", time_effects=True)
+            f"share ({common}). " + cure + "."
         ] * (test.statistic > 0 and test.pvalue < NOTE_LEVEL)
     found = [] if effects else [common]
     if test.shared_nodes is not None:

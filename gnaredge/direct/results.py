@@ -19,6 +19,7 @@ from gnaredge.diagnostics._residuals import ResidualSeries, series_of_errors
 from gnaredge.direct import _storage
 from gnaredge.direct._forecast import DirectFit
 from gnaredge.direct._terms import ratio
+from gnaredge.errors import SpecificationError
 from gnaredge.forecast._ended import Ended, ended_edges
 from gnaredge.forecast._span import future_span
 from gnaredge.forecast.prediction import Prediction
@@ -205,7 +206,12 @@ class GNAREdgeDirectResults:
 
     def _values(self, steps: object, ended: object) -> Floats:
         panel = self._fit.data.panel
-        span = future_span(cast(ModelData, panel), steps)  # It reads only the edges and timeline.
+        try:
+            span = future_span(cast(ModelData, panel), steps)  # It reads only edges and timeline.
+        except SpecificationError as error:
+            raise SpecificationError(
+                str(error).replace("Use predict", "See fittedvalues")
+            ) from None
         require_memory(
             24 * len(panel.edges) * (span.stop - span.start),
             f"Forecasts of {len(panel.edges):,} edges",

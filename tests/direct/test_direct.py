@@ -231,3 +231,11 @@ def test_the_tests_of_residuals_are_those_of_scipy_and_statsmodels():
     assert res.test_serial_correlation(4, edge="all")["pvalue"].iloc[2] == pytest.approx(expected)
     with pytest.raises(AttributeError, match=r"test_normality.*fit GNAREdge"):
         res.diagnostic_summary()
+
+
+def test_a_date_within_the_sample_is_pointed_to_a_member_that_exists():
+    df = autoregression(0.5, edges=20)
+    res = GNAREdgeDirect(df, horizon=1).fit()
+    with pytest.raises(SpecificationError, match="See fittedvalues"):
+        res.forecast(df.index[-2])
+    assert df.index[-2] in res.fittedvalues.index
