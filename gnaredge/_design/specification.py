@@ -165,7 +165,7 @@ def check_combination(spec: Specification) -> None:
         raise UnsupportedError(
             option
             + advise(" needs coefficients that edges share. Use {alpha}", alpha="global")
-            + python(", with groups if alpha should differ between edges")
+            + python("; in GNAREdge, groups let it differ between edges")
             + "."
         )
     if spec.loss != "squared":

@@ -104,6 +104,8 @@ def _rejections(test: Callable[[ResidualSeries], Any], series: ResidualSeries, l
 
 def _worst(fit: FitState) -> list[Table]:
     edges, periods = worst_edges(fit, _WORST), worst_periods(fit, _WORST)
+    for table in edges, periods:  # Effects leave a mean of rounding errors.
+        table.loc[table["mean_resid"].abs() < 1e-10 * table["rmse"], "mean_resid"] = 0.0
     known = fit.model_data.edges
     names = [known.name(known.locate(label)) for label in edges.index]
     parts = [

@@ -19,7 +19,6 @@ from gnaredge.diagnostics._residuals import ResidualSeries, series_of_errors
 from gnaredge.direct import _storage
 from gnaredge.direct._forecast import DirectFit
 from gnaredge.direct._terms import ratio
-from gnaredge.errors import SpecificationError
 from gnaredge.forecast._ended import Ended, ended_edges
 from gnaredge.forecast._span import future_span
 from gnaredge.forecast.prediction import Prediction
@@ -206,12 +205,7 @@ class GNAREdgeDirectResults:
 
     def _values(self, steps: object, ended: object) -> Floats:
         panel = self._fit.data.panel
-        try:
-            span = future_span(cast(ModelData, panel), steps)  # It reads only edges and timeline.
-        except SpecificationError as error:
-            raise SpecificationError(
-                str(error).replace("Use predict", "See fittedvalues")
-            ) from None
+        span = future_span(cast(ModelData, panel), steps)  # It reads only edges and timeline.
         require_memory(
             24 * len(panel.edges) * (span.stop - span.start),
             f"Forecasts of {len(panel.edges):,} edges",

@@ -53,7 +53,8 @@ def future_span(model_data: ModelData, steps: object) -> Span:
     if stop <= end:
         raise SpecificationError(
             f"steps={steps!r} lies within the sample, which ends at "
-            f"{period_text(model_data.timeline.index[-1])}. Use predict for such periods."
+            f"{period_text(model_data.timeline.index[-1])}. Give a later date; a fit's "
+            "fittedvalues cover the sample."
         )
     return _checked(model_data, Span(end, stop, end))
 

@@ -209,3 +209,10 @@ def test_removed_data_are_named_as_the_cause():
     for call in res.test_normality, res.worst_edges, res.diagnostic_summary:
         with pytest.raises(UnsupportedError, match="remove_data"):
             call()
+
+
+def test_a_mean_that_effects_remove_is_printed_as_zero():
+    df = random_frame()
+    for options in {"time_effects": True}, {"edge_effects": True}:
+        text = GNAREdge(df, **options).fit().diagnostic_summary().as_text()
+        assert "e-1" not in text[text.index("Worst-fitted") :]

@@ -236,6 +236,6 @@ def test_the_tests_of_residuals_are_those_of_scipy_and_statsmodels():
 def test_a_date_within_the_sample_is_pointed_to_a_member_that_exists():
     df = autoregression(0.5, edges=20)
     res = GNAREdgeDirect(df, horizon=1).fit()
-    with pytest.raises(SpecificationError, match="See fittedvalues"):
+    with pytest.raises(SpecificationError, match="Give a later date"):
         res.forecast(df.index[-2])
     assert df.index[-2] in res.fittedvalues.index
