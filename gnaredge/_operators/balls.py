@@ -16,10 +16,11 @@ fringe, over F = B(b) − B(a); the links of a share the terms of the Σ, which 
     T[a] + Σ (S[v] − the links from v into B(a)) over F − the links inside F
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +31,7 @@ from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.adjacency import Guard, cut, node_adjacency
 from gnaredge._operators.link_search import Batches, Found, Words, follow
 from gnaredge._operators.node_sets import TABLE_CELLS, NodeSets
-from gnaredge._operators.sums import Sparse, index_type, scatter_add
+from gnaredge._operators.sums import Sparse, index_type, scatter_add, slices
 from gnaredge._tools.parallel import ordered_map
 from gnaredge._tools.types import Bools, Floats, Ints
 
@@ -38,6 +39,12 @@ from gnaredge._tools.types import Bools, Floats, Ints
 BLOCK_ROWS = 8_000
 # It is shorter if it would list more nodes or terms than this, which bounds the temporaries.
 BLOCK_SIZE = 1_000_000
+# The sums of this many cells are held at a time.
+BLOCK_CELLS = 24_000
+# Each thread holds a block's temporaries, so more threads would raise the peak memory of a fit.
+_THREADS = 2
+# Finding a term takes as long as copying this many values.
+_COPIES_PER_TERM = 10
 # Links go by overlap while that takes at most this many terms for each node of the smaller ball.
 OVERLAP_TERMS = 4.0
 # Following an arc costs this share of a term.
@@ -48,6 +55,7 @@ BALL_BYTES = 32
 
 # Rows, columns and the sign of some terms of a sparse matrix.
 _Terms = tuple[Ints, Ints, int]
+_T = TypeVar("_T")
 
 
 class LinkGraph:
@@ -131,7 +139,7 @@ class _Block:
 
 def _add(blocks: list[_Block], buffer: Floats, out: Floats) -> None:
     work = buffer.shape[1] * sum(matrix.nnz for block in blocks for matrix in block.factors) // 4
-    products = ordered_map(lambda block: block.product(buffer), blocks, work)
+    products = ordered_map(lambda block: block.product(buffer), blocks, work, _THREADS)
     for block, product in zip(blocks, products, strict=True):
         out[block.rows] += product
 
@@ -292,11 +300,16 @@ class _Builder:
     def _fringe_blocks(self, links: Ints) -> Iterator[_Block]:
         size, listed = self.balls.sizes[self.other], []
         shared = self._volume[self.anchor] // np.bincount(self.anchor)[self.anchor]
-        for some in self._cut(links, size + np.minimum(shared, self._volume[self.other])):
+
+        def search(some: Ints) -> tuple[Ints, Sparse, list[tuple[Sparse, Sparse]]]:
             a, b = self.anchor[some], self.other[some]
-            listed.append(self.balls.less(b, self.balls, a).to_matrix())
-            if listed[-1].nnz:
-                yield self._counted(some, *self._outward(a, listed[-1]))
+            fringes = self.balls.less(b, self.balls, a).to_matrix()
+            return some, fringes, self._outward(a, fringes) if fringes.nnz else []
+
+        terms = size + np.minimum(shared, self._volume[self.other])
+        for some, fringes, parts in self._search(search, links, terms):
+            listed.append(fringes)
+            yield from (self._counted(some, *factors) for factors in parts)
         if listed:
             # The fringes that share a node lie in its ball, so they are searched together.
             order = np.argsort(self.other[links], kind="stable")
@@ -311,14 +324,19 @@ class _Builder:
         # So many would be inside in a random graph.
         volume = sets @ self._degree
         expected = np.maximum(volume**2 // (4 * len(self.anchor)), np.diff(sets.indptr))
-        for part in self._cut(np.flatnonzero(expected), expected):
+
+        def search(part: Ints) -> tuple[Ints, Sparse | None]:
             batches = Batches.of(keys[rows[part]])
             words = batches.pack(sets[part])
-            if terms := _signed(batches.between(words, words, arcs), -1):
-                yield self._block(rows[part], terms)
+            terms = _signed(batches.between(words, words, arcs), -1)
+            return rows[part], self._compressed(terms, len(part)) if terms else None
 
-    def _outward(self, anchors: Ints, fringes: Sparse) -> tuple[Sparse, Sparse]:
-        """Return the Σ over each fringe as two factors, with a cell for each v and anchor."""
+        for some, matrix in self._search(search, np.flatnonzero(expected), expected):
+            if matrix is not None:
+                yield self._counted(some, matrix)
+
+    def _outward(self, anchors: Ints, fringes: Sparse) -> list[tuple[Sparse, Sparse]]:
+        """Return the Σ over each fringe as pairs of factors, with a cell for each v and anchor."""
         anchors, which = np.unique(anchors, return_inverse=True)
         # By column, the links of one anchor that hold a node follow each other: they are a cell.
         by_node = fringes.tocsc()
@@ -340,7 +358,9 @@ class _Builder:
         for entry, link, words in follow(cells, balls, self.graph.arcs):
             places = Found(first.take(entry), link, words).places(cells.data.take(entry))
             terms += [(*each, -1) for each in places]
-        return pick, self._matrix(terms, n_cells).tocsr()
+        sums = self._matrix(terms, n_cells).tocsr()
+        step = math.ceil(n_cells / math.ceil(n_cells / BLOCK_CELLS))
+        return [(pick[:, part], sums[part]) for part in slices(n_cells, step)]
 
     @cached_property
     def _degree(self) -> Ints:
@@ -361,11 +381,19 @@ class _Builder:
             for part in cut(np.maximum(size[rows], least), BLOCK_SIZE):
                 yield rows[part]
 
+    def _search(self, function: Callable[[Ints], _T], rows: Ints, size: Ints) -> Iterator[_T]:
+        """Apply a function to each block of `_cut`, a few at a time."""
+        work = _COPIES_PER_TERM * int(size[rows].sum())
+        return ordered_map(function, list(self._cut(rows, size)), work, _THREADS)
+
     def _block(self, rows: Ints, terms: list[_Terms]) -> _Block:
-        matrix = self._matrix(terms, len(rows))
+        return self._counted(rows, self._compressed(terms, len(rows)))
+
+    def _compressed(self, terms: list[_Terms], n_rows: int) -> Sparse:
+        matrix = self._matrix(terms, n_rows)
         # By column, the buffer is read in order: three times faster, if most of it is read at all.
         by_column = 2 * matrix.nnz > matrix.shape[1]
-        return self._counted(rows, matrix.tocsc() if by_column else matrix.tocsr())
+        return matrix.tocsc() if by_column else matrix.tocsr()
 
     def _matrix(self, terms: list[_Terms], n_rows: int) -> Sparse:
         rows, columns, signs = zip(*terms, strict=True)

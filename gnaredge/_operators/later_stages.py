@@ -24,6 +24,9 @@ DENSE_DEGREE = 24
 LARGE_GRAPH = 1_500_000
 # Columns are summed this many at a time, which bounds the temporaries of a long series.
 COLUMNS = 128
+# Balls also need rows for the nodes, so on a sparse graph they take fewer: this many for each link
+# per node, down to the second number.
+_COLUMNS_PER_LINK, _FEWEST_COLUMNS = 5, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,7 @@ class _LaterSums:
     unit: Ints
     merge: Sparse
     apply: Callable[[Floats], Floats]
+    columns: int = COLUMNS
     inner: "_LaterSums | None" = None
     # While rows are in use their panel cannot change, so stage 3 can take those of stage 2.
     in_use: WeakValueDictionary[object, _Summed] = field(default_factory=WeakValueDictionary)
@@ -69,11 +73,11 @@ class _LaterSums:
         return rows
 
     def _unit_sums(self, panel: Summand) -> Floats:
-        width = panel.x.shape[1]
-        if width <= COLUMNS:
+        width, most = panel.x.shape[1], min(self.columns, COLUMNS)
+        if width <= most:
             return self.apply(self.merge @ panel[ALL])
         out = np.empty((self.unit.max() + 1, width))
-        for columns in slices(width, COLUMNS):
+        for columns in slices(width, most):
             out[:, columns] = self._unit_sums(replace(panel, x=panel.x[:, columns]))
         return out
 
@@ -135,9 +139,10 @@ class LaterStages:
     def _ball(self, radius: int, guard: Guard) -> _LaterSums:
         """Return the sums over stages 2 to `radius` + 1 together."""
         if radius not in self._balls:
-            graph, (_, link) = self._graph, self._links
+            graph, (links, link) = self._graph, self._links
             merge = scatter_add([link], graph.n_rows)
-            self._balls[radius] = _LaterSums(link, merge, ball_sums(graph, radius, guard))
+            columns = max(_COLUMNS_PER_LINK * len(links) // links.n_nodes, _FEWEST_COLUMNS)
+            self._balls[radius] = _LaterSums(link, merge, ball_sums(graph, radius, guard), columns)
         return self._balls[radius]
 
     @cached_property

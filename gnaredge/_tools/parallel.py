@@ -33,14 +33,18 @@ def thread_count() -> int:
 
 
 def ordered_map(
-    function: Callable[[_Item], _Result], items: Sequence[_Item], cells: int
+    function: Callable[[_Item], _Result],
+    items: Sequence[_Item],
+    cells: int,
+    most_threads: int | None = None,
 ) -> Iterator[_Result]:
     """Yield `function` of each item in order, holding only a few results at a time.
 
     `cells` is how many values take as long to copy as the job takes, which decides whether threads
-    are worth starting.
+    are worth starting. `most_threads` bounds the memory of a job with large temporaries.
     """
     threads = thread_count() if cells >= _LEAST_CELLS and len(items) > 1 else 1
+    threads = min(threads, most_threads or threads)
     if threads == 1:
         yield from map(function, items)
         return

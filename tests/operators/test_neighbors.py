@@ -43,6 +43,7 @@ def route(request, monkeypatch):
         monkeypatch.setattr(sums, "CACHE_CELLS", 50)
         monkeypatch.setattr(adjacency, "BLOCK_ENTRIES", 500)
         monkeypatch.setattr(balls, "BLOCK_ROWS", 20)
+        monkeypatch.setattr(balls, "BLOCK_CELLS", 30)
         monkeypatch.setattr(link_search, "STEP_ARCS", 100)
         monkeypatch.setattr(link_search, "CELLS_PER_SEARCH", 0)
         monkeypatch.setattr(node_sets, "TABLE_CELLS", 0)

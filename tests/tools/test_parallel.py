@@ -5,6 +5,7 @@ import pytest
 
 from gnaredge import GNAREdge
 from gnaredge._estimation import design_matrix
+from gnaredge._operators import balls, later_stages
 from gnaredge._tools import parallel
 from gnaredge.errors import SpecificationError
 from tests import dense
@@ -38,3 +39,18 @@ def test_a_bad_thread_count_is_refused(monkeypatch):
     monkeypatch.setenv("GNAREDGE_THREADS", "many")
     with pytest.raises(SpecificationError, match="positive integer"):
         parallel.thread_count()
+
+
+def test_a_job_with_large_temporaries_takes_fewer_threads():
+    threads = parallel.ordered_map(lambda _: threading.get_ident(), range(100), 1, most_threads=1)
+    assert set(threads) == {threading.get_ident()}
+
+
+def test_balls_that_threads_build_equal_those_of_one_thread(monkeypatch):
+    monkeypatch.setattr(later_stages, "LIST_ADVANTAGE", 0)
+    monkeypatch.setattr(balls, "BLOCK_ROWS", 20)
+    monkeypatch.setattr(balls, "OVERLAP_TERMS", 0)
+    df = dense.random_frame(0, 150, 600, 12)
+    threaded = GNAREdge(df, None, 1, 3).fit().params
+    monkeypatch.setenv("GNAREDGE_THREADS", "1")
+    np.testing.assert_allclose(threaded, GNAREdge(df, None, 1, 3).fit().params, rtol=1e-12)
