@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 from statsmodels.tsa.ar_model import AutoReg
 
-from benchmarks.measure import cost
+from benchmarks.measure import cost, one_thread
 from benchmarks.studies.speed import LAGS, copying, fit
 from benchmarks.synthetic import panel
 from benchmarks.tables import Table, duration
@@ -79,4 +79,17 @@ def race(run):
     yield Table("Against other ways", ["way", "time", "times gnaredge's"], rows)
 
 
-PARTS = [race]
+def large(run):
+    """Stage 1 of 100,000 edges, whose dense matrix would not fit in memory."""
+    frame = panel(run.size(100_000, 200), nodes=run.size(3_000, 86))
+    with one_thread():
+        ours, theirs = (
+            cost(way, repeats=run.size(3, 1))
+            for way in (partial(fit, frame), partial(sparse_line_graph, frame, LAGS))
+        )
+    np.testing.assert_allclose(ours.result, theirs.result, rtol=1e-8)
+    row = [duration(ours.cpu), duration(theirs.cpu), round(theirs.cpu / ours.cpu)]
+    yield Table("A large network", ["gnaredge", "a sparse line graph and `OLS`", "ratio"], [row])
+
+
+PARTS = [race, large]
