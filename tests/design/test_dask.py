@@ -1,8 +1,9 @@
 """A panel on Dask gives the results of the same panel in memory, and is never loaded whole."""
 
-import asyncio
 import inspect
+import os
 import pickle
+import signal
 import subprocess
 import sys
 import warnings
@@ -63,11 +64,11 @@ def gappy(kind):
     return frame
 
 
-def two_workers():
+def two_workers(processes=False):
     return LocalCluster(
         n_workers=2,
         threads_per_worker=1,
-        processes=False,
+        processes=processes,
         memory_limit="6GB",
         protocol="tcp://",
         host="127.0.0.1",
@@ -412,20 +413,27 @@ def test_a_cluster_does_the_work_and_its_memory_bounds_the_chunks():
             GNAREdge(da.zeros((700_000, 200), chunks=-1), ring)
 
 
-class Remover(SchedulerPlugin):
-    """Removes the worker that finishes the first task of a kind, with all that it holds."""
+class Stopper(SchedulerPlugin):
+    """Kills the worker, one of the test's own, that finishes the first task of a kind.
 
-    def __init__(self, scheduler, kind):
-        self.scheduler, self.kind, self.removal = scheduler, kind, None
+    A worker that is merely closed within this process can leave its peer's request open for ever.
+    """
+
+    def __init__(self, processes, kind):
+        self.processes, self.kind, self.killed, self.lost = processes, kind, None, []
 
     def transition(self, key, start, finish, *args, worker=None, **kwargs):
-        if finish == "memory" and str(key).startswith(self.kind) and self.removal is None:
-            removal = self.scheduler.remove_worker(worker, stimulus_id="lost")
-            self.removal = asyncio.ensure_future(removal)
+        if finish == "memory" and str(key).startswith(self.kind) and self.killed is None:
+            self.killed = worker
+            os.kill(self.processes[worker], signal.SIGTERM)
+
+    def remove_worker(self, scheduler, worker, **kwargs):
+        self.lost.append(worker)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(instruments are weak|taken to have ended)")
+@pytest.mark.filterwarnings("ignore:Port 8787 is already in use", "ignore::ResourceWarning")
 @pytest.mark.parametrize(
     ("fit", "kind"),
     [
@@ -435,10 +443,11 @@ class Remover(SchedulerPlugin):
 )
 def test_a_lost_worker_changes_nothing(fit, kind):
     frame = gappy("everywhere")
-    with dask.config.set(scheduler=None), two_workers() as cluster, Client(cluster):
-        cluster.scheduler.add_plugin(Remover(cluster.scheduler, kind))
+    with dask.config.set(scheduler=None), two_workers(True) as cluster, Client(cluster) as client:
+        stopper = Stopper(client.run(os.getpid), kind)
+        cluster.scheduler.add_plugin(stopper)
         found, expected = fit(lazy(frame, (16, -1))), fit(frame)
-        assert len(cluster.scheduler.workers) == 1
+        assert stopper.lost == [stopper.killed]
         assert_allclose(found.bse, expected.bse, rtol=1e-7)
         assert_frame_equal(found.forecast(2), expected.forecast(2), rtol=1e-9)
 
