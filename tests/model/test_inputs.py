@@ -123,6 +123,7 @@ def test_the_signatures_have_the_defaults_of_the_specification():
         for function in (GNAREdge, GNAREdge.fit)
         for name, parameter in inspect.signature(function).parameters.items()
         if name not in ("self", "endog_df", "graph", *DATA_ARGUMENTS)
+        and parameter.kind is not parameter.VAR_KEYWORD
     }
     assert set(defaults) == {"lags", "stages", *MODEL_OPTIONS, *FIT_OPTIONS}
     assert specify(**defaults) == Specification()
