@@ -94,11 +94,10 @@ class Recursion:
         parts = [(c, self._past[term.series][-term.lag]) for term, c in self._dynamics.lagged]
         parts = [part for part in parts if part[1] is not self._zero]
         width = max((past.shape[1] for _, past in parts), default=1)
-        total = np.empty((self._dynamics.n_edges, width))
-        (first, latest), *others = parts or [(self._zero, self._zero)]
+        total = np.zeros((self._dynamics.n_edges, width))
         for block in slices(len(total), max(CACHE_CELLS // width, 1)):
-            out = np.multiply(edge_rows(first, block), latest[block], out=total[block])
-            for coefficient, past in others:
+            out = total[block]
+            for coefficient, past in parts:
                 out += edge_rows(coefficient, block) * past[block]
         return total
 

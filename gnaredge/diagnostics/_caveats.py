@@ -179,7 +179,7 @@ def _common_factor_notes(fit: FitState) -> list[str]:
     return [
         f"A persistent factor common to all edges may be posing as a network effect: with period "
         f"effects, {betas[worst]} goes from {fit.params[rows[worst]]:.3f} to about "
-        f"{net[worst]:.3f}. " + "Use " + with_time_effects(spec) + "."
+        f"{net[worst]:.3f}. Use " + with_time_effects(spec) + "."
     ]
 
 

@@ -170,12 +170,10 @@ class PastShocks:
         kept = [np.empty((horizons, len(rows), self.count)) for rows in samples]
         sizes, squares = np.zeros((2, steps, len(observed)))
         for step, periods, values in responses:
-            if counted is not None and not step:
-                mask = np.ascontiguousarray(counted[:, periods])
             for block in slices(len(values), CACHE_CELLS // values.shape[1]):
                 size = np.abs(values[block])
                 if counted is not None:
-                    size *= mask[block]
+                    size *= counted[block, periods]
                 sizes[step, block] += size @ weights[periods]
                 squares[step, block] += np.square(size, out=size) @ weights[periods]
             if step < horizons:
