@@ -40,10 +40,11 @@ if TYPE_CHECKING:
         nodes,
         tables,
     )
+    from gnaredge._load import load
     from gnaredge.direct import GNAREdgeDirect, GNAREdgeDirectResults
     from gnaredge.evaluation import auto, compare, network_acf, select_order
     from gnaredge.exog import Exog
-    from gnaredge.io import load, read_flows
+    from gnaredge.io import read_flows
     from gnaredge.model import GNAREdge
     from gnaredge.network import (
         drop_sparse,
@@ -129,7 +130,7 @@ _HOMES = {
     "find_groups": "network",
     "leadlag_matrix": "network",
     "leadlag_scores": "network",
-    "load": "io",
+    "load": "_load",
     "network_acf": "evaluation",
     "network_summary": "network",
     "read_flows": "io",

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gnaredge._data.edges import edges_of_graph
-from gnaredge._graph import random_edges
-from gnaredge._graph.topology import as_igraph
+from gnaredge._operators import random_edges
+from gnaredge._operators.topology import as_igraph
 from gnaredge._tools.checks import flag, generator, integer, proportion
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Seed

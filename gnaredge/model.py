@@ -11,26 +11,28 @@ from statsmodels.tsa.base.tsa_model import TimeSeriesModel
 
 from gnaredge._data.panel import read_panel
 from gnaredge._data.values import as_frame
-from gnaredge._design.dask.model_data import DaskSource
-from gnaredge._design.dask.stream import read_stream
-from gnaredge._design.design_frame import design_frame
-from gnaredge._design.formula.long_table import Keys
-from gnaredge._design.from_formula import formula_model_data
-from gnaredge._design.groups import read_groups
-from gnaredge._design.likelihood import coefficients_from, log_likelihood
-from gnaredge._design.model_data import ModelData, prepare
-from gnaredge._design.regressors import read_regressors
-from gnaredge._design.specification import covariate_terms, specify
 from gnaredge._estimation.cov_types import GROUPS
+from gnaredge._estimation.design_matrix import RESPONSE, Block
 from gnaredge._estimation.least_squares import SumsOfSquares
-from gnaredge._fit_state import FitState, fit_model
+from gnaredge._model.dask.model_data import DaskSource
+from gnaredge._model.dask.stream import read_stream
+from gnaredge._model.fit_state import FitState, fit_model
+from gnaredge._model.formula.long_table import Keys
+from gnaredge._model.from_formula import formula_model_data
+from gnaredge._model.groups import read_groups
+from gnaredge._model.likelihood import coefficients_from, log_likelihood
+from gnaredge._model.model_data import ModelData, prepare
+from gnaredge._model.regressors import read_regressors
+from gnaredge._model.specification import covariate_terms, specify
 from gnaredge._tools.checks import integer, nearest
+from gnaredge._tools.limits import require_memory
 from gnaredge.errors import InputTypeError, UnsupportedError
 from gnaredge.forecast._point import predict
 from gnaredge.lazy import is_lazy
 from gnaredge.results import GNAREdgeResults
 
 __all__ = ["GNAREdge"]
+_INDEX_BYTES = 40  # For each row: its position, and the codes of its three labels.
 
 
 class _Default(str):
@@ -411,3 +413,42 @@ def _place_of(keyword: str, model: type[GNAREdge]) -> str:
 def results_of(fit: FitState) -> GNAREdgeResults:
     """Wrap a fit, such as one from a saved file, in a model and its results."""
     return GNAREdgeResults(GNAREdge._of(fit.model_data), fit)
+
+
+def design_frame(model_data: ModelData) -> pd.DataFrame:
+    """Return the response and the regressors, with a row for each observation of the fit."""
+    edges, periods = model_data.edges, model_data.response_index
+    terms = [term for term in model_data.spec.terms if term.scope != "absorbed"]
+    require_memory(
+        len(edges) * len(periods) * (8 * (len(terms) + 1) + _INDEX_BYTES),
+        f"A frame of {len(edges):,} edges in {len(periods):,} periods with {len(terms):,} terms",
+        "Use fewer edges, periods or terms.",
+    )
+    design = model_data.design()
+    keep = np.ones((len(periods), len(edges)), dtype=bool)
+
+    def mark(block: Block) -> None:
+        if block.keep is not None:
+            keep[:, block.edges] = block.keep.T
+
+    design.visit(mark)
+    row = np.cumsum(keep).reshape(keep.shape) - 1
+    values = np.empty((len(terms) + 1, int(keep.sum())))
+
+    def fill(block: Block) -> None:
+        kept = keep[:, block.edges].T
+        tile = block.by_edge([RESPONSE, *terms]).transpose(1, 0, 2)
+        values[:, row[:, block.edges].T[kept]] = tile[:, kept]
+
+    design.visit(fill)
+    period, edge = np.nonzero(keep)
+    nodes, network = edges.nodes.to_flat_index(), edges.network
+    index = pd.MultiIndex(
+        [periods, nodes, nodes],
+        [period, network.source[edge], network.target[edge]],
+        names=["time", "source", "target"],
+    )
+    names, response = [term.name for term in terms], "y"
+    while response in names:
+        response += "_"
+    return pd.DataFrame(values.T, index, [response, *names], copy=False)

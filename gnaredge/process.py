@@ -11,15 +11,9 @@ import pandas as pd
 from gnaredge._data.edges import Edges, edges_of
 from gnaredge._data.panel import to_frame
 from gnaredge._data.weights import resolve_weights
-from gnaredge._design.process_arguments import (
-    number,
-    read_coefficients,
-    read_innovations,
-    read_sigma,
-)
-from gnaredge._estimation.draws import CoefficientDraws
-from gnaredge._estimation.recursion import Dynamics, Recursion
-from gnaredge._estimation.stability import (
+from gnaredge._dynamics.draws import CoefficientDraws
+from gnaredge._dynamics.recursion import Dynamics, Recursion
+from gnaredge._dynamics.stability import (
     STABLE_BELOW,
     lag_matrices,
     proven_stability,
@@ -27,9 +21,16 @@ from gnaredge._estimation.stability import (
     stability_bound,
 )
 from gnaredge._estimation.terms import neighborhoods
+from gnaredge._model.process_arguments import (
+    number,
+    read_coefficients,
+    read_innovations,
+    read_sigma,
+)
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
-from gnaredge._tools.checks import flag, generator, integer, warn
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import flag, generator, integer
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Floats, Seed
 from gnaredge.errors import DataError, EstimationWarning, SpecificationError

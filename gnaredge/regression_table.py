@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gnaredge import _long_run
 from gnaredge._data.joint import JointRows
-from gnaredge._fit_state import FitState, weak_instrument_note
-from gnaredge._summary import effect_names, method_name
+from gnaredge._model.fit_state import FitState, weak_instrument_note
+from gnaredge._results.long_run import long_run as long_run_table
+from gnaredge._results.long_run import row_name
+from gnaredge._results.summary import effect_names, method_name
 from gnaredge._tools import escape
 from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, proportion
 from gnaredge.errors import EstimationError, InputTypeError, SpecificationError
@@ -167,7 +168,7 @@ def _long_run_labels(
     fits: Sequence[FitState], shown: Container[str], chosen: object
 ) -> dict[str, str]:
     """Return the label of each long-run effect to show."""
-    terms = [term for fit in fits for term in fit.spec.terms if _long_run.row_name(term)]
+    terms = [term for fit in fits for term in fit.spec.terms if row_name(term)]
     if not is_sequence(chosen):
         if not isinstance(chosen, bool | np.bool_):
             raise InputTypeError(
@@ -175,13 +176,13 @@ def _long_run_labels(
             )
         if not chosen:
             return {}
-        chosen = [_long_run.row_name(t) for t in terms if t.is_covariate and t.name in shown]
+        chosen = [row_name(t) for t in terms if t.is_covariate and t.name in shown]
         if not chosen:
             raise SpecificationError(
                 "long_run=True needs a covariate among the rows. Leave it out, or name the "
                 "neighbours' effects, as in long_run=['beta.S1']."
             )
-    known = dict.fromkeys(map(_long_run.row_name, terms))
+    known = dict.fromkeys(map(row_name, terms))
     for name in chosen:
         if name not in known:
             hint = nearest(name, known) or f" They have {first_five(known, len(known)) or 'none'}."
@@ -200,7 +201,7 @@ def _coefficients(fit: FitState, names: Iterable[str]) -> dict[str, _Estimate]:
 
 def _long_run_effects(fit: FitState, names: Iterable[str]) -> tuple[dict[str, _Estimate], str]:
     """Return a fit's long-run effects among `names`, and the reason if it can have none."""
-    wanted = set(names) & set(map(_long_run.row_name, fit.spec.terms))
+    wanted = set(names) & set(map(row_name, fit.spec.terms))
     if not wanted:
         return {}, ""
     if isinstance(fit.model_data.edges, JointRows):
@@ -208,7 +209,7 @@ def _long_run_effects(fit: FitState, names: Iterable[str]) -> tuple[dict[str, _E
     if fit.spec.alpha == "edge":
         return dict.fromkeys(wanted, "n/a"), "each edge has its own alpha"
     try:
-        table = _long_run.long_run(fit, 0.05, feedback=True)
+        table = long_run_table(fit, 0.05, feedback=True)
     except EstimationError:
         return dict.fromkeys(wanted, "n/a"), "it is not stable"
     return {row.Index: (row.effect, row.std_err, row.pvalue) for row in table.itertuples()}, ""

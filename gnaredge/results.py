@@ -11,9 +11,10 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 import gnaredge
-from gnaredge import _coefficient_tables, _inference, _long_run, _new_data, _storage
-from gnaredge._fit_state import FitState, fit_model
-from gnaredge._summary import summarize
+from gnaredge import _storage
+from gnaredge._model.fit_state import FitState, fit_model
+from gnaredge._results import coefficient_tables, inference, long_run, new_data
+from gnaredge._results.summary import summarize
 from gnaredge._tools.checks import flag, significance
 from gnaredge._tools.types import Floats, Seed
 from gnaredge.diagnostics import (
@@ -97,22 +98,22 @@ class GNAREdgeResults(LikelihoodModelResults):
     @property
     def alpha(self) -> pd.DataFrame:
         """α with a row per lag, and one column, or one per edge or group."""
-        return _coefficient_tables.alpha_table(self._fit.model_data, self._fit.coefficients)
+        return coefficient_tables.alpha_table(self._fit.model_data, self._fit.coefficients)
 
     @property
     def beta(self) -> pd.DataFrame:
         """β with a row per lag and a column per stage, 0 where the model has no such term."""
-        return _coefficient_tables.beta_table(self._fit.model_data, self._fit.coefficients)
+        return coefficient_tables.beta_table(self._fit.model_data, self._fit.coefficients)
 
     @property
     def shrinkage(self) -> pd.DataFrame:
         """For ``alpha="shrunk"``: by lag, the common α, its error, and the spread around it."""
-        return _coefficient_tables.shrinkage_table(self._fit.estimates)
+        return coefficient_tables.shrinkage_table(self._fit.estimates)
 
     @property
     def edge_effects(self) -> pd.Series:
         """Each edge's intercept on the transformed scale, for ``edge_effects=True``."""
-        return _coefficient_tables.edge_effects(self._fit.model_data, self._fit.coefficients)
+        return coefficient_tables.edge_effects(self._fit.model_data, self._fit.coefficients)
 
     @cached_property
     def process(self) -> GNAREdgeProcess:
@@ -261,7 +262,7 @@ class GNAREdgeResults(LikelihoodModelResults):
     @property
     def cov_params_default(self) -> Floats:
         """The covariance of all the parameters, as an array."""
-        return _inference.covariance(self._fit, np.arange(len(self._fit.names)))
+        return inference.covariance(self._fit, np.arange(len(self._fit.names)))
 
     @property
     def normalized_cov_params(self) -> Floats:
@@ -289,7 +290,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         cov_p : array_like, optional
             Use this in place of the fit's covariance.
         """
-        return _inference.cov_params(self._fit, r_matrix, column, scale, cov_p, other)
+        return inference.cov_params(self._fit, r_matrix, column, scale, cov_p, other)
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -303,7 +304,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         >>> bool(res.t_test("beta.L1.S1 + beta.L2.S1 = 0").pvalue < 0.05)
         True
         """
-        return _inference.t_test(self._fit, r_matrix, cov_p, use_t)
+        return inference.t_test(self._fit, r_matrix, cov_p, use_t)
 
     def wald_test(
         self,
@@ -315,7 +316,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         scalar: bool = True,
     ) -> ContrastResults:
         """Test linear hypotheses jointly, by F if `use_t` and else by chi-squared."""
-        return _inference.wald_test(
+        return inference.wald_test(
             self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
         )
 
@@ -334,7 +335,7 @@ class GNAREdgeResults(LikelihoodModelResults):
 
         ``combine_terms=["beta"]`` tests for any network effect.
         """
-        return _inference.wald_test_terms(
+        return inference.wald_test_terms(
             self._fit, skip_single, extra_constraints, combine_terms, scalar
         )
 
@@ -359,7 +360,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         >>> res.long_run().loc["beta.S1"].index.tolist()
         ['effect', 'std_err', 'pvalue', 'lower', 'upper']
         """
-        return _long_run.long_run(self._fit, alpha, feedback)
+        return long_run.long_run(self._fit, alpha, feedback)
 
     def compare_lr_test(self, restricted: "GNAREdgeResults") -> tuple[float, float, float]:
         """Test a nested fit to the same observations by the likelihood ratio.
@@ -994,7 +995,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         >>> res.append(flights["2001-06":]).params.equals(res.params)
         True
         """
-        return self._wrap(_new_data.append(self._fit, new_rows, refit, exog))
+        return self._wrap(new_data.append(self._fit, new_rows, refit, exog))
 
     def apply(
         self, other_df: Any, refit: bool = False, *, graph: Any = None, exog: Any = None
@@ -1015,7 +1016,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         exog : optional
             The covariates of that sample.
         """
-        return self._wrap(_new_data.apply(self._fit, other_df, refit, graph, exog))
+        return self._wrap(new_data.apply(self._fit, other_df, refit, graph, exog))
 
     def remove_data(self) -> None:
         """Free the sample and the residuals. The estimates and forecasts stay available."""

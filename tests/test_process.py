@@ -7,11 +7,11 @@ from scipy import stats
 
 from gnaredge import GNAREdge, GNAREdgeProcess, errors, graphs
 from gnaredge._data.edges import edges_of
-from gnaredge._estimation import stability
-from gnaredge._estimation.recursion import Dynamics
+from gnaredge._dynamics import stability
+from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, Term
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
-from gnaredge._summary import stability_notes
+from gnaredge._results.summary import stability_notes
 from tests import dense
 from tests.dense_neighbors import role_matrix, stage_matrix
 

@@ -19,10 +19,10 @@ from gnaredge._cli.parser import given
 from gnaredge._cli.recipe import Fitted, Recipe, is_automatic, panel_of, predict
 from gnaredge._data.panel import read_panel
 from gnaredge._data.timeline import regularize
+from gnaredge._results.summary import stability_notes
 from gnaredge._storage.archive import is_saved_fit
-from gnaredge._summary import stability_notes
 from gnaredge._tools.advice import advised
-from gnaredge._tools.checks import warn
+from gnaredge._tools.caveats import warn
 from gnaredge.errors import DataWarning, EstimationWarning, SpecificationError, UnsupportedError
 from gnaredge.evaluation._baselines import default_models
 from gnaredge.evaluation.autoselect.forecaster import AutoForecaster

@@ -1,6 +1,5 @@
 """The estimates to publish when no model is given, and the transform that suits the data."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +9,9 @@ import numpy as np
 from gnaredge._data.panel import Panel, to_frame
 from gnaredge._estimation.cov_types import cov_name, find_cov_type
 from gnaredge._tools.advice import advise, message_of
+from gnaredge._tools.caveats import withheld
 from gnaredge._tools.types import Floats
-from gnaredge.errors import DataError, EstimationError, GNAREdgeWarning, SpecificationError
+from gnaredge.errors import DataError, EstimationError, SpecificationError
 from gnaredge.model import GNAREdge
 from gnaredge.results import GNAREdgeResults
 
@@ -99,7 +99,7 @@ def publishable(
     failure = ""
     for model, options in attempts:
         # The summary repeats what a fit warns of.
-        with warnings.catch_warnings(action="ignore", category=GNAREdgeWarning):
+        with withheld():
             try:
                 results = GNAREdge(frame, panel.edges, **model).fit(**options | dict(covariance))
             except (DataError, EstimationError, SpecificationError) as error:

@@ -1,6 +1,5 @@
 """How a file was read: the columns taken, what they held, and the call that repeats it."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,13 @@ from gnaredge._cli.parser import as_flags
 from gnaredge._data.pairs import edge_text
 from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import regularize
-from gnaredge._design.forecast_origin import trailing_gaps
+from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._tools.advice import Keyword
+from gnaredge._tools.caveats import withheld
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools
 from gnaredge.errors import ReadWarning
-from gnaredge.forecast._ended import dormant_edges, long_run
+from gnaredge.forecast._ended import dormant_edges, ended_after
 from gnaredge.io._layout import Layout
 from gnaredge.io._options import check_options
 from gnaredge.io._read_flows import read_flows, read_with_layouts
@@ -29,7 +29,7 @@ def read_given(data: Any, given: dict[str, Any]) -> tuple[pd.DataFrame, list[Lay
 
 def describe(data: Any, given: dict[str, Any]) -> str:
     """Read the flows with the options `given`, and return the account of them."""
-    with warnings.catch_warnings(action="ignore", category=ReadWarning):
+    with withheld(ReadWarning):
         flows, layouts, notes = read_given(data, given)
     facts = (_layout(layouts) if layouts else {"Layout": "a Zarr array"}) | _contents(flows)
     lines = [f"{name:<9}{fact}" for name, fact in facts.items()]
@@ -100,7 +100,7 @@ def _contents(flows: pd.DataFrame) -> dict[str, str]:
         facts["Gaps"] = (
             f"{missing.mean():.1%} of the cells; edges with some, {named(missing.any(1))}"
         )
-    gaps, length = trailing_gaps(values).ravel(), long_run(timeline)
+    gaps, length = trailing_gaps(values).ravel(), ended_after(timeline)
     ended, dormant = gaps - gaps.min() >= length, dormant_edges(values, timeline)
     facts["Ended"] = f"{named(ended)} (no value for {length:,} periods)" if ended.any() else "none"
     if dormant.any():

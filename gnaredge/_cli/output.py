@@ -10,7 +10,8 @@ import pandas as pd
 
 from gnaredge._cli.parser import as_flags
 from gnaredge._tools import escape
-from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.files import atomic_write
 from gnaredge.errors import DataError, DataWarning, LimitError, SpecificationError
 from gnaredge.tables import Summary

@@ -250,8 +250,8 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 
 def model_defaults() -> dict[str, Any]:
     """Return the model's defaults as the flags take them, and the names that options may have."""
-    from gnaredge._design.specification import Specification
     from gnaredge._estimation.cov_types import COV_NAMES, GROUPS
+    from gnaredge._model.specification import Specification
     from gnaredge.evaluation.order import CRITERIA
 
     spec = Specification()

@@ -24,8 +24,8 @@ from gnaredge._data.pairs import (
     read_pairs,
 )
 from gnaredge._data.values import as_frame
-from gnaredge._graph.edgelist import EdgeList
-from gnaredge._graph.topology import as_igraph
+from gnaredge._operators.edgelist import EdgeList
+from gnaredge._operators.topology import as_igraph
 from gnaredge._tools.checks import first_five, flag, nearest
 from gnaredge._tools.limits import MAX_EDGES
 from gnaredge._tools.types import Ints

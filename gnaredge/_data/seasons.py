@@ -9,7 +9,7 @@ from pandas import offsets
 from gnaredge._data.spacing import Spacing, days_in, period_text
 from gnaredge._data.timeline import Timeline
 from gnaredge._tools.advice import advise
-from gnaredge._tools.checks import warn
+from gnaredge._tools.caveats import warn
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import DataWarning
 

@@ -24,7 +24,8 @@ from gnaredge._data.spacing import (
     refuse_outlier,
 )
 from gnaredge._tools.advice import python
-from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import MAX_PERIODS
 from gnaredge._tools.types import Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError, LimitError

@@ -13,8 +13,9 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from gnaredge._data.panel import Panel
-from gnaredge._operators.sums import ALL, CACHE_CELLS, Summand, slices
+from gnaredge._operators.sums import Summand
 from gnaredge._tools.advice import advise, python
+from gnaredge._tools.arrays import ALL, CACHE_CELLS, slices
 from gnaredge._tools.checks import integer, one_of
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import DataError, InputTypeError, SpecificationError

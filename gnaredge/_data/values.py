@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gnaredge._data.pairs import edge_text
-from gnaredge._operators.sums import slices
+from gnaredge._tools.arrays import slices
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import MAX_EDGES, MAX_PERIODS, require_memory
 from gnaredge._tools.parallel import ordered_map

@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from gnaredge._estimation.edge_levels import Deviations, shifted, stand_in
+from gnaredge._estimation.edge_means import Deviations, isolated_edge_offset, shifted
 from gnaredge._estimation.exog_column import UNIT, Covariate
 from gnaredge._estimation.terms import (
     EDGE_EFFECTS,
@@ -22,8 +22,9 @@ from gnaredge._estimation.terms import (
 )
 from gnaredge._estimation.time_effects import Absorption, Projection, TimeEffects
 from gnaredge._operators.neighbors import Neighbors
-from gnaredge._operators.sums import ALL, Summand, slices
+from gnaredge._operators.sums import Summand
 from gnaredge._tools.advice import advise
+from gnaredge._tools.arrays import ALL, slices
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.parallel import ordered_map
 from gnaredge._tools.types import Bools, Floats, Ints, Rows
@@ -126,7 +127,7 @@ class DesignMatrix:
     `values` is the transformed panel (edges × periods), and its columns from `start` on are the
     responses. The covariates span the same periods. An observation is dropped if its response,
     an own lag or a covariate is missing. `weights`, if given, has one entry per response.
-    With the edges' `levels`, absent neighbours are treated as `edge_levels` describes.
+    With the edges' `edge_means`, absent neighbours are treated as `edge_levels` describes.
     Residuals are net of the `time_effects`, and so are the columns once they are `absorbed`.
     """
 
@@ -137,7 +138,7 @@ class DesignMatrix:
     neighbors: Neighbors
     covariates: Mapping[str, Covariate] = field(default_factory=dict)
     weights: Floats | None = None
-    levels: Floats | None = None
+    edge_means: Floats | None = None
     time_effects: TimeEffects | None = None
     absorption: Absorption | None = None
 
@@ -199,7 +200,7 @@ class DesignMatrix:
         """Return the residuals, NaN where an observation is dropped."""
         errors = self.errors(coefficients)
         if self.time_effects is not None:
-            errors -= self.time_effects.spread(self.effects(errors)[0])
+            errors -= self.time_effects.to_edges(self.effects(errors)[0])
         return errors
 
     def errors(self, coefficients: Coefficients) -> Floats:
@@ -220,7 +221,7 @@ class DesignMatrix:
         """Find the effects of each column, holding one series at a time."""
         assert self.time_effects is not None
         columns, every = [*pooled_terms(self.terms), RESPONSE], slice(0, len(self.values))
-        shape = len(columns), self.time_effects.n_levels, self.shape[1]
+        shape = len(columns), self.time_effects.n_effects, self.shape[1]
         require_memory(
             8 * int(np.prod(shape)),
             f"The effects of {shape[1]:,} nodes in {shape[2]:,} periods on {shape[0]:,} columns",
@@ -248,14 +249,20 @@ class DesignMatrix:
 
     @cached_property
     def _neighbor_rows(self) -> dict[Series, Rows]:
-        hoods, neighbors, levels = neighborhoods(self.terms), self.neighbors, self.levels
-        if levels is not None and self.has_missing and hoods:
-            deviations = Deviations(self.values, levels, self.time_effects is not None)
+        hoods, neighbors, edge_means = neighborhoods(self.terms), self.neighbors, self.edge_means
+        if edge_means is not None and self.has_missing and hoods:
+            deviations = Deviations(self.values, edge_means, self.time_effects is not None)
             rows = [deviations.rows(neighbors, hood) for hood in hoods]
         else:
             rows = [neighbors.rows(hood, self.values, self.has_missing) for hood in hoods]
-        if levels is not None and EDGE_EFFECTS not in self.terms:
-            rows = list(map(shifted, rows, (stand_in(neighbors, hood, levels) for hood in hoods)))
+        if edge_means is not None and EDGE_EFFECTS not in self.terms:
+            rows = list(
+                map(
+                    shifted,
+                    rows,
+                    (isolated_edge_offset(neighbors, hood, edge_means) for hood in hoods),
+                )
+            )
         return dict(zip(hoods, rows, strict=True))
 
     @cached_property
@@ -277,7 +284,7 @@ class DesignMatrix:
     def _effects_on(self, edges: slice, term: Term) -> Floats:
         assert self.absorption is not None
         effects = self.absorption.effects[self._columns[term]]
-        return self.absorption.time_effects.spread(effects, edges)
+        return self.absorption.time_effects.to_edges(effects, edges)
 
     @cached_property
     def _columns(self) -> dict[Term, int]:

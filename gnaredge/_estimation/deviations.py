@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix
-from gnaredge._estimation.edge_levels import edge_levels
+from gnaredge._estimation.edge_means import learn_edge_means
 from gnaredge._estimation.terms import EDGE_EFFECTS, Term, pooled_terms
 from gnaredge._estimation.time_effects import Absorption
 from gnaredge._tools.types import Bools, Floats
@@ -114,8 +114,8 @@ class DeviatedInMemory:
         model = self.model
         plain = Equations.of(model, self.scales, absorption=self.absorption, factors=self.factors)
         timed = model.time_effects is not None
-        levels = edge_levels(plain.values, True, timed) if model.has_missing else None
-        return replace(plain, levels=levels).absorbed()
+        edge_means = learn_edge_means(plain.values, True, timed) if model.has_missing else None
+        return replace(plain, edge_means=edge_means).absorbed()
 
 
 def _running_sums(values: Floats) -> Floats:

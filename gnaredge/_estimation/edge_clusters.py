@@ -14,11 +14,12 @@ from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design_matrix import Block, DesignMatrix
 from gnaredge._estimation.sandwich import NO_BLOCKS, Sandwich, check_clusters
 from gnaredge._estimation.terms import EDGE_EFFECTS, pooled_terms
-from gnaredge._graph.edgelist import EdgeList
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.joint import JointList
-from gnaredge._operators.sums import scatter_add
 from gnaredge._tools.advice import advise
-from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.arrays import scatter_add
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import InferenceWarning, UnsupportedError

@@ -89,7 +89,7 @@ def with_covariance(
         fit.solution.root,
         design,
         edge_name=edge_name,
-        period_levels=fit.period_levels,
+        n_effects=fit.n_effects,
         over_windows=over_windows,
     )
     if cov_type.robust and fit.edge_regressions is None:

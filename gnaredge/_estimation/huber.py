@@ -8,7 +8,7 @@ import numpy as np
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.least_squares import LeastSquaresFit, least_squares
 from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
-from gnaredge._tools.checks import warn
+from gnaredge._tools.caveats import warn
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, EstimationWarning
 

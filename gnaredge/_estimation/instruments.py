@@ -120,8 +120,8 @@ def instrumented(
     products[:, :, :-1] = products[:, :, :-1] @ root
 
     share = np.count_nonzero(counts) / np.count_nonzero(start.sums.counts)
-    levels = {name: round(share * n) for name, n in start.period_levels.items()}
-    df_model = size + absorbed_df(levels, edge_effects=False)
+    n_effects = {name: round(share * n) for name, n in start.n_effects.items()}
+    df_model = size + absorbed_df(n_effects, edge_effects=False)
     _check_rows(int(counts.sum()), df_model)
     fit = LeastSquaresFit(
         Coefficients(tuple(terms), coefficients, start.coefficients.per_edge[:, :0]),
@@ -134,7 +134,7 @@ def instrumented(
         root,
         no_design,
         products,
-        period_levels=levels,
+        n_effects=n_effects,
         over_windows=partial(sample.reduce, combine=add),
         whitener=whitener,
         kept=kept,

@@ -59,7 +59,7 @@ def _within_squares(design: DesignMatrix, usable: Bools) -> float | None:
     response = np.where(usable, design.values[:, design.start :], 0.0)
     if design.time_effects is not None:
         projection = Projection(design.time_effects, design.shape, usable, edge_effects)
-        response -= usable * design.time_effects.spread(projection.solve(response))
+        response -= usable * design.time_effects.to_edges(projection.solve(response))
     if edge_effects:
         response -= usable * (response.sum(axis=1) / np.maximum(usable.sum(axis=1), 1))[:, None]
     return float(np.vdot(response, response))
@@ -84,8 +84,8 @@ class LeastSquaresFit:
         return self.sums.nobs - self.df_model
 
     @property
-    def period_levels(self) -> dict[str, int]:
-        return {} if self.absorption is None else self.absorption.levels
+    def n_effects(self) -> dict[str, int]:
+        return {} if self.absorption is None else self.absorption.n_effects
 
     def at(self, pooled: Floats) -> "LeastSquaresFit":
         """Return the fit with other pooled coefficients, and the effects that go with them."""
@@ -101,9 +101,9 @@ class LeastSquaresFit:
         )
 
 
-def absorbed_df(period_levels: Mapping[str, int], edge_effects: bool) -> int:
+def absorbed_df(n_effects: Mapping[str, int], edge_effects: bool) -> int:
     """Count the time effects as fixest does: each kind of effect after the first repeats one."""
-    return sum(n - 1 for n in period_levels.values()) + (bool(period_levels) and not edge_effects)
+    return sum(n - 1 for n in n_effects.values()) + (bool(n_effects) and not edge_effects)
 
 
 def pooled_fit(terms: tuple[Term, ...], n_edges: int, products_in: ProductsIn) -> LeastSquaresFit:
@@ -164,7 +164,7 @@ def _with_time_effects(fit: LeastSquaresFit, products: CrossProducts) -> LeastSq
     absorption = products.absorption
     if absorption is None:
         return fit
-    df_model = fit.df_model + absorbed_df(absorption.levels, fit.edge_regressions is not None)
+    df_model = fit.df_model + absorbed_df(absorption.n_effects, fit.edge_regressions is not None)
     check_observations(fit.sums.nobs, df_model)
     before, within = float(absorption.squares[-1]), float(fit.solution.squares[-1])
     sums = replace(fit.sums, response_squares=before, within_squares=within)

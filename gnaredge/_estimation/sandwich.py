@@ -21,7 +21,8 @@ from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, gr
 from gnaredge._estimation.least_squares import LeastSquaresFit, common_part
 from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
-from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, InferenceWarning
@@ -40,7 +41,7 @@ class Sandwich:
     it spares a pass over `design`, which is only called when needed. Residuals are clipped at
     `bound`. With `pooled_only`, the edges' own deviations are left out. `edge_scores` (edges × p)
     is what a penalty adds to each edge's score. `variance` is σ², if that is not RSS / df.
-    `period_levels` counts the levels of each absorbed period effect: "time", "source" or "target".
+    `n_effects` counts the levels of each absorbed period effect: "time", "source" or "target".
     `over_windows`, for a sample held in blocks of periods, adds up a function of each's design.
     """
 
@@ -53,7 +54,7 @@ class Sandwich:
     pooled_only: bool = False
     edge_scores: Floats | None = None
     edge_name: Callable[[int], str] = str
-    period_levels: Mapping[str, int] = field(default_factory=dict)
+    n_effects: Mapping[str, int] = field(default_factory=dict)
     over_windows: Callable[[Callable[[DesignMatrix], Any]], Any] | None = None
 
     def summed(self, function: Callable[["Sandwich", DesignMatrix], _T]) -> _T:
@@ -117,10 +118,12 @@ class Sandwich:
         parts = design.map(multiply)
         return sum(parts, start=next(parts))
 
-    def cluster_factor(self, clusters: int, groups: Collection[str], edge_levels: int = 1) -> float:
+    def cluster_factor(
+        self, clusters: int, groups: Collection[str], n_edge_effects: int = 1
+    ) -> float:
         """Return G / (G − 1) · (n − 1) / (n − k). Effects nested in `groups` are not part of k."""
-        nested = [n for name, n in self.period_levels.items() if {name, "time"} & {*groups}]
-        df_resid = self.fit.df_resid + sum(levels - 1 for levels in [*nested, edge_levels])
+        nested = [n for name, n in self.n_effects.items() if {name, "time"} & {*groups}]
+        df_resid = self.fit.df_resid + sum(n - 1 for n in [*nested, n_edge_effects])
         return clusters / (clusters - 1) * (self.fit.sums.nobs - 1) / df_resid
 
 

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from gnaredge._estimation.time_effects import Continuation
+from gnaredge._estimation.time_effects import EffectsAR1
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.types import Floats, Ints
 
@@ -86,7 +86,7 @@ class Coefficients:
     terms: tuple[Term, ...]
     pooled: Floats
     per_edge: Floats
-    continuation: Continuation | None = None
+    continuation: EffectsAR1 | None = None
 
     @cached_property
     def reported(self) -> Ints:

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from gnaredge._graph.edgelist import EdgeList
-from gnaredge._operators.sums import ALL, Sparse, scatter_add
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
-from gnaredge._tools.checks import warn
-from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge._tools.arrays import ALL, scatter_add
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.errors import EstimationWarning, SpecificationError
 
 _TOLERANCE = 1e-14  # Relative to the sums that are solved for: about 100 times their rounding.
@@ -50,15 +50,15 @@ class TimeEffects:
         return cls((source if option == "source" else target,), {str(option): slice(n)})
 
     @property
-    def n_levels(self) -> int:
+    def n_effects(self) -> int:
         return int(max(side.stop for side in self.sides.values()))
 
     @cached_property
     def incidence(self) -> Sparse:
         """The transposed dummies of one period, as levels × edges."""
-        return scatter_add(list(self.owners), self.n_levels)
+        return scatter_add(list(self.owners), self.n_effects)
 
-    def spread(self, effects: Floats, edges: slice = ALL) -> Floats:
+    def to_edges(self, effects: Floats, edges: slice = ALL) -> Floats:
         """Return the effects on a slice of edges, in one row if they are the same for all."""
         first, *others = [effects[owner[edges]] for owner in self.owners] or [effects]
         return sum(others, start=first)
@@ -124,7 +124,7 @@ class Projection:
             return np.asarray(self._gram @ effects)
         if not self._effects.owners:
             return self.counts * effects - (self._keep @ effects.T / self._lengths).T @ self._keep
-        masked = self.masked(self._effects.spread(effects))
+        masked = self.masked(self._effects.to_edges(effects))
         return self._centred_totals(masked) if self._edge_effects else self._effects.totals(masked)
 
     @cached_property
@@ -153,19 +153,19 @@ class Absorption:
     squares: Floats
 
     @property
-    def levels(self) -> dict[str, int]:
+    def n_effects(self) -> dict[str, int]:
         """The number of effects that have an observation, by side."""
         sides = self.time_effects.sides.items()
         return {name: int(np.count_nonzero(self.counts[side])) for name, side in sides}
 
-    def continuation(self, coefficients: Floats) -> "Continuation":
+    def continuation(self, coefficients: Floats) -> "EffectsAR1":
         """Learn how the effects of y − X @ coefficients go on."""
         effects = np.tensordot(np.append(-coefficients, 1.0), self.effects, 1)
-        return Continuation.learn(effects, self.counts)
+        return EffectsAR1.learn(effects, self.counts)
 
 
 @dataclass(frozen=True, eq=False)
-class Continuation:
+class EffectsAR1:
     """The rule by which effects are forecast: d[t] = intercept + persistence · d[t − 1].
 
     It runs on `parts`: the mean effect, then each level's departure from it. The mean has a
@@ -179,7 +179,7 @@ class Continuation:
     means: Floats
 
     @classmethod
-    def learn(cls, effects: Floats, counts: Floats) -> "Continuation":
+    def learn(cls, effects: Floats, counts: Floats) -> "EffectsAR1":
         """Fit the rule by least squares, weighted by the number of observations."""
         series, floor = np.nan_to_num(parts(effects, counts)), 1e-24 * (counts * effects**2).sum()
         common = _autoregression(series[:1], counts.sum(axis=0, keepdims=True), floor)

@@ -9,9 +9,9 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from gnaredge._graph.edgelist import EdgeList
-from gnaredge._operators.sums import Sparse, index_type
-from gnaredge._tools.types import Bools, Ints
+from gnaredge._operators.edgelist import EdgeList
+from gnaredge._tools.arrays import index_type
+from gnaredge._tools.types import Bools, Ints, Sparse
 
 ROLES = ("reverse", "out_source", "in_source", "out_target", "in_target")
 

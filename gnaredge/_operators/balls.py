@@ -27,13 +27,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.adjacency import Guard, cut, node_adjacency
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.link_search import Batches, Found, Words, follow
 from gnaredge._operators.node_sets import TABLE_CELLS, NodeSets
-from gnaredge._operators.sums import Sparse, index_type, scatter_add, slices
+from gnaredge._tools.arrays import index_type, scatter_add, slices
 from gnaredge._tools.parallel import ordered_map
-from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 
 # A block's sums stay in the cache while it reads the links, once and in order.
 BLOCK_ROWS = 8_000

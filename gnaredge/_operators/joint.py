@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.adjacency import (
     ENTRY_BYTES,
     Guard,
@@ -15,10 +14,12 @@ from gnaredge._operators.adjacency import (
     node_adjacency,
     stack,
 )
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.means import Mean
 from gnaredge._operators.node_sets import NodeSets
-from gnaredge._operators.sums import ALL, Sparse, Summand, Sums, scatter_add, slices
-from gnaredge._tools.types import Bools, Floats, Ints, Rows
+from gnaredge._operators.sums import Summand, Sums
+from gnaredge._tools.arrays import ALL, scatter_add, slices
+from gnaredge._tools.types import Bools, Floats, Ints, Rows, Sparse
 
 # The roles that split the edges at a node: those that leave it, and those that enter it.
 FLOWS = ("out", "in")

@@ -7,14 +7,15 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators.adjacency import ENTRY_BYTES, Guard, StageAdjacency, stack
 from gnaredge._operators.balls import BALL_BYTES, TERM_BYTES, LinkGraph, ball_sums
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.stage_costs import StageCost, stage_cost
 from gnaredge._operators.stage_one import reverse_edges
-from gnaredge._operators.sums import ALL, Sparse, Summand, Sums, scatter_add, slices
+from gnaredge._operators.sums import Summand, Sums
+from gnaredge._tools.arrays import ALL, scatter_add, slices
 from gnaredge._tools.limits import memory_budget
-from gnaredge._tools.types import Floats, Ints, Rows
+from gnaredge._tools.types import Floats, Ints, Rows, Sparse
 
 # A list is simpler to build and subtracts nothing, so it may be this many times as long.
 LIST_ADVANTAGE = 2.5

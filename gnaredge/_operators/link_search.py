@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from gnaredge._operators.adjacency import cut
-from gnaredge._operators.sums import Sparse
-from gnaredge._tools.types import Ints
+from gnaredge._tools.types import Ints, Sparse
 
 # This many arcs are followed in one step, so that its arrays stay in the cache.
 STEP_ARCS = 200_000

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from gnaredge._operators.stage_one import NodeSums
-from gnaredge._operators.sums import ALL, BLAS_CELLS, Sparse, Summand, Sums, reciprocal, slices
-from gnaredge._tools.types import Floats, Rows
+from gnaredge._operators.sums import Summand, Sums
+from gnaredge._tools.arrays import ALL, BLAS_CELLS, reciprocal, slices
+from gnaredge._tools.types import Floats, Rows, Sparse
 
 # Sizes within a tier differ by a factor of at most 2 ** _TIER_BITS.
 _TIER_BITS = 16

@@ -7,20 +7,21 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from gnaredge._graph.edgelist import EdgeList
-from gnaredge._operators import sums
 from gnaredge._operators.adjacency import ENTRY_BYTES, ROLES, Guard, StageAdjacency, stack
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.joint import FLOWS, JointList, JointMean, across_sums, ring_sums
 from gnaredge._operators.later_stages import LaterStages
 from gnaredge._operators.means import Mean, WeightedSum
 from gnaredge._operators.stage_costs import expected_entries
 from gnaredge._operators.stage_one import node_sums
-from gnaredge._operators.sums import Sparse, Sums, slices
+from gnaredge._operators.sums import Sums
 from gnaredge._operators.weights import LearntWeights, Weights
+from gnaredge._tools import arrays
 from gnaredge._tools.advice import advise, python
+from gnaredge._tools.arrays import slices
 from gnaredge._tools.checks import integer, one_of
 from gnaredge._tools.limits import MAX_STAGE, require_memory
-from gnaredge._tools.types import Floats, Ints, Rows
+from gnaredge._tools.types import Floats, Ints, Rows, Sparse
 from gnaredge.errors import SpecificationError
 
 __all__ = ["ROLES", "Across", "Neighborhood", "Neighbors"]
@@ -117,10 +118,10 @@ class Neighbors:
                 product: Floats = matrix @ x
                 return product
         rows = self.rows(hood, x, has_missing)
-        if x.size <= sums.CACHE_CELLS:
+        if x.size <= arrays.CACHE_CELLS:
             return rows(slice(0, len(x)))
         out = np.empty(x.shape)
-        for block in slices(len(x), sums.CACHE_CELLS // x.shape[1]):
+        for block in slices(len(x), arrays.CACHE_CELLS // x.shape[1]):
             out[block] = rows(block)
         return out
 

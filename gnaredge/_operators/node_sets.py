@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gnaredge._operators.sums import Sparse, index_type
-from gnaredge._tools.types import Bools, Ints
+from gnaredge._tools.arrays import index_type
+from gnaredge._tools.types import Bools, Ints, Sparse
 
 # Up to this many cells, membership is read from a full table.
 TABLE_CELLS = 2**24

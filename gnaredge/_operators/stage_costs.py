@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from gnaredge._graph.edgelist import EdgeList
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._tools.types import Bools, Floats, Ints
 
 _SAMPLE = 32

@@ -7,11 +7,12 @@ from functools import cached_property, reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from gnaredge._graph.edgelist import EdgeList
-from gnaredge._operators import sums
-from gnaredge._operators.sums import ALL, Sparse, Summand, scatter_add, slices
+from gnaredge._operators.edgelist import EdgeList
+from gnaredge._operators.sums import Summand
+from gnaredge._tools import arrays
+from gnaredge._tools.arrays import ALL, scatter_add, slices
 from gnaredge._tools.parallel import ordered_map
-from gnaredge._tools.types import Bools, Floats, Ints, Rows
+from gnaredge._tools.types import Bools, Floats, Ints, Rows, Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,10 +106,10 @@ class NodeSums:
             return [np.zeros((0, width), panel.dtype) for panel in panels]
         few_nodes = 16 * self.n_nodes <= n_edges
         # Each block costs a pass over the node sums, so blocks grow with the number of nodes.
-        step = max(2 * sums.CACHE_CELLS // width, min(8 * self.n_nodes, n_edges // 8))
+        step = max(2 * arrays.CACHE_CELLS // width, min(8 * self.n_nodes, n_edges // 8))
         if panels[0].is_stored:
             # Nothing has to be derived, so blocks only serve to give each thread a part.
-            divide = few_nodes and n_edges * width > 4 * sums.BLAS_CELLS
+            divide = few_nodes and n_edges * width > 4 * arrays.BLAS_CELLS
             step = -(-n_edges // 4) if divide else n_edges
         if step >= n_edges:
             return [(self._gather_feeds @ p[ALL]).astype(p.dtype, copy=False) for p in panels]

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from gnaredge._operators.adjacency import row_numbers
-from gnaredge._operators.sums import BLAS_CELLS, CACHE_CELLS, Sparse, reciprocal, slices
 from gnaredge._tools.advice import advise
+from gnaredge._tools.arrays import BLAS_CELLS, CACHE_CELLS, reciprocal, slices
 from gnaredge._tools.checks import one_of
-from gnaredge._tools.types import Floats
+from gnaredge._tools.types import Floats, Sparse
 from gnaredge.errors import DataError, StorageError
 
 LEARNT_KINDS = ("correlation", "leadlag")

@@ -14,8 +14,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from gnaredge._graph.edgelist import EdgeList
-from gnaredge._graph.topology import as_igraph, links
+from gnaredge._operators.edgelist import EdgeList
+from gnaredge._operators.topology import as_igraph, links
 from gnaredge._plots import canvas
 from gnaredge._plots.canvas import BLUE, INK, VERMILION
 from gnaredge._tools.limits import require_memory

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from gnaredge._fit_state import FitState
+from gnaredge._model.fit_state import FitState
 from gnaredge._storage import archive
 from gnaredge._storage.fits import describe_fit, rebuild_fit
 from gnaredge._tools.advice import python

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from gnaredge._design.dask.model_data import DaskModelData
-from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.cov_types import CovType, find_cov_type
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.terms import Coefficients, per_edge_terms, pooled_terms
-from gnaredge._estimation.time_effects import Continuation
-from gnaredge._fit_state import EarlierErrors, FitState
+from gnaredge._estimation.time_effects import EffectsAR1
+from gnaredge._model.dask.model_data import DaskModelData
+from gnaredge._model.fit_state import EarlierErrors, FitState
+from gnaredge._model.model_data import ModelData
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.model_data import describe_model_data, rebuild_model_data
 from gnaredge._tools.limits import MAX_PERIODS
@@ -70,14 +70,19 @@ def rebuild_fit(record: Record) -> FitState:
     if "earlier" in record:
         part = record.record("earlier")
         innovations = part.floats("innovations", len(model_data.edges), None, gaps=True)
-        levels = part.floats("levels", *innovations.shape, gaps=True)
+        raw = part.floats("levels", *innovations.shape, gaps=True)
         numbers = part.number("inflation"), part.number("sigma2")
-        earlier = EarlierErrors(innovations, levels, *numbers)
+        earlier = EarlierErrors(innovations, raw, *numbers)
     return FitState(model_data, estimates, sums, spec, record.get("reused", bool), earlier=earlier)
 
 
 def _describe_earlier(earlier: EarlierErrors, arrays: Arrays) -> dict[str, Any]:
-    return vars(earlier) | {k: arrays.add(getattr(earlier, k)) for k in ("innovations", "levels")}
+    return {
+        "innovations": arrays.add(earlier.innovations),
+        "levels": arrays.add(earlier.raw),
+        "inflation": earlier.inflation,
+        "sigma2": earlier.sigma2,
+    }
 
 
 def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
@@ -111,9 +116,9 @@ def _rebuild_estimates(record: Record, model_data: ModelData, cov_type: CovType)
     rule = None
     if time_effects := model_data.time_effects:
         part = record.record("continuation")
-        columns = (part.floats(k, time_effects.n_levels + 1, 1) for k in ("intercepts", "means"))
+        columns = (part.floats(k, time_effects.n_effects + 1, 1) for k in ("intercepts", "means"))
         common, nodes = (part.number(key, -1.0) for key in ("persistence", "node_persistence"))
-        rule = Continuation(common, nodes, *columns)
+        rule = EffectsAR1(common, nodes, *columns)
         require(max(common, nodes) <= 1, "the time effects are explosive")
     pooled = record.floats("pooled", len(pooled_terms(terms)))
     coefficients = Coefficients(terms, pooled, per_edge, rule)

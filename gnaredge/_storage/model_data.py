@@ -8,10 +8,10 @@ from gnaredge._data.edges import Edges
 from gnaredge._data.joint import JointRows
 from gnaredge._data.panel import Panel
 from gnaredge._data.transforms import STEPS, Step, Transform
-from gnaredge._design.model_data import ModelData, Sample, check_length
-from gnaredge._design.specification import DEFAULTS
 from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term
-from gnaredge._graph.edgelist import EdgeList
+from gnaredge._model.model_data import ModelData, Sample, check_length
+from gnaredge._model.specification import DEFAULTS
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.neighbors import Across, Neighborhood, Neighbors
 from gnaredge._operators.weights import Weights
 from gnaredge._storage.archive import Arrays, Record, require
@@ -42,7 +42,7 @@ def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]
         "hold_back": spec.hold_back,
         "missing": spec.missing,
         **({"time_effects": spec.time_effects} if spec.time_effects else {}),
-        **({} if model_data.levels is None else {"levels": arrays.add(model_data.levels)}),
+        **({} if model_data.edge_means is None else {"levels": arrays.add(model_data.edge_means)}),
         "weights": neighbors.weights and _describe_weights(neighbors.weights, arrays),
         "groups": groups,
         "covariates": regressors and describe_regressors(regressors, arrays),
@@ -75,9 +75,9 @@ def rebuild_model_data(record: Record) -> ModelData:
         regressors = rebuild_regressors(record.record("covariates"), edges, n_periods)
     neighbors = Neighbors(edges.network, weights, codes)
     sample = Sample(panel, transform.apply(panel))
-    levels = record.floats("levels", len(edges), 1) if "levels" in record else None
+    edge_means = record.floats("levels", len(edges), 1) if "levels" in record else None
     model_data = ModelData(
-        spec, edges, panel.timeline, transform, neighbors, sample, regressors, labels, levels
+        spec, edges, panel.timeline, transform, neighbors, sample, regressors, labels, edge_means
     )
     read = {term.series for term in spec.terms if term.is_covariate} - {ONES}
     require(read == set(model_data.covariates()), "the terms and the covariates differ")

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from gnaredge._data.edges import Edges
-from gnaredge._design.deterministic import POWERS, read_holidays
-from gnaredge._design.exog import VALUE_TYPES, Variable
-from gnaredge._design.formula.design_info import Column, Factor, Formula
-from gnaredge._design.formula.expression import Expression
-from gnaredge._design.formula.long_table import Keys
-from gnaredge._design.regressors import KeywordDesign, Regressors
+from gnaredge._model.deterministic import POWERS, read_holidays
+from gnaredge._model.exog import VALUE_TYPES, Variable
+from gnaredge._model.formula.design_info import Column, Factor, Formula
+from gnaredge._model.formula.expression import Expression
+from gnaredge._model.formula.long_table import Keys
+from gnaredge._model.regressors import KeywordDesign, Regressors
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.labels import describe_labels, rebuild_labels
@@ -27,7 +27,7 @@ def describe_regressors(regressors: Regressors, arrays: Arrays) -> dict[str, Any
             "by": variable.by,
             "timed": variable.timed,
             "holds": variable.dtype,
-            "levels": describe_labels(variable.levels),
+            "levels": describe_labels(variable.categories),
             "values": arrays.add(variable.values),
         }
         for name, variable in regressors.variables.items()
@@ -67,10 +67,10 @@ def _rebuild_variable(record: Record, edges: Edges, n_periods: int) -> Variable:
     by, timed = record.choice("by", BY), record.get("timed", bool)
     n_rows = {"period": 1, "edge": len(edges)}.get(by, len(edges.nodes))
     values = record.floats("values", n_rows, n_periods if timed else 1, gaps=True)
-    levels = rebuild_labels(record.get("levels", list))
-    variable = Variable(values, by, timed, record.choice("holds", VALUE_TYPES), levels)
+    categories = rebuild_labels(record.get("levels", list))
+    variable = Variable(values, by, timed, record.choice("holds", VALUE_TYPES), categories)
     if not variable.is_numeric:
-        coded = np.isnan(values) | np.isin(values, np.arange(len(levels)))
+        coded = np.isnan(values) | np.isin(values, np.arange(len(categories)))
         require(bool(coded.all()), "a category has no label")
     return variable
 
@@ -138,8 +138,8 @@ def _describe_factor(factor: Factor, arrays: Arrays) -> dict[str, Any]:
         {"arguments": [{"values": arrays.add(values)} for values in sample]}
         for sample in expression.learnt
     ]
-    levels = None if factor.levels is None else describe_labels(factor.levels)
-    record = {"name": factor.name, "expression": expression.code, "levels": levels}
+    categories = None if factor.categories is None else describe_labels(factor.categories)
+    record = {"name": factor.name, "expression": expression.code, "levels": categories}
     hood = {} if factor.hood is None else {"of_neighbors": True, **vars(factor.hood)}
     unfitted = {"reduced": True, "unfitted": factor.unfitted} if factor.unfitted else {}
     return {**record, "learnt": learnt, **hood, **unfitted}
@@ -153,14 +153,14 @@ def _rebuild_factor(record: Record) -> Factor:
     expression = Expression(record.get("expression", str), {}, learnt)
     fault = expression.unsavable()
     require(fault is None, f"a term uses {fault}, which a saved fit may not")
-    levels = rebuild_labels(record.get("levels", list)) if record.has("levels") else None
+    categories = rebuild_labels(record.get("levels", list)) if record.has("levels") else None
     hood = None
     if record.marked("of_neighbors"):
         hood = Neighborhood(
             record.count("stage"), record.raw("role"), record.get("own_group", bool)
         )
     unfitted = record.count("unfitted") if record.marked("reduced") else 0
-    return Factor(record.get("name", str), expression, levels, hood, unfitted)
+    return Factor(record.get("name", str), expression, categories, hood, unfitted)
 
 
 def _describe_part(factor: int, choice: int | tuple[float, ...], arrays: Arrays) -> dict[str, int]:
@@ -170,7 +170,7 @@ def _describe_part(factor: int, choice: int | tuple[float, ...], arrays: Arrays)
 
 def _rebuild_part(record: Record, factors: tuple[Factor, ...]) -> tuple[int, Any]:
     factor = record.count("factor", 0, len(factors) - 1)
-    levels = factors[factor].levels
-    if levels is None:
+    categories = factors[factor].categories
+    if categories is None:
         return factor, record.count("column")
-    return factor, tuple(record.floats("contrast", len(levels)).tolist())
+    return factor, tuple(record.floats("contrast", len(categories)).tolist())

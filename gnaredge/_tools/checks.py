@@ -3,22 +3,19 @@
 import difflib
 import itertools
 import numbers
-import os
-import warnings
 from collections.abc import Iterable, Sequence
-from inspect import currentframe
 from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
 from gnaredge._tools.advice import advise, argument, python
+from gnaredge._tools.caveats import warn
 from gnaredge._tools.types import Seed
-from gnaredge.errors import GNAREdgeWarning, InferenceWarning, InputTypeError, SpecificationError
+from gnaredge.errors import InferenceWarning, InputTypeError, SpecificationError
 
 _T = TypeVar("_T")
 # Words from other libraries, whose nearest spelling here would mean something else.
 _SYNONYMS = {"robust": "jackknife", "steps": "horizon"}
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def first_five(items: Iterable[object], total: int) -> str:
@@ -107,11 +104,3 @@ def generator(seed: Seed) -> np.random.Generator:
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
     return np.random.default_rng(integer("seed", seed))
-
-
-def warn(message: str, category: type[GNAREdgeWarning]) -> None:
-    """Warn at the first line outside this package, which is the user's."""
-    frame, level = currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

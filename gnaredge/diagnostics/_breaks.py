@@ -15,9 +15,9 @@ from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.sandwich import NO_BLOCKS, Sandwich
 from gnaredge._estimation.terms import pooled_terms
-from gnaredge._fit_state import FitState
-from gnaredge._operators.sums import BLAS_CELLS, reciprocal, slices
+from gnaredge._model.fit_state import FitState
 from gnaredge._tools.advice import advise
+from gnaredge._tools.arrays import BLAS_CELLS, reciprocal, slices
 from gnaredge._tools.checks import first_five, generator, integer, one_of, proportion
 from gnaredge._tools.types import Floats, Ints, Seed
 from gnaredge.diagnostics.break_test import BreakTest

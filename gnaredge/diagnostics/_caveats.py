@@ -6,8 +6,8 @@ import numpy as np
 
 from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.terms import EDGE_EFFECTS, Term, pooled_terms
-from gnaredge._estimation.time_effects import Continuation
-from gnaredge._fit_state import FitState, cached
+from gnaredge._estimation.time_effects import EffectsAR1
+from gnaredge._model.fit_state import FitState, cached
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.types import Floats
@@ -167,7 +167,7 @@ def _common_factor_notes(fit: FitState) -> list[str]:
     except (EstimationError, LimitError):
         return []
     rows, rule = fit.positions(betas), estimates.coefficients.continuation
-    assert isinstance(rule, Continuation)
+    assert isinstance(rule, EffectsAR1)
     names = [term.name for term in pooled_terms(terms)]
     net = estimates.coefficients.pooled[[names.index(name) for name in betas]]
     falls = np.sign(fit.params[rows]) * (fit.params[rows] - net) - fit.std_errors[rows]

@@ -7,13 +7,13 @@ in a set is half of (the square of the set's total, less the sum of its squares)
 import numpy as np
 from scipy import stats
 
-from gnaredge._design.specification import Specification
 from gnaredge._estimation.terms import per_edge_terms
-from gnaredge._fit_state import FitState, cached
-from gnaredge._graph.edgelist import EdgeList
+from gnaredge._model.fit_state import FitState, cached
+from gnaredge._model.specification import Specification
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.stage_one import reverse_edges
-from gnaredge._operators.sums import scatter_add
 from gnaredge._tools.advice import advise, message_of, python
+from gnaredge._tools.arrays import scatter_add
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
 from gnaredge.diagnostics.residual_test import DependenceTest, ResidualTest, p_equals

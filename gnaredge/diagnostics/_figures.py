@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
-from gnaredge._fit_state import FitState
+from gnaredge._model.fit_state import FitState
 from gnaredge._plots.selection import edge_title
 from gnaredge._tools.checks import first_five, generator, integer, one_of, significance
 from gnaredge._tools.types import Floats, Seed

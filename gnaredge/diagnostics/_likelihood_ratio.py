@@ -6,9 +6,10 @@ from scipy import stats
 
 from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
-from gnaredge._fit_state import FitState
+from gnaredge._model.fit_state import FitState
 from gnaredge._tools.advice import advise
-from gnaredge._tools.checks import first_five, warn
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats
 from gnaredge.errors import InferenceWarning, InputTypeError, SpecificationError, UnsupportedError
 

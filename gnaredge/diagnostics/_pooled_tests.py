@@ -11,9 +11,9 @@ from scipy import linalg, stats
 
 from gnaredge._estimation.design_matrix import Block
 from gnaredge._estimation.terms import pooled_terms
-from gnaredge._fit_state import FitState
-from gnaredge._operators.sums import reciprocal
+from gnaredge._model.fit_state import FitState
 from gnaredge._tools.advice import advise, python
+from gnaredge._tools.arrays import reciprocal
 from gnaredge._tools.checks import first_five, flag, one_of
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.diagnostics import _series_tests

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
-from gnaredge._fit_state import FitState
-from gnaredge._tools.checks import first_five, warn
+from gnaredge._model.fit_state import FitState
+from gnaredge._tools.arrays import nanmean
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import EstimationError, InferenceWarning
 
@@ -71,7 +73,7 @@ def period_means(fit: FitState) -> tuple[str, Floats]:
     """
     if not fit.spec.time_effects:
         return "mean residual", fit.mean_resid
-    return "mean error", _means(fit.innovations)
+    return "mean error", nanmean(fit.innovations, axis=0)
 
 
 def residual_series_of(fit: FitState, edge: object) -> ResidualSeries:
@@ -99,7 +101,7 @@ def series_of_errors(
     """Choose as `residual_series_of` does, from any errors of `responses`, as edges × periods."""
     if edge is None:
         size = float(np.fmax.reduce(np.abs(responses), None))
-        return _centered("the mean residual", _means(residuals)[None], size, None, season)
+        return _centered("the mean residual", nanmean(residuals, axis=0)[None], size, None, season)
     rows, name = slice(None), "every edge's residual"
     if not is_all(edge):
         position = edges.locate(edge)
@@ -107,11 +109,6 @@ def series_of_errors(
     sizes = np.fmax(np.fmax.reduce(responses[rows], 1), -np.fmin.reduce(responses[rows], 1))
     every = edges if is_all(edge) else None
     return _centered(name, residuals[rows], np.inf if exact else sizes, every, season)
-
-
-def _means(errors: Floats) -> Floats:
-    counts = np.count_nonzero(~np.isnan(errors), axis=0)
-    return np.asarray(np.nansum(errors, axis=0) / np.where(counts > 0, counts, np.nan))
 
 
 def _centered(

@@ -1,13 +1,14 @@
 """Normality and serial correlation, of one series or of many at once."""
 
-import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from gnaredge._tools.advice import python
-from gnaredge._tools.checks import integer, one_of, warn
+from gnaredge._tools.caveats import foreign_warnings, warn
+from gnaredge._tools.checks import integer, one_of
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.diagnostics._residuals import ResidualSeries
 from gnaredge.diagnostics.residual_test import ResidualTest
@@ -35,8 +36,7 @@ def normality(series: ResidualSeries, method: object) -> ResidualTest | pd.DataF
         rows = usable & (series.counts == count)
         values = series.deviations[rows][series.observed[rows]].reshape(-1, count)
         values /= np.sqrt(series.squares[rows] / count)[:, None]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*N > 5000", UserWarning)
+        with foreign_warnings() if count > _LONGEST_SHAPIRO else nullcontext():
             test = (stats.shapiro if shapiro else stats.jarque_bera)(values, axis=1)
         found[:, rows] = test.statistic, test.pvalue
     df = None if shapiro else np.full(usable.sum(), 2)

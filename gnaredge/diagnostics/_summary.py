@@ -1,13 +1,13 @@
 """Every diagnostic of a fit on one page."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from gnaredge._data.spacing import period_text
-from gnaredge._fit_state import FitState
+from gnaredge._model.fit_state import FitState
 from gnaredge._tools.advice import message_of
+from gnaredge._tools.caveats import withheld
 from gnaredge.diagnostics import _pooled_tests, _series_tests
 from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_notes
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
@@ -94,9 +94,7 @@ def _dependence(fit: FitState, notes: list[str], label: str) -> Rows:
 
 
 def _rejections(test: Callable[[ResidualSeries], Any], series: ResidualSeries, label: str) -> Rows:
-    with warnings.catch_warnings():
-        # The row says how many edges were tested.
-        warnings.simplefilter("ignore", InferenceWarning)
+    with withheld(InferenceWarning):  # The row says how many edges were tested.
         rejected = test(series)["pvalue"] < _LEVEL
     tested = f"{len(rejected):,} of {len(series.counts):,}"
     return [(label, tested, f"{rejected.sum():,}", f"{rejected.mean():.1%}")]

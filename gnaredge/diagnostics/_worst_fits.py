@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gnaredge._fit_state import FitState
+from gnaredge._model.fit_state import FitState
 from gnaredge._tools.checks import integer
 from gnaredge._tools.types import Floats, Ints
 

@@ -14,9 +14,9 @@ import pandas as pd
 from gnaredge._data.edges import Edges
 from gnaredge._data.panel import Panel
 from gnaredge._data.transforms import Transform
-from gnaredge._design.dask.scan import scan
-from gnaredge._design.dask.stream import Stream, Window
-from gnaredge._graph.edgelist import EdgeList
+from gnaredge._model.dask.scan import scan
+from gnaredge._model.dask.stream import Stream, Window
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.direct._data import DirectData, check_values

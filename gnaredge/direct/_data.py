@@ -8,8 +8,8 @@ import numpy as np
 
 from gnaredge._data.panel import Panel
 from gnaredge._data.seasons import season_positions, working_days
-from gnaredge._design.forecast_origin import trailing_gaps
-from gnaredge._operators.sums import scatter_add, slices
+from gnaredge._model.forecast_origin import trailing_gaps
+from gnaredge._tools.arrays import scatter_add, slices
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.direct._terms import Origins, Terms, carried_forward
 from gnaredge.errors import DataError

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from gnaredge._design.forecast_origin import trailing_gaps
-from gnaredge._operators.sums import Sparse
+from gnaredge._model.forecast_origin import trailing_gaps
+from gnaredge._tools.arrays import ratio
 from gnaredge._tools.limits import require_memory
-from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.direct._data import DirectData
-from gnaredge.direct._terms import Terms, ratio
+from gnaredge.direct._terms import Terms
 
 _MOST_CLASSES, _CLASS_SERIES = 5, 12
 _MEMORY = 0.3  # The half-life of the errors' weights, as a part of that of the coefficients.

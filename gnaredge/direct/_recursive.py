@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gnaredge._tools.arrays import ratio
 from gnaredge._tools.types import Bools, Floats
-from gnaredge.direct._terms import Terms, ratio
+from gnaredge.direct._terms import Terms
 
 _MOST_UPDATES = 60
 _HUBER, _INTERMITTENT_HUBER = 2.0, 5.0  # In mean absolute errors.

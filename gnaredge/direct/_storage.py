@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from gnaredge._fit_state import FitState
+from gnaredge._model.fit_state import FitState
 from gnaredge._storage import archive
 from gnaredge._storage.archive import Record, require
 from gnaredge._storage.fits import describe_fit

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from gnaredge._data.timeline import Timeline
-from gnaredge._operators.sums import Sparse
-from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge._tools.arrays import ratio
+from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.forecast._ended import dormant_edges
 
 _MEANS = (2, 8, 64)  # Half-lives in periods, as are the next two.
@@ -239,11 +239,6 @@ def carried_forward(values: Floats, seen: Bools) -> Floats:
     rows = np.maximum.accumulate(seen * np.arange(len(values))[:, None], axis=0)
     filled = np.take_along_axis(values, np.maximum(rows, seen.argmax(axis=0)), axis=0)
     return np.asarray(np.where(seen.any(axis=0), filled, 0.0))
-
-
-def ratio(top: Floats | float, bottom: Floats) -> Floats:
-    """Divide, with zero wherever the divisor is zero."""
-    return np.asarray(top / np.where(bottom > 0, bottom, np.inf))
 
 
 def _median(values: list[Floats]) -> Floats:

@@ -7,8 +7,8 @@ import numpy as np
 
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.seasons import season_lengths, working_days
-from gnaredge._design.dask.stream import read_stream
-from gnaredge._design.specification import season_option
+from gnaredge._model.dask.stream import read_stream
+from gnaredge._model.specification import season_option
 from gnaredge._storage.archive import Record
 from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge._tools.limits import require_memory

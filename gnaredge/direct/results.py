@@ -10,7 +10,8 @@ from scipy import stats
 
 from gnaredge._data.panel import to_frame
 from gnaredge._data.spacing import period_text
-from gnaredge._design.model_data import ModelData
+from gnaredge._model.model_data import ModelData
+from gnaredge._tools.arrays import ratio
 from gnaredge._tools.checks import flag, integer, one_of, significance
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
@@ -18,7 +19,6 @@ from gnaredge.diagnostics import _series_tests
 from gnaredge.diagnostics._residuals import ResidualSeries, series_of_errors
 from gnaredge.direct import _storage
 from gnaredge.direct._forecast import DirectFit
-from gnaredge.direct._terms import ratio
 from gnaredge.forecast._ended import Ended, ended_edges
 from gnaredge.forecast._span import future_span
 from gnaredge.forecast.prediction import Prediction

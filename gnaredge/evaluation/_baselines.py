@@ -12,12 +12,13 @@ import pandas as pd
 from gnaredge._data.panel import Panel
 from gnaredge._data.seasons import season_positions
 from gnaredge._data.transforms import InverseTransform
-from gnaredge._design.forecast_origin import find_origin
-from gnaredge._estimation.recursion import Dynamics
+from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients, own_term
+from gnaredge._model.forecast_origin import find_origin
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._tools.advice import advise, python
-from gnaredge._tools.checks import first_five, one_of, warn
+from gnaredge._tools.caveats import foreign_warnings, warn
+from gnaredge._tools.checks import first_five, one_of
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
 from gnaredge.direct._data import MAX_HORIZON
@@ -253,7 +254,8 @@ def _call_user_model(
 ) -> Floats:
     """Call a user's forecaster. Its columns are matched by label, and its rows taken in order."""
     edges = training.panel.edges
-    result = function(training.frame(), horizon)
+    with foreign_warnings(relay=True):
+        result = function(training.frame(), horizon)
     if isinstance(result, pd.Series):
         result = result.to_frame().T
     values = _edge_major(result) if isinstance(result, pd.DataFrame) else None

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, Literal
-from warnings import catch_warnings
 
 import numpy as np
 
 from gnaredge._data.panel import read_panel
 from gnaredge._data.transforms import difference_lag
-from gnaredge._design.specification import DATA_ARGUMENTS, specify
+from gnaredge._model.specification import DATA_ARGUMENTS, specify
 from gnaredge._tools.advice import advise, python
+from gnaredge._tools.caveats import withheld
 from gnaredge._tools.checks import flag, integer, one_of
-from gnaredge.errors import DataError, GNAREdgeWarning, InputTypeError, SpecificationError
+from gnaredge.errors import DataError, InputTypeError, SpecificationError
 from gnaredge.evaluation._baselines import forecasters
 from gnaredge.evaluation._rolling_origin import backtest
 from gnaredge.evaluation._training import TrainingSample, check_arguments, count_origins
@@ -178,7 +178,7 @@ def _check_model(training: TrainingSample, selecting: bool) -> None:
     """Raise what is wrong with the options or the data now, rather than list it as failures."""
     if selecting:
         training = training.with_order(training.spec.lags, [0] * len(training.spec.lags))
-    with catch_warnings(action="ignore", category=GNAREdgeWarning):
+    with withheld():
         training.model()
 
 
@@ -192,7 +192,7 @@ def _adapt(sparsify: Mapping[str, Any] | None, ic: Any, training: TrainingSample
         options: dict[str, Any] = training.spec.model_arguments() | {"period": training.season}
         arguments = {k: v for k, v in options.items() if k not in ("lags", "stages", *PER_EDGE)}
         # The fits that follow give the same warnings, and those are kept for the summary.
-        with catch_warnings(action="ignore", category=GNAREdgeWarning):
+        with withheld():
             order = select_order(
                 training.frame(),
                 training.panel.edges,

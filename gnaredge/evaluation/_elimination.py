@@ -1,6 +1,5 @@
 """Choose an order from general to specific, by Wald tests with instruments and the jackknife."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -8,13 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from gnaredge._design.model_data import ModelData
-from gnaredge._design.specification import Specification
 from gnaredge._estimation.terms import Term
-from gnaredge._fit_state import FitState, fit_model
-from gnaredge._inference import wald_test
+from gnaredge._model.fit_state import FitState, fit_model
+from gnaredge._model.model_data import ModelData
+from gnaredge._model.specification import Specification
+from gnaredge._results.inference import wald_test
 from gnaredge._tools.advice import message_of
-from gnaredge._tools.checks import warn
+from gnaredge._tools.caveats import warn, withheld
 from gnaredge.errors import EstimationError, InferenceWarning
 from gnaredge.evaluation._order_search import Order, stage_of, terms_of
 
@@ -104,9 +103,9 @@ class Elimination:
         return self._quietly(spec.with_terms(terms, reach))
 
     def _quietly(self, spec: Specification) -> FitState:
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with withheld() as caveats:
             fit = fit_model(replace(self.model_data, spec=spec), spec)
-        self.cautions = [message_of(w.message) for w in caught if w.category is InferenceWarning]
+        self.cautions = [each.text for each in caveats if each.category is InferenceWarning]
         return fit
 
 

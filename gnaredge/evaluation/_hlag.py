@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gnaredge._tools.checks import warn
+from gnaredge._tools.caveats import warn
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationWarning
 from gnaredge.evaluation._autoregression import lagged

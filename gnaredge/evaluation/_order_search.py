@@ -10,9 +10,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gnaredge._design.likelihood import information_criteria
 from gnaredge._estimation.solve import COLLINEAR_BELOW
 from gnaredge._estimation.terms import Term
+from gnaredge._model.likelihood import information_criteria
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.evaluation._subset_regression import GramMatrices, qr_factors

@@ -1,7 +1,6 @@
 """Run every forecaster at every origin, and record what happened."""
 
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import numpy as np
 
 from gnaredge._data.transforms import Difference, Scale, is_a, learn
 from gnaredge._tools.advice import message_of
+from gnaredge._tools.caveats import withheld
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
@@ -120,13 +120,12 @@ def _check_finite(forecasts: Floats, needed: Bools, training: TrainingSample) ->
 def _recorded(record: ModelForecasts, position: int) -> Iterator[None]:
     """Time one fit, and keep its error or first warning for the summary."""
     start = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with withheld() as caveats:
         try:
             yield
         except Exception as error:  # A user's forecaster may raise anything.
             kind = "" if isinstance(error, GNAREdgeError) else f"{type(error).__name__}: "
             record.failures[position] = kind + message_of(error)
     record.seconds += time.perf_counter() - start
-    if caught and not record.warning:
-        record.warning = message_of(caught[0].message)
+    if caveats and not record.warning:
+        record.warning = caveats[0].text

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gnaredge._design.groups import Groups
-from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.solve import REFINE_ABOVE, ProductsIn, first_pass, whitening
+from gnaredge._model.groups import Groups
+from gnaredge._model.model_data import ModelData
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.checks import integer
 from gnaredge._tools.limits import MAX_LAG, MAX_STAGE

@@ -11,8 +11,8 @@ import pandas as pd
 from gnaredge._data.panel import Panel, to_frame
 from gnaredge._data.transforms import Transform, learn
 from gnaredge._data.weights import resolve_weights
-from gnaredge._design.groups import read_groups
-from gnaredge._design.specification import Specification
+from gnaredge._model.groups import read_groups
+from gnaredge._model.specification import Specification
 from gnaredge._tools.advice import advise, argument, python
 from gnaredge._tools.checks import integer, nearest
 from gnaredge._tools.types import Floats, Ints

@@ -11,6 +11,7 @@ from scipy import fft, stats
 from gnaredge._data.spacing import period_text
 from gnaredge._data.transforms import Difference, is_a
 from gnaredge._tools.advice import Keyword, Message
+from gnaredge._tools.arrays import nanmean
 from gnaredge._tools.types import Floats
 from gnaredge.evaluation._baselines import FULL, REFERENCE
 from gnaredge.evaluation._rolling_origin import Backtest, ModelForecasts
@@ -79,18 +80,16 @@ class Comparison:
 
     def by_origin(self) -> pd.DataFrame:
         """Return each model's RMSE at each origin."""
-        columns = [np.sqrt(_nanmean(self._errors(name) ** 2, (1, 2))) for name in self._models]
+        columns = [np.sqrt(nanmean(self._errors(name) ** 2, (1, 2))) for name in self._models]
         return self._by(columns, self._origins)
 
     def by_horizon(self) -> pd.DataFrame:
         """Return each model's RMSE at each step. A model that failed at any origin has none."""
-        return self._by([np.sqrt(_nanmean(s, (0, 2))) for s in self._squares()], self._steps)
+        return self._by([np.sqrt(nanmean(s, (0, 2))) for s in self._squares()], self._steps)
 
     def by_edge(self) -> pd.DataFrame:
         """Return each model's RMSE on each edge. A model that failed at any origin has none."""
-        return self._by(
-            [np.sqrt(_nanmean(s, (0, 1))) for s in self._squares()], self._edges.columns
-        )
+        return self._by([np.sqrt(nanmean(s, (0, 1))) for s in self._squares()], self._edges.columns)
 
     def by_node(self) -> pd.DataFrame:
         """Return each model's RMSE over the edges that touch each node, as in `by_edge`."""
@@ -160,10 +159,10 @@ class Comparison:
         differences = squares - reference
         shared, cells = ~np.isnan(differences), int(np.count_nonzero(~np.isnan(errors)))
         return {
-            "rmse": np.sqrt(_nanmean(squares)),
-            "mae": _nanmean(np.abs(errors)),
+            "rmse": np.sqrt(nanmean(squares)),
+            "mae": nanmean(np.abs(errors)),
             "ratio": np.sqrt(squares[shared].sum() / reference[shared].sum()),
-            "dm_pvalue": diebold_mariano(_nanmean(differences, (1, 2)), len(self._steps))[1],
+            "dm_pvalue": diebold_mariano(nanmean(differences, (1, 2)), len(self._steps))[1],
             "seconds": record.seconds if cells else np.nan,
             "cells": cells,
             "status": str(self._status(record)),
@@ -240,12 +239,6 @@ def _options(arguments: Mapping[str, object]) -> str:
             plain = isinstance(value, str | int)
             parts += [", ", Keyword(name, value) if plain else f"the given {name}"]
     return Message(*parts[1:])
-
-
-def _nanmean(values: Floats, axis: int | tuple[int, ...] | None = None) -> Any:
-    """Average what is not NaN. Nothing averages to NaN, without a warning."""
-    counts = np.sum(~np.isnan(values), axis=axis)
-    return np.nansum(values, axis=axis) / np.where(counts > 0, counts, np.nan)
 
 
 def diebold_mariano(differences: Floats, horizon: int) -> tuple[float, float]:

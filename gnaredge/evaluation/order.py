@@ -10,9 +10,9 @@ import pandas as pd
 
 from gnaredge._data.transforms import LearntStep, is_a, learn, step_names
 from gnaredge._data.weights import resolve_weights
-from gnaredge._design.likelihood import learnt_parameters
-from gnaredge._design.model_data import ModelData
 from gnaredge._estimation.cross_products import period_products
+from gnaredge._model.likelihood import learnt_parameters
+from gnaredge._model.model_data import ModelData
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
 from gnaredge._tools.advice import advise, python

@@ -13,9 +13,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from gnaredge._data.transforms import Transform
-from gnaredge._operators.sums import Sparse, slices
+from gnaredge._tools.arrays import slices
 from gnaredge._tools.checks import first_five
-from gnaredge._tools.types import Bools, Floats
+from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataError
 from gnaredge.forecast._error_covariance import ErrorCovariance
 from gnaredge.forecast._given import CURE, Given
@@ -129,9 +129,9 @@ def meet(
         if step or not matrix.shape[0]:
             weights[path < floor] *= _AT_FLOOR
             path = np.maximum(path, floor)
-        levels = link.undo(path)
-        misses = given.sums - matrix @ levels
-        unmet = ~(np.abs(misses) <= _MET * (sizes + matrix @ np.abs(levels)))
+        raw = link.undo(path)
+        misses = given.sums - matrix @ raw
+        unmet = ~(np.abs(misses) <= _MET * (sizes + matrix @ np.abs(raw)))
         if not unmet.any() and path.min() >= floor:
             return path.reshape(centre.shape)
         slopes = slope(link, path)
@@ -143,7 +143,7 @@ def meet(
             break
         # A step in the input's units cannot overshoot, but a fall there could pass zero.
         falls = (move < 0) & bounded
-        moved = link.forward(levels + np.where(falls, 0.0, slopes * move))
+        moved = link.forward(raw + np.where(falls, 0.0, slopes * move))
         path = np.where(falls, path + np.maximum(move, -1.0), moved)
     worst = np.argsort(-np.abs(misses) / np.maximum(sizes, np.finfo(float).tiny))
     names = first_five((given.names[i] for i in worst[unmet[worst]]), unmet.sum())

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from gnaredge._data.transforms import Difference, InverseTransform, Transform
-from gnaredge._estimation.recursion import Dynamics, Recursion
+from gnaredge._dynamics.recursion import Dynamics, Recursion
 from gnaredge._tools.types import Bools, Floats
 
 
@@ -19,27 +19,27 @@ from gnaredge._tools.types import Bools, Floats
 class Baseline:
     """A forecast in the input's units (edges × steps), and the levels that undo its differences."""
 
-    levels: Floats
+    raw: Floats
     transform: Transform
     anchors: Sequence[Floats]
 
-    def transformed(self, levels: Floats) -> Floats:
+    def transformed(self, raw: Floats) -> Floats:
         """Transform a path from the same origin. Outside a step's domain, it is not finite."""
         anchors = iter(self.anchors)
         with np.errstate(divide="ignore", invalid="ignore"):
             for step in self.transform.steps:
                 past = [next(anchors)] if isinstance(step, Difference) else []
-                levels = step.apply(np.hstack([*past, levels]))
-        return levels
+                raw = step.apply(np.hstack([*past, raw]))
+        return raw
 
     @cached_property
     def values(self) -> Floats:
         """The forecast on the transformed scale."""
-        return self.transformed(self.levels)
+        return self.transformed(self.raw)
 
     @cached_property
     def restored(self) -> Floats:
-        """`levels` with the rounding of the way back, so that no departure gives exactly 0."""
+        """`raw` with the rounding of the way back, so that no departure gives exactly 0."""
         inverse = InverseTransform(self.transform, self.anchors)
         return np.hstack([inverse.step(column[:, None]) for column in self.values.T])
 
@@ -62,7 +62,7 @@ class Departure:
     def shocks(self) -> Floats:
         """`change` on the transformed scale."""
         baseline, periods = self.baseline, self.change.shape[1]
-        moved = baseline.transformed(baseline.levels[:, :periods] + self.change)
+        moved = baseline.transformed(baseline.raw[:, :periods] + self.change)
         with np.errstate(invalid="ignore"):
             return moved - baseline.values[:, :periods]
 
@@ -73,10 +73,10 @@ class Departure:
         """
         baseline, recursion = self.baseline, Recursion(dynamics)
         inverse = InverseTransform(baseline.transform, baseline.anchors)
-        for step in range(baseline.levels.shape[1]):
+        for step in range(baseline.raw.shape[1]):
             now = slice(step, step + 1)
             values = recursion.predict() + (0.0 if self.drift is None else self.drift[:, now])
-            values = dynamics.settle(self._imposed(self.shocks, step, values))
+            values = dynamics.add_lag_zero(self._imposed(self.shocks, step, values))
             values = self._imposed(self.shocks, step, values)
             values = values if values.shape[1] == paths else values.repeat(paths, axis=1)
             recursion.push(values)

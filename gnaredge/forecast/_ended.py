@@ -8,10 +8,11 @@ import numpy as np
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.timeline import Timeline
-from gnaredge._design.forecast_origin import trailing_gaps
-from gnaredge._design.model_data import ModelData
+from gnaredge._model.forecast_origin import trailing_gaps
+from gnaredge._model.model_data import ModelData
 from gnaredge._tools.advice import advise
-from gnaredge._tools.checks import first_five, one_of, warn
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five, one_of
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import DataWarning
 from gnaredge.forecast._error_variance import window_length
@@ -23,7 +24,7 @@ Ended: TypeAlias = Literal["drop", "forecast"]
 _LONG = {5: 20, 7: 28, 24: 168, 48: 336, 96: 672}
 
 
-def long_run(timeline: Timeline) -> int:
+def ended_after(timeline: Timeline) -> int:
     """Return how many periods without a report, or without a flow, are no longer a pause.
 
     A short sample lowers that to a quarter of its length. It is never under one season, so that a
@@ -41,7 +42,7 @@ def ended_edges(gaps: Ints, timeline: Timeline, edges: Edges, ended: object = "d
     """
     if one_of("ended", ended, ("drop", "forecast")) == "forecast":
         return np.zeros(len(edges), dtype=bool)
-    length = long_run(timeline)
+    length = ended_after(timeline)
     over: Bools = np.ravel(gaps) - gaps.min() >= length
     if count := int(over.sum()):
         warn(
@@ -54,13 +55,13 @@ def ended_edges(gaps: Ints, timeline: Timeline, edges: Edges, ended: object = "d
     return over
 
 
-def dormant_edges(levels: Floats, timeline: Timeline) -> Bools:
+def dormant_edges(raw: Floats, timeline: Timeline) -> Bools:
     """Mark the edges that were reported as zero, and as nothing else, in a long last run.
 
-    `levels` holds at least that run of untransformed values, as (edges, periods).
+    `raw` holds at least that run of untransformed values, as (edges, periods).
     """
-    length = long_run(timeline)
-    return _all_zero([levels[:, -length:]], length)
+    length = ended_after(timeline)
+    return _all_zero([raw[:, -length:]], length)
 
 
 def _all_zero(blocks: Iterable[Floats], length: int) -> Bools:
@@ -88,26 +89,26 @@ class EdgeStatus:
 
     @classmethod
     def at(cls, model_data: ModelData, origin: int) -> "EdgeStatus":
-        end, length = len(model_data.timeline), long_run(model_data.timeline)
+        end, length = len(model_data.timeline), ended_after(model_data.timeline)
         if origin == end:
             gaps = model_data.trailing_gaps()
         else:
             gaps = trailing_gaps(model_data.sample.panel.values[:, :origin])
-        dormant = _all_zero(model_data.level_blocks(max(origin - length, 0), origin), length)
-        recent = model_data.level_blocks(max(end - window_length(len(model_data.edges)), 0), end)
+        dormant = _all_zero(model_data.raw_blocks(max(origin - length, 0), origin), length)
+        recent = model_data.raw_blocks(max(end - window_length(len(model_data.edges)), 0), end)
         least = np.fmin.reduce([np.fmin.reduce(block, axis=None) for block in recent])
         return cls(gaps, dormant, 0.0 if least >= 0 else -np.inf, bool(least == 0))
 
-    def rules(self, model_data: ModelData, ended: object, span: Span) -> "Rules":
+    def rules(self, model_data: ModelData, ended: object, span: Span) -> "EdgeOverrides":
         """Apply the user's choice for `ended`, and warn of the edges that it drops."""
         ahead = span.origin < span.stop
         over = ended_edges(self.gaps * ahead, model_data.timeline, model_data.edges, ended)
         dormant = self.dormant & ~over & (ahead and ended == "drop")
-        return Rules(over, dormant, self.floor, self.floor if self.reached else -np.inf)
+        return EdgeOverrides(over, dormant, self.floor, self.floor if self.reached else -np.inf)
 
 
 @dataclass(frozen=True, eq=False)
-class Rules:
+class EdgeOverrides:
     """What overrides the model after the origin: ended edges are NaN, and dormant ones zero.
 
     Paths, means, and bounds with the points between them stop at `floor`. Bare medians stop at

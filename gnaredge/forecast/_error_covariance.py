@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gnaredge._estimation.recursion import Dynamics, Recursion
-from gnaredge._graph.edgelist import EdgeList
+from gnaredge._dynamics.recursion import Dynamics, Recursion
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
-from gnaredge._operators.sums import Sparse, reciprocal
-from gnaredge._tools.types import Floats
+from gnaredge._tools.arrays import reciprocal
+from gnaredge._tools.types import Floats, Sparse
 
 _MOST_SHARED = 0.95
 _CLIP = 3.0  # Standard deviations. One outlier would otherwise hide every correlation.

@@ -12,7 +12,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import stats
 
-from gnaredge._operators.sums import ALL, CACHE_CELLS, Summand, slices
+from gnaredge._operators.sums import Summand
+from gnaredge._tools.arrays import ALL, CACHE_CELLS, slices
 from gnaredge._tools.types import Bools, Floats, Ints
 
 # Periods since the shock, which shocks these are, and the responses as (series, shocks).

@@ -13,10 +13,9 @@ from gnaredge._data.edges import Edges
 from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import Timeline
 from gnaredge._data.values import edge_major
-from gnaredge._operators.sums import Sparse
 from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, one_of
-from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.errors import DataError, InputTypeError
 
 _KEYS = ("edges", "outflow", "inflow", "network")

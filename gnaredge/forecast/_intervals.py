@@ -8,13 +8,12 @@ import numpy as np
 from scipy import sparse, stats
 
 from gnaredge._data.transforms import Standardization, Transform
-from gnaredge._operators.sums import Sparse
 from gnaredge._tools.advice import advise
-from gnaredge._tools.checks import warn
+from gnaredge._tools.caveats import warn
 from gnaredge._tools.limits import require_memory
-from gnaredge._tools.types import Floats, Ints
+from gnaredge._tools.types import Floats, Ints, Sparse
 from gnaredge.errors import InferenceWarning
-from gnaredge.forecast._ended import Rules
+from gnaredge.forecast._ended import EdgeOverrides
 from gnaredge.forecast._error_variance import ErrorVariance, IndependentShocks, Response, Shocks
 from gnaredge.forecast._recent import Extremes, Zeros, zero_classes, zero_shares
 from gnaredge.forecast._responses import ImpulseResponse
@@ -37,7 +36,7 @@ class Intervals:
     median: Floats
     ahead: Ints
     gaps: Ints
-    rules: Rules
+    rules: EdgeOverrides
     impulse: ImpulseResponse
     shocks: Shocks
     zeros: Zeros | None

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.panel import to_frame
-from gnaredge._design.forecast_origin import ForecastOrigin
 from gnaredge._estimation.exog_column import Covariate
-from gnaredge._fit_state import FitState, cached
+from gnaredge._model.fit_state import FitState, cached
+from gnaredge._model.forecast_origin import ForecastOrigin
 from gnaredge._tools.checks import generator, integer, one_of
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Seed
-from gnaredge.forecast._ended import EdgeStatus, Rules
+from gnaredge.forecast._ended import EdgeOverrides, EdgeStatus
 from gnaredge.forecast._error_variance import IndependentShocks, Shocks
 from gnaredge.forecast._intervals import Intervals
 from gnaredge.forecast._past_errors import (
@@ -121,7 +121,7 @@ def _intervals(
 
 
 def _medians(
-    fit: FitState, span: Span, exog: Any, rules: Rules
+    fit: FitState, span: Span, exog: Any, rules: EdgeOverrides
 ) -> tuple[Floats, Mapping[str, Covariate]]:
     """Return the model's own predictions, and the covariates that they read."""
     covariates = span_covariates(fit.model_data, span, exog)

@@ -17,13 +17,14 @@ from gnaredge._data.transforms import (
     Log,
     Transform,
 )
-from gnaredge._estimation.recursion import Recursion
+from gnaredge._dynamics.recursion import Recursion
 from gnaredge._estimation.time_effects import Projection
-from gnaredge._fit_state import FitState
-from gnaredge._operators.sums import Sparse, reciprocal
-from gnaredge._tools.checks import first_five, warn
+from gnaredge._model.fit_state import FitState
+from gnaredge._tools.arrays import reciprocal
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
-from gnaredge._tools.types import Bools, Floats
+from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataError, DataWarning
 from gnaredge.forecast._conditioning import Narrowing, meet, slope
 from gnaredge.forecast._departure import Baseline, Departure
@@ -79,10 +80,10 @@ def condition(
     """
     assert prior._history is not None
     mean, deviations, edges = prior._errors.mean, prior._errors.se(), prior._edges
-    levels, link = prior._history.values[:, -window_length(len(edges)) :], Transform()
+    raw, link = prior._history.values[:, -window_length(len(edges)) :], Transform()
     if not (prior._history.values <= 0).any() and not (mean <= 0).any():
         link, deviations = Transform((Log(),)), np.log1p(deviations / mean)
-    errors = np.diff(link.forward(levels)) if errors is None else errors
+    errors = np.diff(link.forward(raw)) if errors is None else errors
     variances = np.maximum.accumulate(np.nan_to_num(deviations) ** 2, axis=1)
     covariance = ErrorCovariance(
         factor_loadings(edges.network, np.ones(len(edges)), errors),
@@ -105,9 +106,7 @@ def condition(
             revised = mean[:, count:] + later - own
         return np.where(known[:, None], later, revised)
 
-    return _condition(
-        prior, given, timeline, covariance, link, follow, not (levels < 0).any(), mean
-    )
+    return _condition(prior, given, timeline, covariance, link, follow, not (raw < 0).any(), mean)
 
 
 def _condition(
@@ -186,10 +185,10 @@ def _filter(baseline: Baseline, link: Transform, sigma: Floats) -> Floats:
         return np.nan_to_num(np.hstack([np.diff(pair) for pair in pairs]) / size)
 
 
-def _follow(fit: FitState, baseline: Baseline, dormant: Bools, levels: Floats, _: Bools) -> Floats:
-    count, live = levels.shape[1], ~np.isnan(levels[:, :1])
-    change = levels - baseline.levels[:, :count]
-    departure = Departure(baseline, live, change, dormant & ~levels.any(axis=1))
+def _follow(fit: FitState, baseline: Baseline, dormant: Bools, raw: Floats, _: Bools) -> Floats:
+    count, live = raw.shape[1], ~np.isnan(raw[:, :1])
+    change = raw - baseline.raw[:, :count]
+    departure = Departure(baseline, live, change, dormant & ~raw.any(axis=1))
     if (outside := np.flatnonzero((live & ~np.isfinite(departure.shocks)).any(axis=1))).size:
         raise DataError(
             f"The transform {baseline.transform.names} cannot take the revised values of "
@@ -197,7 +196,7 @@ def _follow(fit: FitState, baseline: Baseline, dormant: Bools, levels: Floats, _
             "period can follow. Forecast only the known periods, or fit with 'asinh'."
         )
     departure = replace(departure, drift=_revised_time_effects(fit, departure))
-    return (baseline.levels + np.hstack(list(departure.effects(fit.dynamics))))[:, count:]
+    return (baseline.raw + np.hstack(list(departure.effects(fit.dynamics))))[:, count:]
 
 
 def _revised_time_effects(fit: FitState, departure: Departure) -> Floats | None:
@@ -209,8 +208,8 @@ def _revised_time_effects(fit: FitState, departure: Departure) -> Floats | None:
     past = shocks[:, :-1] if shocks.shape[1] > 1 else None
     news = shocks[:, -1:] - Recursion(fit.dynamics, past).predict()
     projection = Projection(effects, news.shape, departure.held, edge_effects=False)
-    later = np.arange(departure.baseline.levels.shape[1]) - shocks.shape[1] + 1
-    revision = effects.spread(projection.solve(projection.masked(news)))
+    later = np.arange(departure.baseline.raw.shape[1]) - shocks.shape[1] + 1
+    revision = effects.to_edges(projection.solve(projection.masked(news)))
     return np.asarray(rule.carried(revision, np.maximum(later, 0)) * (later > 0))
 
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnaredge._design.model_data import ModelData
-from gnaredge._fit_state import EarlierErrors, FitState, cached
+from gnaredge._model.fit_state import EarlierErrors, FitState, cached
+from gnaredge._model.model_data import ModelData
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
 from gnaredge.errors import AbsentError, LimitError
-from gnaredge.forecast._ended import long_run
+from gnaredge.forecast._ended import ended_after
 from gnaredge.forecast._error_variance import FEWEST_PERIODS, PastShocks, inflation, window_length
 from gnaredge.forecast._recent import Extremes, Zeros
 
@@ -24,11 +24,11 @@ class RecentValues:
 
 @cached
 def recent_values(fit: FitState) -> RecentValues:
-    transform, levels = fit.model_data.transform, _levels(fit)
-    zeros = Zeros.of(levels, long_run(fit.model_data.timeline))
+    transform, raw = fit.model_data.transform, _raw_values(fit)
+    zeros = Zeros.of(raw, ended_after(fit.model_data.timeline))
     if transform.is_linear:
         return RecentValues(zeros, None)
-    return RecentValues(zeros, Extremes.of(levels, transform.up_to_log, zeros))
+    return RecentValues(zeros, Extremes.of(raw, transform.up_to_log, zeros))
 
 
 @cached
@@ -66,15 +66,15 @@ def earlier_errors(fit: FitState, other: ModelData) -> EarlierErrors | None:
         return None
     errors = np.where(shocks.observed, shocks.values / factor, np.nan)
     try:
-        levels = _levels(fit)
+        raw = _raw_values(fit)
     except AbsentError:  # remove_data() dropped them.
-        levels = np.full(errors.shape, np.nan)
+        raw = np.full(errors.shape, np.nan)
     shared = fit.model_data.response_index[-shocks.count :].isin(other.response_index)
     # A period that both samples have counts once, and so will those that may yet be appended.
     kept = ~np.pad(shared, (shocks.count - len(shared), 0))
     if 2 * kept.argmin() >= shocks.count:
         kept[kept.argmin() :] = False
-    return EarlierErrors(errors[:, kept], levels[:, kept], factor, innovation_variance(fit))
+    return EarlierErrors(errors[:, kept], raw[:, kept], factor, innovation_variance(fit))
 
 
 def _inflation(fit: FitState) -> float:
@@ -85,7 +85,7 @@ def _inflation(fit: FitState) -> float:
     return inflation(fit.nobs, fit.df_model + centred * len(fit.model_data.edges))
 
 
-def _levels(fit: FitState) -> Floats:
+def _raw_values(fit: FitState) -> Floats:
     """Return the untransformed values in the periods of `past_shocks`."""
     model_data, end = fit.model_data, len(fit.model_data.timeline)
     start = max(end - window_length(len(model_data.edges)), model_data.first_response)
@@ -95,9 +95,9 @@ def _levels(fit: FitState) -> Floats:
             f"Intervals from the last {end - start} periods of {len(model_data.edges):,} edges",
             "Use forecast(), which gives medians without them.",
         )
-    first, *later = model_data.level_blocks(start, end)
-    levels = np.hstack([first, *later]) if later else first
-    return levels if fit.earlier is None else _after(fit.earlier.levels, levels)
+    first, *later = model_data.raw_blocks(start, end)
+    raw = np.hstack([first, *later]) if later else first
+    return raw if fit.earlier is None else _after(fit.earlier.raw, raw)
 
 
 def _after(earlier: Floats, own: Floats) -> Floats:

@@ -9,15 +9,15 @@ import pandas as pd
 
 from gnaredge._data.panel import to_frame
 from gnaredge._data.seasons import warn_of_slipped_season
-from gnaredge._design.forecast_origin import ForecastOrigin
-from gnaredge._design.model_data import ModelData
+from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.exog_column import Covariate
-from gnaredge._estimation.recursion import Dynamics
 from gnaredge._estimation.terms import Coefficients
-from gnaredge._tools.checks import warn
+from gnaredge._model.forecast_origin import ForecastOrigin
+from gnaredge._model.model_data import ModelData
+from gnaredge._tools.caveats import warn
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationWarning
-from gnaredge.forecast._ended import EdgeStatus, Rules
+from gnaredge.forecast._ended import EdgeOverrides, EdgeStatus
 from gnaredge.forecast._span import Span, prediction_span
 
 
@@ -60,7 +60,7 @@ def predictions(
     coefficients: Coefficients,
     span: Span,
     covariates: Mapping[str, Covariate],
-    rules: Rules,
+    rules: EdgeOverrides,
     origin: ForecastOrigin | None = None,
 ) -> Floats:
     """Return the model's own predictions for a span, as (edges, periods).
@@ -97,5 +97,5 @@ def predictions(
 def _one_step(model_data: ModelData, coefficients: Coefficients, first: int, last: int) -> Floats:
     """Predict each of the periods `first` up to `last` from the true ones before it."""
     fitted = model_data.one_step(coefficients)[:, first - model_data.first_response :]
-    levels = model_data.sample.panel.values[:, first - model_data.transform.lost : last]
-    return model_data.transform.undo_one_step(fitted[:, : last - first], levels)
+    raw = model_data.sample.panel.values[:, first - model_data.transform.lost : last]
+    return model_data.transform.undo_one_step(fitted[:, : last - first], raw)

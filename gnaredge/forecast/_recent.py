@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gnaredge._data.transforms import Transform
-from gnaredge._operators.sums import Sparse
-from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.forecast._error_variance import ONE_CLASS
 
 _ZERO_SHARES = (0.1, 0.4, 0.7, 0.9)  # Where one class of series ends and the next begins.
@@ -37,19 +36,19 @@ class Zeros:
     asleep: Bools
 
     @classmethod
-    def of(cls, levels: Floats, long_run: int) -> "Zeros | None":
+    def of(cls, raw: Floats, ended_after: int) -> "Zeros | None":
         """Return None if there is no zero."""
-        zero = levels == 0
+        zero = raw == 0
         if not zero.any():
             return None
-        flowing, asleep = ~zero & ~np.isnan(levels), np.zeros_like(zero)
-        run = np.zeros(len(levels), dtype=np.intp)
-        for period in range(levels.shape[1]):
-            asleep[:, period] = run >= long_run
+        flowing, asleep = ~zero & ~np.isnan(raw), np.zeros_like(zero)
+        run = np.zeros(len(raw), dtype=np.intp)
+        for period in range(raw.shape[1]):
+            asleep[:, period] = run >= ended_after
             run = (run + zero[:, period]) * ~flowing[:, period]
         first = flowing.argmax(axis=1)[:, None]
-        leading = np.arange(levels.shape[1]) <= first
-        asleep |= leading & ((zero & leading).sum(axis=1, keepdims=True) >= long_run)
+        leading = np.arange(raw.shape[1]) <= first
+        asleep |= leading & ((zero & leading).sum(axis=1, keepdims=True) >= ended_after)
         asleep[((zero | flowing) & ~asleep).sum(axis=1) < _FEWEST_AWAKE] = False
         return cls(zero, flowing, asleep)
 
@@ -86,8 +85,8 @@ class Extremes:
     power: Floats
 
     @classmethod
-    def of(cls, levels: Floats, log: Transform, zeros: Zeros | None) -> "Extremes":
-        logs = log.forward(levels)
+    def of(cls, raw: Floats, log: Transform, zeros: Zeros | None) -> "Extremes":
+        logs = log.forward(raw)
         changes = np.abs(np.diff(logs, axis=1))
         ordinary = changes > 0
         if zeros is not None:
@@ -96,12 +95,12 @@ class Extremes:
         spans = slice(None), slice(-_LAST_CHANGES, None)
         usual = np.fmax(*(_median(changes[:, s], ordinary[:, s]) for s in spans)) / _NORMAL_MEDIAN
         squares = np.nansum(changes**2, axis=1) / np.maximum((~np.isnan(changes)).sum(axis=1), 1)
-        most = _MOST_VOLATILE * _by_size(usual, np.nansum(np.abs(levels), axis=1))
+        most = _MOST_VOLATILE * _by_size(usual, np.nansum(np.abs(raw), axis=1))
         smooth = (squares <= (_MOST_JUMPY * usual) ** 2) & (usual <= most)
         reach, power = _REACH[np.where(zero_classes(zeros) > 0, 2, ~smooth)].T
         reach = reach * np.fmin(usual, most)
-        if log.steps and (levels < 0).any():
-            flips = (levels[:, 1:] * levels[:, :-1] < 0).sum(axis=1)
+        if log.steps and (raw < 0).any():
+            flips = (raw[:, 1:] * raw[:, :-1] < 0).sum(axis=1)
             swinging = flips > _MOST_FLIPS * np.count_nonzero(~np.isnan(changes), axis=1)
             reach[swinging], power[swinging] = np.minimum(reach[swinging], _SWINGING_REACH), 0.0
         low, high = np.fmin.reduce(logs, axis=1), np.fmax.reduce(logs, axis=1)

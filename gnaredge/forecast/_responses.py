@@ -12,12 +12,12 @@ from itertools import chain, repeat
 import numpy as np
 
 from gnaredge._data.transforms import InverseTransform, Transform
-from gnaredge._design.forecast_origin import ForecastOrigin
+from gnaredge._dynamics.recursion import Dynamics, Recursion
 from gnaredge._estimation.exog_column import Covariate
-from gnaredge._estimation.recursion import Dynamics, Recursion
 from gnaredge._estimation.terms import neighborhoods
-from gnaredge._estimation.time_effects import Continuation, TimeEffects
-from gnaredge._operators.sums import slices
+from gnaredge._estimation.time_effects import EffectsAR1, TimeEffects
+from gnaredge._model.forecast_origin import ForecastOrigin
+from gnaredge._tools.arrays import slices
 from gnaredge._tools.types import Floats
 from gnaredge.forecast._error_variance import Draws, Response, Shocks
 
@@ -39,7 +39,7 @@ class ImpulseResponse:
     transform: Transform
     covariates: Mapping[str, Covariate]
     effects: TimeEffects | None = None
-    rule: Continuation | None = None
+    rule: EffectsAR1 | None = None
 
     @cached_property
     def outer(self) -> Transform:
@@ -97,7 +97,7 @@ class ImpulseResponse:
         ends = max(len(effects.owners), 1)
         counts = ends * np.maximum(effects.totals(np.ones((len(shocks), 1))), 1)
         for _ in range(1 if ends == 1 else _SWEEPS):
-            fitted = fitted + effects.spread(effects.totals(shocks - fitted) / counts)
+            fitted = fitted + effects.to_edges(effects.totals(shocks - fitted) / counts)
         return fitted
 
     def _paths(self, impulses: Iterable[Floats | None]) -> Iterator[Floats]:
@@ -116,5 +116,5 @@ class ImpulseResponse:
                 recursion.push(values)
                 impulse = recursion.predict() if impulse is None else recursion.predict() + impulse
             values = recursion.predict() if impulse is None else np.ascontiguousarray(impulse)
-            values = self.dynamics.settle(values)
+            values = self.dynamics.add_lag_zero(values)
             yield inverse.step(values)

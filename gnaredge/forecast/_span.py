@@ -8,7 +8,7 @@ import pandas as pd
 
 from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import Timeline
-from gnaredge._design.model_data import ModelData
+from gnaredge._model.model_data import ModelData
 from gnaredge._tools.advice import argument, python
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge.errors import LimitError, SpecificationError

@@ -8,10 +8,10 @@ import pandas as pd
 from gnaredge._data.edges import Edges
 from gnaredge._data.joint import JointRows
 from gnaredge._data.transforms import Transform
-from gnaredge._design.process_arguments import number, read_shock
-from gnaredge._estimation.draws import CoefficientDraws
-from gnaredge._estimation.recursion import Dynamics
-from gnaredge._fit_state import FitState
+from gnaredge._dynamics.draws import CoefficientDraws
+from gnaredge._dynamics.recursion import Dynamics
+from gnaredge._model.fit_state import FitState
+from gnaredge._model.process_arguments import number, read_shock
 from gnaredge._plots.selection import edge_labels, edge_title
 from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, flag, integer, is_sequence
@@ -49,16 +49,14 @@ def scenario(
     periods = integer("hold", hold, 1, span.stop - span.start)
     _require_room(len(labelled), span.stop - span.start)
     forecast = point_frame(fit, span, exog, ended=ended)
-    levels = forecast.to_numpy().T
-    held = (chosen & ~np.isnan(levels[:, 0]))[:, None]
+    raw = forecast.to_numpy().T
+    held = (chosen & ~np.isnan(raw[:, 0]))[:, None]
     if not held.any():
         raise DataError(f"There is no forecast to change for {name}, which ended. Choose others.")
-    moves = np.where(held, size * (levels[:, :periods] if relative else np.ones(periods)), 0.0)
+    moves = np.where(held, size * (raw[:, :periods] if relative else np.ones(periods)), 0.0)
     transform = fit.model_data.transform
     dormant = final_status(fit).dormant & ~chosen & (ended == "drop")
-    departure = Departure(
-        Baseline(levels, transform, final_origin(fit).anchors), held, moves, dormant
-    )
+    departure = Departure(Baseline(raw, transform, final_origin(fit).anchors), held, moves, dormant)
     outside = np.flatnonzero((held & ~np.isfinite(departure.shocks)).any(axis=1))
     if outside.size:
         raise DataError(

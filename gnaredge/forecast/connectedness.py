@@ -10,9 +10,9 @@ import html
 import numpy as np
 import pandas as pd
 
-from gnaredge._estimation.recursion import Recursion
-from gnaredge._fit_state import FitState
-from gnaredge._operators.sums import reciprocal, slices
+from gnaredge._dynamics.recursion import Recursion
+from gnaredge._model.fit_state import FitState
+from gnaredge._tools.arrays import reciprocal, slices
 from gnaredge._tools.checks import flag, integer, one_of, proportion
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Floats

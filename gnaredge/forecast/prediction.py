@@ -12,19 +12,11 @@ from scipy import sparse
 from gnaredge._data.edges import Edges
 from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
-from gnaredge._operators.sums import Sparse
 from gnaredge._plots.selection import edge_positions, edge_title
 from gnaredge._tools.advice import advise, python
-from gnaredge._tools.checks import (
-    first_five,
-    integer,
-    is_sequence,
-    nearest,
-    one_of,
-    significance,
-    warn,
-)
-from gnaredge._tools.types import Floats, Ints
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, one_of, significance
+from gnaredge._tools.types import Floats, Ints, Sparse
 from gnaredge.errors import DataError, DataWarning, SpecificationError, UnsupportedError
 from gnaredge.tables import Summary, Table, number
 

@@ -11,14 +11,14 @@ from scipy import sparse
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.spacing import period_text
-from gnaredge._estimation.draws import Batch, CoefficientDraws
-from gnaredge._estimation.recursion import Dynamics
-from gnaredge._operators.sums import Sparse
+from gnaredge._dynamics.draws import Batch, CoefficientDraws
+from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._plots.selection import edge_positions, edge_title
 from gnaredge._tools.advice import advise
-from gnaredge._tools.checks import integer, significance, warn
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import integer, significance
 from gnaredge._tools.limits import require_memory
-from gnaredge._tools.types import Bools, Floats
+from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import EstimationWarning, SpecificationError, UnsupportedError
 from gnaredge.forecast._departure import Departure
 from gnaredge.forecast.prediction import summing_matrix
@@ -70,7 +70,7 @@ class Experiment:
     @cached_property
     def live(self) -> Bools:
         """Which edges have a forecast."""
-        return np.asarray(~np.isnan(self.departure.baseline.levels[:, 0]))
+        return np.asarray(~np.isnan(self.departure.baseline.raw[:, 0]))
 
     @property
     def shocked(self) -> Bools:
@@ -161,7 +161,7 @@ class Scenario:
     @property
     def baseline(self) -> pd.DataFrame:
         """The forecast without the change. It is 0 for an impulse response."""
-        return self._frame(self._reduced(self._experiment.departure.baseline.levels))
+        return self._frame(self._reduced(self._experiment.departure.baseline.raw))
 
     def conf_int(self, alpha: float = 0.05) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the lower and upper bounds of the effect's 1 − `alpha` intervals.
@@ -214,7 +214,7 @@ class Scenario:
         headers = ["", "effect", f"[{level / 2:g}", f"{1 - level / 2:g}]"]
         columns = [names, *(list(map(format_effect, values)) for values in (effect, lower, upper))]
         if not experiment.impulse:
-            base = (matrix @ experiment.departure.baseline.levels).sum(axis=1)
+            base = (matrix @ experiment.departure.baseline.raw).sum(axis=1)
             shares = 100 * effect / np.where(base > 0, base, np.nan)
             headers, columns = (
                 [*headers, "% of baseline"],
@@ -260,7 +260,7 @@ class Scenario:
         ax, fig : optional
             Axes that take every line, or the figure for the panels.
         """
-        from gnaredge._plots.responses import plot_responses
+        from gnaredge._plots.forecasts import plot_responses
 
         experiment, level = self._experiment, significance(alpha)
         apart = edges is None and self._by in (None, "network")

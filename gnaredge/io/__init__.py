@@ -1,6 +1,6 @@
-"""Read flows from the files that people have, and open saved fits."""
+"""Read flows from the files that people have."""
 
-from gnaredge.io._load import load
+from gnaredge._load import load
 from gnaredge.io._read_flows import read_flows
 from gnaredge.lazy import LazyPanel
 

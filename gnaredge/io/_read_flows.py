@@ -12,7 +12,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from gnaredge._tools.advice import Message, python
-from gnaredge._tools.checks import flag, warn
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import flag
 from gnaredge._tools.limits import require_memory
 from gnaredge.errors import ReadWarning, UnsupportedError
 from gnaredge.io._cells import counted

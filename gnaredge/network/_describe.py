@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import edges_of
-from gnaredge._graph import topology
-from gnaredge._graph.edgelist import EdgeList
+from gnaredge._operators import topology
 from gnaredge._operators.adjacency import stage_of_edge
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
 from gnaredge._tools.advice import python
-from gnaredge._tools.checks import generator, integer, warn
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import generator, integer
 from gnaredge._tools.limits import MAX_STAGE
 from gnaredge._tools.types import Seed
 from gnaredge.errors import DataWarning, LimitError

@@ -11,9 +11,10 @@ from scipy import sparse
 from scipy.cluster.vq import kmeans, vq
 
 from gnaredge._data.edges import edges_of
-from gnaredge._graph.edgelist import EdgeList
-from gnaredge._graph.topology import as_igraph, links
-from gnaredge._tools.checks import generator, integer, one_of, warn
+from gnaredge._operators.edgelist import EdgeList
+from gnaredge._operators.topology import as_igraph, links
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import generator, integer, one_of
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints, Seed
 from gnaredge.errors import DataWarning, SpecificationError

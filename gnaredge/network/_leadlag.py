@@ -12,7 +12,7 @@ import pandas as pd
 from gnaredge._data.edges import Edges
 from gnaredge._data.panel import read_panel
 from gnaredge._data.transforms import learn
-from gnaredge._operators.sums import CACHE_CELLS, slices
+from gnaredge._tools.arrays import CACHE_CELLS, slices
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.values import as_frame, edge_major
-from gnaredge._graph.random_edges import possible_edges
+from gnaredge._operators.random_edges import possible_edges
 from gnaredge._tools.advice import advise, argument, python
-from gnaredge._tools.checks import integer, proportion, warn
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import integer, proportion
 from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError, SpecificationError
 from gnaredge.network._leadlag import leadlag_input, row_sums

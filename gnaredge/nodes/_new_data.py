@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gnaredge import _new_data
 from gnaredge._data.joint import JointRows
 from gnaredge._data.panel import Panel, read_panel, to_frame
 from gnaredge._data.spacing import period_text
 from gnaredge._data.values import as_frame
-from gnaredge._design.model_data import ModelData
-from gnaredge._fit_state import FitState
+from gnaredge._model.fit_state import FitState
+from gnaredge._model.model_data import ModelData
+from gnaredge._results.new_data import apply as apply_fit
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, UnsupportedError
-from gnaredge.forecast._ended import EdgeStatus, long_run
+from gnaredge.forecast._ended import EdgeStatus, ended_after
 from gnaredge.nodes.frames import joined
 
 
@@ -50,11 +50,11 @@ def nowcast(fit: FitState, new_edges: Any, new_nodes: Any) -> pd.DataFrame:
     model_data, rows = fit.model_data.applied(panel, None, False), rows_of(fit.model_data)
     first = _first_unpublished(model_data) if new_edges is None else len(fit.model_data.timeline)
     periods = range(first, len(panel.timeline))
-    levels = np.hstack([_last_levels(fit, model_data, period + 1) for period in periods])
+    raw = np.hstack([_last_values(fit, model_data, period + 1) for period in periods])
     known, status = panel.values[:, first:], EdgeStatus.at(model_data, len(panel.timeline))
     if status.reached:  # As in forecasts, data that reach zero and never pass it stop there.
-        levels = np.maximum(levels, status.floor)
-    values = np.where(np.isnan(known), levels, known)[rows.node_rows]
+        raw = np.maximum(raw, status.floor)
+    values = np.where(np.isnan(known), raw, known)[rows.node_rows]
     return pd.DataFrame(values.T, panel.timeline.index[first:].copy(), rows.node_columns.copy())
 
 
@@ -68,13 +68,13 @@ def _extended(model_data: ModelData, new_edges: Any, new_nodes: Any) -> Panel:
 
 def _on(fit: FitState, panel: Panel, refit: bool) -> FitState:
     frame = to_frame(panel.values, panel.timeline.index, panel.edges)
-    return _new_data.apply(fit, frame, refit, None, None)
+    return apply_fit(fit, frame, refit, None, None)
 
 
 def _first_unpublished(model_data: ModelData) -> int:
     """Return the first period of the longest last gap of a node whose series has not ended."""
     gaps, timeline = model_data.trailing_gaps()[rows_of(model_data).node_rows], model_data.timeline
-    late = int(gaps[gaps - gaps.min() < long_run(timeline)].max())
+    late = int(gaps[gaps - gaps.min() < ended_after(timeline)].max())
     if not late:
         raise DataError(
             f"The nodes are known up to the last period, {period_text(timeline.index[-1])}, so "
@@ -83,7 +83,7 @@ def _first_unpublished(model_data: ModelData) -> int:
     return max(len(timeline) - late, model_data.first_response)
 
 
-def _last_levels(fit: FitState, model_data: ModelData, stop: int) -> Floats:
+def _last_values(fit: FitState, model_data: ModelData, stop: int) -> Floats:
     """Return the period before `stop` in the input's units, as a forecast from there fills it."""
     origin = model_data.origin(fit.coefficients, stop)
     last = (origin.anchors[0] if origin.anchors else origin.history)[:, -1:]

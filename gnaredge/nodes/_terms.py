@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.joint import JointRows
-from gnaredge._design.groups import Groups, by_group
-from gnaredge._design.specification import Specification
 from gnaredge._estimation.terms import Term, neighbor_term, own_term
-from gnaredge._fit_state import FitState
+from gnaredge._model.fit_state import FitState
+from gnaredge._model.groups import Groups, by_group
+from gnaredge._model.specification import Specification
 from gnaredge._operators.joint import FLOWS
 from gnaredge._operators.neighbors import Across, Neighborhood
 from gnaredge.errors import SpecificationError

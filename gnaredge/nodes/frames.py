@@ -11,8 +11,9 @@ from gnaredge._data.pairs import NodeLookup
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.spacing import period_text
 from gnaredge._data.values import as_frame, edge_major
-from gnaredge._design.exog import period_positions
-from gnaredge._tools.checks import first_five, warn
+from gnaredge._model.exog import period_positions
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError
 from gnaredge.forecast._iterated import repeated_columns

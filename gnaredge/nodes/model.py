@@ -8,10 +8,10 @@ import pandas as pd
 
 from gnaredge._data.joint import JointRows
 from gnaredge._data.weights import resolve_weights
-from gnaredge._design.model_data import prepare
-from gnaredge._design.regressors import read_regressors
-from gnaredge._design.specification import covariate_terms, specify
-from gnaredge._fit_state import FitState
+from gnaredge._model.fit_state import FitState
+from gnaredge._model.model_data import prepare
+from gnaredge._model.regressors import read_regressors
+from gnaredge._model.specification import covariate_terms, specify
 from gnaredge._operators.weights import Weights
 from gnaredge._tools.checks import flag
 from gnaredge.errors import UnsupportedError

@@ -3,19 +3,23 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
+import numpy as np
 import pandas as pd
 
 from gnaredge._data.joint import JointRows
-from gnaredge._summary import summarize
+from gnaredge._model.fit_state import FitState, cached
+from gnaredge._results.summary import summarize
+from gnaredge._tools.advice import advise, python
 from gnaredge.diagnostics import _figures
+from gnaredge.diagnostics._worst_fits import misfit
 from gnaredge.errors import UnsupportedError
 from gnaredge.nodes import _new_data
-from gnaredge.nodes._summary import joint_notes, rmse_by_equation
+from gnaredge.nodes._new_data import rows_of
 from gnaredge.nodes._terms import by_lag
 from gnaredge.nodes.frames import EdgesAndNodes, split
 from gnaredge.nodes.views import split_prediction, split_scenario
 from gnaredge.results import GNAREdgeResults
-from gnaredge.tables import Summary
+from gnaredge.tables import Summary, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +28,8 @@ if TYPE_CHECKING:
 __all__ = ["GNARExResults"]
 
 # mypy: disable-error-code="override"
+# From this ratio of standard deviations on, one variance for both equations misleads.
+_UNEQUAL = 1.25
 
 
 class GNARExResults(GNAREdgeResults):
@@ -232,3 +238,33 @@ class GNARExResults(GNAREdgeResults):
     @property
     def _rows(self) -> JointRows:
         return _new_data.rows_of(self._fit.model_data)
+
+
+def joint_notes(fit: FitState) -> list[str]:
+    rows, (edges, nodes) = rows_of(fit.model_data), rmse_by_equation(fit)
+    shared = all(term.group is None for term in fit.spec.terms if term.lag)
+    notes = [
+        f"{len(rows.node_columns):,} of {len(rows.edges.nodes):,} nodes have a series. Edges and "
+        f"nodes {'share their' if shared else 'have their own'} coefficients"
+        f"{'; those at lag 0 act on the nodes alone' * bool(fit.dynamics.same_period)}. The "
+        f"residuals' RMSE is {number(edges) or 'unknown'} on the edges and "
+        f"{number(nodes) or 'unknown'} on the nodes."
+    ]
+    if max(edges, nodes) > _UNEQUAL * min(edges, nodes) and not fit.estimates.cov_type.robust:
+        notes[0] += (
+            " These standard errors take the two as equal: use "
+            + python('fit(cov_type="jackknife")', advise("{cov_type}", cov_type="jackknife"))
+            + "."
+        )
+    return notes
+
+
+@cached
+def rmse_by_equation(fit: FitState) -> tuple[float, float]:
+    """Return the RMSE of the edges' residuals and of the nodes', or NaN without any."""
+    rows = rows_of(fit.model_data)
+    edges, nodes = (
+        float(misfit(np.reshape(fit.residuals[part], (1, -1)))[2][0])
+        for part in (rows.edge_rows, rows.node_rows)
+    )
+    return edges, nodes

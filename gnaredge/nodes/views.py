@@ -10,9 +10,8 @@ import pandas as pd
 
 from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
-from gnaredge._operators.sums import Sparse
 from gnaredge._tools.checks import integer, significance
-from gnaredge._tools.types import Bools, Floats
+from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataError, UnsupportedError
 from gnaredge.forecast.prediction import Errors, Prediction
 from gnaredge.forecast.scenario import NOT_CAUSAL, Scenario, counted, format_effect

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import gnaredge
 from gnaredge._cli.parser import as_flags
-from gnaredge._design.specification import Specification
 from gnaredge._estimation import cov_types
+from gnaredge._model.specification import Specification
 from gnaredge._tools.advice import advise, python
 from tests import dense
 

@@ -52,7 +52,7 @@ def test_a_joint_model_takes_all_the_advice_of_its_summary(options, monkeypatch)
         of_fit = {name: given.pop(name) for name in OF_FIT if name in given}
         return GNAREx(routes, airports, transform="scale", **given).fit(**of_fit)
 
-    monkeypatch.setattr("gnaredge._summary.Summary", lambda tables, notes: notes)
+    monkeypatch.setattr("gnaredge._results.summary.Summary", lambda tables, notes: notes)
     cures = [dict(advised(note)) for note in fit(**options).summary() if advised(note)]
     assert cures
     for cure in cures:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from gnaredge import GNAREdge, auto, errors
-from gnaredge._graph.edgelist import EdgeList
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge.forecast import _conditioning
 from gnaredge.forecast._error_covariance import factor_loadings
 from tests import dense

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import gnaredge
 from benchmarks.studies.bias import BASE, Setting, trials
 from gnaredge import GNAREdge
-from gnaredge._summary import summarize
+from gnaredge._results.summary import summarize
 from gnaredge.errors import (
     EstimationError,
     InferenceWarning,

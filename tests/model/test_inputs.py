@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tsa.base.tsa_model import TimeSeriesModel
 
 from gnaredge import GNAREdge
-from gnaredge._design.specification import (
+from gnaredge._model.specification import (
     DATA_ARGUMENTS,
     FIT_OPTIONS,
     MODEL_OPTIONS,

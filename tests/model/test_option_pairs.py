@@ -30,9 +30,12 @@ OPTIONS = {
     "edge_effects": [False, True],
     "groups": [None, "all", "group"],
     "directed": [True, False],
+    "time_effects": [False, True, "source", "both"],
     "loss": ["squared", "huber"],
+    "method": ["ols", "iv"],
     "cov": ["nonrobust", "HC1", "time", "edge", "jackknife", "driscoll-kraay"],
 }
+PLAIN = {name: values[0] for name, values in OPTIONS.items()}
 IN_A_FORMULA = {
     None: "",
     "trend": " + 1 + trend",
@@ -49,23 +52,36 @@ def pairs_in(case):
 
 
 def is_refused(case):
-    by_edge = case["alpha"] == "edge" or case["edge_effects"]
-    robust = case["cov"] != "nonrobust"
-    return case["loss"] == "huber" and (case["alpha"] == "shrunk" or (by_edge and robust))
+    own_alpha, timed, iv = case["alpha"] != "global", case["time_effects"], case["method"] == "iv"
+    huber, by_edge = case["loss"] == "huber", case["alpha"] == "edge" or case["edge_effects"]
+    return bool(
+        ((timed or iv) and (own_alpha or huber))
+        or (huber and (case["alpha"] == "shrunk" or (by_edge and case["cov"] != "nonrobust")))
+    )
+
+
+def is_meaningless(case):
+    """Time effects absorb whatever varies by period alone, and undirected edges have no source."""
+    by_period = case["calendar"] or case["covariate"] in ("period", "lagged")
+    no_source = case["time_effects"] == "source" and not case["directed"]
+    return bool(case["time_effects"] and by_period) or no_source
+
+
+def can_run(case):
+    return not (is_refused(case) or is_meaningless(case))
 
 
 def covering_cases(seed=0):
     """Choose cases greedily, until every two values of different options have met in one."""
     rng = random.Random(seed)
     values = [(name, value) for name in OPTIONS for value in OPTIONS[name]]
-    left = {(a, b) for a, b in itertools.combinations(values, 2) if a[0] != b[0]}
-    left.remove((("alpha", "shrunk"), ("loss", "huber")))
+    pairs = ((a, b) for a, b in itertools.combinations(values, 2) if a[0] != b[0])
+    left = {pair for pair in pairs if can_run(PLAIN | dict(pair))}
     while left:
         wanted = dict(min(left, key=repr))
         drawn = [{k: rng.choice(v) for k, v in OPTIONS.items()} | wanted for _ in range(300)]
-        best = max(
-            itertools.filterfalse(is_refused, drawn), key=lambda case: len(pairs_in(case) & left)
-        )
+        possible = filter(can_run, [*drawn, PLAIN | wanted])
+        best = max(possible, key=lambda case: len(pairs_in(case) & left))
         left -= pairs_in(best)
         yield best
 
@@ -96,6 +112,7 @@ class Study:
             "transform": case["transform"].split(),
             "period": 4,
             "edge_effects": case["edge_effects"],
+            "time_effects": case["time_effects"],
             "groups": case["groups"] and pd.Series(np.arange(EDGES) % 2, edges),
             "neighbors": case["groups"] or "all",
             "directed": case["directed"],
@@ -140,7 +157,7 @@ class Study:
     def fit(self, rows, entry=None):
         model, cov = self.model(rows, entry or self.case["entry"]), self.case["cov"]
         how = ("cluster", {"groups": cov}) if cov in ("time", "edge") else (cov,)
-        return model.fit(*how, loss=self.case["loss"])
+        return model.fit(*how, loss=self.case["loss"], method=self.case["method"])
 
 
 def outputs(res, exog):
@@ -163,8 +180,9 @@ def check_tables(res):
     assert_allclose(res.t_test(np.eye(len(res.params))[-1]).pvalue, res.pvalues.iloc[-1])
     assert res.resid.count().sum() == res.nobs
     assert (res.resid**2).sum().sum() == pytest.approx(res.ssr)
-    for test in (res.test_normality(), res.test_serial_correlation(4), res.test_cross_dependence()):
+    for test in (res.test_normality(), res.test_serial_correlation(4)):
         assert 0 <= test.pvalue <= 1
+    assert 0 <= res.test_cross_dependence().joint_pvalue <= 1
     return text
 
 
@@ -245,7 +263,7 @@ def test_options_work_together(case):
     [{"alpha": "shrunk"}, {"alpha": "edge", "cov": "HC1"}, {"edge_effects": True, "cov": "time"}],
 )
 def test_what_does_not_combine_with_huber_is_refused(options):
-    case = {name: values[0] for name, values in OPTIONS.items()} | {"loss": "huber"} | options
+    case = PLAIN | {"loss": "huber"} | options
     assert is_refused(case)
     with pytest.raises(UnsupportedError, match="loss='huber'"):
         Study(case).fit(slice(FITTED))

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from gnaredge import edge_neighbors, graphs, network_summary
-from gnaredge._graph import topology
+from gnaredge._operators import topology
 from gnaredge.errors import DataError, DataWarning, InputTypeError, SpecificationError
 
 

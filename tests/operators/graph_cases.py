@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gnaredge._graph.edgelist import EdgeList
+from gnaredge._operators.edgelist import EdgeList
 
 SHAPES = ("sparse", "dense", "hubs", "chain", "parts")
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gnaredge._graph.edgelist import EdgeList
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.joint import JointList
 from gnaredge._operators.neighbors import Across, Neighborhood, Neighbors
 from gnaredge._operators.weights import Weights

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gnaredge._graph.edgelist import EdgeList
 from gnaredge._operators import (
     adjacency,
     balls,
@@ -14,12 +13,13 @@ from gnaredge._operators import (
     link_search,
     neighbors,
     node_sets,
-    sums,
 )
+from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.neighbors import ROLES, Neighborhood, Neighbors
 from gnaredge._operators.stage_costs import stage_cost
 from gnaredge._operators.stage_one import reverse_edges
 from gnaredge._operators.weights import Weights, learn_weights
+from gnaredge._tools import arrays
 from gnaredge.errors import InputTypeError, LimitError, SpecificationError
 from tests.dense_neighbors import neighbor_mean, role_matrix, stage_matrix
 from tests.operators.graph_cases import (
@@ -40,7 +40,7 @@ def route(request, monkeypatch):
     monkeypatch.setattr(neighbors, "FEW_EDGES", 0)
     monkeypatch.setattr(later_stages, "LIST_ADVANTAGE", np.inf if "list" in request.param else 0)
     if "blocks" in request.param:
-        monkeypatch.setattr(sums, "CACHE_CELLS", 50)
+        monkeypatch.setattr(arrays, "CACHE_CELLS", 50)
         monkeypatch.setattr(adjacency, "BLOCK_ENTRIES", 500)
         monkeypatch.setattr(balls, "BLOCK_ROWS", 20)
         monkeypatch.setattr(balls, "BLOCK_CELLS", 30)
@@ -215,7 +215,7 @@ def test_stage_one_makes_no_temporary_as_large_as_the_panel(columns, has_missing
     tracemalloc.start()
     try:
         rows = Neighbors(edges).rows(Neighborhood(), x, has_missing)
-        for part in sums.slices(len(x), 500):
+        for part in arrays.slices(len(x), 500):
             rows(part)
         peak = tracemalloc.get_traced_memory()[1]
     finally:

@@ -1,7 +1,6 @@
 """One self-contained HTML page: the forecast, its track record, what drives it, and the data."""
 
 import html
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +15,8 @@ from gnaredge._cli.report.outlook import outlook
 from gnaredge._cli.report.track_record import track_record
 from gnaredge._data.pairs import ARROW
 from gnaredge._data.panel import Panel
-from gnaredge._design.specification import Specification
+from gnaredge._model.specification import Specification
+from gnaredge._tools.caveats import withheld
 from gnaredge.errors import InferenceWarning
 from gnaredge.evaluation.autoselect.forecaster import AutoForecaster
 from gnaredge.results import GNAREdgeResults
@@ -49,7 +49,7 @@ def render(
         automatic = isinstance(results, AutoForecaster)
         maker = "auto, which weighs several models" if automatic else "the direct model"
     # A test that cannot be trusted says so on the page.
-    with warnings.catch_warnings(action="ignore", category=InferenceWarning):
+    with withheld(InferenceWarning):
         sections = {
             "What will happen": outlook(panel, forecast, level),
             "Whether to believe it": track_record(

@@ -7,14 +7,14 @@ import numpy as np
 from gnaredge._cli.report import page
 from gnaredge._cli.report.outlook import reported_total
 from gnaredge._data.panel import Panel
-from gnaredge._design.forecast_origin import trailing_gaps
+from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._plots.selection import edge_title
 from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools
 from gnaredge.diagnostics.residual_test import p_equals
 from gnaredge.errors import GNAREdgeError
-from gnaredge.forecast._ended import dormant_edges, long_run
+from gnaredge.forecast._ended import dormant_edges, ended_after
 from gnaredge.network._describe import network_summary
 from gnaredge.results import GNAREdgeResults
 
@@ -47,7 +47,7 @@ def _gaps(panel: Panel, left_out: Bools) -> list[str]:
         chosen = np.flatnonzero(marked).tolist()
         return first_five((edge_title(panel.edges, edge) for edge in chosen), len(chosen))
 
-    missing, length = np.isnan(panel.values), long_run(panel.timeline)
+    missing, length = np.isnan(panel.values), ended_after(panel.timeline)
     facts = ["Gaps: none."]
     if missing.any():
         edges = page.counted(int(missing.any(axis=1).sum()), "edge")

@@ -10,7 +10,7 @@ from gnaredge._cli.estimates import Shape
 from gnaredge._cli.recipe import Recipe, predict
 from gnaredge._cli.report import page
 from gnaredge._data.panel import Panel, read_panel, to_frame
-from gnaredge._design.specification import Specification
+from gnaredge._model.specification import Specification
 from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics.residual_test import p_equals

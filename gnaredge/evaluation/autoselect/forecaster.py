@@ -1,7 +1,6 @@
 """A weighted set of fits that forecasts as one: what `auto` returns."""
 
 import html
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -13,11 +12,11 @@ import pandas as pd
 
 from gnaredge._data.panel import Panel
 from gnaredge._data.spacing import period_text
-from gnaredge._operators.sums import Sparse
 from gnaredge._storage.archive import Record, require
 from gnaredge._tools import escape
+from gnaredge._tools.caveats import withheld
 from gnaredge._tools.checks import one_of
-from gnaredge._tools.types import Floats
+from gnaredge._tools.types import Floats, Sparse
 from gnaredge.direct import GNAREdgeDirectResults, _storage
 from gnaredge.direct._forecast import DirectFit
 from gnaredge.direct.model import direct_results
@@ -141,7 +140,7 @@ class AutoForecaster:
             return mean
 
         def after(rows: pd.DataFrame, count: int) -> pd.DataFrame:
-            with warnings.catch_warnings(action="ignore", category=DataWarning):
+            with withheld(DataWarning):
                 return self.append(rows).forecast(count, point=point, ended=ended)
 
         return condition(mean, given, self._members[0].panel.timeline, after)
@@ -182,11 +181,7 @@ class AutoForecaster:
         logs = {"point": point} if one_of("point", point, (None, "mean")) else {}
         found: list[_T] = []
         for fit in self.fits:
-            with (
-                warnings.catch_warnings(action="ignore", category=DataWarning)
-                if found
-                else nullcontext()
-            ):
+            with withheld(DataWarning) if found else nullcontext():
                 found.append(
                     call(fit, ended=ended, **logs if isinstance(fit, GNAREdgeResults) else {})
                 )

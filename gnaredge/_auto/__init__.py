@@ -1,0 +1,1 @@
+"""How `auto` chooses: its candidate models, their backtest and their weights."""

@@ -1,0 +1,135 @@
+"""The models that `auto` weighs, each with the forecasts that it made from earlier origins."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gnaredge._data.panel import Panel, to_frame
+from gnaredge._model.specification import Specification
+from gnaredge._tools.caveats import withheld
+from gnaredge._tools.types import Floats, Ints
+from gnaredge.direct import GNAREdgeDirect, GNAREdgeDirectResults
+from gnaredge.direct._data import DirectData
+from gnaredge.direct._terms import Terms
+from gnaredge.errors import EstimationWarning, GNAREdgeError
+from gnaredge.model import GNAREdge
+from gnaredge.results import GNAREdgeResults
+
+_ORIGINS, _FEWEST_PERIODS, _MOST_EDGES = 8, 5, 2_000
+_MOST_REFITTED_CELLS, _MOST_RULE_CELLS = 1_000_000, 20_000_000
+_MOST_DUMMIES, _SHRUNK_PERIODS, _MOST_SHRUNK_CELLS = 24, 24, 100_000
+_CHECKED_STEPS, _MOST_GROWTH = 36, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """Some `edges`, their `terms` at recent origins, and which of those origins are scored."""
+
+    data: DirectData
+    edges: Ints
+    terms: Terms
+    rows: Ints
+
+    @classmethod
+    def of(cls, data: DirectData, rng: np.random.Generator) -> "Validation":
+        edges = rng.permutation(data.sample)[:_MOST_EDGES]
+        # The origins reach two horizons back, by a stride that visits different parts of a season.
+        stride = -(-2 * data.horizon // _ORIGINS)
+        stride += any(stride > 1 and season % stride == 0 for season in data.seasons[:1])
+        # They stay in the last third, so that a short panel can still try seasonal terms.
+        stride = min(stride, max(len(data.panel.timeline) // (3 * _ORIGINS), 1))
+        back = 1 + stride * np.arange(_ORIGINS)
+        back = back[(back < data.n_recent) & (len(data.panel.timeline) - back >= _FEWEST_PERIODS)]
+        return cls(data, edges, data.terms(data.origins(data.n_recent), edges), -1 - back)
+
+    @property
+    def steps(self) -> range:
+        return range(1, self.data.horizon + 1)
+
+    def errors(self, forecasts: Floats) -> Floats:
+        """Scale the errors of forecasts given as (steps, origins, edges). NaN is not scored."""
+        terms, rows = self.terms, self.rows
+        actual = np.array([terms.actual(step)[rows] for step in self.steps])
+        return np.asarray((forecasts - actual) / np.where(terms.ripe, terms.scale, np.nan)[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A fit to all the data, the call that makes it, and its earlier forecasts' scaled errors."""
+
+    name: str
+    results: GNAREdgeResults | GNAREdgeDirectResults
+    call: str
+    errors: Floats
+
+
+def candidates(validation: Validation, data_text: str, extra: Mapping[str, Any]) -> list[Candidate]:
+    """Return the direct model, then the rules and iterated models that are safe and affordable."""
+    data = validation.data
+    options = {"horizon": data.horizon, "period": list(data.seasons), **extra}
+    call = f"GNAREdgeDirect({data_text}, {', '.join(f'{k}={v}' for k, v in options.items())})"
+    model = GNAREdgeDirect._of(data)
+    direct = {"direct": (model.fit(), f"{call}.fit()")}
+    rules: dict[str, dict[str, float]] = {"naive": {}}
+    rules |= {f"seasonal naive ({s})": {f"season{s}.last": 1} for s in data.seasons}
+    for name, params in rules.items() if data.panel.values.size <= _MOST_RULE_CELLS else ():
+        direct[name] = model.fix(params), f"{call}.fix({params})".replace("'", '"')
+    found = []
+    for name, (results, text) in direct.items():
+        past = [results._fit.past(validation.terms, h)[validation.rows] for h in validation.steps]
+        found.append(Candidate(name, results, text, validation.errors(np.array(past))))
+    if data.panel.values.size <= _MOST_REFITTED_CELLS and len(validation.rows):
+        for name, spec in _iterated(data, len(data.panel.timeline) + validation.rows[-1]):
+            if (tried := _try(validation, spec)) is not None:
+                found.append(Candidate(name, tried[0], spec.call(data_text, extra), tried[1]))
+    return found
+
+
+def _iterated(data: DirectData, n_periods: int) -> Iterator[tuple[str, Specification]]:
+    """Yield models in differences and in levels, with the lags that `n_periods` afford."""
+    lags = {*range(1, min(max(n_periods // 6, 1), 3) + 1)}
+    for season in data.seasons:
+        # A lag just after a seasonal one lets the short and the seasonal dynamics multiply.
+        lags |= {season, season + 1} if n_periods >= 2 * season + 2 else set()
+        lags |= {2 * season, 3 * season} if n_periods >= 6 * season else set()
+    stages = tuple(int(lag == 1) for lag in sorted(lags))
+    levels = Specification(tuple(sorted(lags)), stages, transform=("center", "scale"))
+    yield "iterated in differences", replace(levels, transform=("diff", "scale"))
+    if data.seasons and data.seasons[0] <= min(_MOST_DUMMIES, n_periods // 2):
+        levels = replace(levels, seasonal=True, period=data.seasons[0])
+    yield "iterated in levels", levels
+    if n_periods >= _SHRUNK_PERIODS and data.panel.values.size <= _MOST_SHRUNK_CELLS:
+        yield (
+            "iterated with each edge's α",
+            Specification(alpha="shrunk", transform=levels.transform),
+        )
+
+
+def _try(validation: Validation, spec: Specification) -> tuple[GNAREdgeResults, Floats] | None:
+    """Fit at the end and at each origin. None if that fails, or if any edge's forecast is wild."""
+    data, panel = validation.data, validation.data.panel
+    recent = np.abs(data.values[:, -max((12, *data.seasons)) * 2 :])
+    most = _MOST_GROWTH * np.fmax.reduce(recent, axis=1)
+    # The user did not choose this model, so advice about it would only confuse.
+    with withheld() as caveats:
+        try:
+            results = _fit(panel, spec)
+            reached = results.forecast(max(data.horizon, _CHECKED_STEPS)).to_numpy()
+            if (np.abs(data.floored(reached)) > most).any():
+                return None
+            fits = (
+                _fit(panel.head(len(panel.timeline) + 1 + row), spec) for row in validation.rows
+            )
+            past = [fit.forecast(data.horizon).to_numpy()[:, validation.edges] for fit in fits]
+        except GNAREdgeError:
+            return None
+    if any(caveat.category is EstimationWarning for caveat in caveats):
+        return None
+    return results, validation.errors(data.floored(np.stack(past, axis=1)))
+
+
+def _fit(panel: Panel, spec: Specification) -> GNAREdgeResults:
+    frame = to_frame(panel.values, panel.timeline.index, panel.edges)
+    return GNAREdge(frame, panel.edges, **spec.model_arguments()).fit()

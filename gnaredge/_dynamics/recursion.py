@@ -1,0 +1,122 @@
+"""The recursion x[t] = Σ (α + Σ β W) x[t − lag] + impulse, for forecasts and simulations."""
+
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gnaredge._estimation.exog_column import UNIT, Covariate
+from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, edge_rows, max_lag
+from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._tools.arrays import CACHE_CELLS, slices
+from gnaredge._tools.types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """The lag polynomial of a process: its coefficients α and β, and neighbour operators W.
+
+    `level` is where an edge without any value starts. `intercepts`, if given, returns what else
+    a period adds, as a column.
+    """
+
+    coefficients: Coefficients
+    neighbors: Neighbors
+    level: float = 0.0
+    intercepts: Callable[[int], Floats] | None = None
+
+    @property
+    def n_edges(self) -> int:
+        return len(self.neighbors.edges)
+
+    @property
+    def order(self) -> int:
+        """The number of past periods that the next one depends on."""
+        return max_lag(self.coefficients.terms)
+
+    @cached_property
+    def lagged(self) -> list[tuple[Term, Floats]]:
+        """The own and neighbour terms, each with its coefficient as a column over edges."""
+        return [pair for pair in self._columns if pair[0].lag]
+
+    @cached_property
+    def same_period(self) -> list[tuple[Term, Floats]]:
+        """The neighbour terms at lag 0. They read edges and act on nodes, so they form no loop."""
+        return [pair for pair in self._columns if not (pair[0].lag or pair[0].is_covariate)]
+
+    def add_lag_zero(self, values: Floats) -> Floats:
+        """Return one period's values with the terms at lag 0 added, if there are any."""
+        for term, coefficient in self.same_period:
+            assert isinstance(term.series, Neighborhood)
+            values = values + coefficient * self.neighbors.mean(term.series, values)
+        return values
+
+    def drift(self, covariates: Mapping[str, Covariate], period: int) -> Floats:
+        """Return what the covariates add in a period, as a column. A missing one is at its mean."""
+        known = {ONES: UNIT, **covariates}
+        drift = np.zeros((1, 1)) if self.intercepts is None else self.intercepts(period)
+        for term, coefficient in self._columns:
+            if isinstance(term.series, str):
+                values = known[term.series].filled.window(period, period + 1).rows(slice(None))
+                drift = drift + coefficient * values
+        return drift
+
+    @cached_property
+    def _columns(self) -> list[tuple[Term, Floats]]:
+        columns = self.coefficients.by_edge(self.neighbors.groups)
+        return list(zip(self.coefficients.terms, columns, strict=True))
+
+
+class Recursion:
+    """The state of one or more paths: their last p periods. Each period is an (edges, paths) array.
+
+    `history` is (edges, periods), oldest first, and is shared by every path. Periods before it
+    are zero.
+    """
+
+    def __init__(self, dynamics: Dynamics, history: Floats | None = None) -> None:
+        self._dynamics = dynamics
+        depths: dict[Series, int] = {None: dynamics.order}
+        for term, _ in dynamics.lagged:
+            depths[term.series] = max(depths.get(term.series, 0), term.lag)
+        zero = self._zero = np.zeros((dynamics.n_edges, 1))
+        self._past: dict[Series, deque[Floats]] = {}
+        for series, depth in depths.items():
+            past = self._past[series] = deque([zero] * depth, maxlen=depth)
+            if history is not None and depth:
+                recent = self._series(series, np.ascontiguousarray(history[:, -depth:]))
+                past.extend(np.ascontiguousarray(recent.T)[:, :, None])
+
+    def predict(self) -> Floats:
+        """Return the part of the next period that the past determines."""
+        parts = [(c, self._past[term.series][-term.lag]) for term, c in self._dynamics.lagged]
+        parts = [part for part in parts if part[1] is not self._zero]
+        width = max((past.shape[1] for _, past in parts), default=1)
+        total = np.zeros((self._dynamics.n_edges, width))
+        for block in slices(len(total), max(CACHE_CELLS // width, 1)):
+            out = total[block]
+            for coefficient, past in parts:
+                out += edge_rows(coefficient, block) * past[block]
+        return total
+
+    def push(self, values: Floats) -> None:
+        """Record the next period, which must have no gap and is not copied."""
+        for series, past in self._past.items():
+            past.append(self._series(series, values))
+
+    def step(self, impulse: Floats | float = 0.0) -> Floats:
+        """Advance one period, adding `impulse` (drift and innovations), and return it."""
+        values = self._dynamics.add_lag_zero(self.predict() + impulse)
+        self.push(values)
+        return values
+
+    def history(self) -> Floats:
+        """Return the periods that a single path still remembers, as (edges, periods)."""
+        return np.hstack([np.empty((self._dynamics.n_edges, 0)), *self._past[None]])
+
+    def _series(self, series: Series, values: Floats) -> Floats:
+        if isinstance(series, Neighborhood):
+            return self._dynamics.neighbors.mean(series, values)
+        return values

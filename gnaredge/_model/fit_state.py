@@ -1,0 +1,287 @@
+"""What a fit knows. Summaries, forecasts, diagnostics and storage all start from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from gnaredge._data.panel import to_frame
+from gnaredge._dynamics.recursion import Dynamics
+from gnaredge._estimation.cov_types import find_cov_type
+from gnaredge._estimation.estimate import Estimates
+from gnaredge._estimation.instruments import is_weak
+from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._estimation.terms import Coefficients, Term
+from gnaredge._model.dominance import warn_if_dominated
+from gnaredge._model.likelihood import information_criteria, learnt_parameters, log_likelihood
+from gnaredge._model.model_data import ModelData
+from gnaredge._model.specification import Specification, check_combination
+from gnaredge._operators.neighbors import Neighborhood
+from gnaredge._tools.advice import advise, python
+from gnaredge._tools.arrays import nanmean
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.types import Floats, Ints
+from gnaredge.errors import EstimationError, InferenceWarning, SpecificationError
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True, eq=False)
+class EarlierErrors:
+    """What intervals keep of the fit that was applied to a short sample.
+
+    `innovations` is (edges, periods), with NaN for gaps, and `raw` holds the untransformed
+    values of those periods. `inflation` turns the innovations into errors out of sample, and
+    `sigma2` is that fit's.
+    """
+
+    innovations: Floats
+    raw: Floats
+    inflation: float
+    sigma2: float
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """A model's data, the estimates, and the specification that gave them.
+
+    `spec` is that of `model_data`, with the arguments of `fit` filled in.
+    `reused` marks estimates that came from another sample than `model_data`'s. `cache` holds what
+    `cached` functions returned. Arrays are computed once and must not be changed.
+    """
+
+    model_data: ModelData
+    estimates: Estimates
+    sums: SumsOfSquares
+    spec: Specification
+    reused: bool = False
+    cache: dict[str, Any] = field(default_factory=dict)
+    earlier: EarlierErrors | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("residuals", "innovations")}
+
+    def without_data(self) -> "FitState":
+        """Return the fit without its sample and residuals. What is in `cache` stays."""
+        _log_jacobian(self)
+        return replace(self, model_data=self.model_data.without_data())
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return self.estimates.coefficients
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.coefficients, self.model_data.neighbors)
+
+    @cached_property
+    def names(self) -> pd.Index:
+        """The names of the reported parameters."""
+        return self.model_data.parameter_names.copy()
+
+    @property
+    def params(self) -> Floats:
+        return self.coefficients.vector()
+
+    @cached_property
+    def std_errors(self) -> Floats:
+        return np.sqrt(self.estimates.covariance.diagonal()[self.coefficients.reported])
+
+    @property
+    def distribution(self) -> Any:
+        """The null distribution of a coefficient over its standard error."""
+        return stats.t(self.df_resid_inference) if self.spec.use_t else stats.norm()
+
+    @property
+    def tvalues(self) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.params / self.std_errors
+
+    @property
+    def pvalues(self) -> Floats:
+        return np.asarray(2 * self.distribution.sf(np.abs(self.tvalues)))
+
+    def conf_int(self, level: float) -> Floats:
+        """Return 1 − `level` intervals, as (parameters, 2)."""
+        half = self.distribution.isf(level / 2) * self.std_errors
+        return np.column_stack([self.params - half, self.params + half])
+
+    @property
+    def nobs(self) -> int:
+        return self.sums.nobs
+
+    @property
+    def df_model(self) -> float:
+        return _whole(self.estimates.df_model)
+
+    @property
+    def df_resid(self) -> float:
+        return self.nobs - self.df_model if self.nobs > self.df_model else self.nobs
+
+    @property
+    def df_resid_inference(self) -> float:
+        return _whole(self.estimates.covariance.df)
+
+    @property
+    def sigma2(self) -> float:
+        return self.sums.rss / self.df_resid
+
+    @property
+    def llf(self) -> float:
+        return log_likelihood(self.sums.rss, self.nobs, _log_jacobian(self))
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """The information criteria, under the keys "aic", "bic" and "hqic"."""
+        count = self.df_model + learnt_parameters(self.model_data)
+        return information_criteria(self.sums.rss, self.nobs, count, _log_jacobian(self))
+
+    @property
+    def rsquared(self) -> float:
+        sums = self.sums
+        centring = self.model_data.has_constant * sums.response_sum**2 / self.nobs
+        total = sums.response_squares - centring
+        return 1 - sums.rss / total if total > 0 else 1.0
+
+    @property
+    def rsquared_within(self) -> float:
+        """The share explained of what the edge and time effects leave; NaN without effects."""
+        total = self.sums.within_squares
+        return np.nan if total is None else 1 - self.sums.rss / total if total > 0 else 1.0
+
+    @property
+    def rsquared_adj(self) -> float:
+        return 1 - (self.nobs - self.model_data.has_constant) / self.df_resid * (1 - self.rsquared)
+
+    @property
+    def responses(self) -> Floats:
+        """What the model explains, on the transformed scale, as (edges, response periods)."""
+        return self.model_data.sample.values[:, self.spec.presample :]
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The residuals as (edges, response periods), NaN where dropped."""
+        return self.model_data.design().residuals(self.coefficients)
+
+    @cached_property
+    def innovations(self) -> Floats:
+        """The one-step errors of the forecast rule: residuals plus any surprise in time effects."""
+        if not self.spec.time_effects:
+            return self.residuals
+        return self.responses - self.model_data.one_step(self.coefficients)
+
+    @property
+    def mean_resid(self) -> Floats:
+        """Each period's residual, averaged over its observed edges."""
+        return np.asarray(nanmean(self.residuals, axis=0))
+
+    def frame(self, values: Floats) -> pd.DataFrame:
+        """Label an (edges, response periods) array as periods × edges, without a copy."""
+        return to_frame(values, self.model_data.response_index, self.model_data.edges)
+
+    def positions(self, column: Any) -> Ints:
+        """Return the positions of parameters that are given by name or by position."""
+        keys = np.atleast_1d(column)
+        if keys.dtype.kind in "iu":
+            known, positions = (keys >= -len(self.names)) & (keys < len(self.names)), keys
+        else:
+            positions = self.names.get_indexer(keys)
+            known = positions >= 0
+        if not known.all():
+            raise SpecificationError(
+                f"There is no parameter {keys[~known].tolist()[0]!r}. {self.name_list()}"
+            )
+        return np.asarray(positions % len(self.names), dtype=np.intp)
+
+    def name_list(self) -> str:
+        """Return a sentence that lists the parameters, for error messages."""
+        return f"The parameters are {first_five(self.names, len(self.names))}."
+
+
+def fit_model(model_data: ModelData, spec: Specification) -> FitState:
+    """Estimate the coefficients and their covariance."""
+    check_combination(spec)
+    cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, len(model_data.response_index))
+    if cov_type.independent == "edge" and spec.alpha == "edge":
+        warn(
+            "Each edge's alpha rests on one cluster, so clustering by edge makes its standard "
+            + advise(
+                "error far too small. Use {cov_type} or 'HC1' for alpha.", cov_type="jackknife"
+            ),
+            InferenceWarning,
+        )
+    warn_if_dominated(model_data, spec)
+    try:
+        fit = FitState(model_data, *model_data.estimate(spec, cov_type), spec)
+    except EstimationError as error:
+        note = complete_graph_note(model_data)
+        if note and any(term.name in str(error) for term in _first_stage(spec)):
+            raise EstimationError(note) from None
+        raise
+    if note := weak_instrument_note(fit):
+        warn(note, InferenceWarning)
+    return fit
+
+
+def weak_instrument_note(fit: FitState) -> str:
+    """Say so if the instruments are weak."""
+    correlation = fit.estimates.instrument_correlation
+    if correlation is None or not is_weak(correlation, fit.nobs):
+        return ""
+    return (
+        f"The instruments are weak: their correlation with the lags is only {correlation:.2f}, as "
+        "near a unit root or with very few periods. The estimates and their intervals are "
+        + advise("unreliable. Model the changes, as with {transform}.", transform=("diff", "scale"))
+    )
+
+
+def complete_graph_note(model_data: ModelData) -> str:
+    """Say so if effects at both ends leave the stage 1 mean with nothing of its own."""
+    network, terms = model_data.edges.network, _first_stage(model_data.spec)
+    if model_data.spec.time_effects != "both" or not terms:
+        return ""
+    pairs = network.n_nodes * (network.n_nodes - 1) / (1 if network.directed else 2)
+    if np.count_nonzero(network.source != network.target) < pairs:
+        return ""
+    return (
+        "On a complete graph, effects for both nodes in each period leave nothing of the stage 1 "
+        "mean but the edge's own lag and its reverse edge's, so these terms measure no other "
+        f"neighbour: {first_five((term.name for term in terms), len(terms))}. "
+        + advise("Use {time_effects}, or drop them", time_effects=True)
+        + python("; nbr(1, role='reverse') in a formula keeps what is left" * network.directed)
+        + "."
+    )
+
+
+def _first_stage(spec: Specification) -> list[Term]:
+    """Return the terms of stage 1, other than the reverse edge's."""
+    hoods = ((term, term.series) for term in spec.terms if isinstance(term.series, Neighborhood))
+    return [t for t, h in hoods if h.stage == 1 and h.role != "reverse" and not h.own_group]
+
+
+def cached(compute: Callable[[FitState], _T]) -> Callable[[FitState], _T]:
+    """Run a function once per fit. Its result is pickled with the fit, and outlives the sample."""
+    key = f"{compute.__module__}.{compute.__name__}"
+
+    @wraps(compute)
+    def lookup(fit: FitState) -> _T:
+        if key not in fit.cache:
+            fit.cache[key] = compute(fit)
+        return cast(_T, fit.cache[key])
+
+    return lookup
+
+
+@cached
+def _log_jacobian(fit: FitState) -> float:
+    return fit.model_data.log_jacobian(fit.nobs)
+
+
+def _whole(value: float) -> float:
+    """Return degrees of freedom as an int, unless shrinkage made them fractional."""
+    return int(value) if value == int(value) else value

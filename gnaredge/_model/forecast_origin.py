@@ -1,0 +1,188 @@
+"""The state from which a forecast starts, with gaps filled by the model's own predictions."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gnaredge._data.transforms import InverseTransform, Transform, moments
+from gnaredge._dynamics.recursion import Dynamics, Recursion
+from gnaredge._estimation.edge_means import isolated_edge_offset
+from gnaredge._estimation.exog_column import Covariate
+from gnaredge._estimation.time_effects import EffectsAR1, TimeEffects
+from gnaredge._operators.neighbors import Neighborhood
+from gnaredge._tools.types import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastOrigin:
+    """State at a forecast origin, before period `period`.
+
+    `history` holds the last p transformed values (edges × p), and `anchors` the levels that undo
+    each difference (edges × its lag).
+    """
+
+    period: int
+    history: Floats
+    anchors: tuple[Floats, ...]
+
+    def paths(
+        self,
+        dynamics: Dynamics,
+        transform: Transform,
+        covariates: Mapping[str, Covariate],
+        innovations: Iterator[Floats | float],
+    ) -> Iterator[Floats]:
+        """Yield each next period in the input's units, as (edges, paths), one per innovation."""
+        recursion = Recursion(dynamics, self.history)
+        inverse = InverseTransform(transform, self.anchors)
+        for period, innovation in enumerate(innovations, self.period):
+            yield inverse.step(recursion.step(dynamics.drift(covariates, period) + innovation))
+
+
+def find_origin(
+    raw: Floats, dynamics: Dynamics, transform: Transform, covariates: Mapping[str, Covariate]
+) -> ForecastOrigin:
+    """Return the state after `raw`, the untransformed values (edges × periods)."""
+    memory = transform.lost + dynamics.order
+    start = last_complete(raw, memory)
+    first, later = raw[:, start - memory : start], [raw[:, start:]]
+    return fill_forward(
+        start,
+        first,
+        later,
+        lambda: observed_sums(transform, raw),
+        dynamics,
+        transform,
+        covariates,
+    )
+
+
+def fill_forward(
+    period: int,
+    raw: Floats,
+    blocks: Iterable[Floats],
+    sums: Callable[[], Floats],
+    dynamics: Dynamics,
+    transform: Transform,
+    covariates: Mapping[str, Covariate],
+) -> ForecastOrigin:
+    """Return the state after `blocks` of levels from `period` on, predicting their gaps.
+
+    `raw` holds as many periods before them as the model remembers. A gap there gets its edge's
+    mean, from `sums`, which returns the `observed_sums` of the sample.
+    """
+    inputs, values = transform.difference_inputs(raw)
+    lengths = *transform.lags, dynamics.order
+    state = [x[:, x.shape[1] - n :].copy() for x, n in zip([*inputs, values], lengths, strict=True)]
+    if np.isnan(raw).any():
+        for x, (total, count) in zip(state, sums(), strict=True):
+            unseen = dynamics.level if x is state[-1] else 0.0
+            mean = np.where(count > 0, total / np.maximum(count, 1), unseen)
+            np.copyto(x, mean[:, None], where=np.isnan(x))
+    recursion, inverse = Recursion(dynamics, state[-1]), InverseTransform(transform, state[:-1])
+    for block in blocks:
+        raw = np.hstack([raw[:, raw.shape[1] - transform.lost :], block])
+        inputs, values = transform.difference_inputs(raw)
+        for back in range(block.shape[1], 0, -1):
+            current = values[:, -back, None].copy()
+            predicted = recursion.predict() + dynamics.drift(covariates, period)
+            gaps = np.flatnonzero(np.isnan(current))
+            current[gaps] = predicted[gaps]
+            current[gaps] = dynamics.add_lag_zero(current)[gaps]
+            recursion.push(current)
+            if inputs:
+                inverse.step(current, [x[:, -back, None] for x in inputs])
+            period += 1
+    return ForecastOrigin(period, recursion.history(), tuple(inverse.anchors()))
+
+
+def observed_sums(transform: Transform, raw: Floats, periods: int | None = None) -> Floats:
+    """Sum and count each edge's observed values, in the last `periods` or in all.
+
+    The result is (differences + 1) × 2 × edges: each difference's input, then the final values.
+    """
+    inputs, values = transform.difference_inputs(raw)
+    arrays = (x if periods is None else x[:, -periods:] for x in (*inputs, values))
+    found = [moments(x, has_missing=True) for x in arrays]
+    return np.array([(each.mean * each.count, each.count) for each in found])
+
+
+def last_complete(raw: Floats, length: int) -> int:
+    """Return where the last `length` consecutive complete periods end, or else `length`."""
+    stop: int = raw.shape[1]
+    if stop > length and not np.isnan(raw[:, stop - length :]).any():
+        return stop
+    gaps = np.flatnonzero(np.isnan(raw.min(axis=0)))
+    stops = np.append(gaps, stop)
+    return int(stops[np.diff(stops, prepend=-1) > length].max(initial=length))
+
+
+def trailing_gaps(raw: Floats) -> Ints:
+    """Count the missing periods at the end of each edge, as a column."""
+    gaps = np.zeros((len(raw), 1), dtype=np.intp)
+    open_ended = np.flatnonzero(np.isnan(raw[:, -1]))
+    missing = np.isnan(raw[open_ended, ::-1])
+    gaps[open_ended, 0] = np.where(missing.all(axis=1), raw.shape[1], missing.argmin(axis=1))
+    return gaps
+
+
+@dataclass(frozen=True, eq=False)
+class EffectPath:
+    """Time effects whose parts are `known` up to period `last`, and continued after it."""
+
+    time_effects: TimeEffects
+    continuation: EffectsAR1
+    known: Floats
+    last: int
+
+    def __call__(self, period: int) -> Floats:
+        column = max(self.known.shape[1] - 1 + min(period - self.last, 0), 0)
+        parts = self.continuation.after(self.known[:, column, None], max(period - self.last, 0))
+        return self._on_edges(parts)
+
+    def one_step(self) -> Floats:
+        """Predict the effects on the edges in each known period but the first, from the past."""
+        return self._on_edges(self.continuation.after(self.known[:, :-1]))
+
+    def _on_edges(self, parts: Floats) -> Floats:
+        return self.time_effects.to_edges(parts[:1] + parts[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Intercepts:
+    """A function of the period: a `fixed` column plus the time effects."""
+
+    fixed: Floats
+    path: EffectPath | None
+
+    def __call__(self, period: int) -> Floats:
+        return self.fixed if self.path is None else self.fixed + self.path(period)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OriginWithIntercepts(ForecastOrigin):
+    """An origin that adds its intercepts to whatever dynamics it runs."""
+
+    intercepts: Intercepts
+
+    def paths(
+        self,
+        dynamics: Dynamics,
+        transform: Transform,
+        covariates: Mapping[str, Covariate],
+        innovations: Iterator[Floats | float],
+    ) -> Iterator[Floats]:
+        dynamics = replace(dynamics, intercepts=self.intercepts)
+        return super().paths(dynamics, transform, covariates, innovations)
+
+
+def isolated_edge_offsets(dynamics: Dynamics, edge_means: Floats | None) -> Floats:
+    """Return what the β add through neighbours that do not exist, as a column."""
+    total = np.zeros((1, 1))
+    for term, coefficient in [*dynamics.lagged, *dynamics.same_period]:
+        if edge_means is not None and isinstance(term.series, Neighborhood):
+            total = total + coefficient * isolated_edge_offset(
+                dynamics.neighbors, term.series, edge_means
+            )
+    return total

@@ -1,0 +1,543 @@
+"""A model's data, and their preparation from a specification and a panel."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.edges import Edges
+from gnaredge._data.pairs import objects
+from gnaredge._data.panel import Panel
+from gnaredge._data.timeline import Timeline
+from gnaredge._data.transforms import (
+    Difference,
+    LearntStep,
+    PanelSource,
+    Scale,
+    Source,
+    Transform,
+    learn,
+    learn_from,
+)
+from gnaredge._data.weights import resolve_weights
+from gnaredge._dynamics.recursion import Dynamics
+from gnaredge._estimation.cov_types import CovType
+from gnaredge._estimation.cross_products import CrossProducts, period_products
+from gnaredge._estimation.design_matrix import DesignMatrix
+from gnaredge._estimation.deviations import DeviatedInMemory
+from gnaredge._estimation.edge_means import grand_mean, kinds, learn_edge_means
+from gnaredge._estimation.estimate import Estimates, estimate, estimate_by_instruments
+from gnaredge._estimation.exog_column import Covariate
+from gnaredge._estimation.least_squares import SumsOfSquares, least_squares
+from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, neighborhoods, per_edge_terms
+from gnaredge._estimation.time_effects import EffectsAR1, TimeEffects, parts
+from gnaredge._model.deterministic import PanelAxes
+from gnaredge._model.forecast_origin import (
+    EffectPath,
+    ForecastOrigin,
+    Intercepts,
+    OriginWithIntercepts,
+    find_origin,
+    isolated_edge_offsets,
+    trailing_gaps,
+)
+from gnaredge._model.formula.design_info import Formula
+from gnaredge._model.groups import Groups
+from gnaredge._model.regressors import Regressors, refuse_exog
+from gnaredge._model.specification import Specification, check_combination
+from gnaredge._operators.neighbors import Neighbors
+from gnaredge._operators.weights import LEARNT_KINDS
+from gnaredge._tools.advice import advise, python
+from gnaredge._tools.arrays import CACHE_CELLS, slices
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
+from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge.errors import (
+    AbsentError,
+    DataError,
+    DataWarning,
+    SpecificationError,
+    UnsupportedError,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A panel and its transformed values, which are shorter by what differencing uses up."""
+
+    panel: Panel
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData:
+    """The labels, what was learnt before estimation, and the sample unless it was removed.
+
+    Periods are counted from the first of `timeline`, except in `design`, which counts from the
+    first transformed period. `edge_means` holds each edge's mean if the model has a constant or
+    effects, to stand in for absent neighbours.
+    """
+
+    spec: Specification
+    edges: Edges
+    timeline: Timeline
+    transform: Transform
+    neighbors: Neighbors
+    in_memory: Sample | None
+    regressors: Regressors | None = None
+    group_labels: tuple[Any, ...] = ()
+    edge_means: Floats | None = None
+
+    @property
+    def sample(self) -> Sample:
+        if self.in_memory is None:
+            raise AbsentError(
+                "This needs the data, which remove_data() dropped. Fit the model again."
+            )
+        return self.in_memory
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary must say about where the sample is stored."""
+        return []
+
+    @property
+    def first_response(self) -> int:
+        return self.transform.lost + self.spec.presample
+
+    @property
+    def response_index(self) -> pd.Index:
+        return self.timeline.index[self.first_response :]
+
+    @property
+    def formula(self) -> Formula | None:
+        design_info = None if self.regressors is None else self.regressors.design_info
+        return design_info if isinstance(design_info, Formula) else None
+
+    @property
+    def axes(self) -> PanelAxes:
+        return PanelAxes(self.edges, self.timeline, self.transform.lags, neighbors=self.neighbors)
+
+    @cached_property
+    def has_constant(self) -> bool:
+        """Whether the regressors span a constant, which decides how R² is defined."""
+        effects = self.spec.edge_effects or bool(self.spec.time_effects)
+        return effects or _spans_constant(self._covariates, self.first_response)
+
+    @property
+    def time_effects(self) -> TimeEffects | None:
+        option = self.spec.time_effects
+        return TimeEffects.of(option, self.edges.network) if option else None
+
+    def with_edge_means(self) -> "ModelData":
+        """Learn the edges' levels, if the model needs them."""
+        edge_means = self._learn_edge_means() if self.has_constant else None
+        if edge_means is not None and not self.means_differ:
+            edge_means = grand_mean(self.neighbors, edge_means)
+        return replace(self, edge_means=edge_means)
+
+    @property
+    def means_differ(self) -> bool:
+        """Whether the effects or the covariates let the edges have means of their own."""
+        by_edge = any(len(covariate.values) > 1 for covariate in self._covariates.values())
+        return by_edge or self.spec.edge_effects or isinstance(self.spec.time_effects, str)
+
+    def _learn_edge_means(self) -> Floats | None:
+        sample, net = self.sample, bool(self.spec.time_effects) and self.means_differ
+        parts = (sample.values[rows] for rows in kinds(self.neighbors))
+        return np.vstack([learn_edge_means(part, sample.panel.has_missing, net) for part in parts])
+
+    def covariates(self, steps: int = 0, exog: object = None) -> Mapping[str, Covariate]:
+        """Return the covariates over the timeline and `steps` more periods, given in `exog`."""
+        if self.regressors is None:
+            refuse_exog(exog)
+            return {}
+        if not steps and exog is None:
+            return self._covariates
+        return self.regressors.columns(replace(self.axes, steps=steps), exog)
+
+    @cached_property
+    def _covariates(self) -> Mapping[str, Covariate]:
+        return {} if self.regressors is None else self.regressors.columns(self.axes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = "_covariates", "parameter_names"
+        return {name: value for name, value in vars(self).items() if name not in derived}
+
+    def design(self) -> DesignMatrix:
+        """Return the design matrix. It holds working arrays, so it is not kept."""
+        sample, lost = self.sample, self.transform.lost
+        covariates = {name: values.window(lost) for name, values in self.covariates().items()}
+        return DesignMatrix(
+            self.spec.terms,
+            sample.values,
+            sample.panel.has_missing,
+            self.spec.presample,
+            self.neighbors,
+            covariates,
+            edge_means=self.edge_means,
+            time_effects=self.time_effects,
+        )
+
+    def products(self, basis: Floats | None = None) -> CrossProducts:
+        """Return each period's products of the pooled terms and the response."""
+        return period_products(self.design(), basis)
+
+    def log_jacobian(self, nobs: int) -> float:
+        """Return the transform's log-Jacobian over the usable observations, which number `nobs`."""
+        steps, cells = self.transform.steps, len(self.edges) * len(self.response_index)
+        if all(isinstance(step, LearntStep | Difference) for step in steps):
+            # The slopes of these steps depend on the edge alone, which may spare a pass.
+            edges = np.zeros((len(self.edges), 1))
+            slopes = sum((step.log_slope(edges) for step in steps), edges)
+            if nobs == cells or not slopes.any():
+                return nobs * float(slopes.mean())
+        return self._summed_log_slopes()
+
+    def _summed_log_slopes(self) -> float:
+        return self.transform.log_jacobian(self.sample.panel.values, self.design().usable())
+
+    def _recent_errors(self, coefficients: Coefficients, periods: int) -> Floats:
+        """Return up to this many last periods of residuals, with any time effects still in them."""
+        design = self.design()
+        first = max(design.shape[1] - periods, 0)
+        covariates = {name: values.window(first) for name, values in design.covariates.items()}
+        recent = replace(design, values=design.values[:, first:], covariates=covariates)
+        return recent.errors(coefficients)
+
+    def effects(self, coefficients: Coefficients) -> tuple[Floats, Floats]:
+        """Return the time effects and their observations, as (levels, response periods)."""
+        design = self.design()
+        return design.effects(design.errors(coefficients))
+
+    def _effect_path(self, coefficients: Coefficients, period: int) -> EffectPath | None:
+        """Return the time effects as they are known before `period`."""
+        if (time_effects := self.time_effects) is None:
+            return None
+        effects, counts = self.effects(coefficients)
+        rule = coefficients.continuation or EffectsAR1.learn(effects, counts)
+        known = parts(effects, counts)[:, : max(period - self.first_response, 0)]
+        return EffectPath(time_effects, rule, rule.filled(known), period - 1)
+
+    def recent_innovations(self, coefficients: Coefficients, periods: int) -> Floats:
+        """Return up to this many last periods of the forecast rule's one-step errors."""
+        errors = self._recent_errors(coefficients, periods)
+        if path := self._effect_path(coefficients, len(self.timeline)):
+            errors -= replace(path, known=path.known[:, -periods - 1 :]).one_step()
+        return errors
+
+    def raw_blocks(self, start: int, stop: int) -> Iterable[Floats]:
+        """Return the untransformed values of a range of periods, in blocks of (edges, periods)."""
+        return [self.sample.panel.values[:, start:stop]]
+
+    def one_step(self, coefficients: Coefficients) -> Floats:
+        """Predict each transformed response, observed or not, from the periods before it."""
+        fitted = self.design().fitted(coefficients, needs_response=False)
+        path = self._effect_path(coefficients, len(self.timeline))
+        return fitted if path is None else fitted + path.one_step()
+
+    def trailing_gaps(self) -> Ints:
+        """Count the missing periods at the end of each edge, as a column."""
+        return trailing_gaps(self.sample.panel.values)
+
+    def origin(self, coefficients: Coefficients, period: int) -> ForecastOrigin:
+        """Return the state at the forecast origin before `period`."""
+        level = 0.0 if self.edge_means is None else float(self.edge_means.mean())
+        dynamics = Dynamics(coefficients, self.neighbors, level)
+        with np.errstate(over="ignore", invalid="ignore"):
+            fixed = isolated_edge_offsets(
+                dynamics, None if self.spec.edge_effects else self.edge_means
+            )
+            path = self._effect_path(coefficients, period)
+            if path is None and not fixed.any():
+                return self._find_origin(dynamics, period)
+            intercepts = Intercepts(fixed, path)
+            found = self._find_origin(replace(dynamics, intercepts=intercepts), period)
+        return OriginWithIntercepts(**vars(found), intercepts=intercepts)
+
+    def _find_origin(self, dynamics: Dynamics, period: int) -> ForecastOrigin:
+        values = self.sample.panel.values[:, :period]
+        return find_origin(values, dynamics, self.transform, self.covariates())
+
+    def without_data(self) -> "ModelData":
+        return replace(self, in_memory=None)
+
+    def estimate(self, spec: Specification, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
+        """Fit by the method and the loss in `spec`."""
+        design = self.design()
+        if spec.method == "iv":
+            start = least_squares(design)
+            # Without gaps, the edges' means change no time effect that deviations would notice.
+            complete = not design.has_missing and start.sums.nobs == np.prod(design.shape)
+            sample = DeviatedInMemory(design, start.absorption if complete else None)
+            estimates, sums = estimate_by_instruments(
+                sample, start, design.absorbed, self._scaled_edges, cov_type
+            )
+        else:
+            estimates, sums = estimate(design, spec.loss, cov_type, self.edges.name)
+        if spec.edge_effects and sums.nobs < np.prod(design.shape):
+            _hold_unused_edges(design, estimates.coefficients)
+        return estimates, sums
+
+    @property
+    def _scaled_edges(self) -> Bools | None:
+        """None unless the edges were scaled, and then those that vary."""
+        scales = [step.scale[:, 0] for step in self.transform.steps if isinstance(step, Scale)]
+        return scales[-1] > 0 if scales else None
+
+    @cached_property
+    def parameter_names(self) -> pd.Index:
+        names = [
+            objects([t.name])
+            if t.scope == "global"
+            else self.edges.names_between(f"{t.name}[", "]")
+            for t in self.spec.terms
+            if t.scope != "absorbed"
+        ]
+        return pd.Index(np.concatenate([objects([]), *names]), dtype=object, copy=False)
+
+    def appended(self, rows: object, exog: object, relearn: bool) -> "ModelData":
+        """Return the data with later periods added."""
+        if self.formula is not None:
+            rows, exog = self.formula.unstacked(rows, exog, self.edges)
+        panel, regressors = self.sample.panel.appended(rows), self.regressors
+        if regressors is None:
+            refuse_exog(exog)
+        else:
+            labels = rows.index if isinstance(rows, pd.DataFrame) else None
+            regressors = regressors.appended(panel, len(self.timeline), labels, exog)
+        return self._with_panel(panel, regressors, relearn)
+
+    def applied(
+        self, panel: Panel, exog: object, relearn: bool, rows: pd.Index | None = None
+    ) -> "ModelData":
+        """Return the data on another sample, of these edges in this order or of other edges.
+
+        `rows` labels the rows of an `exog` without labels. By default they follow the timeline.
+        """
+        check_length(len(panel.timeline), self.spec, self.transform.lost)
+        regressors = self.regressors
+        if regressors is None:
+            refuse_exog(exog)
+        else:
+            regressors = regressors.applied(self.axes, panel, rows, exog, restart=relearn)
+        if panel.edges is self.edges:
+            return self._with_panel(panel, regressors, relearn)
+        if isinstance(self.spec.time_effects, str) and not relearn:
+            raise UnsupportedError(
+                "The time effects belong to the fitted nodes, and these data have other edges. "
+                + advise("Use {refit}.", refit=True)
+            )
+        if self.group_labels:
+            raise UnsupportedError(
+                "The groups belong to the fitted edges, and these data have other edges. "
+                "Build a new model with groups for them."
+            )
+        weights = self.neighbors.weights
+        if weights is not None and weights.kind not in LEARNT_KINDS:
+            raise UnsupportedError(
+                "The weights belong to the fitted edges, and these data have other edges. "
+                "Build a new model with weights for them."
+            )
+        return prepare(panel, self.spec, weights and weights.kind, regressors)
+
+    def _with_panel(
+        self, panel: Panel, regressors: Regressors | None, relearn: bool
+    ) -> "ModelData":
+        _refuse_exog_gaps(panel, self.spec, regressors)
+        _check_sample(_MemorySource(panel), self.spec, self.transform.lost)
+        neighbors = self.neighbors
+        if relearn:
+            transform, values = learn(panel, self.spec.transform, self.spec.period)
+            if neighbors.weights is not None and neighbors.weights.kind in LEARNT_KINDS:
+                weights = resolve_weights(neighbors.weights.kind, self.edges, values)
+                neighbors = Neighbors(neighbors.edges, weights, neighbors.groups)
+        else:
+            transform, values = self.transform, self.transform.apply(panel)
+        model_data = replace(
+            self,
+            timeline=panel.timeline,
+            transform=transform,
+            neighbors=neighbors,
+            in_memory=Sample(panel, values),
+            regressors=regressors,
+        )
+        return model_data.with_edge_means() if relearn else model_data
+
+
+class ModelSource(Source, Protocol):
+    """Where a model's values are: in memory, or on Dask."""
+
+    def missing_cells(self) -> str:
+        """Name the first missing cells, if there are any."""
+
+    def empty_edges(self) -> Bools:
+        """Mark the edges without any value. One entry may stand for all."""
+
+    def attach(self, model_data: ModelData) -> ModelData:
+        """Return the model's data with access to these values."""
+
+
+class _MemorySource(PanelSource):
+    def missing_cells(self) -> str:
+        return self.panel.cells(np.isnan(self.panel.values)) if self.panel.has_missing else ""
+
+    def empty_edges(self) -> Bools:
+        values = self.panel.values
+        if not self.panel.has_missing:
+            return np.zeros(1, dtype=bool)
+        return _confirmed(np.isnan(values[:, 0]), values, lambda rows: np.isnan(rows).all(axis=1))
+
+    def attach(self, model_data: ModelData) -> ModelData:
+        if model_data.spec.alpha == "edge":
+            first, last = self.values[:, 0], self.values[:, -1]
+            constant = _confirmed(~((first < last) | (first > last)), self.values, _unchanging)
+            if constant.any():
+                raise DataError(
+                    f"These edges are constant, so they cannot have their own alpha: "
+                    f"{_named(self.panel.edges, constant)}. "
+                    + advise("Remove them, or use {alpha}", alpha="shrunk")
+                    + advise(" or {alpha}.", alpha="global")
+                )
+        return replace(model_data, in_memory=Sample(self.panel, self.values))
+
+
+def _confirmed(suspects: Bools, values: Floats, test: Callable[[Floats], Any]) -> Bools:
+    """Clear the mark of each suspect row that fails the test. The other rows are never read."""
+    rows = np.flatnonzero(suspects)
+    for part in slices(len(rows), CACHE_CELLS // values.shape[1]):
+        suspects[rows[part]] = test(values[rows[part]])
+    return suspects
+
+
+def _unchanging(values: Floats) -> Bools:
+    return np.asarray(np.fmax.reduce(values, axis=1) == np.fmin.reduce(values, axis=1))
+
+
+def prepare(
+    data: Panel | ModelSource,
+    spec: Specification,
+    weights: object = None,
+    regressors: Regressors | None = None,
+    groups: Groups | None = None,
+) -> ModelData:
+    """Learn the transform and the weights, and check that the terms suit the data."""
+    source = _MemorySource(data) if isinstance(data, Panel) else data
+    panel, edges = source.panel, source.panel.edges
+    codes, labels = (None, ()) if groups is None else (groups.codes, groups.labels)
+
+    def find_neighbors(values: Floats) -> Neighbors:
+        neighbors = Neighbors(edges.network, resolve_weights(weights, edges, values), codes)
+        _check_neighborhoods(spec, neighbors)
+        return neighbors
+
+    _refuse_exog_gaps(panel, spec, regressors)
+    check_combination(spec)
+    if spec.time_effects:
+        TimeEffects.of(spec.time_effects, edges.network)
+    if not isinstance(source, _MemorySource):  # Refuse what can be before a pass over the data.
+        neighbors = find_neighbors(panel.values)
+    transform = learn_from(source, spec.transform, spec.period)
+    _check_sample(source, spec, transform.lost)
+    if isinstance(source, _MemorySource):  # Weights may be learnt from the transformed values.
+        neighbors = find_neighbors(source.values)
+    if (empty := np.broadcast_to(source.empty_edges(), len(edges))).any():
+        warn(
+            f"These edges have no value at all, so they get no forecast: "
+            f"{_named(edges, empty)}. Remove them with "
+            + python("drop_sparse", advise("{max_missing}"))
+            + ".",
+            DataWarning,
+        )
+    return source.attach(
+        ModelData(spec, edges, panel.timeline, transform, neighbors, None, regressors, labels)
+    ).with_edge_means()
+
+
+def _hold_unused_edges(design: DesignMatrix, coefficients: Coefficients) -> None:
+    """Give each edge without a usable observation the intercept that keeps it at its level.
+
+    With none it would fall to 0 in a forecast, and take its neighbours with it.
+    """
+    usable = design.usable()
+    if design.edge_means is None or usable is None or (used := usable.any(axis=1)).all():
+        return
+    at_rest = replace(
+        design,
+        values=np.repeat(design.edge_means, design.values.shape[1], axis=1),
+        has_missing=False,
+        covariates={name: values.filled for name, values in design.covariates.items()},
+    )
+    column = per_edge_terms(design.terms).index(EDGE_EFFECTS)
+    coefficients.per_edge[~used, column] += at_rest.errors(coefficients)[~used].mean(axis=1)
+
+
+def check_length(n_periods: int, spec: Specification, lost: int) -> None:
+    """Refuse a sample that leaves no period to explain."""
+    if n_periods <= lost + spec.presample:
+        reach = max(spec.lags, default=0)
+        cause = f"lag {reach}" if spec.presample == reach else f"hold_back={spec.presample}"
+        raise DataError(
+            f"The data have {n_periods:,} periods, but {cause}"
+            f"{' after differencing' if lost else ''} needs at least "
+            f"{lost + spec.presample + 1:,}. Use fewer lags or more periods."
+        )
+
+
+def _check_neighborhoods(spec: Specification, neighbors: Neighbors) -> None:
+    """Build each operator, and refuse one that gives no edge a neighbour."""
+    for hood in neighborhoods(spec.terms):
+        if not neighbors.sizes(hood).any():
+            names = [term.name for term in spec.terms if term.series == hood]
+            plain = hood.role is None and not hood.own_group
+            raise SpecificationError(
+                f"No edge has {'a' if plain else 'such a'} neighbour at stage {hood.stage}, so "
+                f"{first_five(names, len(names))} cannot be estimated. "
+                + (
+                    advise(
+                        "Use {stages}" + (" or less." if hood.stage > 1 else "."),
+                        stages=hood.stage - 1,
+                    )
+                    if plain
+                    else "Remove the term."
+                )
+            )
+
+
+def _refuse_exog_gaps(panel: Panel, spec: Specification, regressors: Regressors | None) -> None:
+    if regressors is not None and spec.missing == "raise":
+        regressors.refuse_gaps(panel)
+
+
+def _check_sample(source: ModelSource, spec: Specification, lost: int) -> None:
+    check_length(len(source.panel.timeline), spec, lost)
+    if spec.missing == "raise" and (cells := source.missing_cells()):
+        raise DataError(
+            f"missing='raise', and these are missing: {cells}. Fill them, or use missing='drop'."
+        )
+
+
+def _named(edges: Edges, chosen: Bools) -> str:
+    return first_five(map(edges.name, np.flatnonzero(chosen)), int(chosen.sum()))
+
+
+def _spans_constant(covariates: Mapping[str, Covariate], first: int) -> bool:
+    """Look for a run of regressors that add up to a constant, as a full set of dummies does."""
+    total: Floats = np.zeros((1, 1))
+    for covariate in covariates.values():
+        values = covariate.window(first).rows(slice(None))
+        if _is_constant(values):
+            return True
+        if ((values == 0) | (values == 1) | np.isnan(values)).all():
+            total = total + values
+            total = values if (total > 1).any() else total
+            if _is_constant(total):
+                return True
+    return False
+
+
+def _is_constant(values: Floats) -> bool:
+    return bool(np.fmin.reduce(values, axis=None) == np.fmax.reduce(values, axis=None) != 0)

@@ -1,0 +1,289 @@
+"""The regressors besides α and β: exogenous variables, and the design built from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from gnaredge._data.panel import Panel
+from gnaredge._data.seasons import first_moment
+from gnaredge._data.spacing import period_text
+from gnaredge._estimation.exog_column import UNIT, Covariate
+from gnaredge._model.deterministic import (
+    POWERS,
+    TRENDS,
+    PanelAxes,
+    periods_between,
+    season_length,
+    season_name,
+)
+from gnaredge._model.exog import (
+    ExogAxes,
+    Variable,
+    agrees,
+    label_by_date,
+    lagged_name,
+    missing_mask,
+    name_values,
+    overlaid,
+    read_variable,
+    split_exog,
+)
+from gnaredge._model.formula.design_info import Formula
+from gnaredge._model.specification import Specification
+from gnaredge._tools.advice import advise, python
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five, nearest
+from gnaredge._tools.types import Bools
+from gnaredge.errors import DataError, DataWarning, SpecificationError
+from gnaredge.exog import Exog
+
+
+@dataclass(frozen=True, eq=False)
+class KeywordDesign:
+    """The design that the keywords `trend`, `seasonal`, `workdays` and `exog` specify.
+
+    The seasonal dummies run from `first_season` to `period`, which is 0 without any. `holidays` is
+    None without the working-day count.
+    """
+
+    trends: tuple[str, ...]
+    period: int
+    first_season: int
+    holidays: tuple[str, ...] | None
+    lags: Mapping[str, tuple[int, ...]]
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            *self.trends,
+            *(season_name(season, self.period) for season in self._seasons),
+            *["workdays"] * (self.holidays is not None),
+            *(lagged_name(name, lag) for name, lags in self.lags.items() for lag in lags),
+        ]
+
+    @property
+    def counts_periods(self) -> bool:
+        return bool(self.period) or "trend" in self.trends
+
+    @property
+    def _seasons(self) -> range:
+        return range(self.first_season, self.period + 1)
+
+    def columns(self, variables: Mapping[str, Variable], axes: PanelAxes) -> dict[str, Covariate]:
+        columns = [
+            Covariate(axes.trend() ** POWERS[name]) if POWERS[name] else UNIT
+            for name in self.trends
+        ]
+        if self.period:
+            seasons = axes.season(self.period)
+            columns += [Covariate((seasons == season) * 1.0) for season in self._seasons]
+        if self.holidays is not None:
+            columns.append(Covariate(axes.workdays(self.holidays)))
+        for name, lags in self.lags.items():
+            variable = variables[name]
+            columns += [Covariate(variable.lagged(lag), variable.owner(axes.edges)) for lag in lags]
+        return dict(zip(self.names, columns, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """Variables over the model's timeline, and the design that turns them into regressors.
+
+    A design gives its `columns` by name, the `lags` at which it reads each variable, and whether
+    it `counts_periods` for a trend or season. `offset` and `origin` are those of `PanelAxes`.
+    """
+
+    design_info: KeywordDesign | Formula
+    variables: Mapping[str, Variable] = field(default_factory=dict)
+    offset: int = 0
+    origin: np.datetime64 | None = None
+
+    @property
+    def longest_lag(self) -> int:
+        timed = (name for name, variable in self.variables.items() if variable.timed)
+        return max((max(self.design_info.lags[name]) for name in timed), default=0)
+
+    def columns(self, axes: PanelAxes, exog: object = None) -> dict[str, Covariate]:
+        """Return the regressors, with the values that `exog` gives, in the sample or after it."""
+        variables = self._predicted(axes, exog)
+        self._warn_of_late_values(variables, axes)
+        axes = replace(axes, offset=self.offset, origin=self.origin)
+        return self.design_info.columns(variables, axes)
+
+    def revised(self, axes: PanelAxes, exog: object) -> Self:
+        """Return the covariates with the values that `exog` gives for the sample, else itself."""
+        changed = {}
+        for name, whole in self._predicted(axes, exog).items():
+            new = replace(whole, values=whole.values[:, : len(axes.timeline)])
+            if not agrees(self.variables[name], new, axes.edges):
+                changed[name] = new
+        return replace(self, variables={**self.variables, **changed}) if changed else self
+
+    def appended(self, panel: Panel, n_old: int, rows: pd.Index | None, exog: object) -> Self:
+        """Return the covariates of `panel`, whose first `n_old` periods are the current sample."""
+        axes = _sample_axes(panel, rows, n_old)
+        return replace(self, variables=self._continued(exog, axes, forecasting=False))
+
+    def applied(
+        self, old: PanelAxes, panel: Panel, rows: pd.Index | None, exog: object, restart: bool
+    ) -> Self:
+        """Return the covariates of another sample. Trend and seasons keep their calendar."""
+        axes = _sample_axes(panel, rows)
+        given, variables = self._given(exog, axes), {}
+        for name, like in self.variables.items():
+            if name in given:
+                variables[name] = read_variable(name, given[name], axes, like)
+            elif like.timed or panel.edges is not old.edges:
+                raise DataError(_lacking(name, given, axes.periods))
+            else:
+                variables[name] = like
+        moved = self.design_info.counts_periods and not restart
+        offset = self.offset + periods_between(old.timeline, panel.timeline) if moved else 0
+        origin = self.origin if moved else first_moment(panel.timeline)
+        return replace(self, variables=variables, offset=offset, origin=origin)
+
+    def refuse_gaps(self, panel: Panel) -> None:
+        """Refuse a missing value, for ``missing="raise"``."""
+        for name, variable in self.variables.items():
+            missing = missing_mask(variable, panel.edges)
+            if missing.any():
+                cells = name_values(variable, missing, panel.edges, panel.timeline.index)
+                raise DataError(
+                    f"missing='raise', and {name!r} is missing for {cells}. "
+                    + advise("Fill it, or use {missing}.", missing="drop")
+                )
+
+    def _given(self, exog: object, axes: ExogAxes) -> dict[str, object]:
+        if not self.variables:
+            refuse_exog(exog)
+        timed = [name for name, variable in self.variables.items() if variable.timed]
+        if isinstance(self.design_info, Formula):
+            exog = self.design_info.read_long_table(exog, self.variables, axes)
+        return label_by_date(split_exog(exog, timed), axes, self.variables)
+
+    def _predicted(self, axes: PanelAxes, exog: object) -> Mapping[str, Variable]:
+        """Return the variables over the sample and the steps after it."""
+        if exog is None and not (axes.steps and self.variables):
+            return self.variables
+        n_sample = len(axes.timeline)
+        rows = axes.index[n_sample:] if axes.steps else axes.index
+        given = ExogAxes(axes.edges, axes.index, np.arange(len(axes)) >= n_sample, rows, n_sample)
+        return self._continued(exog, given, forecasting=True)
+
+    def _continued(self, exog: object, axes: ExogAxes, forecasting: bool) -> dict[str, Variable]:
+        given, n_periods = self._given(exog, axes), len(axes.periods)
+        variables = dict(self.variables)
+        for name, old in self.variables.items():
+            # A forecast reads a lagged covariate only up to its shortest lag before the end.
+            unread = min(self.design_info.lags[name]) if forecasting else 0
+            required = axes.required & (np.arange(n_periods) < n_periods - unread)
+            if name in given:
+                new = read_variable(name, given[name], replace(axes, required=required), old)
+                if forecasting and (old.timed or new.timed):
+                    _refuse_future_gaps(name, new, required, axes)
+            elif not old.timed:
+                continue
+            elif required.any():
+                raise DataError(_lacking(name, given, axes.periods[required]))
+            else:
+                new = replace(old, values=np.full((len(old.values), 1), np.nan))
+            variables[name] = overlaid(old, new, axes)
+        if given and not given.keys() & variables.keys():
+            raise DataError(
+                f"exog has {first_five(map(repr, given), len(given))}, but the model reads "
+                f"{first_five(map(repr, variables), len(variables))}. Use those names."
+            )
+        return variables
+
+    def _warn_of_late_values(self, variables: Mapping[str, Variable], axes: PanelAxes) -> None:
+        """Warn where a forecast reads, at a lag, a period of the sample that has no value yet."""
+        n_sample = len(axes.timeline)
+        for name, variable in variables.items():
+            read = np.zeros(n_sample, dtype=bool)
+            for lag in self.design_info.lags[name] if variable.timed else ():
+                read[max(n_sample - lag, 0) : max(len(axes) - lag, 0)] = True
+            late = [t for t in np.flatnonzero(read) if np.isnan(variable.values[:, t]).all()]
+            if late:
+                periods = first_five(map(period_text, axes.index[late]), len(late))
+                warn(
+                    f"The forecast reads {name!r} for {periods}, where it is missing, and takes "
+                    "its mean." + python(" Pass what is known by now as exog, indexed by period."),
+                    DataWarning,
+                )
+
+
+def read_regressors(
+    panel: Panel, rows: pd.Index, spec: Specification, exog: object
+) -> tuple[list[str], Regressors | None]:
+    """Return the names and values of the constructor's deterministic terms and covariates."""
+    trends = TRENDS[spec.trend]
+    period = season_length(spec.period, panel.timeline) if spec.seasonal else 0
+    holidays = spec.workdays if isinstance(spec.workdays, tuple) else () if spec.workdays else None
+    variables, lags = {}, {}
+    for name, given in _sample_covariates(exog, panel, rows).items():
+        variables[name] = read_variable(name, given, _sample_axes(panel, rows))
+        lags[name] = given.lags if isinstance(given, Exog) else (0,)
+        if not variables[name].timed and lags[name] != (0,):
+            raise SpecificationError(f"exog {name!r} does not vary by period, so it has no lags.")
+    # Absorbed effects span the constant, and either of them takes the place of the first dummy.
+    absorbed = spec.edge_effects or spec.time_effects
+    kept = tuple(name for name in trends if POWERS[name] or not absorbed)
+    first_season = 2 if absorbed or "const" in trends else 1
+    design_info = KeywordDesign(kept, period, first_season, holidays, lags)
+    if not design_info.names:
+        return [], None
+    return design_info.names, Regressors(
+        design_info, variables, origin=first_moment(panel.timeline)
+    )
+
+
+def _sample_covariates(exog: object, panel: Panel, rows: pd.Index) -> dict[str, Any]:
+    """Split the constructor's `exog`, in which every column of numbers is a covariate."""
+    given = split_exog(exog)
+    columns = {name: part for name, part in given.items() if isinstance(part, pd.Series)}
+    numeric = [name for name in given if name not in columns or is_numeric_dtype(columns[name])]
+    return label_by_date(given, _sample_axes(panel, rows), numeric) if given else {}
+
+
+def _sample_axes(panel: Panel, rows: pd.Index | None, first: int = 0) -> ExogAxes:
+    """Return axes whose periods from `first` on need a row, unless no edge is observed in them."""
+    periods = panel.timeline.index
+    required = np.arange(len(periods)) >= first
+    if panel.has_missing:
+        required[first:] = ~np.isnan(np.fmax.reduce(panel.values[:, first:], axis=0))
+    return ExogAxes(
+        panel.edges, periods, required, periods[first:] if rows is None else rows, first
+    )
+
+
+def refuse_exog(exog: object) -> None:
+    """Refuse values for a model that reads none."""
+    if exog is not None:
+        raise SpecificationError(
+            "The model has no covariates, calendar terms apart, so it takes no exog. Leave it out."
+        )
+
+
+def _lacking(name: str, given: Mapping[str, object], periods: pd.Index) -> str:
+    found = f"exog has {first_five(map(repr, given), len(given))}" if given else "no exog was given"
+    return (
+        f"The covariate {name!r} needs values for "
+        f"{first_five(map(period_text, periods), len(periods))}, but "
+    ) + python(
+        f"{found}.{nearest(name, given).replace('Did you mean', 'Is it')} "
+        "Pass them as exog, indexed by period and under that name.",
+        "no flag gives them. Start from the flows, or forecast this fit in Python.",
+    )
+
+
+def _refuse_future_gaps(name: str, new: Variable, required: Bools, axes: ExogAxes) -> None:
+    missing = missing_mask(new, axes.edges) & required
+    if missing.any():
+        raise DataError(
+            f"The forecast needs {name!r}, which exog leaves missing for "
+            f"{name_values(new, missing, axes.edges, axes.periods)}. Fill those values."
+        )

@@ -1,0 +1,1 @@
+"""What the methods of a fit's results do: summaries, tests, long-run effects and new data."""

@@ -1,0 +1,186 @@
+"""A fit on more data, or on other data.
+
+Without `refit`, nothing is learnt from them but the transform of edges that had too little to tell.
+"""
+
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from gnaredge._data.edges import Edges, resolve_edges
+from gnaredge._data.panel import Panel, read_panel, with_rows
+from gnaredge._data.transforms import LearntStep, barely_seen, relearn
+from gnaredge._data.values import as_frame
+from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._estimation.terms import per_edge_terms
+from gnaredge._model.exog import Variable
+from gnaredge._model.fit_state import EarlierErrors, FitState, fit_model
+from gnaredge._model.model_data import ModelData, Sample
+from gnaredge._operators.neighbors import Neighbors
+from gnaredge._operators.weights import LEARNT_KINDS
+from gnaredge._tools.advice import advise
+from gnaredge._tools.checks import first_five, flag
+from gnaredge._tools.types import Bools
+from gnaredge.errors import DataError
+from gnaredge.forecast._past_errors import earlier_errors
+
+
+def append(fit: FitState, new_rows: Any, refit: bool, exog: Any) -> FitState:
+    """Return the fit with later periods, and any edges that begin in them, added to its sample."""
+    old, refit = fit.model_data, flag("refit", refit)
+    wider = _widened(old, _edges_with(old, new_rows), refit)
+    model_data = wider.appended(new_rows, exog, refit)
+    if wider is not old:
+        model_data = _with_fixed_covariates(model_data, old)
+    if refit:
+        return fit_model(model_data, fit.spec)
+    earlier = fit.earlier and _earlier_on(fit.earlier, len(model_data.edges))
+    if old.edge_means is not None or any(
+        isinstance(step, LearntStep) for step in old.transform.steps
+    ):
+        seen = wider.sample.panel.values
+        seen = seen if earlier is None else np.hstack([earlier.raw, seen])
+        model_data = _relearnt(model_data, barely_seen(seen))
+    return _reused(fit, model_data, earlier)
+
+
+def apply(fit: FitState, other_df: Any, refit: bool, graph: Any, exog: Any) -> FitState:
+    """Return the fit on another sample."""
+    old = fit.model_data
+    if old.formula is not None:
+        other_df, exog = old.formula.unstacked(other_df, exog)
+    panel = _other_panel(fit, other_df, graph, flag("refit", refit))
+    model_data = old.applied(panel, exog, refit, as_frame(other_df).index)
+    if refit:
+        return fit_model(model_data, fit.spec)
+    if panel.edges is not old.edges:
+        return _reused(fit, model_data, None)
+    model_data = _relearnt(model_data, old.transform.constant_edges)
+    return _reused(fit, model_data, earlier_errors(fit, model_data))
+
+
+def _edges_with(model_data: ModelData, rows: Any) -> Edges:
+    """Return the model's edges, followed by those that only the new rows have."""
+    if model_data.formula is not None:
+        rows, _ = model_data.formula.unstacked(rows, None)
+    if not isinstance(rows, pd.DataFrame | pd.Series):
+        return model_data.edges
+    labels = rows.index if isinstance(rows, pd.Series) else rows.columns
+    return model_data.edges.extended(labels, "the new rows")
+
+
+def _widened(model_data: ModelData, edges: Edges, refit: bool) -> ModelData:
+    """Return the data on more edges, with missing values and borrowed parameters."""
+    n_old, weights = len(model_data.edges), model_data.neighbors.weights
+    if len(edges) == n_old:
+        return model_data
+
+    def refuse(reason: str) -> NoReturn:
+        names = first_five(map(edges.name, range(n_old, len(edges))), len(edges) - n_old)
+        raise DataError(f"The new rows have edges that the model lacks: {names}. " + reason)
+
+    if model_data.group_labels or (weights is not None and weights.kind not in LEARNT_KINDS):
+        refuse("Its weights or groups do not cover them. Leave them out, or build a new model.")
+    if model_data.spec.missing == "raise":
+        refuse(advise("Their past is missing, so build the model with {missing}.", missing="drop"))
+    if not refit and (weights is not None or per_edge_terms(model_data.spec.terms)):
+        refuse(advise("Each needs its own weights or coefficients, so pass {refit}.", refit=True))
+    by_node = isinstance(model_data.spec.time_effects, str)
+    if not refit and by_node and len(edges.nodes) > len(model_data.edges.nodes):
+        refuse(advise("Their nodes need time effects, so pass {refit}.", refit=True))
+    panel, regressors = model_data.sample.panel.widened(edges), model_data.regressors
+    donors, edge_means = np.minimum(np.arange(len(edges)), n_old - 1), model_data.edge_means
+    transform = model_data.transform.take(donors)
+    if regressors is not None:
+        variables = {name: _padded(each, edges) for name, each in regressors.variables.items()}
+        regressors = replace(regressors, variables=variables)
+    return replace(
+        model_data,
+        edges=edges,
+        transform=transform,
+        neighbors=Neighbors(edges.network, weights, None),
+        in_memory=Sample(panel, transform.apply(panel)),
+        regressors=regressors,
+        edge_means=None if edge_means is None else edge_means[donors],
+    )
+
+
+def _padded(variable: Variable, edges: Edges) -> Variable:
+    rows = {"period": 1, "edge": len(edges)}.get(variable.by, len(edges.nodes))
+    return replace(variable, values=with_rows(variable.values, rows))
+
+
+def _with_fixed_covariates(model_data: ModelData, old: ModelData) -> ModelData:
+    """Keep fixed in time the covariates that were, now that new edges have their values."""
+    if model_data.regressors is None or old.regressors is None:
+        return model_data
+    variables, edges = dict(model_data.regressors.variables), model_data.edges
+    for name, variable in variables.items():
+        if old.regressors.variables[name].timed:
+            continue
+        values = np.fmax.reduce(variable.values, axis=1, keepdims=True)
+        if not (variable.values < values).any():
+            variables[name] = replace(variable, values=values, timed=False)
+        rows = variable.owner(edges)
+        by_edge = np.broadcast_to(values if rows is None else values[rows], (len(edges), 1))
+        lacking = len(old.edges) + np.flatnonzero(np.isnan(by_edge[len(old.edges) :]))
+        if len(lacking):
+            raise DataError(
+                f"The covariate {name!r} has no value for the new edges "
+                f"{first_five(map(edges.name, lacking), len(lacking))}. Give it in exog."
+            )
+    return replace(model_data, regressors=replace(model_data.regressors, variables=variables))
+
+
+def _earlier_on(earlier: EarlierErrors, n_edges: int) -> EarlierErrors:
+    innovations, raw = (with_rows(x, n_edges) for x in (earlier.innovations, earlier.raw))
+    return replace(earlier, innovations=innovations, raw=raw)
+
+
+def _relearnt(model_data: ModelData, chosen: Bools) -> ModelData:
+    """Return the data with the chosen edges' transform and level learnt from the whole sample."""
+    if not chosen.any():
+        return model_data
+    panel = model_data.sample.panel
+    transform = relearn(model_data.transform, panel, chosen)
+    new = replace(model_data, transform=transform, in_memory=Sample(panel, transform.apply(panel)))
+    if (
+        new.edge_means is None
+        or not new.means_differ
+        or (edge_means := new.with_edge_means().edge_means) is None
+    ):
+        return new
+    return replace(new, edge_means=np.where(chosen[:, None], edge_means, new.edge_means))
+
+
+def _other_panel(fit: FitState, data: Any, graph: Any, refit: bool) -> Panel:
+    edges, frame = fit.model_data.edges, as_frame(data)
+    directed = edges.network.directed
+    if graph is not None:
+        labels = pd.Index(resolve_edges(frame.columns, graph, directed).names)
+    else:
+        labels = frame.columns if isinstance(data, pd.DataFrame) else edges.columns
+    try:
+        order = edges.align(labels, "other_df")
+    except DataError as error:
+        if per_edge_terms(fit.spec.terms) and not refit:
+            raise DataError(
+                f"{error} This model has coefficients for each edge, so it applies to other "
+                + advise("edges only with {refit}.", refit=True)
+            ) from None
+        return read_panel(frame, graph, directed)
+    if frame.shape[1] != len(edges):
+        raise DataError(f"other_df has {frame.shape[1]:,} columns for {len(edges):,} edges.")
+    same = frame.iloc[:, order].set_axis(edges.columns, axis=1)
+    return replace(read_panel(same, edges), edges=edges)
+
+
+def _reused(fit: FitState, model_data: ModelData, earlier: EarlierErrors | None) -> FitState:
+    sums = SumsOfSquares.of(model_data.design(), fit.coefficients)
+    if not sums.nobs:
+        raise DataError(
+            "No observation in these data has a response and all its own lags. Fill some gaps."
+        )
+    return FitState(model_data, fit.estimates, sums, fit.spec, reused=True, earlier=earlier)
