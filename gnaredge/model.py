@@ -16,7 +16,7 @@ from gnaredge._estimation.design_matrix import RESPONSE, Block
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._model.dask.model_data import DaskSource
 from gnaredge._model.dask.stream import read_stream
-from gnaredge._model.fit_state import FitState, fit_model
+from gnaredge._model.fit_state import FitState
 from gnaredge._model.formula.long_table import Keys
 from gnaredge._model.from_formula import formula_model_data
 from gnaredge._model.groups import read_groups
@@ -26,6 +26,7 @@ from gnaredge._model.regressors import read_regressors
 from gnaredge._model.specification import covariate_terms, specify
 from gnaredge._tools.checks import integer, nearest
 from gnaredge._tools.limits import require_memory
+from gnaredge.diagnostics._caveats import fit_and_warn
 from gnaredge.errors import InputTypeError, UnsupportedError
 from gnaredge.forecast._point import predict
 from gnaredge.lazy import is_lazy
@@ -341,12 +342,11 @@ class GNAREdge(TimeSeriesModel):
         for name in unknown:
             raise InputTypeError(f"fit has no argument {name!r}." + _place_of(name, type(self)))
         model_data = self._model_data
-        if cov_type is _BY_METHOD:
-            cov_type = "jackknife" if isinstance(method, str) and method == "iv" else "nonrobust"
-        spec = model_data.spec.updated(
-            cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t, loss=loss, method=method
+        spec = model_data.spec.updated(cov_kwds=cov_kwds, use_t=use_t, loss=loss, method=method)
+        spec = spec.updated(
+            cov_type=spec.estimator.cov_type if cov_type is _BY_METHOD else cov_type
         )
-        return GNAREdgeResults(self, fit_model(model_data, spec))
+        return GNAREdgeResults(self, fit_and_warn(model_data, spec))
 
     def to_frame(self) -> pd.DataFrame:
         """Return the regression as a long frame, for other estimators such as pyfixest's.

@@ -1,17 +1,19 @@
 """Several fits side by side, as a journal prints them."""
 
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from gnaredge._data.joint import JointRows
-from gnaredge._model.fit_state import FitState, weak_instrument_note
+from gnaredge._model.fit_state import FitState
 from gnaredge._results.long_run import long_run as long_run_table
 from gnaredge._results.long_run import row_name
-from gnaredge._results.summary import effect_names, method_name
+from gnaredge._results.summary import effect_names
 from gnaredge._tools import escape
-from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, proportion
+from gnaredge._tools.checks import first_five, flag, integer, is_sequence, nearest, proportion
+from gnaredge.diagnostics._caveats import caveats_of
 from gnaredge.errors import EstimationError, InputTypeError, SpecificationError
 from gnaredge.tables import Summary, Table, number
 
@@ -28,6 +30,7 @@ def results_table(
     stars: Sequence[float] = (0.1, 0.05, 0.01),
     decimals: int = 3,
     long_run: bool | Sequence[str] | Mapping[str, str] = False,
+    caveats: bool = True,
 ) -> "ResultsTable":
     """Put fits side by side, with standard errors, stars, and how each was estimated.
 
@@ -49,6 +52,8 @@ def results_table(
         Whether to add the long-run effect of each covariate shown, with its standard error, from
         `GNAREdgeResults.long_run`. A list picks rows of that table, such as "beta.S1", and a dict
         also gives their labels.
+    caveats : bool
+        Whether to print the caveats of each fit's summary that concern the rows shown.
 
     Examples
     --------
@@ -80,13 +85,14 @@ def results_table(
     facts = [[label, *map(describe, states)] for label, describe in _FACTS.items()]
     marks = [f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1)]
     note = "Standard errors in parentheses." + f" {', '.join(marks)}." * bool(marks)
-    if weak := [heading for heading, fit in columns.items() if weak_instrument_note(fit)]:
-        note += f" Weak instruments make these columns unreliable: {', '.join(weak)}."
     if lasting:
         note += " Long-run effects include the neighbours' feedback, with delta-method errors."
     for heading, (_, reason) in effects.items():
         note += f" {heading} has none, as {reason}." * bool(reason)
-    return ResultsTable(list(columns), body, [row for row in facts if any(row[1:])], note)
+    notes = [note, *(_caveats(columns, labels, bool(lasting)) if flag("caveats", caveats) else [])]
+    return ResultsTable(
+        list(columns), body, [row for row in facts if any(row[1:])], "\n".join(notes)
+    )
 
 
 class ResultsTable(Summary):
@@ -146,6 +152,23 @@ def _columns(fits: object) -> dict[str, FitState]:
     if not columns:
         raise SpecificationError("fits is empty. Give at least one fit.")
     return columns
+
+
+def _caveats(columns: Mapping[str, FitState], rows: Collection[str], long_run: bool) -> list[str]:
+    """Return each caveat once, after the headings of the columns that have it."""
+    # An edge's coefficient is its term's, and a long-run effect rests on all the lags.
+    shown = {*rows, *(name.partition("[")[0] for name in rows)}
+    headings, warned = defaultdict(list), []
+    for heading, fit in columns.items():
+        for caveat in caveats_of(fit):
+            if long_run or not caveat.terms or shown.intersection(caveat.terms):
+                headings[caveat.text].append(heading)
+                if caveat.category and heading not in warned:
+                    warned.append(heading)
+    lines = [f"{', '.join(names)}: {text}" for text, names in headings.items()]
+    if warned:
+        lines.insert(0, f"A warning marks these columns as unreliable: {', '.join(warned)}.")
+    return lines
 
 
 def _labels(fits: Sequence[FitState], rows: object) -> dict[str, str]:
@@ -243,7 +266,7 @@ def _rsquared(kind: str) -> Callable[[FitState], str]:
 _FACTS: dict[str, Callable[[FitState], str]] = {
     "Transform": lambda fit: ", ".join(fit.spec.transform) or "none",
     "Effects": lambda fit: ", ".join(effect_names(fit.spec)) or "none",
-    "Estimator": lambda fit: method_name(fit.spec),
+    "Estimator": lambda fit: fit.spec.estimator.label,
     "Covariance": lambda fit: fit.estimates.cov_type.label,
     "Observations": lambda fit: f"{fit.nobs:,}",
     "R-squared": _rsquared("centered"),

@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 import gnaredge
 from gnaredge import _storage
-from gnaredge._model.fit_state import FitState, fit_model
+from gnaredge._model.fit_state import FitState
 from gnaredge._results import coefficient_tables, inference, long_run, new_data
 from gnaredge._results.summary import summarize
 from gnaredge._tools.checks import flag, significance
@@ -27,7 +27,7 @@ from gnaredge.diagnostics import (
     _series_tests,
     _worst_fits,
 )
-from gnaredge.diagnostics._caveats import data_notes
+from gnaredge.diagnostics._caveats import caveats_of, fit_and_warn
 from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_if_known
 from gnaredge.diagnostics._residuals import residual_series_of
 from gnaredge.diagnostics._summary import diagnostic_summary
@@ -403,7 +403,7 @@ class GNAREdgeResults(LikelihoodModelResults):
             )
         use_t = self.use_t if use_t is None else use_t
         spec = self._fit.spec.updated(cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
-        return type(self)(self.model, fit_model(self._fit.model_data, spec))
+        return type(self)(self.model, fit_and_warn(self._fit.model_data, spec))
 
     # Forecasts
 
@@ -1022,7 +1022,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         """Free the sample and the residuals. The estimates and forecasts stay available."""
         _iterated.keep_for_forecasts(self._fit)
         dependence_if_known(self._fit)
-        data_notes(self._fit)
+        caveats_of(self._fit)
         self._fit = self._fit.without_data()
         self.model = self.model._of(self._fit.model_data)
 

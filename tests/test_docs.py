@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from gnaredge.errors import GNAREdgeWarning
+from scripts import make_combinations
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,3 +39,8 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_table_of_what_combines_is_todays():
+    text = make_combinations.PAGE.read_text("utf-8")
+    assert make_combinations.table() in text, "Run python scripts/make_combinations.py"

@@ -11,7 +11,7 @@ from gnaredge._dynamics import stability
 from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, Term
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
-from gnaredge._results.summary import stability_notes
+from gnaredge.diagnostics._caveats import instability
 from tests import dense
 from tests.dense_neighbors import role_matrix, stage_matrix
 
@@ -186,7 +186,7 @@ def test_the_summary_notes_an_unstable_fit_and_no_other(size, alpha):
     graph = graphs.erdos_renyi(20, size, seed=0)
     for own, noted in ((0.8, True), (0.3, False)):
         flows = GNAREdgeProcess(graph, own, 0.3).simulate(60, seed=0, burn=0)
-        notes = stability_notes(GNAREdge(flows, alpha=alpha).fit()._fit)
+        notes = [each.text for each in instability(GNAREdge(flows, alpha=alpha).fit()._fit)]
         assert ["not stable" in note and "'diff'" in note for note in notes] == [True] * noted
 
 

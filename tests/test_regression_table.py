@@ -59,6 +59,16 @@ def test_a_column_with_weak_instruments_is_named():
     assert "unreliable: walk." in table.as_latex()
 
 
+def test_the_caveats_of_each_summary_stand_once_below_the_table():
+    model = GNAREdge(random_frame(edges=40, periods=12), edge_effects=True)
+    fits = {"A": model.fit(), "B": model.fit(), "C": model.fit("jackknife")}
+    notes = results_table(fits).extra_txt
+    assert notes.count("A, B: The residuals are dependent across edges") == 1
+    assert "biases alpha.L1" in notes
+    assert "biases alpha.L1" not in results_table(fits, rows=["beta.L1.S1"]).extra_txt
+    assert "dependent" not in results_table(fits, caveats=False).extra_txt
+
+
 def test_rows_are_chosen_and_labelled_and_stay_text():
     table = results_table({"<i>": GNAREdge(DF).fit()}, rows={"beta.L1.S1": "<b>"}, stars=())
     assert "alpha" not in str(table)

@@ -19,10 +19,10 @@ from gnaredge._cli.parser import given
 from gnaredge._cli.recipe import Fitted, Recipe, is_automatic, panel_of, predict
 from gnaredge._data.panel import read_panel
 from gnaredge._data.timeline import regularize
-from gnaredge._results.summary import stability_notes
 from gnaredge._storage.archive import is_saved_fit
 from gnaredge._tools.advice import advised
 from gnaredge._tools.caveats import warn
+from gnaredge.diagnostics._caveats import instability
 from gnaredge.errors import DataWarning, EstimationWarning, SpecificationError, UnsupportedError
 from gnaredge.evaluation._baselines import default_models
 from gnaredge.evaluation.autoselect.forecaster import AutoForecaster
@@ -83,8 +83,8 @@ def forecast(arguments: Namespace) -> None:
     output.write_table(table, path)
     # No summary is printed, so what it would have said of the model goes to standard error.
     if isinstance(results, gnaredge.GNAREdgeResults):
-        for note in stability_notes(results._fit):
-            warn(note, EstimationWarning)
+        for caveat in instability(results._fit):
+            warn(caveat.text, EstimationWarning)
     elif isinstance(results, AutoForecaster):
         print(f"gnaredge: the model was chosen automatically:\n{results.code}", file=sys.stderr)
 

@@ -21,7 +21,7 @@ _MOST_CANCELLED = 100  # How many times smaller a period's sum of squares may ge
 
 def is_banded(design: DesignMatrix, columns: Sequence[Term]) -> bool:
     """Tell whether this route applies, and the lags are close enough for it to pay."""
-    if design.weights is not None or design.absorption:
+    if not design.is_autoregression:
         return False
     shared = all(
         len(covariate.values) == 1 and covariate.owner is None and not covariate.has_missing

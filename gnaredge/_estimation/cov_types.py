@@ -12,7 +12,6 @@ from gnaredge._estimation import edge_clusters, sandwich
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.sandwich import (
     FULL_LEVERAGE,
-    NO_BLOCKS,
     Sandwich,
     check_periods,
     period_influence,
@@ -51,9 +50,7 @@ def jackknife(sandwich: Sandwich) -> Covariance:
         errors: Floats = residuals + np.einsum("ejt,tj->et", pooled, steps)
         return errors * _leave_out_weight(leverage)
 
-    influence = period_influence(sandwich, steps, left_out)
-    influence *= np.sqrt((n_periods - 1) / n_periods)
-    return Covariance(influence, influence, NO_BLOCKS, n_periods - 1)
+    return period_influence(sandwich, steps, (n_periods - 1) / n_periods, left_out)
 
 
 def _leave_out_weight(leverage: Floats) -> Floats:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
 
@@ -14,13 +15,14 @@ class Covariance:
 
     Rows follow the per-edge coefficients, edge by edge, then the pooled ones. `blocks`, as
     (edges, q, q) for q per-edge terms, covers the per-edge rows only. `df` is the degrees of
-    freedom for t and F tests.
+    freedom for t and F tests, and `caveats` says what is wrong with it.
     """
 
     left: Floats
     right: Floats
     blocks: Floats
     df: float
+    caveats: tuple[Caveat, ...] = ()
 
     def diagonal(self) -> Floats:
         """Return every variance."""

@@ -17,6 +17,7 @@ from gnaredge._estimation.bands import banded_products, is_banded
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
 from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term, pooled_terms
 from gnaredge._estimation.time_effects import Absorption
+from gnaredge._tools.arrays import ratio
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
 
@@ -31,7 +32,7 @@ _Pairs = dict[tuple[Series, Series, int], list[tuple[int, int]]]
 class CrossProducts:
     """``gram[t]`` is [X y]'[X y] over the usable observations of period t.
 
-    `counts` holds their number per period, and `response_sum` is the sum of all their y.
+    `counts` holds their number per period, and `response_sum` is the weighted sum of their y.
     With an `absorption`, the products are net of its time effects.
     """
 
@@ -52,7 +53,7 @@ def period_products(design: DesignMatrix, basis: Floats | None = None) -> CrossP
 def _products(design: DesignMatrix, basis: Floats | None) -> CrossProducts:
     columns = [*pooled_terms(design.terms), RESPONSE]
     lagged = [term for term in columns if not term.is_covariate]
-    by_pair = basis is None and design.weights is None and not design.absorption
+    by_pair = basis is None and design.is_autoregression
     by_pair &= set(design.used_covariates) <= {ONES}
     by_pair &= len(_pairs(lagged)) <= _PAIRS_PER_BAND * len({term.series for term in lagged}) ** 2
     if basis is None and (design.has_missing or not by_pair) and is_banded(design, columns):
@@ -82,7 +83,7 @@ def _net_of_period_means(design: DesignMatrix) -> CrossProducts | None:
     terms = Term(ONES, ONES), *design.terms
     plain = _products(replace(design, terms=terms), None)
     counts, sums, raw = plain.gram[:, 0, 0], plain.gram[:, 0, 1:], plain.gram[:, 1:, 1:]
-    means = sums / np.maximum(counts, 1)[:, None]
+    means = ratio(sums, counts[:, None])
     gram, squares = raw - sums[:, :, None] * means[:, None], np.einsum("tii->i", raw)
     if (np.einsum("tii->i", gram) * _MOST_CANCELLED < squares).any():
         return None

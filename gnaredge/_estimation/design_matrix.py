@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Self, TypeVar
 
 import numpy as np
@@ -40,13 +40,15 @@ RESPONSE = Term("response", None)
 class Block:
     """A slice of edges, with every series that the terms read and gaps set to zero.
 
-    `keep` marks the usable observations, and is None if all are. `effects` returns a term's time
-    effects, which `by_edge` and `by_period` take out.
+    `response` is None if it is the edges' own series. `keep` marks the usable observations, and is
+    None if all are. `effects` returns a term's time effects, which `by_edge` and `by_period` take
+    out. Those two also multiply each row by the root of its weight.
     """
 
     edges: slice
     series: Mapping[Series, Floats]
     start: int
+    response: Floats | None
     keep: Bools | None
     weights: Floats | None
     groups: Ints | None
@@ -63,18 +65,19 @@ class Block:
         """What each row is multiplied by: 0 if dropped, else the root of its weight."""
         if self.weights is None:
             return None if self.keep is None else self.keep.astype(np.float64)
-        root = np.sqrt(self.weights)
-        return root if self.keep is None else np.where(self.keep, root, 0.0)
+        return np.sqrt(self.weights)
 
     def column(self, term: Term) -> Floats:
         """Return a view of a term's series at its lag, before any weight or group is applied."""
+        if self.response is not None and term == RESPONSE:
+            return self.response
         return _lagged(self.series[term.series], self.start, term)
 
     def by_edge(self, terms: Sequence[Term]) -> Floats:
         """Return this block of the design matrix, as (edges, terms, periods)."""
         n_edges, n_periods = self.shape
         tile = np.empty((n_edges, len(terms), n_periods))
-        self._fill(tile.transpose(1, 0, 2), terms, self.series, self.multiplier)
+        self._fill(tile.transpose(1, 0, 2), terms, self.multiplier)
         return tile
 
     def by_period(self, terms: Sequence[Term]) -> Floats:
@@ -85,7 +88,7 @@ class Block:
         series = {key: np.asfortranarray(values) for key, values in self.series.items()}
         if (multiplier := self.multiplier) is not None:
             multiplier = np.asfortranarray(multiplier)
-        self._fill(tile.transpose(1, 2, 0), terms, series, multiplier)
+        replace(self, series=series)._fill(tile.transpose(1, 2, 0), terms, multiplier)
         return tile
 
     def counts(self) -> Ints:
@@ -97,19 +100,16 @@ class Block:
         return counts
 
     def response_sum(self) -> float:
-        """Return the sum of the usable responses."""
-        response = self.column(RESPONSE)
-        return float((response if self.keep is None else response * self.keep).sum())
+        """Return the weighted sum of the usable responses."""
+        response, weights = (
+            self.column(RESPONSE),
+            self.keep if self.weights is None else self.weights,
+        )
+        return float((response if weights is None else response * weights).sum())
 
-    def _fill(
-        self,
-        tile: Floats,
-        terms: Sequence[Term],
-        series: Mapping[Series, Floats],
-        multiplier: Floats | None,
-    ) -> None:
+    def _fill(self, tile: Floats, terms: Sequence[Term], multiplier: Floats | None) -> None:
         for out, term in zip(tile, terms, strict=True):
-            column = _lagged(series[term.series], self.start, term)
+            column = self.column(term)
             if term.group is not None:
                 column = column * np.reshape(self.groups == term.group, (-1, 1))
             if self.effects is not None and term != EDGE_EFFECTS:
@@ -122,21 +122,25 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class DesignMatrix:
-    """[X y], with a row per edge and response period and a column per term, held implicitly.
+    """One weighted regression: [X y], with a row per edge and response period, held implicitly.
 
-    `values` is the transformed panel (edges × periods), and its columns from `start` on are the
-    responses. The covariates span the same periods. An observation is dropped if its response,
-    an own lag or a covariate is missing. `weights`, if given, has one entry per response.
-    With the edges' `edge_means`, absent neighbours are treated as `edge_levels` describes.
-    Residuals are net of the `time_effects`, and so are the columns once they are `absorbed`.
+    `series` is the transformed panel (edges × periods) that lags and neighbour means read, and
+    `has_missing` says if it has NaN. The covariates span the same periods. `response` and `weights`
+    span those from `start` on; by default the response is the series, and every weight is 1.
+    A row is dropped if its weight is not positive, or its response, an own lag or a covariate is
+    NaN. R² takes the weights of the other rows to average 1.
+
+    With `edge_means`, absent neighbours are treated as that module describes. Residuals are net of
+    the `time_effects`, and so are the columns once they are `absorbed`.
     """
 
     terms: tuple[Term, ...]
-    values: Floats
+    series: Floats
     has_missing: bool
     start: int
     neighbors: Neighbors
     covariates: Mapping[str, Covariate] = field(default_factory=dict)
+    response: Floats | None = None
     weights: Floats | None = None
     edge_means: Floats | None = None
     time_effects: TimeEffects | None = None
@@ -145,11 +149,28 @@ class DesignMatrix:
     @property
     def shape(self) -> tuple[int, int]:
         """The number of edges and of response periods."""
-        return len(self.values), self.values.shape[1] - self.start
+        return len(self.series), self.series.shape[1] - self.start
 
-    def weighted(self, weights: Floats) -> "DesignMatrix":
-        """Return the same regression with a weight for each observation."""
-        return self._sharing_rows(replace(self, weights=weights))
+    @property
+    def y(self) -> Floats:
+        """The response, as (edges, response periods)."""
+        return self.series[:, self.start :] if self.response is None else self.response
+
+    @property
+    def is_autoregression(self) -> bool:
+        """Whether y is the series itself, with no weight on a row and no effect taken out."""
+        return self.response is None and self.weights is None and not self.absorption
+
+    def weighted(self, weights: Floats | None, response: Floats | None = None) -> Self:
+        """Return the same regressors with other weights, and with another response if given."""
+        response = self.response if response is None else response
+        return self._sharing_rows(
+            replace(self, weights=weights, response=response, absorption=None)
+        )
+
+    def with_absorption(self, absorption: Absorption | None) -> Self:
+        """Return the design whose blocks are net of these effects."""
+        return self._sharing_rows(replace(self, absorption=absorption))
 
     def absorbed(self) -> Self:
         """Return the design whose blocks are net of the time effects, if there are any."""
@@ -160,7 +181,7 @@ class DesignMatrix:
 
         `width` is the number of series that the function holds at once; by default, every term.
         """
-        n_edges, n_periods = self.values.shape
+        n_edges, n_periods = self.series.shape
         cells = n_periods * (width or len(self.terms) + 1)
         size = max(_MIN_BLOCK_EDGES, _BLOCK_CELLS // cells)
         _ = self._neighbor_rows  # Built here, or each thread would build its own.
@@ -193,55 +214,67 @@ class DesignMatrix:
 
     def usable(self) -> Bools:
         """Mark the observations that are not dropped, as (edges, response periods)."""
-        keep = self._usable(slice(0, len(self.values)), (*self.terms, RESPONSE))
+        keep = self._usable(slice(0, len(self.series)), (*self.terms, RESPONSE))
         return np.ones(self.shape, dtype=bool) if keep is None else keep
 
     def residuals(self, coefficients: Coefficients) -> Floats:
         """Return the residuals, NaN where an observation is dropped."""
         errors = self.errors(coefficients)
         if self.time_effects is not None:
-            errors -= self.time_effects.to_edges(self.effects(errors)[0])
+            errors -= self.time_effects.to_edges(self.effects(errors, coefficients.bound)[0])
         return errors
 
     def errors(self, coefficients: Coefficients) -> Floats:
         """Return the residuals with any time effects still in them."""
         fitted = self.fitted(coefficients)
-        np.subtract(self.values[:, self.start :], fitted, out=fitted)
+        np.subtract(self.y, fitted, out=fitted)
         return fitted
 
-    def effects(self, errors: Floats) -> tuple[Floats, Floats]:
-        """Return the time effects in `errors` and their observations, as (levels, periods)."""
-        assert self.time_effects is not None
+    def effects(self, errors: Floats, bound: float = np.inf) -> tuple[Floats, Floats]:
+        """Return the time effects in `errors` and their total weights, as (effects, periods).
+
+        With a finite `bound`, they minimise Huber's loss.
+        """
         gaps = np.isnan(errors)
-        projection = Projection(self.time_effects, self.shape, ~gaps if gaps.any() else None, False)
-        return projection.solve(_zero_gaps(errors)), projection.counts
+        projection, errors = self.projection(~gaps if gaps.any() else None), _zero_gaps(errors)
+        effects = projection.solve(errors if self.weights is None else projection.weighted(errors))
+        if bound < np.inf:
+            effects = projection.clipped(errors, effects, bound)
+        return effects, projection.counts
+
+    def projection(self, keep: Bools | None, edge_effects: bool = False) -> Projection:
+        """Return the weighted regression on the time effects' dummies, over the rows in `keep`."""
+        assert self.time_effects is not None
+        weights = keep if self.weights is None else _kept(self.weights, keep)
+        return Projection(self.time_effects, self.shape, weights, edge_effects)
 
     @cached_property
     def _absorbed(self) -> Self:
         """Find the effects of each column, holding one series at a time."""
         assert self.time_effects is not None
-        columns, every = [*pooled_terms(self.terms), RESPONSE], slice(0, len(self.values))
+        columns, every = [*pooled_terms(self.terms), RESPONSE], slice(0, len(self.series))
         shape = len(columns), self.time_effects.n_effects, self.shape[1]
         require_memory(
             8 * int(np.prod(shape)),
             f"The effects of {shape[1]:,} nodes in {shape[2]:,} periods on {shape[0]:,} columns",
             advise("Use {time_effects}, or fewer terms.", time_effects=True),
         )
-        keep = self._usable(every, columns)
-        projection = Projection(self.time_effects, self.shape, keep, EDGE_EFFECTS in self.terms)
+        projection = self.projection(self._usable(every, columns), EDGE_EFFECTS in self.terms)
         effects, squares = np.empty(shape), np.empty(len(columns))
         for key in dict.fromkeys(term.series for term in columns):
             series = self._series(key, every)
             for j, term in enumerate(columns):
                 if term.series == key:
                     column = _lagged(series, self.start, term)
-                    if term.group is not None:
+                    if self.response is not None and term == RESPONSE:
+                        column = _zero_gaps(self.response)
+                    elif term.group is not None:
                         column = column * np.reshape(self.neighbors.groups == term.group, (-1, 1))
-                    column = projection.masked(column)
-                    effects[j] = projection.solve(column)
-                    squares[j] = np.einsum("et,et->", column, column)
-        absorption = Absorption(self.time_effects, effects, projection.counts, squares)
-        return self._sharing_rows(replace(self, absorption=absorption))
+                    weighted = projection.weighted(column)
+                    effects[j] = projection.solve(weighted)
+                    squares[j] = np.einsum("et,et->", weighted, np.broadcast_to(column, self.shape))
+        fields = self.time_effects, effects, projection.counts, squares, projection.converged
+        return self.with_absorption(Absorption(*fields))
 
     def _sharing_rows(self, other: Self) -> Self:
         other.__dict__["_neighbor_rows"] = self._neighbor_rows
@@ -251,10 +284,10 @@ class DesignMatrix:
     def _neighbor_rows(self) -> dict[Series, Rows]:
         hoods, neighbors, edge_means = neighborhoods(self.terms), self.neighbors, self.edge_means
         if edge_means is not None and self.has_missing and hoods:
-            deviations = Deviations(self.values, edge_means, self.time_effects is not None)
+            deviations = Deviations(self.series, edge_means, self.time_effects is not None)
             rows = [deviations.rows(neighbors, hood) for hood in hoods]
         else:
-            rows = [neighbors.rows(hood, self.values, self.has_missing) for hood in hoods]
+            rows = [neighbors.rows(hood, self.series, self.has_missing) for hood in hoods]
         if edge_means is not None and EDGE_EFFECTS not in self.terms:
             rows = list(
                 map(
@@ -276,10 +309,11 @@ class DesignMatrix:
         keys = None, *self._neighbor_rows, *self.used_covariates
         series = {key: self._series(key, edges) for key in keys}
         keep = self._usable(edges, (*self.terms, RESPONSE))
-        weights = None if self.weights is None else self.weights[edges]
+        response = None if self.response is None else _zero_gaps(self.response[edges])
+        weights = None if self.weights is None else _kept(self.weights[edges], keep)
         groups = None if self.neighbors.groups is None else self.neighbors.groups[edges]
         effects = None if self.absorption is None else partial(self._effects_on, edges)
-        return Block(edges, series, self.start, keep, weights, groups, effects)
+        return Block(edges, series, self.start, response, keep, weights, groups, effects)
 
     def _effects_on(self, edges: slice, term: Term) -> Floats:
         assert self.absorption is not None
@@ -292,28 +326,35 @@ class DesignMatrix:
 
     def _series(self, key: Series, edges: slice) -> Floats:
         if key is None:
-            return _zero_gaps(self.values[edges]) if self.has_missing else self.values[edges]
+            return _zero_gaps(self.series[edges]) if self.has_missing else self.series[edges]
         if not isinstance(key, str):
             return self._neighbor_rows[key](edges)
         covariate = self.used_covariates[key]
         return _zero_gaps(covariate.rows(edges)) if covariate.has_missing else covariate.rows(edges)
 
     def _usable(self, edges: slice, terms: Sequence[Term]) -> Bools | None:
-        dropped = None
-        if self.has_missing and (lags := {term.lag for term in terms if term.series is None}):
+        """Mark the rows in which these terms are known and, with the response, have weight."""
+        own = (t for t in terms if self.response is None or t != RESPONSE)
+        dropping = []
+        if self.has_missing and (lags := {term.lag for term in own if term.series is None}):
             # Shifting the flat array is quicker. What it carries over from the edge before lands
             # in the first periods, which are no responses.
-            absent = np.isnan(self.values[edges], order="C")
+            absent = np.isnan(self.series[edges], order="C")
             marks = np.zeros(absent.size, dtype=bool)
             for lag in lags:
                 marks[lag:] |= absent.ravel()[: absent.size - lag]
-            dropped = marks.reshape(absent.shape)[:, self.start :]
+            dropping.append(marks.reshape(absent.shape)[:, self.start :])
+        if self.response is not None and RESPONSE in terms:
+            dropping.append(np.isnan(self.response[edges]))
+        if self.weights is not None and RESPONSE in terms:
+            dropping.append(~(self.weights[edges] > 0))
         for covariate in self.used_covariates.values():
             if covariate.has_missing:
-                if dropped is None:
-                    dropped = np.zeros((edges.stop - edges.start, self.shape[1]), dtype=bool)
-                dropped |= np.isnan(covariate.window(self.start).rows(edges))
-        return None if dropped is None or (keep := ~dropped).all() else keep
+                gaps = np.isnan(covariate.window(self.start).rows(edges))
+                dropping.append(np.broadcast_to(gaps, (edges.stop - edges.start, self.shape[1])))
+        if not dropping or (keep := ~reduce(np.logical_or, dropping)).all():
+            return None
+        return keep
 
 
 def grams(stack: Floats) -> Floats:
@@ -335,6 +376,10 @@ def _lagged(values: Floats, start: int, term: Term) -> Floats:
     if values.shape[1] == 1:
         return values
     return values[:, start - term.lag : values.shape[1] - term.lag]
+
+
+def _kept(weights: Floats, keep: Bools | None) -> Floats:
+    return weights if keep is None else np.where(keep, weights, 0.0)
 
 
 def _zero_gaps(values: Floats) -> Floats:

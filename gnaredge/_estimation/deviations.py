@@ -21,6 +21,7 @@ _WIDE = 200
 class Equations(DesignMatrix):
     """The design of a `model`, allowing for edge means, with each edge's rows times its `factors`.
 
+    The model has no weights and no response of its own, since a deviation mixes its rows.
     If it holds only a window of the periods, `before` and `total` are the `edge_sums` of the
     earlier periods and of all.
     """
@@ -34,8 +35,8 @@ class Equations(DesignMatrix):
     def of(cls, model: DesignMatrix, scales: Floats | None, **changes: Any) -> Self:
         """Return a model's equations, with each edge's series multiplied by its scale."""
         same = {field.name: getattr(model, field.name) for field in fields(DesignMatrix)}
-        values = model.values if scales is None else model.values * scales[:, None]
-        same.update(changes, terms=(*pooled_terms(model.terms), EDGE_EFFECTS), values=values)
+        series = model.series if scales is None else model.series * scales[:, None]
+        same.update(changes, terms=(*pooled_terms(model.terms), EDGE_EFFECTS), series=series)
         return cls(**same, model=model)
 
     @property
@@ -44,7 +45,7 @@ class Equations(DesignMatrix):
 
     def edge_sums(self) -> Floats:
         """Return the sums of the columns, then the number of rows, as (columns + 1, edges)."""
-        sums = np.empty((len(self.columns) + 1, len(self.values)))
+        sums = np.empty((len(self.columns) + 1, len(self.series)))
 
         def add_up(block: Block) -> None:
             sums[:-1, block.edges] = (block.by_edge(self.columns) @ np.ones(block.shape[1])).T
@@ -114,7 +115,7 @@ class DeviatedInMemory:
         model = self.model
         plain = Equations.of(model, self.scales, absorption=self.absorption, factors=self.factors)
         timed = model.time_effects is not None
-        edge_means = learn_edge_means(plain.values, True, timed) if model.has_missing else None
+        edge_means = learn_edge_means(plain.series, True, timed) if model.has_missing else None
         return replace(plain, edge_means=edge_means).absorbed()
 
 

@@ -18,7 +18,7 @@ from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.joint import JointList
 from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import scatter_add
-from gnaredge._tools.caveats import warn
+from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
@@ -167,14 +167,14 @@ def _covariance(sandwich: Sandwich, meat: Floats, overlap: Floats, df: int) -> C
     root, loadings = sandwich.root, sandwich.loadings()
     whole, twice = (np.einsum("ij,ij->i", root @ part, root) for part in (meat, overlap))
     negative = np.flatnonzero((twice > 0) & (twice >= whole))
-    if negative.size:
-        terms = pooled_terms(sandwich.fit.coefficients.terms)
-        warn(
-            f"With {df + 1:,} clusters, this covariance gives a negative variance to "
-            f"{first_five((terms[i].name for i in negative), negative.size)}. So the overlap of "
-            "the clusters is counted twice, which makes every standard error larger. "
-            + advise("Compare them with {cov_type}.", cov_type="jackknife"),
-            InferenceWarning,
-        )
-    net = meat if negative.size else meat - overlap
-    return Covariance(loadings @ net, loadings, NO_BLOCKS, df)
+    if not negative.size:
+        return Covariance(loadings @ (meat - overlap), loadings, NO_BLOCKS, df)
+    terms = pooled_terms(sandwich.fit.coefficients.terms)
+    caveat = Caveat(
+        f"With {df + 1:,} clusters, this covariance gives a negative variance to "
+        f"{first_five((terms[i].name for i in negative), negative.size)}. So the overlap of "
+        "the clusters is counted twice, which makes every standard error larger.",
+        advise("Compare them with {cov_type}.", cov_type="jackknife"),
+        category=InferenceWarning,
+    )
+    return Covariance(loadings @ meat, loadings, NO_BLOCKS, df, (caveat,))

@@ -1,67 +1,89 @@
 """Huber's M-estimator, by iteratively reweighted least squares, as in statsmodels' RLM."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
+from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.design_matrix import DesignMatrix
-from gnaredge._estimation.least_squares import LeastSquaresFit, least_squares
-from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
-from gnaredge._tools.caveats import warn
+from gnaredge._estimation.estimate import Estimates, Regression
+from gnaredge._estimation.least_squares import LeastSquaresFit, SumsOfSquares, least_squares
+from gnaredge._estimation.sandwich import Sandwich
+from gnaredge._estimation.time_effects import MAX_REWEIGHTINGS, REWEIGHTED_WITHIN
+from gnaredge._tools.advice import SEE_DROP_SPARSE, advise, message_of
+from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, EstimationWarning
 
 _THRESHOLD = 1.345  # In scale units: 95% efficiency for normal innovations.
 _NORMAL_QUARTILE = 0.6744897501960817
-_MAX_ITERATIONS = 500
+# In the bread, the weight of a clipped row. It defines an effect whose rows are all clipped.
+_NEGLIGIBLE = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
-class HuberFit:
-    """The first (unweighted) and last (weighted) fits, the residuals and where they are clipped."""
-
-    start: LeastSquaresFit
-    final: LeastSquaresFit
-    residuals: Floats
-    bound: float
-
-    def variance(self) -> float:
-        """Return the factor on the inverse of X'X in Huber's H1 covariance."""
-        errors = self.residuals[~np.isnan(self.residuals)]
-        inside = float(np.mean(np.abs(errors) <= self.bound))
-        correction = 1 + self.start.df_model / len(errors) * (1 - inside) / inside
-        clipped = np.clip(errors, -self.bound, self.bound)
-        return (correction / inside) ** 2 * float(clipped @ clipped) / self.start.df_resid
-
-
-def huber(
-    design: DesignMatrix, edge_name: Callable[[int], str] = str, tolerance: float = 1e-10
-) -> HuberFit:
-    """Reweight until no residual moves by more than `tolerance` times the clipping bound.
+def fit_huber(regression: Regression, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
+    """Reweight until no residual moves, and give the coefficients their covariance.
 
     The scale is the median absolute residual, made consistent for normal innovations, and is
     updated at each step.
     """
-    start = fit = least_squares(design, edge_name)
-    residuals = design.residuals(fit.coefficients)
+    design, start = regression.design(), regression.least_squares()
+    residuals = design.residuals(start.coefficients)
     usable = ~np.isnan(residuals)
     # Rounding in the largest residuals sets a floor on how still they can get.
-    floor = 1e-13 * float(np.nanmax(np.abs(design.values)))
-    for _ in range(_MAX_ITERATIONS):
+    floor, caveats = 1e-13 * float(np.nanmax(np.abs(design.series))), start.caveats
+    for _ in range(MAX_REWEIGHTINGS):
         bound = _bound(residuals[usable], floor)
-        weights = bound / np.maximum(np.abs(residuals), bound)
-        fit = least_squares(design.weighted(weights), edge_name)
-        previous, residuals = residuals, design.residuals(fit.coefficients)
-        if np.nanmax(np.abs(residuals - previous)) <= max(tolerance * bound, floor):
+        weighted = design.weighted(bound / np.maximum(np.abs(residuals), bound))
+        final = least_squares(weighted, regression.edge_name)
+        previous, residuals = residuals, weighted.residuals(final.coefficients)
+        if np.nanmax(np.abs(residuals - previous)) <= max(REWEIGHTED_WITHIN * bound, floor):
             break
     else:
-        warn(
-            f"The Huber fit was still moving after {_MAX_ITERATIONS} steps. "
-            "Add 'scale' to the transform, or use fewer per-edge coefficients.",
-            EstimationWarning,
-        )
-    return HuberFit(start, fit, residuals, _bound(residuals[usable], floor))
+        doubt = f"The Huber fit was still moving after {MAX_REWEIGHTINGS} steps."
+        cure = "Add 'scale' to the transform, or use fewer per-edge coefficients."
+        caveats += (Caveat(doubt, cure, category=EstimationWarning),)
+    bound = _bound(residuals[usable], floor)
+    fit = replace(start, coefficients=replace(final.coefficients, bound=bound))
+    if cov_type.robust:
+        sandwich = _robust_sandwich(design, fit, final, residuals)
+    else:
+        variance = _h1_variance(fit, residuals[usable])
+        sandwich = Sandwich(fit, fit.solution.root, regression.absorbed, variance=variance)
+    fields = fit.coefficients, cov_type.compute(sandwich), cov_type, fit.df_model
+    return Estimates(*fields, caveats=caveats), SumsOfSquares.of(design, fit.coefficients)
+
+
+def _h1_variance(fit: LeastSquaresFit, residuals: Floats) -> float:
+    """Return the factor on (X'X)⁻¹ in Huber's H1 covariance."""
+    bound = fit.coefficients.bound
+    inside = float(np.mean(np.abs(residuals) <= bound))
+    correction = 1 + fit.df_model / len(residuals) * (1 - inside) / inside
+    clipped = np.clip(residuals, -bound, bound)
+    return (correction / inside) ** 2 * float(clipped @ clipped) / fit.df_resid
+
+
+def _robust_sandwich(
+    design: DesignMatrix, fit: LeastSquaresFit, final: LeastSquaresFit, residuals: Floats
+) -> Sandwich:
+    """Return the sandwich of the clipped residuals, whose bread is that of the unclipped rows."""
+    bound, pooled = fit.coefficients.bound, fit.coefficients.pooled
+    weights = np.where(np.abs(residuals) <= bound, 1.0, _NEGLIGIBLE if design.time_effects else 0.0)
+    try:
+        bread = least_squares(design.weighted(weights))
+    except EstimationError as error:
+        raise EstimationError(
+            advise("With {loss}, a robust covariance rests on the observations ", loss="huber")
+            + advise("whose residuals are not clipped, so use {cov_type}", cov_type="nonrobust")
+            + " here. Among those observations: "
+            + message_of(error)
+        ) from None
+    root = bread.solution.root
+    periods = bread.solution.whitened(root, pooled)
+    periods[..., -1] = final.solution.whitened(root, pooled)[..., -1]
+    net = design.with_absorption(bread.absorption)
+    clipped = np.nan_to_num(np.clip(residuals, -bound, bound), copy=False)
+    return Sandwich(fit, root, lambda: net, periods, clipped, n_effects=fit.n_effects)
 
 
 def _bound(errors: Floats, floor: float) -> float:

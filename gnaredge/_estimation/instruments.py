@@ -9,16 +9,22 @@ biases α too. The edges are therefore scaled anew, by the root mean square of t
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 
 import numpy as np
 
+from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.cross_products import require_products
 from gnaredge._estimation.design_matrix import Block, DesignMatrix, grams
 from gnaredge._estimation.deviations import Deviated, Equations
-from gnaredge._estimation.least_squares import LeastSquaresFit, SumsOfSquares, absorbed_df
+from gnaredge._estimation.estimate import Estimates, Regression
+from gnaredge._estimation.least_squares import (
+    LeastSquaresFit,
+    SumsOfSquares,
+    absorbed_df,
+)
 from gnaredge._estimation.sandwich import Sandwich, no_design
 from gnaredge._estimation.solve import whitening
 from gnaredge._estimation.terms import Coefficients, Term, pooled_terms
@@ -61,33 +67,30 @@ class _InstrumentedSandwich(Sandwich):
         return self.whitener @ scores, scores[:, :0], np.zeros(block.shape), np.ones(block.shape)
 
 
-@dataclass(frozen=True, eq=False)
-class InstrumentedFit:
-    """The pooled coefficients, what gives their covariance, and the instruments' strength.
-
-    `correlation` is the least canonical correlation of the instruments with the regressors.
-    """
-
-    coefficients: Floats
-    sandwich: Sandwich
-    correlation: float
-
-
 def is_weak(correlation: float, nobs: int) -> bool:
     """Tell whether instruments with this canonical correlation are too weak to trust."""
     return correlation < _WEAK_CORRELATION or nobs * correlation**2 < _WEAK_F * (1 - correlation**2)
 
 
-def instrumented(
+def fit_instrumented(regression: Regression, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
+    """Fit global terms. The effects and the sums of squares follow from their coefficients."""
+    sample, start = regression.deviated(), regression.least_squares()
+    sandwich, correlation = _instrumented(sample, start, regression.absorbed, regression.scaled)
+    fit, covariance = start.at(sandwich.fit.coefficients.pooled), cov_type.compute(sandwich)
+    unreported = (fit.coefficients.per_edge.size, 0), (0, 0)
+    left, right = (np.pad(side, unreported) for side in (covariance.left, covariance.right))
+    covariance = replace(covariance, left=left, right=right)
+    fields = fit.coefficients, covariance, cov_type, fit.df_model
+    return Estimates(*fields, instrument_correlation=correlation, caveats=fit.caveats), fit.sums
+
+
+def _instrumented(
     sample: Deviated,
     start: LeastSquaresFit,
     design: Callable[[], DesignMatrix],
     scaled: Bools | None,
-) -> InstrumentedFit:
-    """Fit global terms, given their least-squares fit. Only edge effects need its `design`.
-
-    `scaled` is None unless the edges were scaled, and then marks those that vary.
-    """
+) -> tuple[Sandwich, float]:
+    """Return the sandwich of the fit, and the instruments' least canonical correlation."""
     terms, guess = pooled_terms(start.coefficients.terms), start.coefficients.pooled
     size, squares, spreads = len(guess), start.solution.squares, None
     require_products(len(start.sums.counts), 2 * size)
@@ -140,7 +143,7 @@ def instrumented(
         kept=kept,
         in_levels=Sandwich(start.at(coefficients), np.eye(size), no_design),
     )
-    return InstrumentedFit(coefficients, sandwich, correlation)
+    return sandwich, correlation
 
 
 def _rescaled(
@@ -181,7 +184,7 @@ def _rescaled(
 
 def _edge_products(equations: Equations) -> tuple[Floats, Ints]:
     """Return each edge's [H X* y*]'[X* y*] and its rows."""
-    size, n_edges = len(equations.columns) - 1, len(equations.values)
+    size, n_edges = len(equations.columns) - 1, len(equations.series)
     products, counts = np.empty((n_edges, 2 * size + 1, size + 1)), np.empty(n_edges, np.intp)
 
     def multiply(block: Block) -> None:
@@ -215,7 +218,7 @@ def _products(
 def _window_products(guess: Floats, by_edge: bool, equations: Equations) -> _Products:
     """Return each period's products and rows, and with `by_edge`, each edge's [H X*]'u."""
     size = len(guess)
-    scores = np.empty((2 * size, len(equations.values) * by_edge))
+    scores = np.empty((2 * size, len(equations.series) * by_edge))
 
     def multiply(block: Block) -> tuple[Floats, Ints]:
         rows, used = equations.rows(block)

@@ -17,17 +17,20 @@ from gnaredge._estimation.terms import (
     per_edge_terms,
     pooled_terms,
 )
-from gnaredge._estimation.time_effects import Absorption, Projection
+from gnaredge._estimation.time_effects import MAX_ITERATIONS, Absorption
+from gnaredge._tools.advice import SEE_DROP_SPARSE
+from gnaredge._tools.arrays import ratio
+from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats, Ints
-from gnaredge.errors import EstimationError
+from gnaredge.errors import EstimationError, EstimationWarning
 
 _ABSORBED_BELOW = 1e-19  # The share of a column's sum of squares that its effects leave.
 
 
 @dataclass(frozen=True, eq=False)
 class SumsOfSquares:
-    """Observations per period, RSS, Σ y and Σ y², from which every measure of fit follows.
+    """Observations per period, and the weighted RSS, Σ y and Σ y², which give the measures of fit.
 
     `within_squares` is Σ y² net of the edge and time effects, if there are any.
     """
@@ -47,8 +50,12 @@ class SumsOfSquares:
         """Return the sums for coefficients that need not be the least-squares ones."""
         residuals = design.residuals(coefficients)
         usable = ~np.isnan(residuals)
-        errors, response = residuals[usable], design.values[:, design.start :][usable]
-        rss, total, squares = map(float, (errors @ errors, response.sum(), response @ response))
+        errors, response = residuals[usable], design.y[usable]
+        weights = 1.0 if design.weights is None else design.weights[usable]
+        weighted = weights * response
+        rss, total, squares = map(
+            float, (weights * errors @ errors, weighted.sum(), weighted @ response)
+        )
         return cls(usable.sum(axis=0), rss, total, squares, _within_squares(design, usable))
 
 
@@ -56,13 +63,14 @@ def _within_squares(design: DesignMatrix, usable: Bools) -> float | None:
     edge_effects = per_edge_terms(design.terms) == [EDGE_EFFECTS]
     if not (edge_effects or design.time_effects):
         return None
-    response = np.where(usable, design.values[:, design.start :], 0.0)
+    response = np.where(usable, design.y, 0.0)
+    weights = np.where(usable, 1.0 if design.weights is None else design.weights, 0.0)
     if design.time_effects is not None:
-        projection = Projection(design.time_effects, design.shape, usable, edge_effects)
-        response -= usable * design.time_effects.to_edges(projection.solve(response))
+        effects = design.projection(usable, edge_effects).solve(weights * response)
+        response -= design.time_effects.to_edges(effects)
     if edge_effects:
-        response -= usable * (response.sum(axis=1) / np.maximum(usable.sum(axis=1), 1))[:, None]
-    return float(np.vdot(response, response))
+        response -= ratio(np.vecdot(weights, response), weights.sum(axis=1))[:, None]
+    return float(np.vdot(weights * response, response))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +94,17 @@ class LeastSquaresFit:
     @property
     def n_effects(self) -> dict[str, int]:
         return {} if self.absorption is None else self.absorption.n_effects
+
+    @property
+    def caveats(self) -> tuple[Caveat, ...]:
+        if self.absorption is None or self.absorption.converged:
+            return ()
+        doubt = (
+            f"The time effects were still moving after {MAX_ITERATIONS:,} steps, because few "
+            "observations connect them."
+        )
+        cure = "Remove sparse edges " + SEE_DROP_SPARSE + "."
+        return (Caveat(doubt, cure, category=EstimationWarning),)
 
     def at(self, pooled: Floats) -> "LeastSquaresFit":
         """Return the fit with other pooled coefficients, and the effects that go with them."""
@@ -123,7 +142,7 @@ def least_squares(
     """Fit a design. `penalty`, of shape (edges, per-edge terms), shrinks the deviations."""
     per_edge, pooled = per_edge_terms(design.terms), pooled_terms(design.terms)
     if not per_edge:
-        return pooled_fit(design.terms, len(design.values), partial(period_products, design))
+        return pooled_fit(design.terms, len(design.series), partial(period_products, design))
 
     with np.errstate(over="ignore", invalid="ignore"):
         design = design.absorbed()

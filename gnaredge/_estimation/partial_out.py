@@ -52,7 +52,7 @@ def partial_out(
 
     `penalty`, of shape (edges, terms), is added to the diagonal of Z'Z.
     """
-    n_edges = len(design.values)
+    n_edges = len(design.series)
     per_edge, pooled = per_edge_terms(design.terms), pooled_terms(design.terms)
     require_memory(
         8 * n_edges * len(per_edge) * (len(per_edge) + len(pooled) + 1),

@@ -19,9 +19,8 @@ from scipy.ndimage import convolve1d
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
 from gnaredge._estimation.least_squares import LeastSquaresFit, common_part
-from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
-from gnaredge._tools.caveats import warn
+from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
@@ -38,10 +37,10 @@ class Sandwich:
 
     The bread is ``root @ root.T`` (p × p). `period_products`, if known, holds each period's
     cross-products of [X @ root, residual] (periods × p+1 × p+1), whose last column is the score;
-    it spares a pass over `design`, which is only called when needed. Residuals are clipped at
-    `bound`. With `pooled_only`, the edges' own deviations are left out. `edge_scores` (edges × p)
-    is what a penalty adds to each edge's score. `variance` is σ², if that is not RSS / df.
-    `n_effects` counts the levels of each absorbed period effect: "time", "source" or "target".
+    it spares a pass over `design`, which is only called when needed. `residuals` (edges × periods)
+    replace those of least squares in the scores. With `pooled_only`, the edges' own deviations are
+    left out. `edge_scores` (edges × p) is what a penalty adds to each edge's score. `variance` is
+    σ², if not RSS / df. `n_effects` counts the absorbed effects by "time", "source" or "target".
     `over_windows`, for a sample held in blocks of periods, adds up a function of each's design.
     """
 
@@ -49,7 +48,7 @@ class Sandwich:
     root: Floats
     design: Callable[[], DesignMatrix]
     period_products: Floats | None = None
-    bound: float = np.inf
+    residuals: Floats | None = None
     variance: float | None = None
     pooled_only: bool = False
     edge_scores: Floats | None = None
@@ -97,10 +96,12 @@ class Sandwich:
         else:
             own, rest = edge_regressions.residualize(design, block)
             solved = edge_regressions.inverse[block.edges] @ own
-        residuals = np.append(-self.fit.coefficients.pooled, 1.0) @ rest
+        if self.residuals is None:
+            residuals = np.append(-self.fit.coefficients.pooled, 1.0) @ rest
+        else:
+            residuals = self.residuals[block.edges]
         leverage = np.einsum("eit,eit->et", own, solved)
-        clipped = np.clip(residuals, -self.bound, self.bound)
-        return self.root.T @ rest[:, :-1], solved, leverage, clipped
+        return self.root.T @ rest[:, :-1], solved, leverage, residuals
 
     def by_period(self, weight: Callable[[Floats], Floats] | None = None) -> Floats:
         """Return `period_products`, or compute them with each row's `weight` from its leverage."""
@@ -149,7 +150,7 @@ def hc1(sandwich: Sandwich) -> Covariance:
         meat = factor * sandwich.summed(_pooled_meat)
         return Covariance(loadings @ meat, loadings, NO_BLOCKS, fit.df_resid)
     design = sandwich.design()
-    size, exact = len(sandwich.root), np.zeros(len(design.values), dtype=bool)
+    size, exact = len(sandwich.root), np.zeros(len(design.series), dtype=bool)
 
     def block_meat(block: Block) -> tuple[Floats, Floats]:
         pooled, own, leverage, residuals = sandwich.observations(design, block)
@@ -158,12 +159,11 @@ def hc1(sandwich: Sandwich) -> Covariance:
         return products[:, :size, :size].sum(axis=0), products[:, size:].copy()
 
     meats, per_edge = zip(*design.map(block_meat), strict=True)
-    _warn_of_exact_fits(sandwich, exact)
     through_pooled = loadings @ (factor * np.sum(meats, axis=0))
     own, cross = factor * np.concatenate(per_edge), np.zeros_like(loadings)
     cross[: sandwich.n_per_edge] = own[..., :size].reshape(sandwich.n_per_edge, size)
     left, right = np.hstack([through_pooled + cross, loadings]), np.hstack([loadings, cross])
-    return Covariance(left, right, own[..., size:], fit.df_resid)
+    return Covariance(left, right, own[..., size:], fit.df_resid, _exact_fits(sandwich, exact))
 
 
 def _pooled_meat(sandwich: Sandwich, design: DesignMatrix) -> Floats:
@@ -177,17 +177,17 @@ def _pooled_meat(sandwich: Sandwich, design: DesignMatrix) -> Floats:
 
 def cluster_by_period(sandwich: Sandwich) -> Covariance:
     """Return the sandwich whose meat is Σ s s′ over the periods' total scores s."""
-    influence, n_periods = _score_influence(sandwich), sandwich.n_periods
-    influence *= np.sqrt(sandwich.cluster_factor(n_periods, ["time"]))
-    return Covariance(influence, influence, NO_BLOCKS, n_periods - 1)
+    check_periods(sandwich)
+    factor = sandwich.cluster_factor(sandwich.n_periods, ["time"])
+    return period_influence(sandwich, sandwich.by_period()[:, :-1, -1], factor)
 
 
 def driscoll_kraay(sandwich: Sandwich, maxlags: int) -> Covariance:
     """Return Newey and West's estimator on the periods' total scores, with a Bartlett kernel."""
-    influence = _score_influence(sandwich)
+    check_periods(sandwich)
+    plain = period_influence(sandwich, sandwich.by_period()[:, :-1, -1])
     bartlett = 1 - np.abs(np.arange(-maxlags, maxlags + 1)) / (maxlags + 1)
-    smoothed = convolve1d(influence, bartlett, axis=1, mode="constant")
-    return Covariance(influence, smoothed, NO_BLOCKS, sandwich.n_periods - 1)
+    return replace(plain, right=convolve1d(plain.left, bartlett, axis=1, mode="constant"))
 
 
 def check_clusters(count: int, what: str) -> None:
@@ -212,47 +212,43 @@ def check_periods(sandwich: Sandwich) -> None:
 def period_influence(
     sandwich: Sandwich,
     steps: Floats,
+    factor: float = 1.0,
     adjusted: Callable[[Floats, Floats, Floats], Floats] | None = None,
-) -> Floats:
-    """Return each period's effect on every coefficient (coefficients × periods).
+) -> Covariance:
+    """Return `factor` · Σ d d′, where d is one period's effect on every coefficient.
 
     `steps` (periods × p) is that on the whitened pooled ones. `adjusted` gives the residuals that
     move an edge's own coefficients, from a block's whitened X, leverages and residuals.
     """
     influence: Floats = sandwich.loadings() @ steps.T
-    if not sandwich.covers_per_edge:
-        return influence
-    design = sandwich.design()
     shape = sandwich.fit.coefficients.per_edge.shape
-    per_edge = influence[: sandwich.n_per_edge].reshape(*shape, -1)
-    exact = np.zeros(len(per_edge), dtype=bool)
+    exact = np.zeros(shape[0] if sandwich.covers_per_edge else 0, dtype=bool)
+    if sandwich.covers_per_edge:
+        design, per_edge = sandwich.design(), influence[: sandwich.n_per_edge].reshape(*shape, -1)
 
-    def add_own(block: Block) -> None:
-        pooled, own, leverage, residuals = sandwich.observations(design, block)
-        exact[block.edges] = leverage.max(axis=1) >= FULL_LEVERAGE
-        if adjusted is not None:
-            residuals = adjusted(pooled, leverage, residuals)
-        per_edge[block.edges] += own * residuals[:, None]
+        def add_own(block: Block) -> None:
+            pooled, own, leverage, residuals = sandwich.observations(design, block)
+            exact[block.edges] = leverage.max(axis=1) >= FULL_LEVERAGE
+            if adjusted is not None:
+                residuals = adjusted(pooled, leverage, residuals)
+            per_edge[block.edges] += own * residuals[:, None]
 
-    design.visit(add_own)
-    _warn_of_exact_fits(sandwich, exact)
-    return influence
-
-
-def _score_influence(sandwich: Sandwich) -> Floats:
-    check_periods(sandwich)
-    return period_influence(sandwich, sandwich.by_period()[:, :-1, -1])
+        design.visit(add_own)
+    influence *= np.sqrt(factor)
+    caveats = _exact_fits(sandwich, exact)
+    return Covariance(influence, influence, NO_BLOCKS, sandwich.n_periods - 1, caveats)
 
 
-def _warn_of_exact_fits(sandwich: Sandwich, exact: Bools) -> None:
+def _exact_fits(sandwich: Sandwich, exact: Bools) -> tuple[Caveat, ...]:
     """Name the edges whose alpha forces a residual to zero, which hides its variance."""
-    terms = per_edge_terms(sandwich.fit.coefficients.terms)
-    if exact.any() and any(term.scope == "edge" for term in terms):
-        edges = np.flatnonzero(exact).tolist()
-        warn(
-            f"The alpha of these edges rests on a single observation, which it fits exactly, so "
-            f"its robust standard error is far too small: "
-            f"{first_five(map(sandwich.edge_name, edges), len(edges))}. "
-            "Remove them " + SEE_DROP_SPARSE + advise(", or use {alpha}.", alpha="shrunk"),
-            InferenceWarning,
-        )
+    names = tuple(term.name for term in sandwich.fit.coefficients.terms if term.scope == "edge")
+    if not (exact.any() and names):
+        return ()
+    edges = np.flatnonzero(exact).tolist()
+    doubt = (
+        "The alpha of these edges rests on a single observation, which it fits exactly, so its "
+        "robust standard error is far too small: "
+        f"{first_five(map(sandwich.edge_name, edges), len(edges))}."
+    )
+    cure = "Remove them " + SEE_DROP_SPARSE + advise(", or use {alpha}.", alpha="shrunk")
+    return (Caveat(doubt, cure, names, InferenceWarning),)

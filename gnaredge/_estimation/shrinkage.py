@@ -11,9 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import nnls
 
+from gnaredge._estimation.cov_types import CovType
+from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.design_matrix import Block, DesignMatrix
-from gnaredge._estimation.least_squares import least_squares
+from gnaredge._estimation.estimate import Estimates
+from gnaredge._estimation.least_squares import SumsOfSquares, common_part, least_squares
+from gnaredge._estimation.sandwich import Sandwich
 from gnaredge._estimation.terms import per_edge_terms
+from gnaredge._tools.arrays import ratio
 from gnaredge._tools.types import Floats
 
 _ITERATIONS = 8
@@ -30,6 +35,48 @@ class Shrinkage:
     penalty: Floats
 
 
+def fit_shrunk(
+    design: DesignMatrix, cov_type: CovType, edge_name: Callable[[int], str]
+) -> tuple[Estimates, SumsOfSquares]:
+    """Give each edge its posterior variance, and the pooled terms the requested covariance."""
+    shrinkage = learn_shrinkage(design, edge_name)
+    fit = least_squares(design, edge_name, shrinkage.penalty)
+    assert fit.edge_regressions is not None
+    sandwich = Sandwich(fit, fit.solution.root, lambda: design, pooled_only=True)
+    covariance = _pooled_covariance(sandwich, cov_type, shrinkage)
+    posterior = shrinkage.sigma2[:, None, None] * fit.edge_regressions.inverse
+    estimates = Estimates(
+        fit.coefficients,
+        replace(covariance, blocks=posterior),
+        cov_type,
+        fit.df_model,
+        shrinkage.tau2,
+    )
+    return estimates, fit.sums
+
+
+def _pooled_covariance(sandwich: Sandwich, cov_type: CovType, shrinkage: Shrinkage) -> Covariance:
+    """Return the pooled terms' covariance, adding to the meat the variance of α between edges.
+
+    The residuals no longer show it. The classical covariance has it, through the penalty.
+    """
+    if not cov_type.robust:
+        return cov_type.compute(sandwich)
+    edge_regressions, coefficients = sandwich.fit.edge_regressions, sandwich.fit.coefficients
+    assert edge_regressions is not None
+    # How each deviation moves the whitened scores, as (edges, per-edge terms, pooled terms).
+    pull = shrinkage.penalty[..., None] * (edge_regressions.projection[..., :-1] @ sandwich.root)
+    if cov_type.independent == "edge":
+        deviations = coefficients.per_edge - common_part(coefficients.terms) @ coefficients.pooled
+        scores = np.einsum("ei,eij->ej", deviations, pull)
+        return cov_type.compute(replace(sandwich, edge_scores=scores))
+    shrunk = [term.scope == "shrunk" for term in per_edge_terms(coefficients.terms)]
+    scatter = (pull[:, shrunk] * np.sqrt(shrinkage.tau2)[:, None]).reshape(-1, pull.shape[2])
+    within, loadings = cov_type.compute(sandwich), sandwich.loadings()
+    left = np.hstack([within.left, loadings @ (scatter.T @ scatter)])
+    return replace(within, left=left, right=np.hstack([within.right, loadings]))
+
+
 def learn_shrinkage(design: DesignMatrix, edge_name: Callable[[int], str]) -> Shrinkage:
     """Estimate τ² by Fisher scoring, updating σ² between the steps."""
     per_edge = per_edge_terms(design.terms)
@@ -39,17 +86,18 @@ def learn_shrinkage(design: DesignMatrix, edge_name: Callable[[int], str]) -> Sh
         terms=tuple(replace(t, scope="global") if t.scope == "shrunk" else t for t in design.terms),
     )
     residuals = common.residuals(least_squares(common, edge_name).coefficients)
+    if design.weights is not None:
+        residuals *= np.sqrt(design.weights)
     counts = np.count_nonzero(~np.isnan(residuals), axis=1)
     np.nan_to_num(residuals, copy=False)
 
     def moments(block: Block) -> tuple[Floats, Floats, Floats]:
         own = block.by_edge([term for term in per_edge if term.scope == "shrunk"])
         squares = np.einsum("eit,eit->e", own, own)
+        roots = np.ones(block.shape) if block.multiplier is None else block.multiplier
         if not shrunk.all():
-            means = (
-                own.sum(axis=2, keepdims=True) / np.maximum(counts[block.edges], 1)[:, None, None]
-            )
-            own -= means if block.keep is None else means * block.keep[:, None]
+            totals = np.vecdot(roots, roots)[:, None, None]
+            own -= ratio(own @ roots[:, :, None], totals) * roots[:, None]
         return own @ own.transpose(0, 2, 1), own @ residuals[block.edges, :, None], squares
 
     grams, scores, squares = map(np.concatenate, zip(*design.map(moments), strict=True))

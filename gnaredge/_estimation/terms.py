@@ -80,13 +80,15 @@ class Coefficients:
 
     `pooled` follows `pooled_terms`; `per_edge`, as (edges, terms), follows `per_edge_terms`.
     For a shrunk term, `per_edge` is the edge's whole coefficient and `pooled` their common mean.
-    `continuation` forecasts the time effects, if there are any.
+    `continuation` forecasts the time effects, if there are any. Where they were fitted by Huber's
+    loss, `bound` is the size at which it clips a residual.
     """
 
     terms: tuple[Term, ...]
     pooled: Floats
     per_edge: Floats
     continuation: EffectsAR1 | None = None
+    bound: float = np.inf
 
     @cached_property
     def reported(self) -> Ints:

@@ -1,7 +1,7 @@
 """Effects of each period, or of each node in each period: absorbed without dummies, and continued.
 
-An effect belongs to a level (all edges, a source or a target) in a period, so effects are arrays of
-levels × periods. An edge gets the sum of its levels' effects.
+An effect belongs to an owner (all edges, a source or a target) in a period, so effects are arrays
+of owners × periods. An edge gets the sum of its owners' effects.
 """
 
 from dataclasses import dataclass
@@ -11,21 +11,22 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from gnaredge._operators.edgelist import EdgeList
-from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
+from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import ALL, scatter_add
-from gnaredge._tools.caveats import warn
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
-from gnaredge.errors import EstimationWarning, SpecificationError
+from gnaredge.errors import SpecificationError
 
 _TOLERANCE = 1e-14  # Relative to the sums that are solved for: about 100 times their rounding.
-_MAX_ITERATIONS = 20_000
+MAX_ITERATIONS = 20_000
+MAX_REWEIGHTINGS = 500
+REWEIGHTED_WITHIN = 1e-10  # The last step of a reweighted fit, relative to Huber's bound.
 
 
 @dataclass(frozen=True, eq=False)
 class TimeEffects:
-    """`owners` gives each edge's level, once for each of its ends that has an effect.
+    """`owners` gives each edge's owner, once for each of its ends that has an effect.
 
-    Effects of whole periods have no owner and one level. `sides` names the ranges of levels.
+    Effects of whole periods list none, and have one row. `sides` names the ranges of rows.
     """
 
     owners: tuple[Ints, ...]
@@ -33,7 +34,7 @@ class TimeEffects:
 
     @classmethod
     def of(cls, option: bool | str, network: EdgeList) -> "TimeEffects":
-        """Return the levels that the argument `time_effects` asks for."""
+        """Return the effects that the argument `time_effects` asks for."""
         n, source, target = network.n_nodes, network.source, network.target
         if option is True:
             return BY_PERIOD
@@ -55,7 +56,7 @@ class TimeEffects:
 
     @cached_property
     def incidence(self) -> Sparse:
-        """The transposed dummies of one period, as levels × edges."""
+        """The transposed dummies of one period, as owners × edges."""
         return scatter_add(list(self.owners), self.n_effects)
 
     def to_edges(self, effects: Floats, edges: slice = ALL) -> Floats:
@@ -64,7 +65,7 @@ class TimeEffects:
         return sum(others, start=first)
 
     def totals(self, values: Floats) -> Floats:
-        """Add up the rows of each level's edges."""
+        """Add up the rows of each owner's edges."""
         if not self.owners:
             return (np.ones(len(values)) @ values)[None]
         return np.asarray(self.incidence @ values)
@@ -74,76 +75,96 @@ BY_PERIOD = TimeEffects((), {"time": slice(1)})
 
 
 class Projection:
-    """Least squares on the effects' dummies, over the observations in `keep` (None for all).
+    """Least squares on the effects' dummies, with a weight for each observation (None for 1).
 
     With `edge_effects` the effects are those of the joint regression, with an intercept per edge.
+    `counts` is each effect's total weight. `converged` turns false once a solution falls short.
     """
 
     def __init__(
-        self, effects: TimeEffects, shape: tuple[int, int], keep: Bools | None, edge_effects: bool
+        self,
+        effects: TimeEffects,
+        shape: tuple[int, int],
+        weights: Floats | Bools | None,
+        edge_effects: bool,
     ) -> None:
         self._effects, self._shape, self._edge_effects = effects, shape, edge_effects
-        self._keep = None if keep is None else keep.astype(np.float64)
-        counts = effects.totals(np.ones((shape[0], 1)) if self._keep is None else self._keep)
-        self.counts = np.broadcast_to(counts, (len(counts), shape[1]))
-        self._lengths = shape[1] if keep is None else np.maximum(keep.sum(axis=1)[:, None], 1)
+        self._weights = None if weights is None else weights.astype(np.float64, copy=False)
+        counts = effects.totals(np.ones((shape[0], 1)) if self._weights is None else self._weights)
+        self.counts, self.converged = np.broadcast_to(counts, (len(counts), shape[1])), True
+        self._lengths: Floats | int = shape[1]
+        if self._weights is not None:
+            self._lengths = _divisors(self._weights.sum(axis=1, keepdims=True))
 
-    def masked(self, values: Floats) -> Floats:
-        """Return values as edges × periods, with 0 where they are not kept."""
-        return np.broadcast_to(values, self._shape) if self._keep is None else values * self._keep
+    def weighted(self, values: Floats) -> Floats:
+        """Return values times their weights, as edges × periods."""
+        if self._weights is None:
+            return np.broadcast_to(values, self._shape)
+        return values * self._weights
 
-    def solve(self, masked: Floats) -> Floats:
-        """Return the effects of `masked` values. A level without observations gets 0."""
-        shape, divisors = self.counts.shape, np.maximum(self.counts, 1)
-        totals = (
-            self._centred_totals(masked) if self._edge_effects else self._effects.totals(masked)
-        )
-        if len(self._effects.owners) < 2 and (self._keep is None or not self._edge_effects):
+    def clipped(self, values: Floats, effects: Floats, bound: float) -> Floats:
+        """Return the effects that minimise Huber's loss, by reweighting from these `effects`."""
+        for _ in range(MAX_REWEIGHTINGS):
+            residuals = values - self._effects.to_edges(effects)
+            weights = self.weighted(bound / np.maximum(np.abs(residuals), bound))
+            projection = Projection(self._effects, self._shape, weights, self._edge_effects)
+            step = projection.solve(weights * residuals)
+            effects = effects + step
+            if np.abs(step).max() <= REWEIGHTED_WITHIN * bound:
+                break
+        return effects
+
+    def solve(self, weighted: Floats) -> Floats:
+        """Return the effects of `weighted` values. An effect without observations is 0."""
+        shape, divisors = self.counts.shape, _divisors(self.counts)
+        totals = self._totals(weighted)
+        if len(self._effects.owners) < 2 and (self._weights is None or not self._edge_effects):
             return totals / divisors
         # Conjugate gradients on the normal equations, which are singular but consistent.
         size, scale = totals.size, 1 / divisors.ravel()
+        rows = divisors.max() / (1.0 if self._weights is None else self._weights.max() or 1.0)
         solution, unfinished = cg(
             LinearOperator((size, size), lambda x: self._normal(x.reshape(shape)), dtype=float),
             totals.ravel(),
             rtol=0.0,
-            atol=_TOLERANCE * np.sqrt(divisors.max() * np.einsum("et,et->", masked, masked)),
-            maxiter=_MAX_ITERATIONS,
+            atol=_TOLERANCE * np.sqrt(rows * np.einsum("et,et->", weighted, weighted)),
+            maxiter=MAX_ITERATIONS,
             M=LinearOperator((size, size), lambda x: scale * x, dtype=float),
         )
-        if unfinished:
-            warn(
-                f"The time effects were still moving after {_MAX_ITERATIONS:,} steps, because few "
-                "observations connect them. Remove sparse edges " + SEE_DROP_SPARSE + ".",
-                EstimationWarning,
-            )
+        self.converged &= not unfinished
         return np.asarray(solution).reshape(shape)
 
     def _normal(self, effects: Floats) -> Floats:
         """Multiply effects by the matrix of the normal equations."""
-        if self._keep is None:
+        if self._weights is None:
             return np.asarray(self._gram @ effects)
         if not self._effects.owners:
-            return self.counts * effects - (self._keep @ effects.T / self._lengths).T @ self._keep
-        masked = self.masked(self._effects.to_edges(effects))
-        return self._centred_totals(masked) if self._edge_effects else self._effects.totals(masked)
+            return (
+                self.counts * effects
+                - (self._weights @ effects.T / self._lengths).T @ self._weights
+            )
+        return self._totals(self.weighted(self._effects.to_edges(effects)))
 
     @cached_property
     def _gram(self) -> Sparse:
         return self._effects.incidence @ self._effects.incidence.T
 
-    def _centred_totals(self, masked: Floats) -> Floats:
-        means = (masked @ np.ones((self._shape[1], 1))) / self._lengths
-        if self._keep is not None and not self._effects.owners:
-            return self._effects.totals(masked) - means.T @ self._keep
-        shifts = means if self._keep is None else means * self._keep
-        return self._effects.totals(masked) - self._effects.totals(shifts)
+    def _totals(self, weighted: Floats) -> Floats:
+        """Add up each effect's weighted values, less their edges' means with edge effects."""
+        if not self._edge_effects:
+            return self._effects.totals(weighted)
+        means = (weighted @ np.ones((self._shape[1], 1))) / self._lengths
+        if self._weights is not None and not self._effects.owners:
+            return self._effects.totals(weighted) - means.T @ self._weights
+        shifts = means if self._weights is None else means * self._weights
+        return self._effects.totals(weighted) - self._effects.totals(shifts)
 
 
 @dataclass(frozen=True, eq=False)
 class Absorption:
-    """The effects of each column of [X y], as (columns, levels, periods).
+    """The effects of each column of [X y], as (columns, owners, periods).
 
-    `counts` holds the observations of each level and period, and `squares` each column's sum of
+    `counts` holds the total weight of each effect, and `squares` each column's weighted sum of
     squares before its effects were taken out.
     """
 
@@ -151,6 +172,7 @@ class Absorption:
     effects: Floats
     counts: Floats
     squares: Floats
+    converged: bool = True
 
     @property
     def n_effects(self) -> dict[str, int]:
@@ -168,7 +190,7 @@ class Absorption:
 class EffectsAR1:
     """The rule by which effects are forecast: d[t] = intercept + persistence · d[t − 1].
 
-    It runs on `parts`: the mean effect, then each level's departure from it. The mean has a
+    It runs on `parts`: the mean effect, then each owner's departure from it. The mean has a
     `persistence` of its own, since it often trends while the departures are noise. Each part has
     an intercept, and starts from its mean over time. Both are columns.
     """
@@ -211,7 +233,7 @@ class EffectsAR1:
 
 
 def parts(effects: Floats, counts: Floats) -> Floats:
-    """Stack the mean effect on each level's departure from it, NaN where unobserved."""
+    """Stack the mean effect on each owner's departure from it, NaN where unobserved."""
     totals = counts.sum(axis=0)
     mean = (effects * counts).sum(axis=0) / np.where(totals > 0, totals, np.nan)
     return np.vstack([mean, np.where(counts > 0, effects - mean, np.nan)])
@@ -225,7 +247,7 @@ def _autoregression(series: Floats, counts: Floats, floor: float) -> tuple[float
 
     def mean(values: Floats, weights: Floats, default: Floats | float) -> Floats:
         total = weights.sum(axis=1, keepdims=True)
-        means = (values * weights).sum(axis=1, keepdims=True) / np.maximum(total, 1)
+        means = (values * weights).sum(axis=1, keepdims=True) / _divisors(total)
         return np.where(total > 0, means, default)
 
     means, weights = mean(series, counts, 0.0), np.minimum(counts[:, :-1], counts[:, 1:])
@@ -234,3 +256,8 @@ def _autoregression(series: Floats, counts: Floats, floor: float) -> tuple[float
     squares = (weights * past**2).sum()
     slope = np.clip((weights * past * present).sum() / squares, -1, 1) if squares > floor else 0.0
     return float(slope), after - slope * before, means
+
+
+def _divisors(totals: Floats) -> Floats:
+    """Return the totals, with 1 in place of 0."""
+    return np.where(totals > 0, totals, 1.0)

@@ -13,20 +13,18 @@ from gnaredge._data.panel import to_frame
 from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.estimate import Estimates
-from gnaredge._estimation.instruments import is_weak
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.terms import Coefficients, Term
-from gnaredge._model.dominance import warn_if_dominated
 from gnaredge._model.likelihood import information_criteria, learnt_parameters, log_likelihood
 from gnaredge._model.model_data import ModelData
-from gnaredge._model.specification import Specification, check_combination
+from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.arrays import nanmean
-from gnaredge._tools.caveats import warn
+from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.errors import EstimationError, InferenceWarning, SpecificationError
+from gnaredge.errors import EstimationError, SpecificationError
 
 _T = TypeVar("_T")
 
@@ -204,58 +202,35 @@ class FitState:
 
 
 def fit_model(model_data: ModelData, spec: Specification) -> FitState:
-    """Estimate the coefficients and their covariance."""
-    check_combination(spec)
+    """Estimate the coefficients and their covariance, without a warning."""
     cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, len(model_data.response_index))
-    if cov_type.independent == "edge" and spec.alpha == "edge":
-        warn(
-            "Each edge's alpha rests on one cluster, so clustering by edge makes its standard "
-            + advise(
-                "error far too small. Use {cov_type} or 'HC1' for alpha.", cov_type="jackknife"
-            ),
-            InferenceWarning,
-        )
-    warn_if_dominated(model_data, spec)
     try:
-        fit = FitState(model_data, *model_data.estimate(spec, cov_type), spec)
+        return FitState(model_data, *model_data.estimate(spec, cov_type), spec)
     except EstimationError as error:
-        note = complete_graph_note(model_data)
-        if note and any(term.name in str(error) for term in _first_stage(spec)):
-            raise EstimationError(note) from None
+        for caveat in complete_graph(model_data):
+            if any(name in str(error) for name in caveat.terms):
+                raise EstimationError(caveat.text) from None
         raise
-    if note := weak_instrument_note(fit):
-        warn(note, InferenceWarning)
-    return fit
 
 
-def weak_instrument_note(fit: FitState) -> str:
-    """Say so if the instruments are weak."""
-    correlation = fit.estimates.instrument_correlation
-    if correlation is None or not is_weak(correlation, fit.nobs):
-        return ""
-    return (
-        f"The instruments are weak: their correlation with the lags is only {correlation:.2f}, as "
-        "near a unit root or with very few periods. The estimates and their intervals are "
-        + advise("unreliable. Model the changes, as with {transform}.", transform=("diff", "scale"))
-    )
-
-
-def complete_graph_note(model_data: ModelData) -> str:
+def complete_graph(model_data: ModelData) -> list[Caveat]:
     """Say so if effects at both ends leave the stage 1 mean with nothing of its own."""
     network, terms = model_data.edges.network, _first_stage(model_data.spec)
     if model_data.spec.time_effects != "both" or not terms:
-        return ""
+        return []
     pairs = network.n_nodes * (network.n_nodes - 1) / (1 if network.directed else 2)
     if np.count_nonzero(network.source != network.target) < pairs:
-        return ""
-    return (
+        return []
+    names = tuple(term.name for term in terms)
+    doubt = (
         "On a complete graph, effects for both nodes in each period leave nothing of the stage 1 "
         "mean but the edge's own lag and its reverse edge's, so these terms measure no other "
-        f"neighbour: {first_five((term.name for term in terms), len(terms))}. "
-        + advise("Use {time_effects}, or drop them", time_effects=True)
-        + python("; nbr(1, role='reverse') in a formula keeps what is left" * network.directed)
-        + "."
+        f"neighbour: {first_five(names, len(names))}."
     )
+    cure = advise("Use {time_effects}, or drop them", time_effects=True)
+    if network.directed:
+        cure += python("; nbr(1, role='reverse') in a formula keeps what is left")
+    return [Caveat(doubt, cure + ".", names)]
 
 
 def _first_stage(spec: Specification) -> list[Term]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,7 +29,7 @@ from gnaredge._estimation.cross_products import CrossProducts, period_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.deviations import DeviatedInMemory
 from gnaredge._estimation.edge_means import grand_mean, kinds, learn_edge_means
-from gnaredge._estimation.estimate import Estimates, estimate, estimate_by_instruments
+from gnaredge._estimation.estimate import Estimates, Regression
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import SumsOfSquares, least_squares
 from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, neighborhoods, per_edge_terms
@@ -47,7 +47,7 @@ from gnaredge._model.forecast_origin import (
 from gnaredge._model.formula.design_info import Formula
 from gnaredge._model.groups import Groups
 from gnaredge._model.regressors import Regressors, refuse_exog
-from gnaredge._model.specification import Specification, check_combination
+from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
 from gnaredge._tools.advice import advise, python
@@ -205,13 +205,13 @@ class ModelData:
         design = self.design()
         first = max(design.shape[1] - periods, 0)
         covariates = {name: values.window(first) for name, values in design.covariates.items()}
-        recent = replace(design, values=design.values[:, first:], covariates=covariates)
+        recent = replace(design, series=design.series[:, first:], covariates=covariates)
         return recent.errors(coefficients)
 
     def effects(self, coefficients: Coefficients) -> tuple[Floats, Floats]:
-        """Return the time effects and their observations, as (levels, response periods)."""
+        """Return the time effects and their observations, as (effects, response periods)."""
         design = self.design()
-        return design.effects(design.errors(coefficients))
+        return design.effects(design.errors(coefficients), coefficients.bound)
 
     def _effect_path(self, coefficients: Coefficients, period: int) -> EffectPath | None:
         """Return the time effects as they are known before `period`."""
@@ -266,21 +266,30 @@ class ModelData:
         return replace(self, in_memory=None)
 
     def estimate(self, spec: Specification, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
-        """Fit by the method and the loss in `spec`."""
-        design = self.design()
-        if spec.method == "iv":
-            start = least_squares(design)
-            # Without gaps, the edges' means change no time effect that deviations would notice.
-            complete = not design.has_missing and start.sums.nobs == np.prod(design.shape)
-            sample = DeviatedInMemory(design, start.absorption if complete else None)
-            estimates, sums = estimate_by_instruments(
-                sample, start, design.absorbed, self._scaled_edges, cov_type
-            )
-        else:
-            estimates, sums = estimate(design, spec.loss, cov_type, self.edges.name)
-        if spec.edge_effects and sums.nobs < np.prod(design.shape):
-            _hold_unused_edges(design, estimates.coefficients)
+        """Fit by the estimator that `spec` names, unless it refuses this model."""
+        spec.estimator.check(spec.features | self.features)
+        regression = self._regression()
+        estimates, sums = spec.estimator.function(regression, cov_type)
+        if spec.edge_effects and sums.nobs < len(self.edges) * len(self.response_index):
+            _hold_unused_edges(regression.design(), estimates.coefficients)
         return estimates, sums
+
+    @property
+    def features(self) -> set[str]:
+        """Those features of the sample that some estimator refuses."""
+        return set()
+
+    def _regression(self) -> Regression:
+        design = self.design()
+        start = cache(partial(least_squares, design, self.edges.name))
+
+        def deviated() -> DeviatedInMemory:
+            # Without gaps, the edges' means change no time effect that deviations would notice.
+            complete = not design.has_missing and start().sums.nobs == np.prod(design.shape)
+            return DeviatedInMemory(design, start().absorption if complete else None)
+
+        fields = start, deviated, self._scaled_edges, self.edges.name
+        return Regression(design.terms, lambda: design, *fields)
 
     @property
     def _scaled_edges(self) -> Bools | None:
@@ -435,7 +444,7 @@ def prepare(
         return neighbors
 
     _refuse_exog_gaps(panel, spec, regressors)
-    check_combination(spec)
+    spec.estimator.check(spec.features)
     if spec.time_effects:
         TimeEffects.of(spec.time_effects, edges.network)
     if not isinstance(source, _MemorySource):  # Refuse what can be before a pass over the data.
@@ -467,7 +476,7 @@ def _hold_unused_edges(design: DesignMatrix, coefficients: Coefficients) -> None
         return
     at_rest = replace(
         design,
-        values=np.repeat(design.edge_means, design.values.shape[1], axis=1),
+        series=np.repeat(design.edge_means, design.series.shape[1], axis=1),
         has_missing=False,
         covariates={name: values.filled for name, values in design.covariates.items()},
     )

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from gnaredge._data.transforms import step_names
+from gnaredge._estimation import estimators
 from gnaredge._estimation.cov_types import cov_keywords, cov_name
-from gnaredge._estimation.estimate import LOSSES, Loss
+from gnaredge._estimation.estimators import LOSSES, METHODS, Estimator, find_estimator
 from gnaredge._estimation.terms import (
     EDGE_EFFECTS,
     ONES,
@@ -26,10 +27,10 @@ from gnaredge._model.deterministic import TRENDS, read_holidays
 from gnaredge._model.groups import NEIGHBORS, Groups, by_group, within_group
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._operators.weights import LEARNT_KINDS
-from gnaredge._tools.advice import advise, argument, python
+from gnaredge._tools.advice import argument, python
 from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge._tools.limits import MAX_LAG, MAX_STAGE
-from gnaredge.errors import SpecificationError, UnsupportedError
+from gnaredge.errors import SpecificationError
 
 # Arguments that are data about the edges or the periods, and so are not part of a specification.
 DATA_ARGUMENTS = ("directed", "weights", "groups", "exog")
@@ -62,7 +63,7 @@ class Specification:
     cov_type: str = "nonrobust"
     cov_kwds: Mapping[str, Any] = field(default_factory=dict, hash=False)
     use_t: bool = True
-    loss: Loss = "squared"
+    loss: str = "squared"
     method: str = "ols"
 
     terms: tuple[Term, ...] = ()
@@ -71,6 +72,23 @@ class Specification:
     def presample(self) -> int:
         """The number of first periods of the transformed series that are not responses."""
         return max(self.lags, default=0) if self.hold_back is None else self.hold_back
+
+    @property
+    def estimator(self) -> Estimator:
+        return find_estimator(self.method, self.loss)
+
+    @property
+    def features(self) -> set[str]:
+        """Those of its features that some estimator refuses."""
+        present = {
+            estimators.EDGE_ALPHA: self.alpha == "edge",
+            estimators.SHRUNK_ALPHA: self.alpha == "shrunk",
+            estimators.EDGE_EFFECTS: self.edge_effects,
+            estimators.TIME_EFFECTS: self.time_effects,
+            estimators.NODE_EFFECTS: isinstance(self.time_effects, str),
+            estimators.ROBUST: self.cov_type != "nonrobust",
+        }
+        return {feature for feature, has in present.items() if has}
 
     def updated(self, **arguments: Any) -> "Specification":
         """Return a copy with these arguments, checked. `lags` and `stages` are not among them."""
@@ -150,30 +168,6 @@ def specify(lags: object = 1, stages: object = 1, **arguments: Any) -> Specifica
     if isinstance(arguments.get("weights"), str):
         one_of(argument("weights") + python(", if text,"), arguments["weights"], LEARNT_KINDS)
     return spec
-
-
-def check_combination(spec: Specification) -> None:
-    """Refuse time effects or instruments beside the options that they do not serve."""
-    if not spec.time_effects and spec.method == "ols":
-        return
-    option = (
-        advise("{method}", method="iv")
-        if spec.method == "iv"
-        else advise("{time_effects}", time_effects=spec.time_effects)
-    )
-    if spec.alpha != "global":
-        raise UnsupportedError(
-            option
-            + advise(" needs coefficients that edges share. Use {alpha}", alpha="global")
-            + python("; in GNAREdge, groups let it differ between edges")
-            + "."
-        )
-    if spec.loss != "squared":
-        raise UnsupportedError(
-            option
-            + advise(" does not combine with {loss}. ", loss=spec.loss)
-            + "Use one of the two; 'asinh' in the transform also tames outliers."
-        )
 
 
 def season_option(period: object) -> int | None:
@@ -260,6 +254,6 @@ FIT_OPTIONS: dict[str, Callable[[Any], Any]] = {
     "cov_kwds": cov_keywords,
     "use_t": lambda value: value is None or flag("use_t", value),
     "loss": partial(one_of, "loss", options=LOSSES),
-    "method": partial(one_of, "method", options=("ols", "iv")),
+    "method": partial(one_of, "method", options=METHODS),
 }
 _CHECKS = MODEL_OPTIONS | FIT_OPTIONS

@@ -16,13 +16,14 @@ from gnaredge._data.values import as_frame
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._model.exog import Variable
-from gnaredge._model.fit_state import EarlierErrors, FitState, fit_model
+from gnaredge._model.fit_state import EarlierErrors, FitState
 from gnaredge._model.model_data import ModelData, Sample
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
 from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, flag
 from gnaredge._tools.types import Bools
+from gnaredge.diagnostics._caveats import fit_and_warn
 from gnaredge.errors import DataError
 from gnaredge.forecast._past_errors import earlier_errors
 
@@ -35,7 +36,7 @@ def append(fit: FitState, new_rows: Any, refit: bool, exog: Any) -> FitState:
     if wider is not old:
         model_data = _with_fixed_covariates(model_data, old)
     if refit:
-        return fit_model(model_data, fit.spec)
+        return fit_and_warn(model_data, fit.spec)
     earlier = fit.earlier and _earlier_on(fit.earlier, len(model_data.edges))
     if old.edge_means is not None or any(
         isinstance(step, LearntStep) for step in old.transform.steps
@@ -54,7 +55,7 @@ def apply(fit: FitState, other_df: Any, refit: bool, graph: Any, exog: Any) -> F
     panel = _other_panel(fit, other_df, graph, flag("refit", refit))
     model_data = old.applied(panel, exog, refit, as_frame(other_df).index)
     if refit:
-        return fit_model(model_data, fit.spec)
+        return fit_and_warn(model_data, fit.spec)
     if panel.edges is not old.edges:
         return _reused(fit, model_data, None)
     model_data = _relearnt(model_data, old.transform.constant_edges)

@@ -7,25 +7,17 @@ import pandas as pd
 
 from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
-from gnaredge._dynamics.stability import (
-    STABLE_BELOW,
-    proven_stability,
-    quick_radius,
-    stability_bound,
-)
 from gnaredge._estimation.terms import per_edge_terms
-from gnaredge._model.fit_state import FitState, complete_graph_note, weak_instrument_note
+from gnaredge._model.fit_state import FitState
 from gnaredge._model.model_data import ModelData
 from gnaredge._model.specification import Specification
-from gnaredge._tools.advice import Message, advise, python
+from gnaredge._tools.advice import python
 from gnaredge._tools.checks import is_sequence, significance
-from gnaredge.diagnostics._caveats import bias_notes, data_notes, few_nodes_notes, random_walk_notes
-from gnaredge.diagnostics._cross_dependence import dependence_notes
+from gnaredge.diagnostics._caveats import caveats_of
 from gnaredge.errors import SpecificationError
 from gnaredge.tables import Summary, Table, number, side_by_side
 
 _MOST_EDGE_ROWS = 40
-_METHODS = {("ols", "squared"): "Least squares", ("ols", "huber"): "Huber", ("iv", "squared"): "IV"}
 _TIME_EFFECTS: dict[bool | str, list[str]] = {
     False: [],
     True: ["period"],
@@ -57,22 +49,13 @@ def summarize(
         tables.append(_coefficients(fit, level, None if listed else names, labels))
     if not listed:
         tables.append(_distribution(fit))
-    notes = [*notes, *_notes(fit, listed)]
-    notes += dependence_notes(fit) + few_nodes_notes(fit) + bias_notes(fit) + data_notes(fit)
-    weak = weak_instrument_note(fit)
-    notes += [note for note in (complete_graph_note(model_data), weak) if note]
-    return Summary(
-        tables, notes + (stability_notes(fit) or ([] if weak else random_walk_notes(fit)))
-    )
+    caveats = [caveat.text for caveat in caveats_of(fit)]
+    return Summary(tables, [*notes, *_notes(fit, listed), *caveats])
 
 
 def effect_names(spec: Specification) -> list[str]:
     """Name the effects that a model absorbs."""
     return [*["edge"] * spec.edge_effects, *_TIME_EFFECTS[spec.time_effects]]
-
-
-def method_name(spec: Specification) -> str:
-    return _METHODS[spec.method, spec.loss]
 
 
 def _labels(fit: FitState, xname: object) -> pd.Index:
@@ -102,7 +85,7 @@ def _overview(fit: FitState, yname: object) -> Table:
         ("Alpha:", spec.alpha if any(term.series is None for term in spec.terms) else "none"),
         ("Transform:", ", ".join(spec.transform) or "none"),
         *([("Effects:", ", ".join(effects))] if effects else []),
-        ("Method:", method_name(spec)),
+        ("Method:", spec.estimator.label),
         ("Covariance Type:", fit.estimates.cov_type.label),
         ("Sample:", period_text(index[0])),
         ("", f"- {period_text(index[-1])}"),
@@ -172,11 +155,8 @@ def _notes(fit: FitState, listed: bool) -> list[str]:
             "The residuals are net of the time effects, which Df Model counts. Forecasts continue "
             f"their mean as an AR(1) with coefficient {rule.persistence:.2f}."
         )
-    if fit.spec.method == "iv":
-        notes.append(
-            "The estimates are by instrumental variables on forward deviations, which takes any "
-            "covariates as strictly exogenous. They do not maximise the likelihood."
-        )
+    if fit.spec.estimator.note:
+        notes.append(fit.spec.estimator.note)
     if weights is not None:
         kind = {"sizes": "edge size", "matrix": "the given matrix"}.get(weights.kind, weights.kind)
         notes.append(f"Neighbours are weighted by {kind}.")
@@ -214,48 +194,6 @@ def _term_notes(model_data: ModelData) -> list[str]:
             + (", except workdays, which is differenced too." if counted else ".")
         )
     return notes
-
-
-def stability_notes(fit: FitState) -> list[str]:
-    """Return a note if the fitted process is not stable, or may not be."""
-    stable = proven_stability(fit.dynamics)
-    if stable:
-        return []
-    if stable is not None:
-        return ["The fit is not stable, so shocks never die out. " + _stability_cure(fit)]
-    found = quick_radius(fit.dynamics)
-    if found is None:
-        return [
-            "Stability was not checked, as that is slow for a model of this size. The paper's "
-            f"bound, which suffices if under 1, is {stability_bound(fit.dynamics):.3g}."
-            + python(" Call process.is_stable().")
-        ]
-    radius, margin = found
-    if radius + margin < STABLE_BELOW:
-        return []
-    size = f"about {radius:.2f}" if margin else f"{radius:.3f}"
-    if radius - margin < STABLE_BELOW:
-        return [
-            f"The fit may not be stable: its spectral radius is {size}. "
-            + python("Call process.is_stable() to be sure. ")
-            + _stability_cure(fit)
-        ]
-    return [
-        f"The fit is not stable: its spectral radius is {size}, so shocks never die out. "
-        + _stability_cure(fit)
-    ]
-
-
-def _stability_cure(fit: FitState) -> str:
-    model_data = fit.model_data
-    pooled = "shrunk" if fit.spec.loss == "squared" else "global"
-    cures: list[str] = [advise("{alpha}", alpha=pooled)] if fit.spec.alpha == "edge" else []
-    if "diff" not in model_data.transform.names:
-        cures.append(advise("{transform}", transform=("diff", "scale")))
-    elif "scale" not in model_data.transform.names:
-        cures.append("'scale' after 'diff' in the transform")
-    first, *others = cures or ["fewer lags or stages"]
-    return Message("Try ", first, *(" or " + cure for cure in others), ".")
 
 
 def _runs(lags: Sequence[int]) -> str:

@@ -22,7 +22,7 @@ from gnaredge._version import __version__
 from gnaredge.errors import InputTypeError, LimitError, StorageError
 
 FORMAT = "gnaredge"
-VERSION = 2
+VERSION = 3
 
 _T = TypeVar("_T")
 _MANIFEST = "manifest.json"

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from gnaredge._estimation.cov_types import CovType, find_cov_type
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.estimate import Estimates
@@ -13,6 +15,7 @@ from gnaredge._model.fit_state import EarlierErrors, FitState
 from gnaredge._model.model_data import ModelData
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.model_data import describe_model_data, rebuild_model_data
+from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.limits import MAX_PERIODS
 from gnaredge.errors import StorageError, UnsupportedError
 
@@ -93,6 +96,12 @@ def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
     if rule := coefficients.continuation:
         columns = {"intercepts": arrays.add(rule.intercepts), "means": arrays.add(rule.means)}
         added["continuation"] = vars(rule) | columns
+        if coefficients.bound < np.inf:
+            added["bound"] = coefficients.bound
+    if caveats := (*estimates.caveats, *covariance.caveats):
+        added["caveats"] = [
+            {"doubt": each.doubt, "cure": each.cure, "terms": list(each.terms)} for each in caveats
+        ]
     return added | {
         "pooled": arrays.add(coefficients.pooled),
         "local": arrays.add(coefficients.per_edge),
@@ -121,7 +130,9 @@ def _rebuild_estimates(record: Record, model_data: ModelData, cov_type: CovType)
         rule = EffectsAR1(common, nodes, *columns)
         require(max(common, nodes) <= 1, "the time effects are explosive")
     pooled = record.floats("pooled", len(pooled_terms(terms)))
-    coefficients = Coefficients(terms, pooled, per_edge, rule)
+    coefficients = Coefficients(
+        terms, pooled, per_edge, rule, _if_present(record, "bound") or np.inf
+    )
     left = record.floats("left", per_edge.size + len(coefficients.pooled), None)
     blocks = record.floats("blocks", None, None, None)
     require(
@@ -133,7 +144,11 @@ def _rebuild_estimates(record: Record, model_data: ModelData, cov_type: CovType)
     n_shrunk = sum(term.scope == "shrunk" for term in terms)
     variance = record.floats("spread", n_shrunk) if n_shrunk else None
     df_model, correlation = record.number("df_model"), _if_present(record, "instrument_correlation")
-    return Estimates(coefficients, covariance, cov_type, df_model, variance, correlation)
+    caveats = tuple(
+        Caveat(each.get("doubt", str), each.get("cure", str), each.each("terms", str))
+        for each in (record.records("caveats") if "caveats" in record else ())
+    )
+    return Estimates(coefficients, covariance, cov_type, df_model, variance, correlation, caveats)
 
 
 def _if_present(record: Record, key: str) -> float | None:

@@ -1,69 +1,183 @@
-"""What a summary must say against the estimates: bias, few nodes, a common factor, a unit root."""
+"""The checks of a fit. Summaries, tables and the report print the caveats that they yield."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
+from gnaredge._data.transforms import moments
+from gnaredge._dynamics.stability import (
+    STABLE_BELOW,
+    proven_stability,
+    quick_radius,
+    stability_bound,
+)
 from gnaredge._estimation.cov_types import find_cov_type
+from gnaredge._estimation.estimators import SHRUNK_ALPHA
+from gnaredge._estimation.instruments import is_weak
 from gnaredge._estimation.terms import EDGE_EFFECTS, Term, pooled_terms
 from gnaredge._estimation.time_effects import EffectsAR1
-from gnaredge._model.fit_state import FitState, cached
+from gnaredge._model.fit_state import FitState, cached, complete_graph, fit_model
+from gnaredge._model.model_data import ModelData
+from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighborhood
-from gnaredge._tools.advice import advise, python
+from gnaredge._operators.sums import Summand
+from gnaredge._tools.advice import Message, advise, python
+from gnaredge._tools.arrays import BLAS_CELLS, CACHE_CELLS, slices
+from gnaredge._tools.caveats import Caveat, warn_of
 from gnaredge._tools.types import Floats
-from gnaredge.diagnostics._cross_dependence import with_time_effects
-from gnaredge.errors import EstimationError, LimitError
+from gnaredge.diagnostics._cross_dependence import dependence, with_time_effects
+from gnaredge.errors import EstimationError, EstimationWarning, InferenceWarning, LimitError
 
 _ONE_SIDED = 1.645  # The normal's 95% quantile.
 # By (centred, scaled): how far below 1 least squares puts a random walk's α, times the periods.
 _WALK_BIAS = {(False, False): 0.0, (False, True): 1.8, (True, False): 3.0, (True, True): 5.4}
 # With fewer nodes than these, 95% intervals covered about 90% or less in simulations.
 _FEW_NODES_DYADIC, _FEW_NODES_TWO_WAY = 50, 20
+_MOST_SHARE, _FEWEST_EDGES = 0.9, 20
+_LEAST_LEAD = 100  # An edge's lead over the second, beside the second's lead over the median one.
 
 
-def few_nodes_notes(fit: FitState) -> list[str]:
-    """Return a note if dyadic errors, or those by source and target, rest on too few nodes."""
+def fit_and_warn(model_data: ModelData, spec: Specification) -> FitState:
+    """Fit for a public call, which warns of what the quick checks find."""
+    fit = fit_model(model_data, spec)
+    warn_of(quick_caveats(fit))
+    return fit
+
+
+@cached
+def quick_caveats(fit: FitState) -> list[Caveat]:
+    """Return the caveats of the estimation, and of the checks that cost a fraction of it."""
+    checks = _one_cluster_per_alpha, _dominant_edge, _weak_instruments
+    found = [*fit.estimates.caveats, *fit.estimates.covariance.caveats]
+    return found + [caveat for check in checks for caveat in check(fit)]
+
+
+@cached
+def caveats_of(fit: FitState) -> list[Caveat]:
+    """Return all that must be said against a fit."""
+    checks = dependence, _few_nodes, _nickell_bias, _common_factor, _edge_means_lost
+    found = [caveat for check in checks for caveat in check(fit)]
+    unit_root = [*instability(fit)] or [*_random_walks(fit)]
+    return [*quick_caveats(fit), *found, *complete_graph(fit.model_data), *unit_root]
+
+
+def _one_cluster_per_alpha(fit: FitState) -> Iterator[Caveat]:
+    if fit.estimates.cov_type.independent == "edge" and fit.spec.alpha == "edge":
+        yield Caveat(
+            "Each edge's alpha rests on one cluster, so clustering by edge makes its standard "
+            "error far too small.",
+            advise("Use {cov_type} or 'HC1' for alpha.", cov_type="jackknife"),
+            tuple(term.name for term in fit.spec.terms if term.scope == "edge"),
+            InferenceWarning,
+        )
+
+
+def _weak_instruments(fit: FitState) -> Iterator[Caveat]:
+    correlation = fit.estimates.instrument_correlation
+    if correlation is not None and is_weak(correlation, fit.nobs):
+        yield Caveat(
+            f"The instruments are weak: their correlation with the lags is only {correlation:.2f}, "
+            "as near a unit root or with very few periods. The estimates and their intervals are "
+            "unreliable.",
+            advise("Model the changes, as with {transform}.", transform=("diff", "scale")),
+            category=InferenceWarning,
+        )
+
+
+def _dominant_edge(fit: FitState) -> Iterator[Caveat]:
+    """Name an edge that has nearly all the weight in least squares. "scale" rules that out."""
+    spec, sample = fit.spec, fit.model_data.in_memory
+    plain = spec.estimator.maximizes_likelihood and spec.alpha == "global" and not fit.reused
+    if sample is None or not plain or "scale" in spec.transform:
+        return
+    values = sample.values
+    if len(values) < _FEWEST_EDGES:
+        return
+    if spec.edge_effects:
+        squares = moments(values, sample.panel.has_missing).squares
+    elif sample.panel.has_missing and _is_spread_out(values):
+        return
+    else:
+        squares = np.concatenate(list(_squares(values, sample.panel.has_missing)))
+    edge = int(squares.argmax())
+    if not squares[edge] > _MOST_SHARE * squares.sum():
+        return
+    # The largest of sizes that are spread over many orders of magnitude is no anomaly.
+    others = np.delete(squares, edge)
+    if squares[edge] * np.median(others) >= _LEAST_LEAD * others.max() ** 2:
+        yield Caveat(
+            f"{fit.model_data.edges.name(edge)} has {squares[edge] / squares.sum():.0%} of the "
+            "sum of squares, so the coefficients describe that edge alone.",
+            "Check it for an outlier, or end the transform with 'scale', which gives every edge "
+            "the same weight.",
+            category=EstimationWarning,
+        )
+
+
+def _squares(values: Floats, has_missing: bool) -> Iterator[Floats]:
+    """Yield each edge's sum of squares, in blocks."""
+    cells = 2 * CACHE_CELLS if has_missing else BLAS_CELLS
+    for rows in slices(len(values), cells // values.shape[1]):
+        block = Summand(values, fill=has_missing)[rows]
+        with np.errstate(over="ignore"):
+            squares = np.vecdot(block, block)
+        yield squares
+
+
+def _is_spread_out(values: Floats) -> bool:
+    """Tell whether the first edges outweigh any one edge, which spares filling the others' gaps."""
+    head = values[: len(values) // 8]
+    largest = float(max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None)))
+    totals = accumulate(float(squares.sum()) for squares in _squares(head, True))
+    return any(_MOST_SHARE * total > values.shape[1] * largest * largest for total in totals)
+
+
+def _few_nodes(fit: FitState) -> Iterator[Caveat]:
+    """Doubt dyadic errors, or those by source and target, that rest on too few nodes."""
     cov_type, count = fit.estimates.cov_type, fit.df_resid_inference + 1
     if cov_type.name == "dyadic":
         kind, units, enough = "Dyadic", "nodes", _FEW_NODES_DYADIC
     elif cov_type.groups == ("source", "target"):
         kind, units, enough = "Two-way", "sources or targets", _FEW_NODES_TWO_WAY
     else:
-        return []
-    return [
-        f"{kind} standard errors tend to be too small with fewer than {enough} {units}, and these "
-        f"rest on {count:,}. "
-        + advise("Compare them with {cov_type}, and trust the larger.", cov_type="jackknife")
-    ] * (count < enough)
+        return
+    if count < enough:
+        yield Caveat(
+            f"{kind} standard errors tend to be too small with fewer than {enough} {units}, and "
+            f"these rest on {count:,}.",
+            advise("Compare them with {cov_type}, and trust the larger.", cov_type="jackknife"),
+        )
 
 
-def bias_notes(fit: FitState) -> list[str]:
-    """Return a note if the likely bias of some α passes half of its standard error."""
+def _nickell_bias(fit: FitState) -> Iterator[Caveat]:
+    """Doubt an α whose likely bias passes half of its standard error."""
     own = [term for term in fit.spec.terms if term.series is None]
-    if fit.spec.method == "iv" or fit.reused or not own or not any(_learnt(fit)):
-        return []
+    if fit.spec.estimator.allows_edge_means or fit.reused or not own or not any(_learnt(fit)):
+        return
     values, errors = _alphas(fit, own)
     biases = _biases(fit, own, values - _biases(fit, own, values))
     with np.errstate(divide="ignore", invalid="ignore"):
         sizes = np.nan_to_num(np.abs(biases) / errors, posinf=0.0)
     worst = int(sizes.argmax())
     if sizes[worst] <= 0.5:
-        return []
+        return
     causes = [word for word, has in zip(("mean", "scale"), _learnt(fit), strict=True) if has]
     subject = own[worst].name if fit.spec.alpha == "global" else f"the mean {own[worst].name}"
-    note = (
+    doubt = (
         f"Learning each edge's {' and '.join(causes)} from {_length(fit):,.0f} periods biases "
-        f"{subject} by about {biases[worst]:+.2g}, or {sizes[worst]:.1f} standard errors. "
+        f"{subject} by about {biases[worst]:+.2g}, or {sizes[worst]:.1f} standard errors."
     )
     cure = python("fit(") + advise("{method}", method="iv") + python(")")
     if fit.spec.alpha != "global":
-        note += "Every edge's alpha shares this bias, which the intervals leave out. "
+        doubt += " Every edge's alpha shares this bias, which the intervals leave out."
         cure = advise("{alpha} and ", alpha="global") + cure
     if fit.spec.loss != "squared":
         cure += advise(" with {loss}", loss="squared")
     if fit.model_data.notes:
         cure += " on a panel in memory"
-    return [note + "Use " + cure + "."]
+    yield Caveat(doubt, "Use " + cure + ".", tuple(term.name for term in own))
 
 
 def _learnt(fit: FitState) -> tuple[bool, bool]:
@@ -111,24 +225,61 @@ def _biases(fit: FitState, own: list[Term], values: Floats) -> Floats:
     return biases
 
 
-def random_walk_notes(fit: FitState) -> list[str]:
-    """Return a note if a stable fit is what random walks would give."""
+def instability(fit: FitState) -> Iterator[Caveat]:
+    """Doubt a fitted process that is not stable, or may not be."""
+    stable = proven_stability(fit.dynamics)
+    if stable is not None:
+        if not stable:
+            yield Caveat("The fit is not stable, so shocks never die out.", _stability_cure(fit))
+        return
+    found = quick_radius(fit.dynamics)
+    if found is None:
+        yield Caveat(
+            "Stability was not checked, as that is slow for a model of this size. The paper's "
+            f"bound, which suffices if under 1, is {stability_bound(fit.dynamics):.3g}."
+            + python(" Call process.is_stable().")
+        )
+        return
+    radius, margin = found
+    size = f"about {radius:.2f}" if margin else f"{radius:.3f}"
+    if radius - margin >= STABLE_BELOW:
+        doubt = f"The fit is not stable: its spectral radius is {size}, so shocks never die out."
+        yield Caveat(doubt, _stability_cure(fit))
+    elif radius + margin >= STABLE_BELOW:
+        doubt = f"The fit may not be stable: its spectral radius is {size}."
+        yield Caveat(doubt, python("Call process.is_stable() to be sure. ") + _stability_cure(fit))
+
+
+def _stability_cure(fit: FitState) -> str:
+    model_data = fit.model_data
+    pooled = "shrunk" if fit.spec.estimator.takes({SHRUNK_ALPHA}) else "global"
+    cures: list[str] = [advise("{alpha}", alpha=pooled)] if fit.spec.alpha == "edge" else []
+    if "diff" not in model_data.transform.names:
+        cures.append(advise("{transform}", transform=("diff", "scale")))
+    elif "scale" not in model_data.transform.names:
+        cures.append("'scale' after 'diff' in the transform")
+    first, *others = cures or ["fewer lags or stages"]
+    return Message("Try ", first, *(" or " + cure for cure in others), ".")
+
+
+def _random_walks(fit: FitState) -> Iterator[Caveat]:
+    """Doubt a stable fit that is what random walks would give. Weak instruments say as much."""
     lagged = fit.dynamics.lagged
-    if fit.reused or not lagged:
-        return []
+    if fit.reused or not lagged or any(_weak_instruments(fit)):
+        return
     own = sum(float(column.mean()) for term, column in lagged if term.series is None)
     total = max(own, sum(float(column.mean()) for _, column in lagged))
     length = _length(fit)
-    bias = 0.0 if fit.spec.method == "iv" else _WALK_BIAS[_learnt(fit)]
+    bias = 0.0 if fit.spec.estimator.allows_edge_means else _WALK_BIAS[_learnt(fit)]
     # The bias levels off in very short samples. The margin allows for chance.
     expected = 1 - bias / (length + bias / 2)
     if total < expected - (1 + 6 / np.sqrt(len(fit.model_data.edges))) / length:
-        return []
-    return [
+        return
+    yield Caveat(
         f"The fit looks stable, but the series may be random walks: the lags sum to {total:.2f}, "
-        f"and on random walks of {length:,.0f} periods they would sum to about {expected:.2f}. "
-        + advise("To model the changes, use {transform}.", transform=_differenced(fit))
-    ]
+        f"and on random walks of {length:,.0f} periods they would sum to about {expected:.2f}.",
+        advise("To model the changes, use {transform}.", transform=_differenced(fit)),
+    )
 
 
 def _differenced(fit: FitState) -> tuple[str, ...]:
@@ -139,33 +290,27 @@ def _differenced(fit: FitState) -> tuple[str, ...]:
     )
 
 
-@cached
-def data_notes(fit: FitState) -> list[str]:
-    """Return the notes that need the sample, if it is there."""
-    if fit.model_data.in_memory is None or fit.reused:
-        return []
-    return _common_factor_notes(fit) + _edge_mean_notes(fit)
-
-
-def _common_factor_notes(fit: FitState) -> list[str]:
+def _common_factor(fit: FitState) -> Iterator[Caveat]:
     """Fit again with period effects, and report if they persist and take the place of β."""
     model_data, spec = fit.model_data, fit.spec
     betas = [term.name for term in spec.terms if isinstance(term.series, Neighborhood) and term.lag]
     if spec.time_effects or fit.dynamics.same_period or not betas or len(model_data.edges) < 3:
-        return []
+        return
+    if model_data.in_memory is None or fit.reused:
+        return
     covariates = model_data.covariates()
     terms = tuple(
         term if term == EDGE_EFFECTS else replace(term, scope="global")
         for term in spec.terms
         if term.series not in covariates or len(covariates[str(term.series)].values) > 1
     )
-    other = replace(spec, terms=terms, time_effects=True, loss="squared")
+    other = replace(spec, terms=terms, alpha="global", time_effects=True, loss="squared")
     try:
         estimates, sums = replace(model_data, spec=other).estimate(
             other, find_cov_type("nonrobust", {}, len(model_data.response_index))
         )
     except (EstimationError, LimitError):
-        return []
+        return
     rows, rule = fit.positions(betas), estimates.coefficients.continuation
     assert isinstance(rule, EffectsAR1)
     names = [term.name for term in pooled_terms(terms)]
@@ -174,25 +319,28 @@ def _common_factor_notes(fit: FitState) -> list[str]:
     falls[fit.pvalues[rows] > 0.05] = -np.inf
     worst = int(falls.argmax())
     persistent = rule.persistence * np.sqrt(np.count_nonzero(sums.counts)) > _ONE_SIDED
-    if not (persistent and falls[worst] > 0):
-        return []
-    return [
-        f"A persistent factor common to all edges may be posing as a network effect: with period "
-        f"effects, {betas[worst]} goes from {fit.params[rows[worst]]:.3f} to about "
-        f"{net[worst]:.3f}. Use " + with_time_effects(spec) + "."
-    ]
+    if persistent and falls[worst] > 0:
+        yield Caveat(
+            "A persistent factor common to all edges may be posing as a network effect: with "
+            f"period effects, {betas[worst]} goes from {fit.params[rows[worst]]:.3f} to about "
+            f"{net[worst]:.3f}.",
+            "Use " + with_time_effects(spec) + ".",
+            tuple(betas),
+        )
 
 
-def _edge_mean_notes(fit: FitState) -> list[str]:
-    """Say so if the instruments allowed for edge means that the forecasts will lack."""
-    if fit.spec.method != "iv" or _learnt(fit)[0]:
-        return []
+def _edge_means_lost(fit: FitState) -> Iterator[Caveat]:
+    """Say so if the estimator allowed for edge means that the forecasts will lack."""
+    if not fit.spec.estimator.allows_edge_means or _learnt(fit)[0]:
+        return
+    if fit.model_data.in_memory is None or fit.reused:
+        return
     counts = np.count_nonzero(~np.isnan(fit.residuals), axis=1)
     between = float((np.nansum(fit.residuals, axis=1) ** 2 / np.maximum(counts, 1)).sum())
-    if between <= (0.1 + 3 / _length(fit)) * fit.sums.rss:
-        return []
-    return [
-        f"The estimator allows each edge its own mean, but the model has none, so those means are "
-        f"{between / fit.sums.rss:.0%} of the residual variance, and forecasts will miss them. "
-        + advise("Use {edge_effects}, or add 'center' to the transform.", edge_effects=True)
-    ]
+    if between > (0.1 + 3 / _length(fit)) * fit.sums.rss:
+        yield Caveat(
+            "The estimator allows each edge its own mean, but the model has none, so those means "
+            f"are {between / fit.sums.rss:.0%} of the residual variance, and forecasts will "
+            "miss them.",
+            advise("Use {edge_effects}, or add 'center' to the transform.", edge_effects=True),
+        )

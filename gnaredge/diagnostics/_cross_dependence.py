@@ -4,16 +4,19 @@ Both tests add up products of standardised residuals over pairs of edges. The su
 in a set is half of (the square of the set's total, less the sum of its squares).
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import stats
 
-from gnaredge._estimation.terms import per_edge_terms
+from gnaredge._estimation.estimators import ROBUST
 from gnaredge._model.fit_state import FitState, cached
 from gnaredge._model.specification import Specification
 from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.stage_one import reverse_edges
 from gnaredge._tools.advice import advise, message_of, python
 from gnaredge._tools.arrays import scatter_add
+from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
 from gnaredge.diagnostics.residual_test import DependenceTest, ResidualTest, p_equals
@@ -161,39 +164,40 @@ def with_time_effects(spec: Specification) -> str:
     options = advise("{time_effects}", time_effects=True)
     if spec.alpha != "global":
         options += advise(" and {alpha}", alpha="global")
-    if spec.loss != "squared":
-        options += advise(" and {loss}", loss="squared")
     return options
 
 
-def dependence_notes(fit: FitState) -> list[str]:
-    """Return the warning that the summary needs, if any, with the call that answers it."""
+def dependence(fit: FitState) -> Iterator[Caveat]:
+    """Doubt standard errors that ignore the dependence across edges that the residuals show."""
     cov_type, effects = fit.estimates.cov_type, fit.spec.time_effects
     allowed = cov_type.shared_shocks or (cov_type.node_shocks and effects)
     test = None if allowed else dependence_if_known(fit)
     if test is None or test.joint_pvalue >= NOTE_LEVEL:
-        return []
+        return
     common = f"Pesaran's CD = {test.statistic:.1f}, {p_equals(test.pvalue)}"
     if cov_type.node_shocks:
         cure = "Absorb it with " + with_time_effects(fit.spec)
         if fit.dynamics.same_period:  # A model that nowcasts takes no time effects.
             cure = advise("Allow for it with {cov_type}", cov_type="jackknife")
         # Shocks at nodes raise CD too, so this is a caution and not a finding.
-        return [
-            f"These standard errors allow for shocks at nodes, but not for one that all edges "
-            f"share ({common}). " + cure + "."
-        ] * (test.statistic > 0 and test.pvalue < NOTE_LEVEL)
+        if test.statistic > 0 and test.pvalue < NOTE_LEVEL:
+            yield Caveat(
+                "These standard errors allow for shocks at nodes, but not for one that all edges "
+                f"share ({common}).",
+                cure + ".",
+            )
+        return
     found = [] if effects else [common]
     if test.shared_nodes is not None:
         found.append(f"shared nodes, {p_equals(test.shared_nodes.pvalue)}")
-    evidence = "; ".join(found)
-    jackknife = advise("{cov_type}", cov_type="jackknife")
-    cure = python('fit(cov_type="jackknife")', jackknife)
-    if fit.spec.loss == "huber" and not per_edge_terms(fit.spec.terms):
-        cure = python('fit(cov_type="jackknife", loss="huber")', jackknife)
-    elif fit.spec.loss == "huber":
-        cure += ", which with per-edge terms needs least squares"
-    return [
-        f"The residuals are dependent across edges ({evidence}). These standard errors do not "
-        "allow for that, and may be far too small. Use " + cure + "."
-    ]
+    estimator, arguments = fit.spec.estimator, {"cov_type": "jackknife"}
+    possible = estimator.takes(fit.spec.features | {ROBUST})
+    if possible:
+        arguments |= estimator.arguments
+    call = ", ".join(f'{name}="{value}"' for name, value in arguments.items())
+    cure = python(f"fit({call})", advise("{cov_type}", cov_type="jackknife"))
+    yield Caveat(
+        f"The residuals are dependent across edges ({'; '.join(found)}). These standard errors do "
+        "not allow for that, and may be far too small.",
+        "Use " + cure + ("." if possible else ", which with per-edge terms needs least squares."),
+    )

@@ -27,7 +27,7 @@ def compare_lr_test(fit: FitState, results: object) -> tuple[float, float, float
     """Return the likelihood ratio statistic, its chi-squared p-value and degrees of freedom."""
     restricted = _comparable(fit, results)
     for each in fit, restricted:
-        if (each.spec.method, each.spec.loss) != ("ols", "squared") or each.spec.alpha == "shrunk":
+        if not each.spec.estimator.maximizes_likelihood or each.spec.alpha == "shrunk":
             raise UnsupportedError(
                 "Only plain least squares maximises the likelihood: not instruments, Huber's loss "
                 "or shrunk alpha. Test the extra terms with wald_test."

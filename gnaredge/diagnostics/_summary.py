@@ -9,7 +9,7 @@ from gnaredge._model.fit_state import FitState
 from gnaredge._tools.advice import message_of
 from gnaredge._tools.caveats import withheld
 from gnaredge.diagnostics import _pooled_tests, _series_tests
-from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence_notes
+from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
 from gnaredge.diagnostics._worst_fits import worst_edges, worst_periods
 from gnaredge.diagnostics.residual_test import ResidualTest
@@ -50,7 +50,7 @@ def diagnostic_summary(fit: FitState, lags: object) -> Summary:
         rows += _attempt(f"Each edge: {name}", partial(_rejections, test, every), notes)
     tables.append(Table(rows, ["", "edges tested", "rejected at 5%", "share"], "Edge by edge"))
     tables += _worst(fit)
-    return Summary(tables, [*notes, *dependence_notes(fit)])
+    return Summary(tables, [*notes, *(caveat.text for caveat in dependence(fit))])
 
 
 def _attempt(label: str, rows: Callable[[str], Rows], notes: list[str]) -> Rows:

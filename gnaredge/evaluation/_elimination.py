@@ -13,7 +13,8 @@ from gnaredge._model.model_data import ModelData
 from gnaredge._model.specification import Specification
 from gnaredge._results.inference import wald_test
 from gnaredge._tools.advice import message_of
-from gnaredge._tools.caveats import warn, withheld
+from gnaredge._tools.caveats import warn
+from gnaredge.diagnostics._caveats import quick_caveats
 from gnaredge.errors import EstimationError, InferenceWarning
 from gnaredge.evaluation._order_search import Order, stage_of, terms_of
 
@@ -103,9 +104,10 @@ class Elimination:
         return self._quietly(spec.with_terms(terms, reach))
 
     def _quietly(self, spec: Specification) -> FitState:
-        with withheld() as caveats:
-            fit = fit_model(replace(self.model_data, spec=spec), spec)
-        self.cautions = [each.text for each in caveats if each.category is InferenceWarning]
+        fit = fit_model(replace(self.model_data, spec=spec), spec)
+        self.cautions = [
+            each.text for each in quick_caveats(fit) if each.category is InferenceWarning
+        ]
         return fit
 
 

@@ -165,7 +165,7 @@ def _folds(model_data: ModelData, grams: GramMatrices, first: int) -> Iterator[F
                 neighbors = Neighbors(neighbors.edges, relearnt, neighbors.groups)
             values = transform.apply(panel.head(origin + 1))
             covariates = {k: c.window(0, values.shape[1]) for k, c in design.covariates.items()}
-            early = replace(design, values=values, neighbors=neighbors, covariates=covariates)
+            early = replace(design, series=values, neighbors=neighbors, covariates=covariates)
             grams = GramMatrices.of(partial(period_products, early), period)
         yield Fold.of(grams, period)
 

@@ -209,7 +209,7 @@ def _revised_time_effects(fit: FitState, departure: Departure) -> Floats | None:
     news = shocks[:, -1:] - Recursion(fit.dynamics, past).predict()
     projection = Projection(effects, news.shape, departure.held, edge_effects=False)
     later = np.arange(departure.baseline.raw.shape[1]) - shocks.shape[1] + 1
-    revision = effects.to_edges(projection.solve(projection.masked(news)))
+    revision = effects.to_edges(projection.solve(projection.weighted(news)))
     return np.asarray(rule.carried(revision, np.maximum(later, 0)) * (later > 0))
 
 

@@ -122,7 +122,7 @@ def test_what_cannot_be_clustered_is_refused():
         GNAREdge(one_way, directed=False).fit("cluster", {"groups": "source"})
     with pytest.raises(EstimationError, match="3 sources"):
         GNAREdge(df[["n0", "n1"]]).fit("cluster", {"groups": "source"})
-    with pytest.warns(InferenceWarning), pytest.raises(UnsupportedError, match="two ways"):
+    with pytest.raises(UnsupportedError, match="two ways"):
         GNAREdge(df, alpha="edge").fit("cluster", {"groups": ["time", "edge"]})
 
 

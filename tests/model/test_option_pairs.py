@@ -55,7 +55,8 @@ def is_refused(case):
     own_alpha, timed, iv = case["alpha"] != "global", case["time_effects"], case["method"] == "iv"
     huber, by_edge = case["loss"] == "huber", case["alpha"] == "edge" or case["edge_effects"]
     return bool(
-        ((timed or iv) and (own_alpha or huber))
+        (own_alpha and (timed or iv))
+        or (huber and iv)
         or (huber and (case["alpha"] == "shrunk" or (by_edge and case["cov"] != "nonrobust")))
     )
 
@@ -94,6 +95,8 @@ class Study:
         noise = dense.random_frame(1, edges=EDGES, periods=PERIODS)
         pairs = sorted(dense.random_pairs(rng, 4, EDGES, case["directed"]))
         self.flows = dense.frame(np.exp(1 + noise.to_numpy() / 4), pairs, noise.index)
+        if case["method"] == "iv" and not case["transform"]:
+            self.flows -= np.e  # Instruments leave out the level, and flows would stop at zero.
         self.fuel = dense.frame(rng.normal(size=noise.shape), pairs, noise.index)
         if case["covariate"] != "cell":
             self.fuel = self.fuel.iloc[:, 0].rename("fuel")
@@ -235,7 +238,8 @@ def check_case(case):
     expected = outputs(res, exog)
     text = check_tables(res)
     forecast = check_predictions(res, exog)
-    if not case["edge_effects"]:
+    # Absorbed effects are no parameters, so the model cannot be told of Huber's.
+    if not (case["edge_effects"] or (case["time_effects"] and case["loss"] == "huber")):
         assert_allclose(res.model.predict(res.params, FITTED, FITTED + 1, False, exog), forecast)
         assert res.model.loglike(res.params) == pytest.approx(res.llf)
     check_process(res, study.flows.columns)

@@ -71,8 +71,8 @@ def test_a_foreign_file_is_called_that(content):
 
 
 def test_a_newer_version_asks_for_an_upgrade():
-    with pytest.raises(StorageError, match=r"version 3 of the format.*Upgrade"):
-        load(edited("plain", ["version"], 3))
+    with pytest.raises(StorageError, match=r"version 4 of the format.*Upgrade"):
+        load(edited("plain", ["version"], 4))
 
 
 def test_an_absent_file_or_folder_is_named(tmp_path):

@@ -8,7 +8,8 @@ from gnaredge._data.panel import Panel
 from gnaredge._estimation.terms import Term
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._plots.network import flow_map
-from gnaredge._tools.advice import advise, advised, message_of
+from gnaredge._tools.advice import advise, message_of
+from gnaredge.diagnostics._caveats import caveats_of
 from gnaredge.diagnostics.residual_test import p_equals
 from gnaredge.errors import GNAREdgeError
 from gnaredge.results import GNAREdgeResults
@@ -47,7 +48,7 @@ def drivers(panel: Panel, results: GNAREdgeResults | None, how: str, level: floa
     title = f"Coefficients with {results.cov_type} errors"
     title += f", after the transform {scale}" * bool(scale)
     lags = min(max(10, (panel.timeline.season or 0) + 2), len(fit.model_data.response_index) - 2)
-    caveats = [note for note in results.summary()._messages if advised(note)]
+    caveats = [caveat.text for caveat in caveats_of(fit)]
     return [
         page.paragraph(_neighbors(results, terms, level), "lead"),
         page.table(title, headers, rows, wide=[3, 4]),

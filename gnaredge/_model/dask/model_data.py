@@ -12,13 +12,13 @@ import pandas as pd
 from gnaredge._data.panel import Panel
 from gnaredge._data.transforms import LearntStep, Moments, Transform, difference_lag
 from gnaredge._dynamics.recursion import Dynamics
-from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.cross_products import CrossProducts, require_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.edge_means import lacking_weight, means_from
-from gnaredge._estimation.estimate import Estimates, estimate_by_instruments, with_covariance
-from gnaredge._estimation.least_squares import SumsOfSquares, pooled_fit
-from gnaredge._estimation.terms import Coefficients, max_lag, neighborhoods, per_edge_terms
+from gnaredge._estimation.estimate import Regression
+from gnaredge._estimation.estimators import DASK, GAPS
+from gnaredge._estimation.least_squares import pooled_fit
+from gnaredge._estimation.terms import Coefficients, max_lag, neighborhoods
 from gnaredge._model.dask.scan import BlockSummary, scan
 from gnaredge._model.dask.stream import Stream, Window, joined_periods, require_task_memory
 from gnaredge._model.dask.windows import DeviatedOnDask, TwoWaySums, WindowDesign, require_margins
@@ -32,7 +32,6 @@ from gnaredge._model.model_data import ModelData
 from gnaredge._model.specification import Specification
 from gnaredge._operators.sums import Summand
 from gnaredge._operators.weights import LEARNT_KINDS
-from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import ALL
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
@@ -74,24 +73,20 @@ class DaskModelData(ModelData):
     ) -> ModelData:
         return self.without_data().applied(panel, exog, relearn, rows)
 
-    def estimate(self, spec: Specification, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
-        if spec.loss == "huber":
-            _refuse("loss='huber' reweights every cell many times", "Use least squares")
-        sample = self._deviated() if spec.method == "iv" else None
-        fit = pooled_fit(self.spec.terms, len(self.edges), self.products)
-        if sample is not None:
-            return estimate_by_instruments(sample, fit, self.design, self._scaled_edges, cov_type)
-        return with_covariance(fit, cov_type, self.design, over_windows=self._summed), fit.sums
+    @property
+    def features(self) -> set[str]:
+        gaps = self.gappy.any() or any(each.has_missing for each in self.covariates().values())
+        return {DASK, GAPS} if gaps else {DASK}
+
+    def _regression(self) -> Regression:
+        start = partial(pooled_fit, self.spec.terms, len(self.edges), self.products)
+        fields = self.spec.terms, self.design, start, self._deviated, self._scaled_edges
+        return Regression(*fields, over_windows=self._summed)
 
     def _deviated(self) -> DeviatedOnDask:
         """Return the sample in forward deviations, or refuse it before any pass."""
         design, n_edges, size = self._window_design(), len(self.edges), len(self.spec.terms)
-        gaps = bool(self.gappy.any()) or any(c.has_missing for c in design.covariates.values())
-        if gaps and isinstance(self.spec.time_effects, str):
-            _refuse(
-                "With gaps, method='iv' needs many passes to tell node effects from edge means",
-                advise("Use {time_effects} or {method}", time_effects=True, method="ols"),
-            )
+        gaps = GAPS in self.features
         if gaps and self.spec.time_effects:
             require_margins(n_edges, len(self.timeline))
         # Two results are added into a third. Rescaling keeps each edge's products, and else sums.
@@ -123,7 +118,7 @@ class DaskModelData(ModelData):
         return float(self.stream.reduce(design.log_jacobian, add, windows))
 
     def _learn_edge_means(self) -> Floats | None:
-        """Make a pass for the levels only if some neighbour is absent."""
+        """Make a pass for the edges' means only if some neighbour is absent."""
         hoods = neighborhoods(self.spec.terms)
         if not any(self.gappy.any() or lacking_weight(self.neighbors, h).any() for h in hoods):
             return None
@@ -204,6 +199,7 @@ def _concatenated(early: CrossProducts, late: CrossProducts) -> CrossProducts:
             effects=joined_periods(first.effects, second.effects),
             counts=joined_periods(first.counts, second.counts),
             squares=first.squares + second.squares,
+            converged=first.converged and second.converged,
         )
     return CrossProducts(
         np.concatenate([early.gram, late.gram]),
@@ -217,15 +213,12 @@ class DaskSource:
     """A `ModelSource` on Dask. It makes one pass for each learnt step, and at least one."""
 
     def __init__(self, stream: Stream, spec: Specification, weights: object) -> None:
-        if per_edge_terms(spec.terms):
-            _refuse(
-                "A coefficient for each edge needs each edge's whole series",
-                "Use alpha='global', with transform='center' in place of edge_effects",
-            )
+        spec.estimator.check(spec.features | {DASK})
         if isinstance(weights, str) and weights in LEARNT_KINDS:
-            _refuse(
-                f"weights={weights!r} needs each edge's whole series",
-                "Give edge sizes or a sparse matrix as weights",
+            raise UnsupportedError(
+                f"weights={weights!r} needs each edge's whole series, and Dask works on blocks of "
+                "periods. Give edge sizes or a sparse matrix as weights; or fit a part that fits "
+                "in memory, as in data[-200:].compute()."
             )
         period = stream.timeline.season if spec.period is None else spec.period
         lost = sum(difference_lag(name, period) for name in spec.transform)
@@ -251,10 +244,3 @@ class DaskSource:
     def attach(self, model_data: ModelData) -> DaskModelData:
         gappy, until = self._summary.gappy, self._summary.seen_until
         return DaskModelData(**vars(model_data), stream=self._stream, gappy=gappy, seen_until=until)
-
-
-def _refuse(reason: str, cure: str) -> NoReturn:
-    raise UnsupportedError(
-        f"{reason}, so it is not available on Dask, which works on blocks of periods. {cure}; or "
-        "fit a part that fits in memory, as in data[-200:].compute()."
-    )

@@ -1,0 +1,195 @@
+"""The table of estimators, with what each refuses and why.
+
+Fits, summaries, caveats, saved files and the manual's table all read it.
+"""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
+
+from gnaredge._estimation.cov_types import CovType
+from gnaredge._estimation.estimate import Estimates, Regression
+from gnaredge._estimation.huber import fit_huber
+from gnaredge._estimation.instruments import fit_instrumented
+from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._estimation.sandwich import Sandwich
+from gnaredge._estimation.shrinkage import fit_shrunk
+from gnaredge._tools.advice import Message, advise, python
+from gnaredge.errors import UnsupportedError
+
+# The features of a model, its data or its covariance, in the words of an error message.
+EDGE_ALPHA, SHRUNK_ALPHA = advise("{alpha}", alpha="edge"), advise("{alpha}", alpha="shrunk")
+EDGE_EFFECTS, TIME_EFFECTS = "edge effects", "time effects"
+NODE_EFFECTS, GAPS = "node-period effects", "gaps"
+ROBUST, DASK = "a robust covariance", "a panel on Dask"
+
+_GLOBAL = advise("Use {alpha}", alpha="global") + python("; groups let it differ between edges")
+_IN_MEMORY = "fit a part that fits in memory, as in data[-200:].compute()"
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """A model that has all these `features`, and one of the `alternatives`, is refused."""
+
+    features: tuple[str, ...]
+    alternatives: tuple[str, ...]
+    reason: str
+    cure: str
+
+    def found_in(self, features: Collection[str]) -> list[str]:
+        """Return the features that call for it, if they do."""
+        found = [each for each in self.alternatives if each in features]
+        return [*self.features, *found[:1]] if found and {*self.features} <= {*features} else []
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """One row of `ESTIMATORS`, chosen by the `method` and `loss` that `fit` is given.
+
+    `cov_type` is its default covariance, and `note` what a summary says of it. One that
+    `allows_edge_means` has no Nickell bias. Likelihood ratios need one that `maximizes_likelihood`.
+    """
+
+    label: str
+    function: Callable[[Regression, CovType], tuple[Estimates, SumsOfSquares]]
+    method: str = "ols"
+    loss: str = "squared"
+    cov_type: str = "nonrobust"
+    maximizes_likelihood: bool = False
+    allows_edge_means: bool = False
+    note: str = ""
+    refusals: tuple[Refusal, ...] = ()
+
+    @property
+    def arguments(self) -> dict[str, str]:
+        """The keywords of `fit` that choose it, other than defaults."""
+        chosen = {"method": self.method, "loss": self.loss}
+        return {name: value for name, value in chosen.items() if value != getattr(Estimator, name)}
+
+    def takes(self, features: Collection[str]) -> bool:
+        """Tell whether it can fit a model with these features."""
+        return not any(each.found_in(features) for each in (*MODEL_REFUSALS, *self.refusals))
+
+    def check(self, features: Collection[str]) -> None:
+        """Refuse a model with features that it cannot fit."""
+        _refuse([], MODEL_REFUSALS, features)
+        _refuse(_keywords(self.arguments), self.refusals, features)
+
+
+def _least_squares(regression: Regression, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
+    if any(term.scope == "shrunk" for term in regression.terms):
+        return fit_shrunk(regression.design(), cov_type, regression.edge_name)
+    fit = regression.least_squares()
+    sandwich = Sandwich(
+        fit,
+        fit.solution.root,
+        regression.absorbed,
+        edge_name=regression.edge_name,
+        n_effects=fit.n_effects,
+        over_windows=regression.over_windows,
+    )
+    if cov_type.robust and fit.edge_regressions is None:
+        periods = fit.solution.whitened(fit.solution.root, fit.solution.coefficients)
+        sandwich = replace(sandwich, period_products=periods)
+    fields = fit.coefficients, cov_type.compute(sandwich), cov_type, fit.df_model
+    return Estimates(*fields, caveats=fit.caveats), fit.sums
+
+
+# What no estimator takes, so that it is refused when the model is built.
+MODEL_REFUSALS = (
+    Refusal(
+        (TIME_EFFECTS,),
+        (EDGE_ALPHA, SHRUNK_ALPHA),
+        "time effects are absorbed only beside slopes that edges share",
+        _GLOBAL,
+    ),
+    Refusal(
+        (DASK,),
+        (EDGE_ALPHA, SHRUNK_ALPHA, EDGE_EFFECTS),
+        "a coefficient for each edge needs its whole series, and Dask works on blocks of periods",
+        "Use alpha='global', with transform='center' in place of edge_effects; or " + _IN_MEMORY,
+    ),
+)
+ESTIMATORS = (
+    Estimator("Least squares", _least_squares, maximizes_likelihood=True),
+    Estimator(
+        "Huber",
+        fit_huber,
+        loss="huber",
+        refusals=(
+            Refusal(
+                (),
+                (SHRUNK_ALPHA,),
+                "the strength of shrinkage is estimated from squared errors",
+                "Use one of the two",
+            ),
+            Refusal(
+                (ROBUST,),
+                (EDGE_ALPHA, EDGE_EFFECTS),
+                "an edge may have too few unclipped residuals to give its coefficients a variance",
+                advise(
+                    "Use {cov_type}, or only coefficients that edges share", cov_type="nonrobust"
+                ),
+            ),
+            Refusal(
+                (),
+                (DASK,),
+                "Huber's loss reweights every cell many times",
+                "Use least squares; or " + _IN_MEMORY,
+            ),
+        ),
+    ),
+    Estimator(
+        "IV",
+        fit_instrumented,
+        method="iv",
+        cov_type="jackknife",
+        allows_edge_means=True,
+        note="The estimates are by instrumental variables on forward deviations, which takes any "
+        "covariates as strictly exogenous. They do not maximise the likelihood.",
+        refusals=(
+            Refusal(
+                (),
+                (EDGE_ALPHA, SHRUNK_ALPHA),
+                "one edge's instruments are too weak to estimate its own slope",
+                _GLOBAL,
+            ),
+            Refusal(
+                (DASK, GAPS),
+                (NODE_EFFECTS,),
+                "telling node effects from edge means would take many passes",
+                "Use time_effects=True or method='ols'; or " + _IN_MEMORY,
+            ),
+        ),
+    ),
+)
+METHODS = tuple(dict.fromkeys(row.method for row in ESTIMATORS))
+LOSSES = tuple(dict.fromkeys(row.loss for row in ESTIMATORS))
+
+
+def find_estimator(method: str, loss: str) -> Estimator:
+    """Return the row for these arguments of `fit`."""
+    for row in ESTIMATORS:
+        if (row.method, row.loss) == (method, loss):
+            return row
+    raise UnsupportedError(
+        advise("{method} does not combine with {loss}. ", method=method, loss=loss)
+        + "Use one of the two; 'asinh' in the transform also tames outliers."
+    )
+
+
+def _keywords(arguments: dict[str, str]) -> list[str]:
+    return [advise(f"{{{name}}}", **{name: value}) for name, value in arguments.items()]
+
+
+def _refuse(chosen: list[str], refusals: Iterable[Refusal], features: Collection[str]) -> None:
+    for refusal in refusals:
+        if found := refusal.found_in(features):
+            *others, last = *chosen, *found
+            listed = Message(others[0], *(", " + each for each in others[1:]), " and ", last)
+            raise UnsupportedError(
+                "These do not combine: "
+                + listed
+                + f", because {refusal.reason}. "
+                + refusal.cure
+                + "."
+            )
