@@ -130,8 +130,8 @@ MODELING = {
 }
 ORDER = {"ic": _flag("choose the order up to --lags and --stages: {criteria}")}
 ESTIMATING = {
-    "loss": _flag("'squared' or 'huber' (default {loss!r})"),
-    "method": _flag("'ols', or 'iv' against the bias of short samples (default {method!r})"),
+    "loss": _flag("one of {losses} (default {loss})"),
+    "method": _flag("one of {methods} (default {method}); iv cures the bias of short samples"),
 }
 MODEL = MODELING | ORDER | ESTIMATING
 COVARIANCE = {
@@ -251,12 +251,14 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 def model_defaults() -> dict[str, Any]:
     """Return the model's defaults as the flags take them, and the names that options may have."""
     from gnaredge._estimation.cov_types import COV_NAMES, GROUPS
+    from gnaredge._estimation.estimators import LOSSES, METHODS
     from gnaredge._model.specification import Specification
     from gnaredge.evaluation.order import CRITERIA
 
     spec = Specification()
     order = {"lags": max(spec.lags), "stages": max(spec.stages)}
     names = {"cov_types": COV_NAMES, "groups": GROUPS, "criteria": CRITERIA}
+    names |= {"losses": LOSSES, "methods": METHODS}
     return vars(spec) | order | {key: ", ".join(words) for key, words in names.items()}
 
 
