@@ -1,6 +1,18 @@
 """Open a saved file as the object that was saved."""
 
+from collections.abc import Callable
 from typing import Any
+
+from gnaredge._data.joint import JointRows
+from gnaredge._storage.archive import Record, opened, require
+from gnaredge._storage.fits import rebuild_fit
+from gnaredge._tools.advice import python
+from gnaredge.direct.model import direct_results
+from gnaredge.errors import StorageError
+from gnaredge.evaluation.autoselect.forecaster import rebuild_forecaster
+from gnaredge.forecast._forecaster import Forecaster
+from gnaredge.model import results_of
+from gnaredge.nodes.model import joint_results_of
 
 
 def load(path: Any) -> Any:
@@ -26,23 +38,34 @@ def load(path: Any) -> Any:
     >>> gnaredge.load(file).forecast(2).equals(res.forecast(2))
     True
     """
-    # Imported here so that reading a table of flows does not wait for statsmodels.
-    from gnaredge._data.joint import JointRows
-    from gnaredge._storage import archive, only_fit, read_contents
-    from gnaredge.direct import _storage as direct
-    from gnaredge.direct.model import direct_results
-    from gnaredge.evaluation.autoselect import forecaster
-    from gnaredge.model import results_of
-    from gnaredge.nodes.model import joint_results_of
+    with opened(path) as manifest:
+        if (kind := manifest.get("kind", str)) in _KINDS:
+            return _KINDS[kind](manifest)
+    raise StorageError(
+        f"The file holds a fit of the unknown kind {kind!r}. Open it "
+        + python("with gnaredge.load, ")
+        + "in the release that saved it or a later one."
+    )
 
-    with archive.opened(path) as manifest:
-        saved = read_contents(manifest)
-        if saved.kind == direct.KIND:
-            found = direct_results(manifest.record("metadata"))
-            archive.require(len(found) == 1, "it does not hold one direct fit")
-            return found[0]
-        if saved.kind == forecaster.KIND:
-            fits = [results_of(fit) for fit in saved.fits]
-            return forecaster.rebuild_forecaster(fits, manifest.record("metadata"))
-    fit = only_fit(saved)
-    return joint_results_of(fit) if isinstance(fit.model_data.edges, JointRows) else results_of(fit)
+
+def _fits(manifest: Record) -> list[Forecaster]:
+    """Return the direct fits in a file, and then the iterated ones."""
+    fits: list[Forecaster] = [*direct_results(manifest.record("metadata"))]
+    for fit in map(rebuild_fit, manifest.records("fits")):
+        joint = isinstance(fit.model_data.edges, JointRows)
+        fits.append(joint_results_of(fit) if joint else results_of(fit))
+    return fits
+
+
+def _only_fit(manifest: Record) -> Forecaster:
+    fits, kind = _fits(manifest), manifest.get("kind", str)
+    require([fit._kind for fit in fits] == [kind], f"it does not hold one fit of the kind {kind!r}")
+    return fits[0]
+
+
+# Each `Forecaster._kind`, with what rebuilds it from the manifest.
+_KINDS: dict[str, Callable[[Record], Forecaster]] = {
+    "fit": _only_fit,
+    "direct": _only_fit,
+    "auto": lambda manifest: rebuild_forecaster(_fits(manifest), manifest.record("metadata")),
+}

@@ -28,7 +28,7 @@ from gnaredge._tools.checks import integer, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge.diagnostics._caveats import fit_and_warn
 from gnaredge.errors import InputTypeError, UnsupportedError
-from gnaredge.forecast._point import predict
+from gnaredge.forecast._iterated import predict
 from gnaredge.lazy import is_lazy
 from gnaredge.results import GNAREdgeResults
 
@@ -159,7 +159,8 @@ class GNAREdge(TimeSeriesModel):
         stream = read_stream(endog_df, graph, directed) if is_lazy(endog_df) else None
         panel = read_panel(endog_df, graph, directed) if stream is None else stream.outline
         grouping = read_groups(groups, panel.edges)
-        rows = as_frame(endog_df).index if stream is None else stream.timeline.index
+        is_frame = stream is None and panel is not endog_df
+        rows = as_frame(endog_df).index if is_frame else panel.timeline.index
         names, regressors = read_regressors(panel, rows, spec, exog)
         terms = spec.network_terms(grouping) + covariate_terms(names, spec.edge_effects)
         spec = spec.with_terms(terms, regressors.longest_lag if regressors else 0)

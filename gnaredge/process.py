@@ -306,7 +306,7 @@ class GNAREdgeProcess:
             8 * n_edges * length, f"{length:,} periods of {n_edges:,} edges", "Ask for fewer."
         )
         out = np.empty((length, n_edges))
-        periods = islice(map(Recursion(self._dynamics).step, shocks), burn, burn + length)
+        periods = islice(Recursion(self._dynamics).run(shocks), burn, burn + length)
         with np.errstate(over="ignore", invalid="ignore"):
             for row, values in enumerate(periods):
                 out[row] = values[:, 0]

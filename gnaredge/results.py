@@ -1,6 +1,6 @@
 """The results of a fit. Each member hands its `FitState` to the module that does the job."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self
@@ -11,11 +11,14 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 import gnaredge
-from gnaredge import _storage
+from gnaredge._data.panel import Panel
 from gnaredge._model.fit_state import FitState
+from gnaredge._model.model_data import ModelData
 from gnaredge._results import coefficient_tables, inference, long_run, new_data
 from gnaredge._results.summary import summarize
-from gnaredge._tools.checks import flag, significance
+from gnaredge._storage.archive import Arrays
+from gnaredge._storage.fits import describe_fit
+from gnaredge._tools.checks import significance
 from gnaredge._tools.types import Floats, Seed
 from gnaredge.diagnostics import (
     BreakTest,
@@ -33,9 +36,11 @@ from gnaredge.diagnostics._residuals import residual_series_of
 from gnaredge.diagnostics._summary import diagnostic_summary
 from gnaredge.errors import StorageError, UnsupportedError
 from gnaredge.forecast import Prediction, _iterated, _what_if
+from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.forecast._known import condition_fit
-from gnaredge.forecast._span import future_span, prediction_span
+from gnaredge.forecast._span import Request, future_span, prediction_span
 from gnaredge.forecast.connectedness import Connectedness, connectedness
+from gnaredge.forecast.prediction import Errors
 from gnaredge.forecast.scenario import Scenario
 from gnaredge.process import GNAREdgeProcess
 from gnaredge.tables import Summary
@@ -47,7 +52,7 @@ if TYPE_CHECKING:
 __all__ = ["GNAREdgeResults"]
 
 
-class GNAREdgeResults(LikelihoodModelResults):
+class GNAREdgeResults(Forecaster, LikelihoodModelResults):
     """A fitted GNAR-edge model, as `GNAREdge.fit` returns it.
 
     Estimates and residuals are on the transformed scale, and predictions in the input's units.
@@ -60,6 +65,10 @@ class GNAREdgeResults(LikelihoodModelResults):
     >>> res.nobs, res.beta.shape
     (373036, (2, 1))
     """
+
+    model: Any
+    k_constant: int
+    _kind, _description = "fit", "the GNAR-edge model that was asked for"
 
     def __init__(self, model: Any, fit: FitState) -> None:
         # The base class would store params and a dense covariance, which are properties here.
@@ -74,9 +83,6 @@ class GNAREdgeResults(LikelihoodModelResults):
             f"{len(model_data.timeline):,} periods, lags {self.model.lags}, "
             f"stages {self.model.stages}>"
         )
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     # Estimates
 
@@ -407,41 +413,6 @@ class GNAREdgeResults(LikelihoodModelResults):
 
     # Forecasts
 
-    def forecast(
-        self,
-        steps: Any = 1,
-        exog: Any = None,
-        *,
-        point: Literal["median", "mean"] = "median",
-        ended: Literal["drop", "forecast"] = "drop",
-    ) -> pd.DataFrame:
-        """Forecast the periods after the sample.
-
-        A gap in the last periods is filled by the model's own prediction. Forecasts of data that
-        reach zero, and never fall below it, stop at zero.
-
-        Parameters
-        ----------
-        steps : int or date
-            How many periods, or the last one.
-        exog : optional
-            The covariates in those periods, in the form that the model was given.
-        point : {"median", "mean"}
-            They differ only after a log or asinh. Medians fall short when they are added up.
-        ended : {"drop", "forecast"}
-            With "drop", an edge that has long been missing is NaN, and one that has long been
-            zero stays zero. With "forecast", the model forecasts them like any other.
-
-        Examples
-        --------
-        >>> from gnaredge import GNAREdge, datasets
-        >>> res = GNAREdge(datasets.load_flights(), transform="center").fit()
-        >>> res.forecast(2).index.strftime("%d %B").tolist()
-        ['01 July', '02 July']
-        """
-        span = future_span(self._fit.model_data, steps)
-        return _iterated.point_frame(self._fit, span, exog, point, ended)
-
     def predict(
         self,
         start: Any = None,
@@ -469,50 +440,7 @@ class GNAREdgeResults(LikelihoodModelResults):
             As in `forecast`.
         """
         span = prediction_span(self._fit.model_data, start, end, dynamic)
-        return _iterated.point_frame(self._fit, span, exog, point, ended)
-
-    def get_forecast(
-        self,
-        steps: Any = 1,
-        exog: Any = None,
-        *,
-        method: Literal["empirical", "gaussian"] = "empirical",
-        point: Literal["median", "mean"] = "median",
-        ended: Literal["drop", "forecast"] = "drop",
-        given: Mapping[str, Any] | None = None,
-    ) -> Prediction:
-        """Forecast the periods after the sample, with intervals.
-
-        Parameters
-        ----------
-        steps, exog, point, ended
-            As in `forecast`.
-        method : {"empirical", "gaussian"}
-            "empirical" passes the past residuals through the model, and so allows for edges of
-            unequal variance, fat tails and common shocks. "gaussian" takes the innovations to be
-            independent and normal, with variance `sigma2`. Either gives the same result each time.
-            The residuals are those of the last 36 periods, or up to 200 on a small network, in
-            memory and on Dask alike.
-        given : dict, optional
-            Known values, which the forecast meets exactly: frames by period under "edges",
-            "outflow" and "inflow", and a Series under "network". NaN or absent means unknown.
-            The other edges and periods are revised, and their intervals narrow.
-
-        Returns
-        -------
-        Prediction
-            With `predicted_mean`, `se_mean`, `conf_int`, `summary_frame`, `total` and `plot`.
-
-        Examples
-        --------
-        >>> from gnaredge import GNAREdge, datasets
-        >>> res = GNAREdge(datasets.load_flights(), transform=("center", "scale")).fit()
-        >>> res.get_forecast(2).summary_frame().columns.tolist()
-        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
-        """
-        span = future_span(self._fit.model_data, steps)
-        forecast = _iterated.prediction(self._fit, span, exog, method, point, ended)
-        return forecast if given is None else condition_fit(forecast, given, self._fit)
+        return self._point_frame(Request(span, exog, point, ended))
 
     def get_prediction(
         self,
@@ -530,7 +458,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         Within the sample, the intervals are as wide as those of a forecast of the same horizon.
         """
         span = prediction_span(self._fit.model_data, start, end, dynamic)
-        return _iterated.prediction(self._fit, span, exog, method, point, ended)
+        return self._prediction(Request(span, exog, point, ended, method))
 
     def simulate(
         self,
@@ -563,8 +491,8 @@ class GNAREdgeResults(LikelihoodModelResults):
         >>> res.simulate(3, repetitions=50, seed=0)["ORD", "LGA"].shape
         (3, 50)
         """
-        span = future_span(self._fit.model_data, steps)
-        return _iterated.simulate(self._fit, span, exog, repetitions, seed, method, ended)
+        request = Request(future_span(self._labels, steps), exog, ended=ended, method=method)
+        return _iterated.simulate(self._fit, request, repetitions, seed)
 
     # What if
 
@@ -632,7 +560,8 @@ class GNAREdgeResults(LikelihoodModelResults):
         >>> bool(lower.at[1, "network"] > 0)
         True
         """
-        return _what_if.irf(self._fit, edge, steps, node)
+        draws = _what_if.coefficient_draws(self._fit)
+        return _what_if.impulse(self._fit.dynamics, draws, self._labels.edges, edge, steps, node)
 
     def connectedness(
         self,
@@ -971,52 +900,7 @@ class GNAREdgeResults(LikelihoodModelResults):
         """
         return _figures.plot_network(self._fit, values, kind, positions, ax)
 
-    # Other data, and saving
-
-    def append(self, new_rows: Any, refit: bool = False, *, exog: Any = None) -> Self:
-        """Return results for the sample with later periods added.
-
-        Parameters
-        ----------
-        new_rows : DataFrame, or Series named by its period
-            The periods after the sample. Columns are matched by label, and new edges join the
-            model. A formula model also takes a long table, which holds the covariates too.
-        refit : bool
-            Whether to learn the transform, weights and coefficients again. The transform of an
-            edge that was constant, or had few values, is learnt again in any case.
-        exog : optional
-            The covariates in the new periods.
-
-        Examples
-        --------
-        >>> from gnaredge import GNAREdge, datasets
-        >>> flights = datasets.load_flights()
-        >>> res = GNAREdge(flights[:"2001-05"], transform="center").fit()
-        >>> res.append(flights["2001-06":]).params.equals(res.params)
-        True
-        """
-        return self._wrap(new_data.append(self._fit, new_rows, refit, exog))
-
-    def apply(
-        self, other_df: Any, refit: bool = False, *, graph: Any = None, exog: Any = None
-    ) -> Self:
-        """Return results for the same coefficients on another sample.
-
-        For the same edges, in any order, the learnt transform and weights are kept too. Global
-        coefficients also apply to another network, whose transform is learnt from `other_df`.
-
-        Parameters
-        ----------
-        other_df : DataFrame
-            Periods × edges or, for a formula model, a long table with the covariates.
-        refit : bool
-            Whether to learn the transform, weights and coefficients again.
-        graph : optional
-            The network of `other_df`, if its columns do not spell it.
-        exog : optional
-            The covariates of that sample.
-        """
-        return self._wrap(new_data.apply(self._fit, other_df, refit, graph, exog))
+    # Memory and files
 
     def remove_data(self) -> None:
         """Free the sample and the residuals. The estimates and forecasts stay available."""
@@ -1025,35 +909,6 @@ class GNAREdgeResults(LikelihoodModelResults):
         caveats_of(self._fit)
         self._fit = self._fit.without_data()
         self.model = self.model._of(self._fit.model_data)
-
-    def save(self, path: Any, remove_data: bool = False) -> None:
-        """Save the fit and its sample in a versioned file, without pickle.
-
-        `gnaredge.load` opens it, in this release and every later one.
-
-        Parameters
-        ----------
-        path : str, path or binary file
-            Where to write. An existing file is replaced only once the new one is complete.
-        remove_data : bool
-            Must be false: the file always holds the sample.
-
-        Examples
-        --------
-        >>> import tempfile
-        >>> import gnaredge
-        >>> res = gnaredge.GNAREdge(gnaredge.datasets.load_flights()).fit()
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     res.save(f"{folder}/flights.gnar")
-        ...     gnaredge.load(f"{folder}/flights.gnar").params.equals(res.params)
-        True
-        """
-        if flag("remove_data", remove_data):
-            raise UnsupportedError(
-                "A saved fit always holds its sample. For a smaller file, call remove_data() and "
-                "pickle the results."
-            )
-        _storage.write_fits(path, _storage.FIT, [self._fit])
 
     @classmethod
     def load(cls, path: Any) -> "GNAREdgeResults":
@@ -1080,6 +935,44 @@ class GNAREdgeResults(LikelihoodModelResults):
         raise UnsupportedError(
             "t_test_pairwise is not available. Compare two coefficients with t_test('a = b')."
         )
+
+    # The protocol of a Forecaster
+
+    @property
+    def _panel(self) -> Panel:
+        return self._fit.model_data.sample.panel
+
+    @property
+    def _labels(self) -> ModelData:
+        return self._fit.model_data
+
+    @property
+    def _estimates(self) -> Self:
+        return self
+
+    def _points(self, request: Request) -> Floats:
+        return _iterated.points(self._fit, request)
+
+    def _predict(self, request: Request) -> Errors:
+        return _iterated.intervals(self._fit, request)
+
+    def _condition(self, prior: Prediction, given: object, request: Request) -> Prediction:
+        return condition_fit(prior, given, self._fit)
+
+    def _past_errors(self, periods: int) -> Floats:
+        return _iterated.one_step_errors(self._fit, periods)
+
+    def _append(self, rows: Any, refit: bool, exog: Any) -> Self:
+        return self._wrap(new_data.append(self._fit, rows, refit, exog))
+
+    def _apply(self, panel: Panel, refit: bool, exog: Any) -> Self:
+        return self._wrap(new_data.apply(self._fit, panel, refit, exog))
+
+    def _apply_table(self, data: Any, refit: bool, graph: Any, exog: Any) -> Self:
+        return self._wrap(new_data.apply_table(self._fit, data, refit, graph, exog))
+
+    def _record(self, manifest: dict[str, Any], arrays: Arrays) -> None:
+        manifest["fits"].append(describe_fit(self._fit, arrays))
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, index=self._fit.names, copy=True)

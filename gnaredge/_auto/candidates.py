@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from gnaredge._data.panel import Panel, to_frame
+from gnaredge._data.panel import Panel
 from gnaredge._model.specification import Specification
 from gnaredge._tools.caveats import withheld
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.direct import GNAREdgeDirect, GNAREdgeDirectResults
+from gnaredge.direct import GNAREdgeDirectResults
 from gnaredge.direct._data import DirectData
-from gnaredge.direct._terms import Terms
+from gnaredge.direct._features import Features
+from gnaredge.direct._forecast import DirectFit
 from gnaredge.errors import EstimationWarning, GNAREdgeError
+from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.model import GNAREdge
 from gnaredge.results import GNAREdgeResults
 
@@ -25,11 +27,11 @@ _CHECKED_STEPS, _MOST_GROWTH = 36, 2.0
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """Some `edges`, their `terms` at recent origins, and which of those origins are scored."""
+    """The backtest: some `edges`, their `features` at recent origins, and the `rows` scored."""
 
     data: DirectData
     edges: Ints
-    terms: Terms
+    features: Features
     rows: Ints
 
     @classmethod
@@ -42,7 +44,7 @@ class Validation:
         stride = min(stride, max(len(data.panel.timeline) // (3 * _ORIGINS), 1))
         back = 1 + stride * np.arange(_ORIGINS)
         back = back[(back < data.n_recent) & (len(data.panel.timeline) - back >= _FEWEST_PERIODS)]
-        return cls(data, edges, data.terms(data.origins(data.n_recent), edges), -1 - back)
+        return cls(data, edges, data.features(data.origins(data.n_recent), edges), -1 - back)
 
     @property
     def steps(self) -> range:
@@ -50,9 +52,14 @@ class Validation:
 
     def errors(self, forecasts: Floats) -> Floats:
         """Scale the errors of forecasts given as (steps, origins, edges). NaN is not scored."""
-        terms, rows = self.terms, self.rows
-        actual = np.array([terms.actual(step)[rows] for step in self.steps])
-        return np.asarray((forecasts - actual) / np.where(terms.ripe, terms.scale, np.nan)[rows])
+        features, rows = self.features, self.rows
+        actual = np.array([features.actual(step)[rows] for step in self.steps])
+        scale = np.where(features.has_scale, features.scale, np.nan)[rows]
+        return np.asarray((forecasts - actual) / scale)
+
+    def direct_errors(self, fit: DirectFit) -> Floats:
+        """Return `errors` for a direct fit, which kept its coefficients at each origin."""
+        return self.errors(np.array([fit.predict(self.features, h)[self.rows] for h in self.steps]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,30 +67,31 @@ class Candidate:
     """A fit to all the data, the call that makes it, and its earlier forecasts' scaled errors."""
 
     name: str
-    results: GNAREdgeResults | GNAREdgeDirectResults
+    results: Forecaster
     call: str
     errors: Floats
+    iterated: bool = False
 
 
-def candidates(validation: Validation, data_text: str, extra: Mapping[str, Any]) -> list[Candidate]:
+def candidates(
+    fit: GNAREdgeDirectResults, validation: Validation, data_text: str, extra: Mapping[str, Any]
+) -> list[Candidate]:
     """Return the direct model, then the rules and iterated models that are safe and affordable."""
     data = validation.data
     options = {"horizon": data.horizon, "period": list(data.seasons), **extra}
     call = f"GNAREdgeDirect({data_text}, {', '.join(f'{k}={v}' for k, v in options.items())})"
-    model = GNAREdgeDirect._of(data)
-    direct = {"direct": (model.fit(), f"{call}.fit()")}
+    direct = {"direct": (fit, f"{call}.fit()")}
     rules: dict[str, dict[str, float]] = {"naive": {}}
     rules |= {f"seasonal naive ({s})": {f"season{s}.last": 1} for s in data.seasons}
     for name, params in rules.items() if data.panel.values.size <= _MOST_RULE_CELLS else ():
-        direct[name] = model.fix(params), f"{call}.fix({params})".replace("'", '"')
+        direct[name] = fit.model.fix(params), f"{call}.fix({params})".replace("'", '"')
     found = []
     for name, (results, text) in direct.items():
-        past = [results._fit.past(validation.terms, h)[validation.rows] for h in validation.steps]
-        found.append(Candidate(name, results, text, validation.errors(np.array(past))))
+        found.append(Candidate(name, results, text, validation.direct_errors(results._fit)))
     if data.panel.values.size <= _MOST_REFITTED_CELLS and len(validation.rows):
         for name, spec in _iterated(data, len(data.panel.timeline) + validation.rows[-1]):
             if (tried := _try(validation, spec)) is not None:
-                found.append(Candidate(name, tried[0], spec.call(data_text, extra), tried[1]))
+                found.append(Candidate(name, tried[0], spec.call(data_text, extra), tried[1], True))
     return found
 
 
@@ -131,5 +139,4 @@ def _try(validation: Validation, spec: Specification) -> tuple[GNAREdgeResults, 
 
 
 def _fit(panel: Panel, spec: Specification) -> GNAREdgeResults:
-    frame = to_frame(panel.values, panel.timeline.index, panel.edges)
-    return GNAREdge(frame, panel.edges, **spec.model_arguments()).fit()
+    return GNAREdge(panel, **spec.model_arguments()).fit()

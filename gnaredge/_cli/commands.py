@@ -16,7 +16,7 @@ from gnaredge._cli import output, parser
 from gnaredge._cli.estimates import transform_notes
 from gnaredge._cli.inspection import describe, read_given
 from gnaredge._cli.parser import given
-from gnaredge._cli.recipe import Fitted, Recipe, is_automatic, panel_of, predict
+from gnaredge._cli.recipe import Recipe, is_automatic
 from gnaredge._data.panel import read_panel
 from gnaredge._data.timeline import regularize
 from gnaredge._storage.archive import is_saved_fit
@@ -25,7 +25,7 @@ from gnaredge._tools.caveats import warn
 from gnaredge.diagnostics._caveats import instability
 from gnaredge.errors import DataWarning, EstimationWarning, SpecificationError, UnsupportedError
 from gnaredge.evaluation._baselines import default_models
-from gnaredge.evaluation.autoselect.forecaster import AutoForecaster
+from gnaredge.forecast._forecaster import Forecaster
 
 _NOT_FITS = (*output.TABLES, ".doc", ".docx", ".htm", ".md", ".pdf", ".png", ".xls")
 _DATA = (*parser.READING, "undirected", *parser.SELECTING, *parser.SPARSIFYING)
@@ -70,7 +70,7 @@ def fit(arguments: Namespace) -> None:
     output.write_summary(summary, None if saving else path)
     if job.flows is not None and arguments.transform is None and "transform" not in advice:
         constant = arguments.edge_effects or arguments.seasonal or "c" in (arguments.trend or "")
-        for note in transform_notes(panel_of(job.results), bool(constant)):
+        for note in transform_notes(job.results._panel, bool(constant)):
             warn(note, DataWarning)
 
 
@@ -78,15 +78,17 @@ def forecast(arguments: Namespace) -> None:
     path = output.checked(arguments.output, arguments.files, output.TABLES)
     results = _job(arguments).results
     with _working("Forecasting"):
-        prediction = predict(results, arguments.steps, **given(arguments, ["ended"]))
+        prediction = results.get_forecast(
+            arguments.steps, point="mean", **given(arguments, ["ended"])
+        )
         table = _long_table(prediction, arguments.level)
     output.write_table(table, path)
     # No summary is printed, so what it would have said of the model goes to standard error.
-    if isinstance(results, gnaredge.GNAREdgeResults):
-        for caveat in instability(results._fit):
+    if results._estimates is not None:
+        for caveat in instability(results._estimates._fit):
             warn(caveat.text, EstimationWarning)
-    elif isinstance(results, AutoForecaster):
-        print(f"gnaredge: the model was chosen automatically:\n{results.code}", file=sys.stderr)
+    if code := getattr(results, "code", None):
+        print(f"gnaredge: the model was chosen automatically:\n{code}", file=sys.stderr)
 
 
 def compare(arguments: Namespace) -> None:
@@ -125,8 +127,8 @@ def compare(arguments: Namespace) -> None:
 
 def _as_forecast_does(arguments: Namespace, training: pd.DataFrame, steps: int) -> pd.DataFrame:
     """Run `auto` as the other commands do. By name, `compare` would tune it to the steps scored."""
-    training.attrs["directed"] = not arguments.undirected
-    return Recipe.of_flags(arguments).fit(training, None).forecast(steps, ended="forecast")
+    panel = read_panel(training, None, not arguments.undirected)
+    return Recipe.of_flags(arguments).fit(panel).forecast(steps, ended="forecast")
 
 
 def report(arguments: Namespace) -> None:
@@ -134,7 +136,7 @@ def report(arguments: Namespace) -> None:
 
     path = output.checked(arguments.output, arguments.files, (".html", ".htm"))
     job = _job(arguments)
-    whole = panel_of(job.results) if job.flows is None else read_panel(job.flows, None, None)
+    whole = job.results._panel if job.flows is None else read_panel(job.flows, None, None)
     with _working("Reporting"):
         page = render(arguments, job.results, job.recipe, whole, job.notes)
     output.write_text(page, path)
@@ -164,7 +166,7 @@ def _read(arguments: Namespace) -> tuple[pd.DataFrame, list[str]]:
 class _Job:
     """A fit, how to redo it, and any `flows` and `notes` that were read for it."""
 
-    results: Fitted
+    results: Forecaster
     recipe: Recipe
     flows: pd.DataFrame | None = None
     notes: Sequence[str] = ()
@@ -179,7 +181,7 @@ def _job(arguments: Namespace) -> _Job:
                 f"{', '.join(map(parser.flag_of, unused))}, or start from the flows."
             )
         results = gnaredge.load(arguments.file)
-        if arguments.command != "fit" and isinstance(results, gnaredge.GNARExResults):
+        if arguments.command != "fit" and results._has_node_series:
             raise UnsupportedError(
                 "This file holds a fit of edges and nodes together. Open it in Python, with "
                 "gnaredge.load."
@@ -190,7 +192,7 @@ def _job(arguments: Namespace) -> _Job:
     if kept.shape[1] < flows.shape[1]:
         notes.append(f"Kept {kept.shape[1]:,} of the file's {flows.shape[1]:,} edges, as asked.")
     with _working("Fitting"):
-        return _Job(recipe.fit(kept, None), recipe, flows, notes)
+        return _Job(recipe.fit(read_panel(kept)), recipe, flows, notes)
 
 
 def _long_table(prediction: Any, level: float) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnaredge._data.panel import Panel, to_frame
+from gnaredge._data.panel import Panel
 from gnaredge._estimation.cov_types import cov_name, find_cov_type
 from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.caveats import withheld
@@ -89,7 +89,6 @@ def publishable(
     season = period or panel.timeline.season
     lags = [1, season] if season and len(panel.timeline) >= _SEASONS_FOR_A_LAG * season else [1]
     transform = Shape.of(panel).transform
-    frame = to_frame(panel.values, panel.timeline.index, panel.edges)
     plain: dict[str, Any] = {"lags": 1, "transform": transform}
     attempts: list[tuple[dict[str, Any], dict[str, Any]]] = [
         (plain | {"lags": lags if lags[1:] else 1, "time_effects": True}, {"method": "iv"}),
@@ -101,7 +100,7 @@ def publishable(
         # The summary repeats what a fit warns of.
         with withheld():
             try:
-                results = GNAREdge(frame, panel.edges, **model).fit(**options | dict(covariance))
+                results = GNAREdge(panel, **model).fit(**options | dict(covariance))
             except (DataError, EstimationError, SpecificationError) as error:
                 failure = failure or message_of(error)
                 continue

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
@@ -12,32 +12,26 @@ import gnaredge
 from gnaredge._cli import parser
 from gnaredge._cli.parser import given
 from gnaredge._data.edges import Edges
-from gnaredge._data.panel import Panel, read_panel
+from gnaredge._data.panel import Panel
 from gnaredge._tools.advice import advise
-from gnaredge.direct import GNAREdgeDirect, GNAREdgeDirectResults
-from gnaredge.direct._forecast import DirectFit
 from gnaredge.errors import SpecificationError
-from gnaredge.evaluation.autoselect.forecaster import AutoForecaster
-from gnaredge.forecast import Prediction
-from gnaredge.results import GNAREdgeResults
-
-Fitted: TypeAlias = GNAREdgeResults | GNAREdgeDirectResults | AutoForecaster
+from gnaredge.forecast._forecaster import Forecaster
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """`select` keeps some edges of a frame, and `fit` fits them. Both take the graph, or None."""
+    """`select` keeps some edges of a frame, given its graph or None, and `fit` fits a panel."""
 
     select: Callable[[pd.DataFrame, Edges | None], pd.DataFrame]
-    fit: Callable[[pd.DataFrame, Edges | None], Fitted]
+    fit: Callable[[Panel], Forecaster]
 
     @classmethod
     def of_flags(cls, arguments: Namespace) -> "Recipe":
         return cls(partial(_select, arguments), partial(_fit, arguments))
 
     @classmethod
-    def of_saved(cls, results: Fitted) -> "Recipe":
-        return cls(lambda flows, _: flows, partial(_refit, results))
+    def of_saved(cls, results: Forecaster) -> "Recipe":
+        return cls(lambda flows, _: flows, results._fit_afresh)
 
 
 def is_automatic(arguments: Namespace) -> bool:
@@ -62,21 +56,6 @@ def covariance(arguments: Namespace) -> dict[str, Any]:
     return flags | ({"cov_kwds": options} if options else {})
 
 
-def predict(results: Fitted, steps: int, **options: Any) -> Prediction:
-    """Forecast means, which add up to totals."""
-    if isinstance(results, GNAREdgeDirectResults):
-        return results.get_forecast(steps, **options)
-    return results.get_forecast(steps, point="mean", **options)
-
-
-def panel_of(results: Fitted) -> Panel:
-    """Return the sample that was fitted."""
-    if isinstance(results, AutoForecaster):
-        return panel_of(results.fits[0])
-    fit = results._fit
-    return fit.data.panel if isinstance(fit, DirectFit) else fit.model_data.sample.panel
-
-
 def _select(arguments: Namespace, flows: pd.DataFrame, graph: Edges | None) -> pd.DataFrame:
     if graph is not None:
         flows.attrs["directed"] = graph.network.directed
@@ -87,17 +66,17 @@ def _select(arguments: Namespace, flows: pd.DataFrame, graph: Edges | None) -> p
     return flows
 
 
-def _fit(arguments: Namespace, flows: pd.DataFrame, graph: Edges | None) -> Fitted:
+def _fit(arguments: Namespace, panel: Panel) -> Forecaster:
     if is_automatic(arguments):
-        return gnaredge.auto(flows, graph, period=arguments.period)
+        return gnaredge.auto(panel, period=arguments.period)
     options = given(arguments, parser.ESTIMATING) | covariance(arguments)
-    return _model(arguments, flows, graph).fit(**options)
+    return _model(arguments, panel).fit(**options)
 
 
-def _model(arguments: Namespace, flows: pd.DataFrame, graph: Edges | None) -> gnaredge.GNAREdge:
+def _model(arguments: Namespace, panel: Panel) -> gnaredge.GNAREdge:
     options = given(arguments, parser.MODELING)
     if arguments.ic is None:
-        return gnaredge.GNAREdge(flows, graph, **options)
+        return gnaredge.GNAREdge(panel, **options)
     if isinstance(arguments.lags, list) or isinstance(arguments.stages, list):
         raise SpecificationError("With --ic, --lags and --stages are limits: give one number each.")
     defaults = parser.model_defaults()
@@ -105,16 +84,4 @@ def _model(arguments: Namespace, flows: pd.DataFrame, graph: Edges | None) -> gn
         "maxlag": options.pop("lags", defaults["lags"]),
         "maxstage": options.pop("stages", defaults["stages"]),
     }
-    return gnaredge.select_order(flows, graph, ic=arguments.ic, **limits, **options).model
-
-
-def _refit(results: Fitted, flows: pd.DataFrame, graph: Edges | None) -> Fitted:
-    if isinstance(results, GNAREdgeResults):
-        return results.apply(flows, refit=True, graph=graph)
-    fit = (results.fits[0] if isinstance(results, AutoForecaster) else results)._fit
-    if not isinstance(fit, DirectFit):  # A forecaster saved in format 1.
-        return gnaredge.auto(flows, graph)
-    data = fit.data
-    if isinstance(results, AutoForecaster):
-        return gnaredge.auto(flows, graph, horizon=data.horizon, period=list(data.seasons))
-    return GNAREdgeDirect._of(replace(data, panel=read_panel(flows, graph, None))).fit()
+    return gnaredge.select_order(panel, ic=arguments.ic, **limits, **options).model

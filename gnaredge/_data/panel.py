@@ -59,7 +59,12 @@ class Panel:
 
 
 def read_panel(data: object, graph: object = None, directed: bool | None = None) -> Panel:
-    """Check a frame of periods × edges against its graph, and copy its values."""
+    """Check a frame of periods × edges against its graph, and copy its values.
+
+    Private code may pass a `Panel`, which is checked already, so it is returned as it is.
+    """
+    if isinstance(data, Panel):
+        return data
     frame = as_frame(data)
     edges, timeline, positions = read_labels(frame, graph, directed)
     values, has_missing = edge_major(frame)

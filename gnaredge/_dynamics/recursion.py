@@ -1,9 +1,10 @@
 """The recursion x[t] = Σ (α + Σ β W) x[t − lag] + impulse, for forecasts and simulations."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from gnaredge._estimation.exog_column import UNIT, Covariate
 from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, edge_rows, max_lag
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
 from gnaredge._tools.arrays import CACHE_CELLS, slices
-from gnaredge._tools.types import Floats
+from gnaredge._tools.types import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,16 @@ class Dynamics:
             values = values + coefficient * self.neighbors.mean(term.series, values)
         return values
 
+    def shocked(self, predicted: Floats, impulse: Floats | float | None) -> Floats:
+        """A hook of `Recursion.run`: the prediction plus any drift and innovations."""
+        values = predicted if impulse is None else np.add(predicted, impulse, order="C")
+        return self.add_lag_zero(values)
+
+    def held(self, predicted: Floats, chosen: Bools, known: Floats) -> Floats:
+        """A hook of `Recursion.run`: the prediction, with the `chosen` edges at `known` values."""
+        values = np.where(chosen, known, predicted)
+        return np.where(chosen, known, self.add_lag_zero(values)) if self.same_period else values
+
     def drift(self, covariates: Mapping[str, Covariate], period: int) -> Floats:
         """Return what the covariates add in a period, as a column. A missing one is at its mean."""
         known = {ONES: UNIT, **covariates}
@@ -83,14 +94,28 @@ class Recursion:
             depths[term.series] = max(depths.get(term.series, 0), term.lag)
         zero = self._zero = np.zeros((dynamics.n_edges, 1))
         self._past: dict[Series, deque[Floats]] = {}
+        self._latest: Floats | None = None
         for series, depth in depths.items():
             past = self._past[series] = deque([zero] * depth, maxlen=depth)
             if history is not None and depth:
                 recent = self._series(series, np.ascontiguousarray(history[:, -depth:]))
                 past.extend(np.ascontiguousarray(recent.T)[:, :, None])
 
+    def run(
+        self, inputs: Iterable[Any], hook: Callable[[Floats, Any], Floats] | None = None
+    ) -> Iterator[Floats]:
+        """Yield a period for each input: predict it, let `hook` change it, and push it.
+
+        ``hook(predicted, input)`` returns the period's values without a gap, terms at lag 0
+        included. They are not copied. By default the inputs are impulses, or None for no impulse.
+        """
+        for each in inputs:
+            self._latest = (hook or self._dynamics.shocked)(self.predict(), each)
+            yield self._latest
+
     def predict(self) -> Floats:
-        """Return the part of the next period that the past determines."""
+        """Return Σ (α + Σ β W) x[t − lag] for the next period t."""
+        self._push()
         parts = [(c, self._past[term.series][-term.lag]) for term, c in self._dynamics.lagged]
         parts = [part for part in parts if part[1] is not self._zero]
         width = max((past.shape[1] for _, past in parts), default=1)
@@ -101,20 +126,17 @@ class Recursion:
                 out += edge_rows(coefficient, block) * past[block]
         return total
 
-    def push(self, values: Floats) -> None:
-        """Record the next period, which must have no gap and is not copied."""
-        for series, past in self._past.items():
-            past.append(self._series(series, values))
-
-    def step(self, impulse: Floats | float = 0.0) -> Floats:
-        """Advance one period, adding `impulse` (drift and innovations), and return it."""
-        values = self._dynamics.add_lag_zero(self.predict() + impulse)
-        self.push(values)
-        return values
-
     def history(self) -> Floats:
-        """Return the periods that a single path still remembers, as (edges, periods)."""
+        """Return the last p periods of a single path, as (edges, periods)."""
+        self._push()
         return np.hstack([np.empty((self._dynamics.n_edges, 0)), *self._past[None]])
+
+    def _push(self) -> None:
+        # This waits for a reader, which spares the neighbour means of a run's last period.
+        if self._latest is not None:
+            for series, past in self._past.items():
+                past.append(self._series(series, self._latest))
+            self._latest = None
 
     def _series(self, series: Series, values: Floats) -> Floats:
         if isinstance(series, Neighborhood):

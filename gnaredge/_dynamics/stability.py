@@ -1,5 +1,7 @@
 """Stability of a process: quick bounds first, then the spectral radius of its companion matrix."""
 
+from collections import deque
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
@@ -168,10 +170,15 @@ def lag_polynomials(dynamics: Dynamics) -> dict[Series, Floats]:
 def lag_matrices(dynamics: Dynamics) -> Floats:
     """Return the matrices of the equivalent VAR, as (lags, edges, edges)."""
     n_edges, order = dynamics.n_edges, max(dynamics.order, 1)
-    matrices, recursion = np.empty((order, n_edges, n_edges)), Recursion(dynamics)
-    for lag in range(order):
-        recursion.push(np.zeros((n_edges, 1)) if lag else np.eye(n_edges))
-        matrices[lag] = dynamics.add_lag_zero(recursion.predict())
+    matrices = np.empty((order, n_edges, n_edges))
+
+    def record(predicted: Floats, lag: int) -> Floats:
+        # The identity is followed by zeros, so each prediction is one lag's matrix.
+        if lag:
+            matrices[lag - 1] = dynamics.add_lag_zero(predicted)
+        return np.zeros((n_edges, 1)) if lag else np.eye(n_edges)
+
+    deque(Recursion(dynamics).run(range(order + 1), record), maxlen=0)
     return matrices
 
 
@@ -306,8 +313,7 @@ def _radius_by_arnoldi(dynamics: Dynamics) -> float:
 
 def _advance(dynamics: Dynamics, state: Floats, steps: int) -> Floats:
     recursion = Recursion(dynamics, state.reshape(dynamics.n_edges, -1))
-    for _ in range(steps):
-        recursion.step()
+    deque(recursion.run([None] * steps), maxlen=0)
     return recursion.history().ravel()
 
 

@@ -34,10 +34,11 @@ class ForecastOrigin:
         innovations: Iterator[Floats | float],
     ) -> Iterator[Floats]:
         """Yield each next period in the input's units, as (edges, paths), one per innovation."""
-        recursion = Recursion(dynamics, self.history)
+        impulses = (
+            dynamics.drift(covariates, t) + u for t, u in enumerate(innovations, self.period)
+        )
         inverse = InverseTransform(transform, self.anchors)
-        for period, innovation in enumerate(innovations, self.period):
-            yield inverse.step(recursion.step(dynamics.drift(covariates, period) + innovation))
+        return map(inverse.step, Recursion(dynamics, self.history).run(impulses))
 
 
 def find_origin(
@@ -81,18 +82,19 @@ def fill_forward(
             mean = np.where(count > 0, total / np.maximum(count, 1), unseen)
             np.copyto(x, mean[:, None], where=np.isnan(x))
     recursion, inverse = Recursion(dynamics, state[-1]), InverseTransform(transform, state[:-1])
+
+    def fill(predicted: Floats, observed: Floats) -> Floats:
+        predicted = predicted + dynamics.drift(covariates, period)
+        return dynamics.held(predicted, ~np.isnan(observed), observed)
+
     for block in blocks:
         raw = np.hstack([raw[:, raw.shape[1] - transform.lost :], block])
         inputs, values = transform.difference_inputs(raw)
-        for back in range(block.shape[1], 0, -1):
-            current = values[:, -back, None].copy()
-            predicted = recursion.predict() + dynamics.drift(covariates, period)
-            gaps = np.flatnonzero(np.isnan(current))
-            current[gaps] = predicted[gaps]
-            current[gaps] = dynamics.add_lag_zero(current)[gaps]
-            recursion.push(current)
+        columns = range(-block.shape[1], 0)
+        filled = recursion.run((values[:, t, None] for t in columns), fill)
+        for t, current in zip(columns, filled, strict=True):
             if inputs:
-                inverse.step(current, [x[:, -back, None] for x in inputs])
+                inverse.step(current, [x[:, t, None] for x in inputs])
             period += 1
     return ForecastOrigin(period, recursion.history(), tuple(inverse.anchors()))
 
@@ -178,7 +180,7 @@ class OriginWithIntercepts(ForecastOrigin):
 
 
 def isolated_edge_offsets(dynamics: Dynamics, edge_means: Floats | None) -> Floats:
-    """Return what the β add through neighbours that do not exist, as a column."""
+    """Return Σ β × the mean that stands in for an empty neighbourhood, as a column."""
     total = np.zeros((1, 1))
     for term, coefficient in [*dynamics.lagged, *dynamics.same_period]:
         if edge_means is not None and isinstance(term.series, Neighborhood):

@@ -1,6 +1,6 @@
 """A fit on more data, or on other data.
 
-Without `refit`, nothing is learnt from them but the transform of edges that had too little to tell.
+Without `refit`, only the transform of edges that were constant or had few values is learnt again.
 """
 
 from dataclasses import replace
@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.edges import Edges, resolve_edges
-from gnaredge._data.panel import Panel, read_panel, with_rows
+from gnaredge._data.edges import Edges
+from gnaredge._data.panel import Panel, with_rows
 from gnaredge._data.transforms import LearntStep, barely_seen, relearn
 from gnaredge._data.values import as_frame
 from gnaredge._estimation.least_squares import SumsOfSquares
@@ -21,16 +21,17 @@ from gnaredge._model.model_data import ModelData, Sample
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
 from gnaredge._tools.advice import advise
-from gnaredge._tools.checks import first_five, flag
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools
 from gnaredge.diagnostics._caveats import fit_and_warn
 from gnaredge.errors import DataError
+from gnaredge.forecast._forecaster import other_panel
 from gnaredge.forecast._past_errors import earlier_errors
 
 
 def append(fit: FitState, new_rows: Any, refit: bool, exog: Any) -> FitState:
     """Return the fit with later periods, and any edges that begin in them, added to its sample."""
-    old, refit = fit.model_data, flag("refit", refit)
+    old = fit.model_data
     wider = _widened(old, _edges_with(old, new_rows), refit)
     model_data = wider.appended(new_rows, exog, refit)
     if wider is not old:
@@ -47,13 +48,28 @@ def append(fit: FitState, new_rows: Any, refit: bool, exog: Any) -> FitState:
     return _reused(fit, model_data, earlier)
 
 
-def apply(fit: FitState, other_df: Any, refit: bool, graph: Any, exog: Any) -> FitState:
-    """Return the fit on another sample."""
+def apply_table(fit: FitState, data: Any, refit: bool, graph: Any, exog: Any) -> FitState:
+    """Return the fit on another frame or, for a formula, another long table."""
+    if (formula := fit.model_data.formula) is not None:
+        data, exog = formula.unstacked(data, exog)
+    panel = other_panel(fit.model_data.edges, data, graph)
+    return apply(fit, panel, refit, exog, as_frame(data).index)
+
+
+def apply(fit: FitState, panel: Panel, refit: bool, exog: Any, rows: Any = None) -> FitState:
+    """Return the fit on another panel. `rows` labels the rows of an `exog` without labels."""
     old = fit.model_data
-    if old.formula is not None:
-        other_df, exog = old.formula.unstacked(other_df, exog)
-    panel = _other_panel(fit, other_df, graph, flag("refit", refit))
-    model_data = old.applied(panel, exog, refit, as_frame(other_df).index)
+    if panel.edges is not old.edges and per_edge_terms(fit.spec.terms) and not refit:
+        try:
+            old.edges.align(panel.edges.columns, "other_df")
+            cause = "other_df has other edges."
+        except DataError as error:
+            cause = str(error)
+        raise DataError(
+            f"{cause} This model has coefficients for each edge, so it applies to other "
+            + advise("edges only with {refit}.", refit=True)
+        )
+    model_data = old.applied(panel, exog, refit, rows)
     if refit:
         return fit_and_warn(model_data, fit.spec)
     if panel.edges is not old.edges:
@@ -114,7 +130,7 @@ def _padded(variable: Variable, edges: Edges) -> Variable:
 
 
 def _with_fixed_covariates(model_data: ModelData, old: ModelData) -> ModelData:
-    """Keep fixed in time the covariates that were, now that new edges have their values."""
+    """Store time-invariant covariates as one column again, after new edges have added values."""
     if model_data.regressors is None or old.regressors is None:
         return model_data
     variables, edges = dict(model_data.regressors.variables), model_data.edges
@@ -154,28 +170,6 @@ def _relearnt(model_data: ModelData, chosen: Bools) -> ModelData:
     ):
         return new
     return replace(new, edge_means=np.where(chosen[:, None], edge_means, new.edge_means))
-
-
-def _other_panel(fit: FitState, data: Any, graph: Any, refit: bool) -> Panel:
-    edges, frame = fit.model_data.edges, as_frame(data)
-    directed = edges.network.directed
-    if graph is not None:
-        labels = pd.Index(resolve_edges(frame.columns, graph, directed).names)
-    else:
-        labels = frame.columns if isinstance(data, pd.DataFrame) else edges.columns
-    try:
-        order = edges.align(labels, "other_df")
-    except DataError as error:
-        if per_edge_terms(fit.spec.terms) and not refit:
-            raise DataError(
-                f"{error} This model has coefficients for each edge, so it applies to other "
-                + advise("edges only with {refit}.", refit=True)
-            ) from None
-        return read_panel(frame, graph, directed)
-    if frame.shape[1] != len(edges):
-        raise DataError(f"other_df has {frame.shape[1]:,} columns for {len(edges):,} edges.")
-    same = frame.iloc[:, order].set_axis(edges.columns, axis=1)
-    return replace(read_panel(same, edges), edges=edges)
 
 
 def _reused(fit: FitState, model_data: ModelData, earlier: EarlierErrors | None) -> FitState:

@@ -20,8 +20,8 @@ from gnaredge._operators.edgelist import EdgeList
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.direct._data import DirectData, check_values
+from gnaredge.direct._features import Features, Origins
 from gnaredge.direct._forecast import DirectFit
-from gnaredge.direct._terms import Origins, Terms
 from gnaredge.errors import UnsupportedError
 
 _T = TypeVar("_T")
@@ -84,17 +84,14 @@ class DaskDirectData(DirectData):
         gaps = len(self.panel.timeline) - self.seen_until
         return np.broadcast_to(gaps, len(self.panel.edges))[:, None]
 
-    def history(self) -> None:
-        return None
-
     def varying(self) -> Bools:
         return self._survey[0]
 
-    def terms(self, origins: Origins, edges: Ints) -> Terms:
+    def features(self, origins: Origins, edges: Ints) -> Features:
         """Return the terms of edges in the sample."""
         order = np.argsort(self.sample)
         rows = order[np.searchsorted(self.sample, edges, sorter=order)]
-        return self._sampled.terms(origins, rows)
+        return self._sampled.features(origins, rows)
 
     def by_edges(
         self, function: Callable[..., _T], sums: _NodeSums | None, *arrays: Floats
@@ -162,21 +159,21 @@ class DaskDirectData(DirectData):
 class _DaskFit(DirectFit):
     data: DaskDirectData
 
-    def forecast(self, steps: int, wake: bool) -> Floats:
+    def forecast(self, steps: int, forecast_dormant: bool) -> Floats:
         """Make one pass for each horizon's length, since each needs the sums of those before."""
         data, out = self.data, np.empty((len(self.data.panel.edges), steps))
         for done in range(0, steps, data.horizon):
             stop = min(done + data.horizon, steps)
-            method = self._on_parts(DirectFit.forecast, stop, wake)
+            method = self._on_parts(DirectFit.forecast, stop, forecast_dormant)
             sums = data.continued(out[:, :done]) if done else data._sums
             for edges, part in data.by_edges(method, sums):
                 out[edges, :stop] = part
         return out
 
-    def spreads(self, mean: Floats) -> tuple[Floats, Floats]:
-        parts = self.data.by_edges(self._on_parts(DirectFit.spreads), self.data._sums, mean)
-        spread, noisiness = map(np.concatenate, zip(*(part for _, part in parts), strict=True))
-        return spread, noisiness
+    def error_scales(self, mean: Floats) -> tuple[Floats, Floats]:
+        parts = self.data.by_edges(self._on_parts(DirectFit.error_scales), self.data._sums, mean)
+        error_scale, noisiness = map(np.concatenate, zip(*(part for _, part in parts), strict=True))
+        return error_scale, noisiness
 
     def _on_parts(self, method: Callable[..., _T], *arguments: object) -> Callable[..., _T]:
         """Return a method as a function of a part. It holds the coefficients, and no data."""

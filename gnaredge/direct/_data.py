@@ -11,9 +11,8 @@ from gnaredge._data.seasons import season_positions, working_days
 from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._tools.arrays import scatter_add, slices
 from gnaredge._tools.types import Bools, Floats, Ints
-from gnaredge.direct._terms import Origins, Terms, carried_forward
+from gnaredge.direct._features import Features, Origins, carried_forward
 from gnaredge.errors import DataError
-from gnaredge.forecast.prediction import History
 
 MAX_HORIZON = 400
 
@@ -46,9 +45,6 @@ class DirectData:
 
     def trailing_gaps(self) -> Ints:
         return trailing_gaps(self.panel.values)
-
-    def history(self) -> History | None:
-        return History(self.panel.values, self.panel.timeline.index, len(self.panel.timeline))
 
     def varying(self) -> Bools:
         """Mark the edges that change over the origins."""
@@ -98,7 +94,7 @@ class DirectData:
 
     @cached_property
     def names(self) -> list[str]:
-        return [name for name, _ in self.terms(self.origins(1), self.sample[:1]).named(1)]
+        return [name for name, _ in self.features(self.origins(1), self.sample[:1]).named(1)]
 
     def origins(self, count: int, ahead: int = 0) -> Origins:
         """Return the last `count` periods as origins, after `ahead` more than the panel has."""
@@ -111,16 +107,19 @@ class DirectData:
         at = np.arange(n_periods - count, n_periods)
         return Origins(at, at - ahead, n_periods, timeline, previous, days)
 
-    def terms(self, origins: Origins, edges: Ints) -> Terms:
-        return self._terms(self.values, self._sums, origins, edges)
+    def features(self, origins: Origins, edges: Ints) -> Features:
+        return self._features(self.values, self._sums, origins, edges)
 
     def blocks(
         self, origins: Origins, values: Floats | None = None
-    ) -> Iterator[tuple[slice, Terms]]:
+    ) -> Iterator[tuple[slice, Features]]:
         """Yield the terms of every edge, for the sample or for `values` that continue it."""
         sums = self._sums if values is None else self._node_sums(values)
         for part in self._parts(origins.n_periods):
-            yield part, self._terms(self.values if values is None else values, sums, origins, part)
+            yield (
+                part,
+                self._features(self.values if values is None else values, sums, origins, part),
+            )
 
     def _parts(self, n_periods: int) -> Iterator[slice]:
         return slices(len(self.panel.edges), _BLOCK_CELLS // n_periods)
@@ -143,13 +142,13 @@ class DirectData:
         kinds = [values] if self.nonnegative else [values, np.abs(values)]
         return [(out @ kind, into @ kind) for kind in kinds]
 
-    def _terms(
+    def _features(
         self,
         values: Floats,
         sums: list[tuple[Floats, Floats]],
         origins: Origins,
         edges: Ints | slice,
-    ) -> Terms:
+    ) -> Features:
         series, network = np.ascontiguousarray(values[edges].T), self.panel.edges.network
         source, target = network.source[edges], network.target[edges]
         own, kinds = _flows(series), []
@@ -160,7 +159,14 @@ class DirectData:
                 roles = {"nbr": sum(roles.values(), crossing)}
             kinds.append({role: np.ascontiguousarray(total) for role, total in roles.items()})
         neighbors = {role: (kinds[0][role], kinds[-1][role]) for kind in kinds[:1] for role in kind}
-        return Terms(series, origins, neighbors)
+        return Features(series, origins, neighbors)
+
+
+def check_panel(panel: Panel) -> None:
+    """Refuse a panel in memory from which the model can learn nothing."""
+    values = panel.values
+    adjacent = not (panel.has_missing and np.isnan(np.diff(values)).all())
+    check_values(np.fmin.reduce(values, None), np.fmax.reduce(values, None), adjacent)
 
 
 def check_values(least: float, most: float, adjacent: bool) -> None:

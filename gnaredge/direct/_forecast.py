@@ -1,6 +1,6 @@
 """The direct model's forecasts, and intervals from the errors that it made on the way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,69 +11,76 @@ from gnaredge._tools.arrays import ratio
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.direct._data import DirectData
-from gnaredge.direct._terms import Terms
+from gnaredge.direct._features import Features
+from gnaredge.forecast.prediction import Marginals, over_periods
 
 _MOST_CLASSES, _CLASS_SERIES = 5, 12
 _MEMORY = 0.3  # The half-life of the errors' weights, as a part of that of the coefficients.
+_LARGEST_ERROR = 10.0  # In local scales. Else one outlier would set a correlation.
 _MOST_ERRORS = 20_000_000  # For totals, which read every edge.
 
 
 @dataclass(frozen=True, eq=False)
 class DirectFit:
-    """`path` holds the coefficients known at the last origins: (horizon, origins, 2, terms).
+    """The direct model's coefficients, as they were known at each of the last origins.
 
-    `alone` is the same without the neighbours. `nobs` counts each horizon's observations.
+    `path` is (horizon, origins, 2, terms), and `without_neighbors` is the same for the regression
+    without the neighbours' terms. `nobs` counts each horizon's observations.
     """
 
     data: DirectData
     path: Floats
-    alone: Floats
+    without_neighbors: Floats
     std_errors: Floats
     nobs: Ints
 
-    def past(self, terms: Terms, step: int, alone: bool = False, wake: bool = False) -> Floats:
+    def predict(self, features: Features, step: int, forecast_dormant: bool = False) -> Floats:
         """Return the `step`-period forecasts from the last origins, as (origins, edges).
 
         Those that are delivered and those that are scored both come from here. A dormant edge
-        stays at zero, unless `wake`.
+        stays at zero, unless `forecast_dormant`.
         """
-        path = (self.alone if alone else self.path)[step - 1, -len(terms.last) :]
-        return np.where(
-            terms.dormant & (not wake), 0.0, self.data.floored(terms.predict(step, path))
-        )
+        values = features.predict(step, self.path[step - 1, -len(features.last) :])
+        return np.where(features.dormant & (not forecast_dormant), 0.0, self.data.floored(values))
 
-    def forecast(self, steps: int, wake: bool) -> Floats:
+    @property
+    def restricted(self) -> "DirectFit":
+        """The fit without the neighbours' terms."""
+        return replace(self, path=self.without_neighbors)
+
+    def forecast(self, steps: int, forecast_dormant: bool) -> Floats:
         """Return (edges, steps). Past the horizon, the forecasts so far are taken as data."""
         data = self.data
         out = np.empty((len(data.values), steps))
         for done in range(0, steps, data.horizon):
             longer = np.hstack([data.values, out[:, :done]]) if done else None
-            for part, terms in data.blocks(data.origins(1, done), longer):
+            for part, features in data.blocks(data.origins(1, done), longer):
                 for step in range(1, min(data.horizon, steps - done) + 1):
-                    out[part, done + step - 1] = self.past(terms, step, wake=wake)[0]
+                    out[part, done + step - 1] = self.predict(features, step, forecast_dormant)[0]
         return out
 
     @cached_property
-    def recent(self) -> Terms:
+    def recent(self) -> Features:
         """The sampled edges at the origins of `path`."""
-        return self.data.terms(self.data.origins(self.path.shape[1]), self.data.sample)
+        return self.data.features(self.data.origins(self.path.shape[1]), self.data.sample)
 
-    def spreads(self, mean: Floats) -> tuple[Floats, Floats]:
+    def error_scales(self, mean: Floats) -> tuple[Floats, Floats]:
         """Return the scale of the errors of the edges' forecasts `mean`, and their noisiness."""
-        data, spread, noisiness = self.data, np.empty_like(mean), np.empty(len(mean))
+        data, error_scale, noisiness = self.data, np.empty_like(mean), np.empty(len(mean))
         for part, now in data.blocks(data.origins(1)):
-            spread[part], noisiness[part] = _spread(now, mean[part].T).T, now.noisiness[0]
+            error_scale[part], noisiness[part] = _error_scale(now, mean[part].T).T, now.noisiness[0]
         # A forecast that starts from an older value is one of a longer horizon.
-        spread *= np.sqrt(1 + trailing_gaps(data.values) / np.arange(1, mean.shape[1] + 1))
-        return spread, noisiness
+        error_scale *= np.sqrt(1 + trailing_gaps(data.values) / np.arange(1, mean.shape[1] + 1))
+        return error_scale, noisiness
 
     def errors(self, mean: Floats, gaussian: bool) -> "DirectErrors":
         """Return the errors of the edges' forecasts `mean`."""
-        terms, (spread, noisiness) = self.recent, self.spreads(mean)
+        features = self.recent
         steps = range(1, min(mean.shape[1], self.data.horizon) + 1)
-        past = np.array([self.past(terms, step) for step in steps])
-        misses = np.array([terms.actual(step) for step in steps]) - past
-        return DirectErrors(mean, spread, noisiness, _Past(terms, past, misses), self, gaussian)
+        past = np.array([self.predict(features, step) for step in steps])
+        misses = np.array([features.actual(step) for step in steps]) - past
+        history = _Past(features, past, misses)
+        return DirectErrors(mean, *self.error_scales(mean), history, self, gaussian)
 
     def totals(self, edges: "DirectErrors", matrix: Sparse) -> "DirectErrors":
         """Treat each total as a series, whose past errors are the sums of its edges'."""
@@ -83,13 +90,13 @@ class DirectFit:
         require_memory(8 * cells, f"Errors of {matrix.shape[0]:,} totals", "Ask for fewer steps.")
         origins, sums = data.origins(count), np.zeros((matrix.shape[0], data.values.shape[1]))
         past, misses, seen = np.zeros((3, steps, count, matrix.shape[0]))
-        for part, terms in data.blocks(origins):
+        for part, features in data.blocks(origins):
             rows = np.unique(columns[:, part].indices)
             adding = columns[:, part].tocsr()[rows]
-            sums[rows] += adding @ terms.filled.T
+            sums[rows] += adding @ features.filled.T
             for step in range(steps):
-                forecasts = self.past(terms, step + 1)
-                errors = terms.actual(step + 1) - forecasts
+                forecasts = self.predict(features, step + 1)
+                errors = features.actual(step + 1) - forecasts
                 parts = (
                     (past, forecasts),
                     (misses, np.nan_to_num(errors)),
@@ -97,33 +104,33 @@ class DirectFit:
                 )
                 for total, values in parts:
                     total[step][:, rows] += (adding @ values.T).T
-        terms, mean = Terms(sums.T.copy(), origins, {}), matrix @ np.nan_to_num(edges.mean)
-        now = Terms(terms.values, data.origins(1), {})
-        history = _Past(terms, past, np.where(seen > 0, misses, np.nan))
+        features, mean = Features(sums.T.copy(), origins, {}), matrix @ np.nan_to_num(edges.mean)
+        now = Features(features.values, data.origins(1), {})
+        history = _Past(features, past, np.where(seen > 0, misses, np.nan))
         # Totals are mostly common shocks, of which the recent origins have seen only a few.
         shocks = 2 * _MEMORY * data.half_life / np.arange(1, mean.shape[1] + 1).clip(max=steps)
-        spread, df = _spread(now, mean.T).T, 2 + np.maximum(shocks, 4)
-        return DirectErrors(mean, spread, now.noisiness[0], history, self, edges.gaussian, df)
+        error_scale, df = _error_scale(now, mean.T).T, 2 + np.maximum(shocks, 4)
+        return DirectErrors(mean, error_scale, now.noisiness[0], history, self, edges.gaussian, df)
 
 
 @dataclass(frozen=True, eq=False)
 class _Past:
     """Earlier forecasts of some series and their errors, as (steps, origins, series)."""
 
-    terms: Terms
+    features: Features
     forecasts: Floats
     misses: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class DirectErrors:
-    """Errors around `mean`: `spread` times the recent scaled errors of equally noisy series.
+    """Errors around `mean`: `error_scale` times the recent scaled errors of equally noisy series.
 
     They are widened as Student's t with `df` degrees of freedom at each step widens a normal.
     """
 
     mean: Floats
-    spread: Floats
+    error_scale: Floats
     noisiness: Floats
     past: _Past
     fit: DirectFit
@@ -134,13 +141,39 @@ class DirectErrors:
         return self._offsets(None)
 
     def bound(self, probability: float) -> Floats:
+        return self.fit.data.floored(self.mean + self.quantile(probability))
+
+    def quantile(self, probability: float) -> Floats:
+        """Return a quantile of each error, before any floor."""
         if self.gaussian:
-            offsets = stats.norm.ppf(probability) * self.se()
-        else:
-            # An interval holds its forecast, even where the recent errors all had one sign.
-            side = np.minimum if probability < 0.5 else np.maximum
-            offsets = side(self._offsets(probability), 0.0)
-        return self.fit.data.floored(self.mean + offsets)
+            return np.asarray(stats.norm.ppf(probability) * self.se())
+        # An interval holds its forecast, even where the recent errors all had one sign.
+        side = np.minimum if probability < 0.5 else np.maximum
+        return side(self._offsets(probability), 0.0)
+
+    def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
+        totals = self.fit.totals(self, matrix)
+        return totals if periods is None else _PeriodSums(totals, periods)
+
+    @cached_property
+    def correlation(self) -> Floats:
+        """The correlation of the errors from one origin, pooled over the series: steps × steps.
+
+        Past the horizon, each error follows the one before as the last two within it did.
+        """
+        past, steps = self.past, self.mean.shape[1]
+        usable = ~np.isnan(past.misses) & past.features.has_scale
+        scaled = ratio(np.where(usable, past.misses, 0.0), past.features.scale)
+        scaled = scaled.clip(-_LARGEST_ERROR, _LARGEST_ERROR).reshape(len(usable), -1)
+        squares = scaled**2 @ usable.reshape(scaled.shape).T
+        sizes, known = np.sqrt(squares * squares.T), len(scaled)
+        table = np.ones((steps, steps))  # Without past errors, the widest intervals.
+        np.divide(scaled @ scaled.T, sizes, out=table[:known, :known], where=sizes > 0)
+        for step in range(known, steps):
+            # With a horizon of 1, the errors are taken to be a random walk's.
+            link = table[known - 2, known - 1] if known > 1 else np.sqrt(step / (step + 1))
+            table[step, :step] = table[:step, step] = link * table[step - 1, :step]
+        return table
 
     def _offsets(self, probability: float | None) -> Floats:
         """Return a quantile of each error, or else its root mean square."""
@@ -155,19 +188,19 @@ class DirectErrors:
             table /= np.sqrt(1 - 2 / self.df)
         else:
             table *= stats.t.ppf(probability, self.df) / (stats.norm.ppf(probability) or 1.0)
-        offsets: Floats = self.spread * table[np.searchsorted(cuts, self.noisiness)]
+        offsets: Floats = self.error_scale * table[np.searchsorted(cuts, self.noisiness)]
         return np.where(np.isnan(self.mean), np.nan, offsets)
 
     @cached_property
     def _samples(self) -> tuple[Floats, list[list["_Sample"]]]:
         """The noisiness that divides the classes, and the errors of each class at each step."""
-        terms, past = self.past.terms, self.past
-        spread = _spread(terms, past.forecasts)
-        usable: Bools = ~np.isnan(past.misses) & terms.ripe
-        scaled, noisiness = ratio(past.misses, spread), terms.noisiness[usable[0]]
+        features, past = self.past.features, self.past
+        error_scale = _error_scale(features, past.forecasts)
+        usable: Bools = ~np.isnan(past.misses) & features.has_scale
+        scaled, noisiness = ratio(past.misses, error_scale), features.noisiness[usable[0]]
         count = int(np.clip(usable[0].any(axis=0).sum() // _CLASS_SERIES, 1, _MOST_CLASSES))
         cuts = np.quantile(noisiness, np.arange(1, count) / count) if count > 1 else np.empty(0)
-        classes = np.searchsorted(cuts, terms.noisiness)
+        classes = np.searchsorted(cuts, features.noisiness)
         ages = np.arange(len(classes))[::-1, None]
         weights = np.broadcast_to(
             0.5 ** (ages / (_MEMORY * self.fit.data.half_life)), classes.shape
@@ -179,6 +212,30 @@ class DirectErrors:
                 chosen = chosen if chosen.any() else counted
                 row.append(_Sample.of(errors[chosen], weights[chosen], step))
         return cuts, samples
+
+
+@dataclass(frozen=True, eq=False)
+class _PeriodSums:
+    """Sums of `errors` over groups of `periods`. Sizes s add up as √(s′ R s), for correlation R."""
+
+    errors: DirectErrors
+    periods: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return over_periods(self.errors.mean, self.periods)
+
+    def se(self) -> Floats:
+        return self._combined(self.errors.se())
+
+    def bound(self, probability: float) -> Floats:
+        offsets = np.sign(probability - 0.5) * self._combined(self.errors.quantile(probability))
+        return self.errors.fit.data.floored(self.mean + offsets)
+
+    def _combined(self, sizes: Floats) -> Floats:
+        parts = (sizes * group for group in self.periods)
+        squares = [np.sum(part @ self.errors.correlation * part, axis=1) for part in parts]
+        return np.asarray(np.sqrt(np.maximum(np.column_stack(squares), 0.0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,8 +269,10 @@ class _Sample:
         return float(trust * seen + (1 - trust) * prior)
 
 
-def _spread(terms: Terms, forecasts: Floats) -> Floats:
+def _error_scale(features: Features, forecasts: Floats) -> Floats:
     """Return the scale of errors, which is larger where the forecast is above the recent level."""
     # An edge with a single value has shown no change, and may yet make a large one.
-    scale = np.where(terms.n_changes > 0, terms.quick_scale, terms.level / 2)
-    return scale * np.sqrt(ratio(np.abs(forecasts) + terms.level + scale, 2 * terms.level + scale))
+    scale = np.where(features.n_changes > 0, features.quick_scale, features.level / 2)
+    return scale * np.sqrt(
+        ratio(np.abs(forecasts) + features.level + scale, 2 * features.level + scale)
+    )

@@ -10,7 +10,7 @@ import numpy as np
 
 from gnaredge._tools.arrays import ratio
 from gnaredge._tools.types import Bools, Floats
-from gnaredge.direct._terms import Terms
+from gnaredge.direct._features import Features
 
 _MOST_UPDATES = 60
 _HUBER, _INTERMITTENT_HUBER = 2.0, 5.0  # In mean absolute errors.
@@ -25,40 +25,40 @@ _FEW = 4  # With only this many periods, the ridge is as large as the sum of squ
 class Regression(NamedTuple):
     """`path` holds the coefficients known at each origin, as (origins, 2, terms).
 
-    `alone` is the same without the neighbours' terms.
+    `without_neighbors` is the same without the neighbours' terms.
     """
 
     path: Floats
-    alone: Floats
+    without_neighbors: Floats
     std_errors: Floats
     nobs: int
 
 
-def regress(terms: Terms, step: int, half_life: float, own: Bools) -> Regression:
+def regress(features: Features, step: int, half_life: float, own: Bools) -> Regression:
     """Regress the scaled change over `step` periods, at consecutive origins up to the last."""
-    n_origins, n_edges = terms.last.shape
+    n_origins, n_edges = features.last.shape
     n_rows, k = max(n_origins - step, 0), len(own)
-    response = (terms.actual(step) - terms.last)[:n_rows]
-    usable = ~np.isnan(response) & terms.ripe[:n_rows]
-    inverse = ratio(1.0, usable * terms.scale[:n_rows])
+    response = (features.actual(step) - features.last)[:n_rows]
+    usable = ~np.isnan(response) & features.has_scale[:n_rows]
+    inverse = ratio(1.0, usable * features.scale[:n_rows])
     response = np.where(usable, response, 0.0) * inverse
     design = np.empty((2 * k + 1, n_rows, n_edges))
-    for i, (_, term) in enumerate(terms.named(step)):
+    for i, (_, term) in enumerate(features.named(step)):
         np.multiply(term[:n_rows], inverse, out=design[i])
-    np.multiply(design[:k], terms.contrast[:n_rows], out=design[k:-1])
+    np.multiply(design[:k], features.contrast[:n_rows], out=design[k:-1])
     design[-1] = response
     # A shock common to a period moves edges in proportion to their scales, or to their levels.
-    loadings = np.stack([usable, np.minimum(terms.level[:n_rows] * inverse, 30.0)], axis=1)
+    loadings = np.stack([usable, np.minimum(features.level[:n_rows] * inverse, 30.0)], axis=1)
 
     # Where the changes exceed the level, the rare large values make the mean, and are no outliers.
-    intermittent = (np.clip(10 * terms.noisiness - 5, 0, 1) * terms.one_sign)[:n_rows]
+    intermittent = (np.clip(10 * features.noisiness - 5, 0, 1) * features.one_sign)[:n_rows]
     limits = _HUBER + (_INTERMITTENT_HUBER - _HUBER) * intermittent
     # Before a season has passed, its terms are zero and the others have to do their work.
     early = np.ones(n_rows)
-    for season in terms.origins.previous:
-        early[terms.origins.cycles(season, step).weights[0, :n_rows] == 0] *= _EARLY**0.5
+    for season in features.origins.previous:
+        early[features.origins.cycles(season, step).weights[0, :n_rows] == 0] *= _EARLY**0.5
 
-    path, alone = np.zeros((2, n_origins, 2 * k))
+    path, without_neighbors = np.zeros((2, n_origins, 2 * k))
     products, kept = np.zeros((2 * k + 1, 2 * k + 1)), np.flatnonzero(np.tile(own, 2))
     coefficients: Floats = np.zeros(2 * k)
     gram, usual, updates, n_far = _PRIOR * np.eye(2 * k), 0.0, 0, 0
@@ -94,7 +94,9 @@ def regress(terms: Terms, step: int, half_life: float, own: Bools) -> Regression
         gram = products[:-1, :-1] + np.diag(ridge * products.diagonal()[:-1] + _PRIOR)
         coefficients[:] = np.linalg.solve(gram, products[:-1, -1])
         path[stop - 1 + step :] = coefficients
-        alone[stop - 1 + step :, kept] = np.linalg.solve(gram[kept][:, kept], products[kept, -1])
+        without_neighbors[stop - 1 + step :, kept] = np.linalg.solve(
+            gram[kept][:, kept], products[kept, -1]
+        )
 
     residual = np.append(-coefficients, 1.0)
     scores = np.einsum("kte,te->tk", design, np.tensordot(residual, design, 1))
@@ -105,8 +107,10 @@ def regress(terms: Terms, step: int, half_life: float, own: Bools) -> Regression
     # An error past Huber's limit adds nothing to the curvature of the loss.
     influence = np.linalg.solve(gram, scores[:, :-1].T) / max(1 - n_far / max(usable.sum(), 1), 0.5)
     variances = np.sum(influence @ np.maximum(1 - apart / (2 * step - 1), 0.0) * influence, axis=1)
-    path, alone = (part.reshape(n_origins, 2, k) for part in (path, alone))
-    return Regression(path, alone, np.sqrt(np.abs(variances)).reshape(2, k), int(usable.sum()))
+    path, without_neighbors = (part.reshape(n_origins, 2, k) for part in (path, without_neighbors))
+    return Regression(
+        path, without_neighbors, np.sqrt(np.abs(variances)).reshape(2, k), int(usable.sum())
+    )
 
 
 def _common_part(weighted: Floats, loadings: Floats, counts: Floats) -> Floats:

@@ -9,12 +9,13 @@ from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.seasons import season_lengths, working_days
 from gnaredge._model.dask.stream import read_stream
 from gnaredge._model.specification import season_option
-from gnaredge._storage.archive import Record
+from gnaredge._storage.archive import Record, require
+from gnaredge._storage.model_data import rebuild_panel
 from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge._tools.limits import require_memory
-from gnaredge.direct import _storage
 from gnaredge.direct._dask import fit_type, on_dask
-from gnaredge.direct._data import MAX_HORIZON, DirectData, check_values
+from gnaredge.direct._data import MAX_HORIZON, DirectData, check_panel
+from gnaredge.direct._forecast import DirectFit
 from gnaredge.direct._recursive import regress
 from gnaredge.direct.results import GNAREdgeDirectResults
 from gnaredge.errors import DataError, SpecificationError
@@ -72,7 +73,8 @@ class GNAREdgeDirect:
             stream = read_stream(endog_df, graph, directed)
             self._data: DirectData = on_dask(stream, _with_options(stream.outline, *options))
         else:
-            self._data = direct_data(read_panel(endog_df, graph, directed), *options)
+            self._data = _with_options(read_panel(endog_df, graph, directed), *options)
+            check_panel(self._data.panel)
 
     @classmethod
     def _of(cls, data: DirectData) -> Self:
@@ -98,13 +100,13 @@ class GNAREdgeDirect:
         data = self._data
         cells = data.n_origins * len(data.sample) * (2 * len(data.names) + 1)
         require_memory(8 * cells, "The direct model's regressors", "Use fewer edges.")
-        terms = data.terms(data.origins(data.n_origins), data.sample)
+        features = data.features(data.origins(data.n_origins), data.sample)
         own = np.array([name.startswith(("own", "season", "workdays")) for name in data.names])
-        fits = [regress(terms, step, data.half_life, own) for step in range(1, data.horizon + 1)]
-        path, alone, std_errors, nobs = map(np.array, zip(*fits, strict=True))
+        fits = [regress(features, step, data.half_life, own) for step in range(1, data.horizon + 1)]
+        path, without_neighbors, std_errors, nobs = map(np.array, zip(*fits, strict=True))
         recent = slice(-data.n_recent, None)
         fit = fit_type(data)(
-            data, path[:, recent].copy(), alone[:, recent].copy(), std_errors, nobs
+            data, path[:, recent].copy(), without_neighbors[:, recent].copy(), std_errors, nobs
         )
         return GNAREdgeDirectResults(self, fit)
 
@@ -125,16 +127,23 @@ class GNAREdgeDirect:
 
 def direct_results(metadata: Record) -> list[GNAREdgeDirectResults]:
     """Return the direct fits of a saved file."""
-    fits = _storage.read(metadata)
-    return [GNAREdgeDirectResults(GNAREdgeDirect._of(fit.data), fit) for fit in fits]
-
-
-def direct_data(panel: Panel, horizon: object, period: object, neighbors: bool) -> DirectData:
-    """Check the options and the values."""
-    data, values = _with_options(panel, horizon, period, neighbors), panel.values
-    adjacent = not (panel.has_missing and np.isnan(np.diff(values)).all())
-    check_values(np.fmin.reduce(values, None), np.fmax.reduce(values, None), adjacent)
-    return data
+    if not metadata.marked("has_direct"):
+        return []
+    record = metadata.record("direct")
+    panel, seasons = rebuild_panel(record), record.each("seasons", int)
+    require(all(2 <= season < len(panel.timeline) for season in seasons), "a season is invalid")
+    options = (record.get(name, bool) for name in ("workdays", "neighbors"))
+    data = DirectData(panel, record.count("horizon", 1, MAX_HORIZON), seasons, *options)
+    require(list(record.each("terms", str)) == data.names, "the terms are not the model's")
+    model, fits = GNAREdgeDirect._of(data), []
+    for part in record.records("fits"):
+        path = part.floats("path", data.horizon, None, 2, len(data.names))
+        require(1 < path.shape[1] <= data.values.shape[1], "'path' does not match the sample")
+        errors = part.floats("std_errors", *path[:, 0].shape)
+        nobs = part.positions("nobs", data.horizon, 2**53)
+        fit = DirectFit(data, path, part.floats("alone", *path.shape), errors, nobs)
+        fits.append(GNAREdgeDirectResults(model, fit))
+    return fits
 
 
 def _with_options(panel: Panel, horizon: object, period: object, neighbors: bool) -> DirectData:

@@ -1,33 +1,36 @@
 """The results of the direct model."""
 
-from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, NoReturn, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from gnaredge._data.panel import to_frame
+from gnaredge._data.panel import Panel, to_frame
 from gnaredge._data.spacing import period_text
-from gnaredge._model.model_data import ModelData
+from gnaredge._model.regressors import refuse_exog
+from gnaredge._storage.archive import Arrays
+from gnaredge._storage.model_data import describe_edges
+from gnaredge._storage.timeline import describe_timeline
 from gnaredge._tools.arrays import ratio
-from gnaredge._tools.checks import flag, integer, one_of, significance
+from gnaredge._tools.checks import integer, significance
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics import _series_tests
 from gnaredge.diagnostics._residuals import ResidualSeries, series_of_errors
-from gnaredge.direct import _storage
+from gnaredge.direct._data import DirectData, check_panel
 from gnaredge.direct._forecast import DirectFit
-from gnaredge.forecast._ended import Ended, ended_edges
-from gnaredge.forecast._span import future_span
-from gnaredge.forecast.prediction import Prediction
+from gnaredge.errors import DataError
+from gnaredge.forecast._ended import ended_edges
+from gnaredge.forecast._forecaster import Forecaster
+from gnaredge.forecast._span import Request
+from gnaredge.forecast.prediction import Errors
 from gnaredge.tables import Summary, Table, number, side_by_side
 
 __all__ = ["GNAREdgeDirectResults"]
 
 
-class GNAREdgeDirectResults:
+class GNAREdgeDirectResults(Forecaster):
     """What `GNAREdgeDirect.fit` returns. Coefficients are indexed by horizon and term.
 
     Examples
@@ -40,14 +43,18 @@ class GNAREdgeDirectResults:
     ['model', 'no_neighbors', 'naive']
     """
 
+    model: Any
+    _kind, _description = "direct", "the direct model"
+    _member_hint = (
+        "Here, test_normality, test_serial_correlation and acf check resid. For other tests, "
+        "figures and dynamics, fit GNAREdge."
+    )
+
     def __init__(self, model: Any, fit: DirectFit) -> None:
         self.model, self._fit = model, fit
 
     def __repr__(self) -> str:
         return f"<GNAREdgeDirectResults: {self._fit.data}>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     @property
     def params(self) -> pd.Series:
@@ -82,17 +89,12 @@ class GNAREdgeDirectResults:
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The one-step forecasts of the last periods, each from the coefficients known before."""
-        data, count = self._fit.data, self._fit.path.shape[1]
-        parts = [self._fit.past(terms, 1)[:-1] for _, terms in data.blocks(data.origins(count))]
-        return to_frame(
-            np.hstack(parts).T, data.panel.timeline.index[1 - count :], data.panel.edges
-        )
+        return self._frame(self._one_step(self._fit.path.shape[1]))
 
     @property
     def resid(self) -> pd.DataFrame:
         """The errors of `fittedvalues`, in the input's units."""
-        fitted = self.fittedvalues
-        return self._fit.data.panel.values[:, -len(fitted) :].T - fitted
+        return self._frame(self._past_errors(self._fit.path.shape[1]))
 
     @property
     def accuracy(self) -> pd.DataFrame:
@@ -101,13 +103,13 @@ class GNAREdgeDirectResults:
         Each forecast uses the coefficients known at its origin, and an error counts as at most 10.
         The columns are the model, the same without its neighbours, and the last value.
         """
-        fit, terms, rows = self._fit, self._fit.recent, []
+        fit, features, rows = self._fit, self._fit.recent, []
         for step in range(1, fit.data.horizon + 1):
-            forecasts = np.array([fit.past(terms, step), fit.past(terms, step, True), terms.last])
-            errors = np.minimum(ratio(np.abs(forecasts - terms.actual(step)), terms.scale), 10)
-            counted = (
-                terms.ripe & ~np.isnan(errors[0]) & fit.path[step - 1].any(axis=(1, 2))[:, None]
-            )
+            models = [each.predict(features, step) for each in (fit, fit.restricted)]
+            errors = np.abs([*models, features.last] - features.actual(step))
+            errors = np.minimum(ratio(errors, features.scale), 10)
+            estimated = fit.path[step - 1].any(axis=(1, 2))[:, None]
+            counted = features.has_scale & ~np.isnan(errors[0]) & estimated
             rows.append(errors[:, counted].mean(axis=1) if counted.any() else np.full(3, np.nan))
         index = pd.RangeIndex(1, len(rows) + 1, name="horizon")
         return pd.DataFrame(rows, index, ["model", "no_neighbors", "naive"])
@@ -145,76 +147,84 @@ class GNAREdgeDirectResults:
         """Return the autocorrelations of `resid`, as `GNAREdgeResults.acf` does."""
         return _series_tests.autocorrelations(self._residual_series(edge), nlags)
 
-    def forecast(self, steps: Any = 1, *, ended: Ended = "drop") -> pd.DataFrame:
-        """Forecast `steps` periods after the sample, or up to a date, in the input's units.
+    @property
+    def _panel(self) -> Panel:
+        return self._fit.data.panel
 
-        Past the model's horizon, the forecasts so far are taken as data. An edge that has ended
-        gets NaN, unless ``ended="forecast"``.
-        """
-        panel = self._fit.data.panel
-        values = self._values(steps, ended)
-        return to_frame(values, panel.timeline.future(values.shape[1]), panel.edges)
-
-    def get_forecast(
-        self,
-        steps: Any = 1,
-        *,
-        method: Literal["empirical", "gaussian"] = "empirical",
-        ended: Ended = "drop",
-    ) -> Prediction:
-        """Forecast with intervals, from the quantiles or the variance of the recent errors."""
-        gaussian = one_of("method", method, ("empirical", "gaussian")) == "gaussian"
-        panel = self._fit.data.panel
-        errors = self._fit.errors(self._values(steps, ended), gaussian)
-        history = self._fit.data.history()
-        index = panel.timeline.future(errors.mean.shape[1])
-        return Prediction(errors, index, panel.edges, partial(self._fit.totals, errors), history)
-
-    def append(self, new_rows: Any, refit: bool = False) -> Self:
-        """Add later periods, and any new edges. The coefficients stay unless `refit`."""
-        fit = self._fit
-        panel = fit.data.panel
-        if isinstance(new_rows, pd.DataFrame | pd.Series):
-            panel = panel.widened(panel.edges.extended(new_rows.axes[-1], "the new rows"))
-        data = replace(fit.data, panel=panel.appended(new_rows))
-        model = type(self.model)._of(data)
-        if flag("refit", refit) and fit.nobs.any():
-            return type(self)(model, model.fit()._fit)
-        added = len(data.panel.timeline) - len(fit.data.panel.timeline)
-        last = fit.path.shape[1] - 1
-        origins = np.minimum(np.arange(last + 1) + added, last)
-        longer = replace(fit, data=data, path=fit.path[:, origins], alone=fit.alone[:, origins])
-        return type(self)(model, longer)
-
-    def save(self, path: Any) -> None:
-        """Write the fit and its sample to a path or binary file that `gnaredge.load` opens."""
-        _storage.write(path, _storage.KIND, [self._fit], {})
-
-    def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(
-            f"The direct model's results have no {name!r}. Its coefficients are in params, and "
-            "test_normality, test_serial_correlation and acf check its resid. For other tests, "
-            "figures and dynamics, fit GNAREdge."
+    def _points(self, request: Request) -> Floats:
+        refuse_exog(request.exog)
+        panel, steps = self._panel, request.span.stop - request.span.start
+        require_memory(
+            24 * len(panel.edges) * steps,
+            f"Forecasts of {len(panel.edges):,} edges",
+            "Ask for fewer periods.",
         )
+        gaps = self._fit.data.trailing_gaps()
+        over = ended_edges(gaps, panel.timeline, panel.edges, request.ended)
+        values = self._fit.forecast(steps, forecast_dormant=request.ended == "forecast")
+        values[over] = np.nan
+        return values
+
+    def _predict(self, request: Request) -> Errors:
+        return self._fit.errors(self._points(request), request.method == "gaussian")
+
+    def _past_errors(self, periods: int) -> Floats:
+        fitted = self._one_step(periods)
+        return self._panel.values[:, -fitted.shape[1] :] - fitted
+
+    def _apply(self, panel: Panel, refit: bool, exog: Any) -> Self:
+        refuse_exog(exog)
+        fit, old, index = self._fit, self._fit.data, panel.timeline.index
+        if len(index) <= (most := max((2, *old.seasons))):
+            raise DataError(
+                f"The data have {len(index):,} periods, and this model needs at least "
+                f"{most + 1:,}. Use more periods, or build a new model."
+            )
+        check_panel(panel)
+        data = DirectData(panel, old.horizon, old.seasons, old.workdays, old.neighbors)
+        model = type(self.model)._of(data)
+        if refit and fit.nobs.any():
+            return type(self)(model, model.fit()._fit)
+        # Origins that both samples have keep the coefficients known then. Others get the last.
+        count, shared = fit.path.shape[1], np.flatnonzero(index.isin(old.panel.timeline.index[-1:]))
+        added = len(index) - 1 - shared[0] if shared.size else count
+        origins = np.minimum(np.arange(count) + added, count - 1)[-data.n_read :]
+        paths = fit.path[:, origins], fit.without_neighbors[:, origins]
+        return type(self)(model, DirectFit(data, *paths, fit.std_errors, fit.nobs))
+
+    def _record(self, manifest: dict[str, Any], arrays: Arrays) -> None:
+        fit, data, metadata = self._fit, self._fit.data, manifest["metadata"]
+        if "direct" not in metadata:  # The direct fits in one file share a sample and options.
+            metadata["has_direct"] = True
+            metadata["direct"] = {
+                "edges": describe_edges(data.panel.edges, arrays),
+                "timeline": describe_timeline(data.panel.timeline),
+                "values": arrays.add(data.panel.values),
+                "horizon": data.horizon,
+                "seasons": list(data.seasons),
+                "workdays": data.workdays,
+                "neighbors": data.neighbors,
+                "terms": data.names,
+                "fits": [],
+            }
+        keys = "path", "alone", "std_errors", "nobs"
+        parts = map(arrays.add, (fit.path, fit.without_neighbors, fit.std_errors, fit.nobs))
+        metadata["direct"]["fits"].append(dict(zip(keys, parts, strict=True)))
+
+    def _one_step(self, periods: int) -> Floats:
+        """Return the one-step forecasts of up to this many last periods, as (edges, periods)."""
+        fit, data = self._fit, self._fit.data
+        blocks = data.blocks(data.origins(min(periods + 1, fit.path.shape[1])))
+        return np.hstack([fit.predict(features, 1)[:-1] for _, features in blocks]).T
+
+    def _frame(self, values: Floats) -> pd.DataFrame:
+        return to_frame(values, self._panel.timeline.index[-values.shape[1] :], self._panel.edges)
 
     def _residual_series(self, edge: object) -> ResidualSeries:
         errors, data = self.resid.to_numpy().T, self._fit.data
         actual = data.panel.values[:, -errors.shape[1] :]
         season = min(data.seasons, default=None)
         return series_of_errors(errors, actual, data.panel.edges, edge, season)
-
-    def _values(self, steps: object, ended: object) -> Floats:
-        panel = self._fit.data.panel
-        span = future_span(cast(ModelData, panel), steps)  # It reads only edges and timeline.
-        require_memory(
-            24 * len(panel.edges) * (span.stop - span.start),
-            f"Forecasts of {len(panel.edges):,} edges",
-            "Ask for fewer periods.",
-        )
-        over = ended_edges(self._fit.data.trailing_gaps(), panel.timeline, panel.edges, ended)
-        values = self._fit.forecast(span.stop - span.start, wake=ended == "forecast")
-        values[over] = np.nan
-        return values
 
     def _series(self, values: Floats) -> pd.Series:
         data = self._fit.data

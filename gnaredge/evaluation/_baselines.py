@@ -42,7 +42,7 @@ from gnaredge.evaluation._training import TrainingSample
 from gnaredge.evaluation.autoselect import auto as choose
 
 # From a training set and a horizon to forecasts in the input's units, as (edges, horizon).
-Forecaster: TypeAlias = Callable[[TrainingSample, int], Floats]
+ForecastFunction: TypeAlias = Callable[[TrainingSample, int], Floats]
 
 REFERENCE = "gnar-edge"
 FULL = "gnar-edge-full"
@@ -69,8 +69,7 @@ def no_neighbors(training: TrainingSample, horizon: int) -> Floats:
 
 
 def auto(training: TrainingSample, horizon: int) -> Floats:
-    frame, edges = training.frame(), training.panel.edges
-    chosen = choose(frame, edges, horizon=min(horizon, MAX_HORIZON), period=training.spec.period)
+    chosen = choose(training.panel, horizon=min(horizon, MAX_HORIZON), period=training.spec.period)
     return _edge_major(chosen.forecast(horizon, ended="forecast"))
 
 
@@ -190,7 +189,7 @@ def _hlag_size(n_edges: int, rows: int, order: int) -> None:
     require_memory(32 * rows * n_edges * order, "The regressors of a VAR", "Keep fewer edges.")
 
 
-NAMED: dict[str, Forecaster] = {
+NAMED: dict[str, ForecastFunction] = {
     REFERENCE: gnar_edge,
     FULL: gnar_edge_full,
     "no-neighbors": no_neighbors,
@@ -211,12 +210,12 @@ def default_models(seasonal: bool) -> list[str]:
     return ["no-neighbors", "ar", "ar-bic", "naive", *["seasonal-naive"] * seasonal, "var"]
 
 
-def forecasters(models: object, seasonal: bool, sparsified: bool) -> dict[str, Forecaster]:
+def forecasters(models: object, seasonal: bool, sparsified: bool) -> dict[str, ForecastFunction]:
     """Return what the `models` argument stands for, after the models that are always there."""
     if models is None:
         models = default_models(seasonal)
     always = {name: NAMED[name] for name in ([REFERENCE, FULL] if sparsified else [REFERENCE])}
-    chosen: dict[str, Forecaster] = {}
+    chosen: dict[str, ForecastFunction] = {}
     for label, model in _labelled(models):
         if isinstance(model, str):
             forecaster = NAMED[one_of("Each model", model, list(NAMED))]

@@ -194,8 +194,8 @@ def _adapt(sparsify: Mapping[str, Any] | None, ic: Any, training: TrainingSample
         # The fits that follow give the same warnings, and those are kept for the summary.
         with withheld():
             order = select_order(
-                training.frame(),
-                training.panel.edges,
+                training.panel,
+                None,
                 max(training.spec.lags),
                 max(training.spec.stages),
                 ic,

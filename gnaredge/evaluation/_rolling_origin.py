@@ -15,7 +15,7 @@ from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, GNAREdgeError
-from gnaredge.evaluation._baselines import Forecaster
+from gnaredge.evaluation._baselines import ForecastFunction
 from gnaredge.evaluation._training import TrainingSample
 
 
@@ -55,7 +55,7 @@ def backtest(
     data: TrainingSample,
     origins: range,
     horizon: int,
-    models: Mapping[str, Forecaster],
+    models: Mapping[str, ForecastFunction],
     scaled: bool,
     adapt: Callable[[TrainingSample], TrainingSample],
     advance: Callable[[], object],

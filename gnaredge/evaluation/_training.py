@@ -49,7 +49,7 @@ class TrainingSample:
 
     def model(self) -> GNAREdge:
         options: dict[str, Any] = self.spec.model_arguments() | {"period": self.season}
-        return GNAREdge(self.frame(), self.panel.edges, **options, **self.arguments)
+        return GNAREdge(self.panel, **options, **self.arguments)
 
     def with_order(self, lags: Sequence[int], stages: Sequence[int]) -> "TrainingSample":
         return replace(self, spec=replace(self.spec, lags=tuple(lags), stages=tuple(stages)))

@@ -2,6 +2,9 @@
 
 V is the covariance of the errors on the scale of `link`, which is a log, the like, or none. Sums
 are not linear on that scale, and zero may be a floor, so the step is repeated until they hold.
+
+An innovation is its edge's own shock, plus shocks at its source, at its target and common to all.
+V is applied through its square root, on arrays of (periods, edges or shocks, columns).
 """
 
 from collections.abc import Callable, Iterator
@@ -13,11 +16,13 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from gnaredge._data.transforms import Transform
-from gnaredge._tools.arrays import slices
+from gnaredge._dynamics.recursion import Dynamics, Recursion
+from gnaredge._operators.edgelist import EdgeList
+from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._tools.arrays import reciprocal, slices
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataError
-from gnaredge.forecast._error_covariance import ErrorCovariance
 from gnaredge.forecast._given import CURE, Given
 
 _MET = 1e-12
@@ -27,6 +32,132 @@ _AT_FLOOR = 0.03  # An edge that hits zero takes this much less of each later st
 _EXACT_SHOCKS = 2_048
 _PROBE_CELLS, _FEWEST_PROBES, _MOST_PROBES = 2**21, 32, 128
 _PATH_CELLS = 2**19
+_MOST_SHARED = 0.95
+_CLIP = 3.0  # Standard deviations. One outlier would otherwise hide every correlation.
+
+
+def factor_loadings(network: EdgeList, sigma: Floats, errors: Floats | None) -> Sparse:
+    """Return L (edges × shocks) such that LL′ is the innovations' covariance.
+
+    `sigma` holds their standard deviations. The shares of the factors match the mean correlations
+    of the past `errors` (edges × periods, NaN in gaps). Without these, edges are independent.
+    """
+    every = np.arange(len(network))
+    if errors is None:
+        return sparse.csr_array((sigma, (every, every)))
+
+    def members(*owners: np.ndarray) -> Sparse:
+        ones = np.full(len(owners) * len(every), len(owners) ** -0.5)
+        return sparse.csr_array((ones, (np.tile(every, len(owners)), np.concatenate(owners))))
+
+    ends = network.source, network.target
+    factors = [members(0 * every), *(map(members, ends) if network.directed else [members(*ends)])]
+    shares = _shares(factors, errors)
+    parts = [
+        np.sqrt(share) * factor for share, factor in zip(shares, factors, strict=True) if share
+    ]
+    loadings = sparse.hstack([np.sqrt(1 - shares.sum()) * members(every), *parts])
+    return sparse.csr_array(sparse.diags(sigma) @ loadings)
+
+
+def _shares(factors: list[Sparse], errors: Floats) -> Floats:
+    """Regress products of standardised errors, over pairs of edges, on the factors they share."""
+    seen = ~np.isnan(errors)
+    unit = np.where(seen, errors, 0.0)
+    for bound in _CLIP, np.inf:
+        size = np.sqrt(np.sum(unit**2, axis=1) / np.maximum(seen.sum(axis=1), 1))
+        unit = np.clip(unit * reciprocal(size)[:, None], -bound, bound)
+    seen &= (size > 0)[:, None]
+    weight = seen.mean(axis=1)
+    own = [np.asarray(factor.power(2).sum(axis=1)).ravel() for factor in factors]
+    products = [
+        (np.sum((factor.T @ unit) ** 2) - np.sum(unit**2, axis=1) @ diagonal) / unit.shape[1]
+        for factor, diagonal in zip(factors, own, strict=True)
+    ]
+    gram = [
+        [
+            (a.T @ sparse.diags(weight) @ b).power(2).sum() - weight**2 @ (a_own * b_own)
+            for b, b_own in zip(factors, own, strict=True)
+        ]
+        for a, a_own in zip(factors, own, strict=True)
+    ]
+    shares = np.maximum(np.linalg.lstsq(np.array(gram), np.array(products), rcond=1e-10)[0], 0.0)
+    return np.asarray(shares * _MOST_SHARED / max(shares.sum(), _MOST_SHARED))
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorCovariance:
+    """Errors as R z for independent unit shocks z, so that their covariance is RR′.
+
+    `loadings` turns a period's shocks into innovations, which `dynamics`, if any, carries on. Each
+    edge's result is then filtered over time by `weights` (edges × lags), which undo differences.
+    """
+
+    loadings: Sparse
+    dynamics: Dynamics | None
+    weights: Floats
+
+    def own_variance(self, periods: int) -> Floats:
+        """Return each error's variance if there were no `dynamics`, as (periods, edges)."""
+        variance = np.asarray(self.loadings.power(2).sum(axis=1)).ravel()
+        return np.asarray(np.cumsum(self.weights[:, :periods].T ** 2, axis=0) * variance)
+
+    def errors(self, shocks: Floats) -> Floats:
+        """Return R z."""
+        values = [self.loadings @ period for period in shocks]
+        if self.dynamics is not None and len(values) > 1:
+            values = list(Recursion(self.dynamics).run(values))
+        return self._filtered(np.array(values))
+
+    def shocks(self, errors: Floats) -> Floats:
+        """Return R′ y, by running each stage backwards in time."""
+        values = self._filtered(errors[::-1])[::-1]
+        for period in range(len(values) - 1, 0, -1):
+            for term, coefficient in self.dynamics.lagged if self.dynamics else ():
+                if term.lag <= period:
+                    part = coefficient * values[period]
+                    if isinstance(term.series, Neighborhood):
+                        part = self._transposes[term.series](part)
+                    values[period - term.lag] += part
+        return np.array([self.loadings.T @ period for period in values])
+
+    def _filtered(self, values: Floats) -> Floats:
+        out = self.weights[:, :1] * values
+        for lag in np.flatnonzero(self.weights[:, : len(values)].any(axis=0)):
+            if lag:
+                out[lag:] += self.weights[:, lag, None] * values[:-lag]
+        return out
+
+    @cached_property
+    def _transposes(self) -> dict[Neighborhood, "_Transpose"]:
+        assert self.dynamics is not None
+        hoods = {t.series for t, _ in self.dynamics.lagged if isinstance(t.series, Neighborhood)}
+        return {hood: _Transpose(self.dynamics.neighbors, hood) for hood in hoods}
+
+
+class _Transpose:
+    """Multiplies by W′, the transpose of a neighbour mean."""
+
+    def __init__(self, neighbors: Neighbors, hood: Neighborhood) -> None:
+        self._neighbors, self._hood, weights = neighbors, hood, neighbors.weights
+        self._matrix: Sparse | None = None
+        if hood.role is not None or (weights is not None and weights.kind != "sizes"):
+            self._matrix = neighbors.matrix(hood).T
+            return
+        # W = diag(A s)⁻¹ A diag(s), for sizes s and a symmetric A; and A y is a count times a mean.
+        if weights is not None:
+            self._neighbors = Neighbors(neighbors.edges, None, neighbors.groups)
+        self._sizes = np.ones((1, 1)) if weights is None else weights.values[:, None]
+        self._counts = self._neighbors.sizes(hood)[:, None]
+        self._scale = reciprocal(self._sums(self._sizes + np.zeros(self._counts.shape)))
+
+    def __call__(self, values: Floats) -> Floats:
+        if self._matrix is not None:
+            return np.asarray(self._matrix @ values)
+        return self._sizes * self._sums(values * self._scale)
+
+    def _sums(self, values: Floats) -> Floats:
+        return self._counts * self._neighbors.mean(self._hood, values)
 
 
 def slope(link: Transform, values: Floats) -> Floats:
@@ -166,22 +297,24 @@ class Narrowing:
     totals: Sparse
     slopes: Floats
 
-    def remaining(self, matrix: Sparse | None) -> Floats:
-        """Return the share that is left, for the edges or for their sums, as (series, steps)."""
+    def remaining(self, matrix: Sparse | None, groups: Floats | None = None) -> Floats:
+        """Return the share that is left, for the edges or for their sums as in `Errors.sums`."""
         periods, (left, gone) = len(self.known), np.zeros((2, 1))
         for shocks, explained in zip(self._probes(), self._explained, strict=True):
             revealed = np.zeros(shocks.shape)
             revealed[:periods] = explained
-            left = left + self._squares(shocks - revealed, matrix)
-            gone = gone + self._squares(revealed, matrix)
+            left = left + self._squares(shocks - revealed, matrix, groups)
+            gone = gone + self._squares(revealed, matrix, groups)
         whole = np.asarray(left + gone)
         share = np.divide(left, whole, out=np.ones(whole.shape), where=whole > 0).T
         return np.where(share < 1e-6, 0.0, share)
 
-    def _squares(self, shocks: Floats, matrix: Sparse | None) -> Floats:
+    def _squares(self, shocks: Floats, matrix: Sparse | None, groups: Floats | None) -> Floats:
         errors = self.covariance.errors(shocks)
         if matrix is not None:
             errors = np.array([matrix @ step for step in errors * self.slopes[..., None]])
+        if groups is not None:
+            errors = np.tensordot(groups, errors, 1)
         return np.asarray(np.einsum("tsp,tsp->ts", errors, errors))
 
     @property

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -12,20 +11,18 @@ from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._model.model_data import ModelData
 from gnaredge._tools.advice import advise
 from gnaredge._tools.caveats import warn
-from gnaredge._tools.checks import first_five, one_of
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import DataWarning
 from gnaredge.forecast._error_variance import window_length
 from gnaredge.forecast._span import Span
-
-Ended: TypeAlias = Literal["drop", "forecast"]
 
 # By the length of the season: four weeks of days, and a week of hours or their parts.
 _LONG = {5: 20, 7: 28, 24: 168, 48: 336, 96: 672}
 
 
 def ended_after(timeline: Timeline) -> int:
-    """Return how many periods without a report, or without a flow, are no longer a pause.
+    """Return the run of missing values after which an edge has ended, or of zeros, is dormant.
 
     A short sample lowers that to a quarter of its length. It is never under one season, so that a
     flow that comes once a season stays alive.
@@ -34,13 +31,13 @@ def ended_after(timeline: Timeline) -> int:
     return max(min(_LONG.get(season, 12), len(timeline) // 4), season, 4)
 
 
-def ended_edges(gaps: Ints, timeline: Timeline, edges: Edges, ended: object = "drop") -> Bools:
+def ended_edges(gaps: Ints, timeline: Timeline, edges: Edges, ended: str) -> Bools:
     """Mark the edges to leave out of forecasts and totals, and name them in one warning.
 
     `gaps` counts each edge's missing periods at the end of `timeline`. Last periods in which no
     edge was reported do not count.
     """
-    if one_of("ended", ended, ("drop", "forecast")) == "forecast":
+    if ended == "forecast":
         return np.zeros(len(edges), dtype=bool)
     length = ended_after(timeline)
     over: Bools = np.ravel(gaps) - gaps.min() >= length
@@ -99,7 +96,7 @@ class EdgeStatus:
         least = np.fmin.reduce([np.fmin.reduce(block, axis=None) for block in recent])
         return cls(gaps, dormant, 0.0 if least >= 0 else -np.inf, bool(least == 0))
 
-    def rules(self, model_data: ModelData, ended: object, span: Span) -> "EdgeOverrides":
+    def rules(self, model_data: ModelData, ended: str, span: Span) -> "EdgeOverrides":
         """Apply the user's choice for `ended`, and warn of the edges that it drops."""
         ahead = span.origin < span.stop
         over = ended_edges(self.gaps * ahead, model_data.timeline, model_data.edges, ended)

@@ -15,9 +15,9 @@ from gnaredge._tools.types import Floats, Ints, Sparse
 from gnaredge.errors import InferenceWarning
 from gnaredge.forecast._ended import EdgeOverrides
 from gnaredge.forecast._error_variance import ErrorVariance, IndependentShocks, Response, Shocks
-from gnaredge.forecast._recent import Extremes, Zeros, zero_classes, zero_shares
-from gnaredge.forecast._responses import ImpulseResponse
-from gnaredge.forecast.prediction import Errors
+from gnaredge.forecast._past_errors import Extremes, Zeros, zero_classes, zero_shares
+from gnaredge.forecast._paths import ImpulseResponse
+from gnaredge.forecast.prediction import Marginals, over_periods
 
 _MOST_GAP_STEPS = 12
 _PATH_CELLS, _FEWEST_PATHS, _MOST_PATHS = 2**20, 100, 2_000
@@ -52,21 +52,21 @@ class Intervals:
         if isinstance(self.shocks, IndependentShocks):
             nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
             for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-                total += weight * self._ruled(self._shifted(node * self._spread[0]))
+                total += weight * self._ruled(self._shifted(node * self._error_scales[0]))
             return total
         for column, _, values in self.paths(self._n_paths, np.random.default_rng(0)):
             total[:, column] += values.sum(axis=1)
         return total / self._n_paths
 
     def se(self) -> Floats:
-        deviation = self._spread[0]
+        deviation = self._error_scales[0]
         if self.impulse.outer.steps:
             with np.errstate(invalid="ignore"):
                 deviation = (self._shifted(deviation) - self._shifted(-deviation)) / 2
         return self._ruled(np.where(np.isnan(self.median), np.nan, deviation))
 
     def bound(self, probability: float) -> Floats:
-        offset = self._spread[1] * self._by_step.quantiles(probability, self._steps)
+        offset = self._error_scales[1] * self._by_step.quantiles(probability, self._steps)
         return self._ruled(np.maximum(self._shifted(offset), self.rules.floor))
 
     def paths(self, count: int, rng: np.random.Generator) -> Iterator[Response]:
@@ -89,11 +89,12 @@ class Intervals:
                         self.rules.impose(values, self.rules.floor)
                     yield column, chosen, values
 
-    def totals(self, matrix: Sparse) -> Errors:
-        """Return the errors of the sums of edges in the rows of `matrix`."""
-        mean = matrix @ self._counted(self.mean)
+    def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
+        """Sum the impulse responses or, after a log, sample paths."""
+        assert periods is None or self.ahead[0] >= 0, "One-step predictions share no origin."
+        mean = over_periods(matrix @ self._counted(self.mean), periods)
         if self.extremes is None:
-            return self._linear_totals(matrix, mean)
+            return self._linear_sums(matrix, periods, mean)
         if self.point == "median":
             warn(
                 "After a log or asinh the forecasts are medians, and their sum falls short of the "
@@ -106,40 +107,50 @@ class Intervals:
             f"Sample paths of {len(mean):,} totals in {mean.shape[1]:,} periods",
             "Ask for fewer periods.",
         )
-        paths = np.empty((*mean.shape, self._n_paths))
+        paths = np.zeros((*mean.shape, self._n_paths))
         for column, chosen, values in self.paths(self._n_paths, np.random.default_rng(0)):
-            paths[:, column, chosen] = matrix @ self._counted(values)
+            groups = [column] if periods is None else np.flatnonzero(periods[:, column])
+            paths[:, groups, chosen] += (matrix @ self._counted(values))[:, None]
         paths.sort()
-        ceiling = matrix @ self._counted(self._ruled(self._limits[1].copy()))
+        ceiling = over_periods(matrix @ self._counted(self._ruled(self._limits[1].copy())), periods)
         zero = np.zeros(len(mean)) if self.zeros is None else zero_shares(self.zeros, matrix)
+        zero = zero[:, None] ** over_periods(np.ones((1, len(self.ahead))), periods)
         return _SampledErrors(mean, paths, self.shocks.df, self.rules.floor, ceiling, zero)
 
-    def _linear_totals(self, matrix: Sparse, mean: Floats) -> Errors:
+    def _linear_sums(self, matrix: Sparse, periods: Floats | None, mean: Floats) -> Marginals:
         matrix = matrix @ _diagonal(self.rules.modelled.astype(np.float64))
         # Without a log, one unit of the working scale is worth the same at every level.
         slope = _slope(self.impulse.outer, len(self.median))
-        sums, steps = matrix @ _diagonal(slope[:, 0]), int(self._steps.max()) + 1
-        with np.errstate(over="ignore", invalid="ignore"):
-            responses = self.impulse.responses(self.shocks, steps)
-            by_step = self.shocks.error_variance(
-                ((step, chosen, sums @ values) for step, chosen, values in responses),
-                matrix.shape[0],
-                steps,
-                zero_classes(self.zeros, matrix),
+        sums, classes = matrix @ _diagonal(slope[:, 0]), zero_classes(self.zeros, matrix)
+
+        def error_variance(ahead: Ints, summed: bool) -> tuple[ErrorVariance, Ints]:
+            steps = int(ahead.max()) + 1
+            responses: Iterator[Response] = (
+                (step, chosen, sums @ values)
+                for step, chosen, values in self.impulse.responses(self.shocks, steps)
             )
-            growth = np.ones((1, 1))
+            if summed:
+                responses, ahead = _summed_responses(responses, ahead), ahead[-1:]
+            return self.shocks.error_variance(responses, len(mean), steps, classes), ahead
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            groups = [self._steps] if periods is None else [self._steps[row > 0] for row in periods]
+            parts = [error_variance(ahead, periods is not None) for ahead in groups]
+            growth, extra = np.ones((1, 1)), 0.0
             if isinstance(self.shocks, IndependentShocks):
                 # One step ahead the variances add up, which corrects for the use of random signs.
-                found = by_step.variance[:, :1]
+                found = parts[0][0].variance[:, :1]
                 exact = matrix @ (slope**2 * self._by_step.variance[:, :1])
                 growth = exact / np.where(found > 0, found, 1.0)
-            # What gaps add to the edges' errors is taken to be independent between them.
-            extra = matrix @ (slope**2 * self._gap_variance()) if self.gaps.any() else 0.0
-            deviation, scale = (
-                np.sqrt(squares[:, self._steps] * growth + extra)
-                for squares in (by_step.variance, by_step.scale2)
-            )
-        return _ScaledErrors(mean, deviation, scale, by_step, self._steps, self.rules.floor)
+            if self.gaps.any():
+                # What a gap adds to its edge's errors is one draw, independent of other edges'.
+                gaps = self._gap_variance()
+                gaps = gaps if periods is None else over_periods(np.sqrt(gaps), periods) ** 2
+                extra = matrix @ (slope**2 * gaps)
+            variance = np.hstack([each.variance[:, ahead] for each, ahead in parts])
+            scale2 = np.hstack([each.scale2[:, ahead] for each, ahead in parts])
+            deviation, scale = np.sqrt(variance * growth + extra), np.sqrt(scale2 * growth + extra)
+        return _ScaledErrors(mean, deviation, scale, parts, self.rules.floor)
 
     @cached_property
     def _steps(self) -> Ints:
@@ -166,7 +177,7 @@ class Intervals:
             return self.shocks.error_variance(responses, None, steps, classes)
 
     @cached_property
-    def _spread(self) -> tuple[Floats, Floats]:
+    def _error_scales(self) -> tuple[Floats, Floats]:
         """The errors' standard deviation and robust scale, on the working scale."""
         variance, scale2 = self._by_step.variance, self._by_step.scale2
         with np.errstate(over="ignore", invalid="ignore"):
@@ -177,7 +188,7 @@ class Intervals:
 
     def _gap_variance(self) -> Floats:
         """Return what its gap adds to the variance of each modelled edge, on the working scale."""
-        extra = self._spread[0] ** 2 - self._by_step.variance[:, self._steps]
+        extra = self._error_scales[0] ** 2 - self._by_step.variance[:, self._steps]
         return np.where(self.rules.modelled[:, None], np.maximum(extra, 0.0), 0.0)
 
     @cached_property
@@ -212,21 +223,23 @@ class Intervals:
 
 @dataclass(frozen=True, eq=False)
 class _ScaledErrors:
-    """Errors whose quantiles are a scale times those of a common distribution."""
+    """Errors whose quantiles are a scale times those of a common distribution.
+
+    `parts` gives the distributions and the horizons of successive columns.
+    """
 
     mean: Floats
     deviation: Floats
     scale: Floats
-    by_step: ErrorVariance
-    ahead: Ints
+    parts: list[tuple[ErrorVariance, Ints]]
     floor: float
 
     def se(self) -> Floats:
         return np.where(np.isnan(self.mean), np.nan, self.deviation)
 
     def bound(self, probability: float) -> Floats:
-        offset = self.scale * self.by_step.quantiles(probability, self.ahead)
-        return np.maximum(self.mean + offset, self.floor)
+        quantiles = np.hstack([each.quantiles(probability, ahead) for each, ahead in self.parts])
+        return np.maximum(self.mean + self.scale * quantiles, self.floor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,6 +273,18 @@ class _SampledErrors:
 
     def _quantile(self, probability: float) -> Floats:
         return self.paths[:, :, int(probability * self.paths.shape[2])]
+
+
+def _summed_responses(responses: Iterator[Response], ahead: Ints) -> Iterator[Response]:
+    """Turn the responses Ψ_i u into those of a sum over the horizons `ahead`, which are in order.
+
+    A shock j periods before the last horizon moves the sum by Σ Ψ_(j − b) u, over each horizon
+    that lies b ≤ j periods before the last.
+    """
+    backs, batch = ahead[-1] - ahead, {}
+    for step, chosen, values in responses:
+        batch[step] = values
+        yield step, chosen, np.sum([batch[step - back] for back in backs[backs <= step]], axis=0)
 
 
 def _at_horizon(squares: Floats, ahead: Ints) -> Floats:

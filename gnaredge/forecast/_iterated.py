@@ -1,18 +1,26 @@
 """Forecasts of a fit by iterating its recursion: points, intervals and sample paths."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gnaredge._data.panel import to_frame
+from gnaredge._data.seasons import warn_of_slipped_season
+from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.exog_column import Covariate
+from gnaredge._estimation.terms import Coefficients
 from gnaredge._model.fit_state import FitState, cached
 from gnaredge._model.forecast_origin import ForecastOrigin
-from gnaredge._tools.checks import generator, integer, one_of
+from gnaredge._model.model_data import ModelData
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import generator, integer
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Seed
+from gnaredge.errors import EstimationWarning
 from gnaredge.forecast._ended import EdgeOverrides, EdgeStatus
 from gnaredge.forecast._error_variance import IndependentShocks, Shocks
 from gnaredge.forecast._intervals import Intervals
@@ -22,43 +30,32 @@ from gnaredge.forecast._past_errors import (
     past_shocks,
     recent_values,
 )
-from gnaredge.forecast._point import predictions, revised, span_covariates
-from gnaredge.forecast._responses import ImpulseResponse
-from gnaredge.forecast._span import Span
-from gnaredge.forecast.prediction import History, Prediction
-
-_METHODS, _POINTS = ("empirical", "gaussian"), ("median", "mean")
+from gnaredge.forecast._paths import ImpulseResponse
+from gnaredge.forecast._span import Request, Span, prediction_span
 
 
-def point_frame(
-    fit: FitState, span: Span, exog: Any, point: str = "median", ended: str = "drop"
-) -> pd.DataFrame:
-    """Return the point predictions for a span, as periods × edges."""
-    model_data = fit.model_data
-    if one_of("point", point, _POINTS) == "mean" and not model_data.transform.is_linear:
-        values = _intervals(fit, span, exog, "empirical", point, ended).mean
-    else:
-        rules = _status(fit, span).rules(model_data, ended, span)
-        values, _ = _medians(fit, span, exog, rules)
-        floor = rules.floor if point == "mean" else rules.median_floor
-        rules.impose(values[:, span.n_static :], floor)
-    return to_frame(values, span.index(model_data.timeline), model_data.edges)
+def points(fit: FitState, request: Request) -> Floats:
+    """Return the point predictions, as (edges, periods)."""
+    model_data, span, means = fit.model_data, request.span, request.point == "mean"
+    if means and not model_data.transform.is_linear:
+        return intervals(fit, request).mean
+    rules = _status(fit, span).rules(model_data, request.ended, span)
+    values, _ = _medians(fit, span, request.exog, rules)
+    rules.impose(values[:, span.n_static :], rules.floor if means else rules.median_floor)
+    return values
 
 
-def prediction(
-    fit: FitState, span: Span, exog: Any, method: str, point: str = "median", ended: str = "drop"
-) -> Prediction:
-    """Return the predictions for a span, with their intervals."""
-    model_data, timeline = fit.model_data, fit.model_data.timeline
-    intervals, sample = _intervals(fit, span, exog, method, point, ended), model_data.in_memory
-    history = None if sample is None else History(sample.panel.values, timeline.index, span.start)
-    return Prediction(intervals, span.index(timeline), model_data.edges, intervals.totals, history)
+def one_step_errors(fit: FitState, periods: int) -> Floats:
+    """Return the last periods less their one-step medians, as (edges, periods)."""
+    model_data, end = fit.model_data, len(fit.model_data.timeline)
+    first = max(end - periods, model_data.first_response)
+    actual = model_data.sample.panel.values[:, first:]
+    return actual - _one_step(model_data, fit.coefficients, first, end)
 
 
-def simulate(
-    fit: FitState, span: Span, exog: Any, repetitions: object, seed: Seed, method: str, ended: str
-) -> pd.DataFrame:
+def simulate(fit: FitState, request: Request, repetitions: object, seed: Seed) -> pd.DataFrame:
     """Return joint sample paths, with the repetition as the last level of the columns."""
+    span = request.span
     edges, steps, rng = fit.model_data.edges, span.stop - span.start, generator(seed)
     count = 1 if repetitions is None else integer("repetitions", repetitions, 1)
     require_memory(
@@ -66,9 +63,8 @@ def simulate(
         f"{count:,} paths of {len(edges):,} edges in {steps:,} periods",
         "Ask for fewer repetitions at a time, each batch with its own seed.",
     )
-    intervals = _intervals(fit, span, exog, method, "median", ended)
     paths = np.empty((steps, len(edges), count))
-    for period, chosen, values in intervals.paths(count, rng):
+    for period, chosen, values in intervals(fit, request).paths(count, rng):
         paths[period, :, chosen] = values
     columns = (
         edges.columns.copy() if repetitions is None else repeated_columns(edges.columns, count)
@@ -82,11 +78,10 @@ def keep_for_forecasts(fit: FitState) -> None:
     final_origin(fit), final_status(fit), past_shocks(fit)
 
 
-def _intervals(
-    fit: FitState, span: Span, exog: Any, method: str, point: str, ended: str
-) -> Intervals:
+def intervals(fit: FitState, request: Request) -> Intervals:
+    """Return the predictions with their errors."""
     model_data, n_edges = fit.model_data, len(fit.model_data.edges)
-    one_of("method", method, _METHODS), one_of("point", point, _POINTS)
+    span, method = request.span, request.method
     periods = span.stop - min(span.start, span.origin)
     require_memory(
         80 * periods * n_edges,
@@ -94,8 +89,8 @@ def _intervals(
         "Ask for fewer periods.",
     )
     status = _status(fit, span)
-    rules = status.rules(model_data, ended, span)
-    median, covariates = _medians(fit, span, exog, rules)
+    rules = status.rules(model_data, request.ended, span)
+    median, covariates = _medians(fit, span, request.exog, rules)
     shocks: Shocks
     if method == "empirical":
         shocks = past_shocks(fit)
@@ -116,7 +111,7 @@ def _intervals(
         shocks,
         recent.zeros,
         recent.extremes,
-        point,
+        request.point or "median",
     )
 
 
@@ -124,14 +119,14 @@ def _medians(
     fit: FitState, span: Span, exog: Any, rules: EdgeOverrides
 ) -> tuple[Floats, Mapping[str, Covariate]]:
     """Return the model's own predictions, and the covariates that they read."""
-    covariates = span_covariates(fit.model_data, span, exog)
-    model_data, origin = revised(fit.model_data, span, exog), None
+    covariates = _span_covariates(fit.model_data, span, exog)
+    model_data, origin = _revised(fit.model_data, span, exog), None
     # Without the sample, the gaps before the origin cannot be filled again.
     if span.origin == len(model_data.timeline) < span.stop and (
         model_data is fit.model_data or model_data.in_memory is None
     ):
         origin = final_origin(fit)
-    return predictions(model_data, fit.coefficients, span, covariates, rules, origin), covariates
+    return _predictions(model_data, fit.coefficients, span, covariates, rules, origin), covariates
 
 
 @cached
@@ -161,3 +156,83 @@ def repeated_columns(columns: pd.Index, count: int) -> pd.MultiIndex:
         names=[*edges.names, "repetition"],
         verify_integrity=False,
     )
+
+
+def predict(
+    model_data: ModelData,
+    coefficients: Coefficients,
+    start: object,
+    end: object,
+    dynamic: object,
+    exog: object,
+) -> pd.DataFrame:
+    """Point predictions from any coefficients, as periods × edges."""
+    span = prediction_span(model_data, start, end, dynamic)
+    rules = EdgeStatus.at(model_data, span.origin).rules(model_data, "drop", span)
+    covariates = _span_covariates(model_data, span, exog)
+    values = _predictions(_revised(model_data, span, exog), coefficients, span, covariates, rules)
+    rules.impose(values[:, span.n_static :], rules.median_floor)
+    return to_frame(values, span.index(model_data.timeline), model_data.edges)
+
+
+def _span_covariates(model_data: ModelData, span: Span, exog: object) -> Mapping[str, Covariate]:
+    """Return the covariates from the first period of the sample to the end of the span."""
+    steps = max(span.stop - len(model_data.timeline), 0)
+    warn_of_slipped_season(model_data.timeline, model_data.transform.lags, steps)
+    return model_data.covariates(steps, exog)
+
+
+def _revised(model_data: ModelData, span: Span, exog: object) -> ModelData:
+    """Return the model's data with the values that `exog` gives for periods of the sample."""
+    old = model_data.regressors
+    if old is None or exog is None:
+        return model_data
+    axes = replace(model_data.axes, steps=max(span.stop - len(model_data.timeline), 0))
+    new = old.revised(axes, exog)
+    return model_data if new is old else replace(model_data, regressors=new)
+
+
+def _predictions(
+    model_data: ModelData,
+    coefficients: Coefficients,
+    span: Span,
+    covariates: Mapping[str, Covariate],
+    rules: EdgeOverrides,
+    origin: ForecastOrigin | None = None,
+) -> Floats:
+    """Return the model's own predictions for a span, as (edges, periods).
+
+    `rules` says only whose overflow matters. `origin` saves finding it again.
+    """
+    out = np.full((len(model_data.edges), span.stop - span.start), np.nan)
+    first, last = max(span.start, model_data.first_response), min(span.origin, span.stop)
+    if first < last:
+        out[:, first - span.start : last - span.start] = _one_step(
+            model_data, coefficients, first, last
+        )
+    if span.origin >= span.stop:
+        return out
+    paths = (origin or model_data.origin(coefficients, span.origin)).paths(
+        Dynamics(coefficients, model_data.neighbors),
+        model_data.transform,
+        covariates,
+        repeat(0.0, span.stop - span.origin),
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        for column, values in enumerate(paths, span.origin - span.start):
+            if column >= 0:
+                out[:, column] = values[:, 0]
+    if not np.isfinite(out[rules.modelled, -1]).all():
+        warn(
+            "The forecasts overflow, because the model is explosive. "
+            "Forecast fewer steps, or add 'diff' to the transform.",
+            EstimationWarning,
+        )
+    return out
+
+
+def _one_step(model_data: ModelData, coefficients: Coefficients, first: int, last: int) -> Floats:
+    """Predict each of the periods `first` up to `last` from the true ones before it."""
+    fitted = model_data.one_step(coefficients)[:, first - model_data.first_response :]
+    raw = model_data.sample.panel.values[:, first - model_data.transform.lost : last]
+    return model_data.transform.undo_one_step(fitted[:, : last - first], raw)

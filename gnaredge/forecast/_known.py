@@ -6,9 +6,8 @@ from functools import cached_property, partial
 from itertools import takewhile
 
 import numpy as np
-import pandas as pd
 
-from gnaredge._data.panel import name_cells, to_frame
+from gnaredge._data.panel import Panel, name_cells, to_frame
 from gnaredge._data.timeline import Timeline
 from gnaredge._data.transforms import (
     Difference,
@@ -26,14 +25,13 @@ from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataError, DataWarning
-from gnaredge.forecast._conditioning import Narrowing, meet, slope
-from gnaredge.forecast._departure import Baseline, Departure
-from gnaredge.forecast._error_covariance import ErrorCovariance, factor_loadings
+from gnaredge.forecast._conditioning import ErrorCovariance, Narrowing, factor_loadings, meet, slope
 from gnaredge.forecast._error_variance import PastShocks, window_length
 from gnaredge.forecast._given import read_given
 from gnaredge.forecast._intervals import Intervals
 from gnaredge.forecast._iterated import final_origin
-from gnaredge.forecast.prediction import Errors, Prediction
+from gnaredge.forecast._paths import Baseline, Departure
+from gnaredge.forecast.prediction import Errors, Marginals, Prediction, over_periods
 
 # Takes the first periods as if they were observed, and returns the points of all the later ones.
 # Both are (edges × periods), in the input's units. The mask marks the edges known at the end.
@@ -66,34 +64,28 @@ def condition_fit(prior: Prediction, given: object, fit: FitState) -> Prediction
 
 
 def condition(
-    prior: Prediction,
-    given: object,
-    timeline: Timeline,
-    forecast_after: Callable[[pd.DataFrame, int], pd.DataFrame],
-    errors: Floats | None = None,
+    prior: Prediction, given: object, panel: Panel, forecast_after: Callable[..., Floats]
 ) -> Prediction:
-    """Condition any forecast of the periods after `timeline`.
+    """Condition any forecast of the periods after `panel`.
 
-    ``forecast_after(rows, steps)`` forecasts as if `rows` had been observed too. How an edge's
-    errors last is read off the growth of their variance. How edges move together is learnt from
-    past one-step `errors` (edges × periods, on any scale), or else from the last changes.
+    ``forecast_after(rows, steps)`` forecasts as if the frame `rows` had been observed too. The
+    errors' autocorrelation comes from the growth of their variance, and their correlation across
+    edges from the last changes.
     """
-    assert prior._history is not None
     mean, deviations, edges = prior._errors.mean, prior._errors.se(), prior._edges
-    raw, link = prior._history.values[:, -window_length(len(edges)) :], Transform()
-    if not (prior._history.values <= 0).any() and not (mean <= 0).any():
+    raw, link = panel.values[:, -window_length(len(edges)) :], Transform()
+    if not (panel.values <= 0).any() and not (mean <= 0).any():
         link, deviations = Transform((Log(),)), np.log1p(deviations / mean)
-    errors = np.diff(link.forward(raw)) if errors is None else errors
     variances = np.maximum.accumulate(np.nan_to_num(deviations) ** 2, axis=1)
     covariance = ErrorCovariance(
-        factor_loadings(edges.network, np.ones(len(edges)), errors),
+        factor_loadings(edges.network, np.ones(len(edges)), np.diff(link.forward(raw))),
         None,
         np.sqrt(np.diff(variances, axis=1, prepend=0.0)),
     )
 
     def after(first: Floats) -> Floats:
         rows = to_frame(first, prior._index[: first.shape[1]], edges)
-        return np.asarray(forecast_after(rows, mean.shape[1] - len(rows)).to_numpy().T)
+        return forecast_after(rows, mean.shape[1] - len(rows))
 
     def follow(first: Floats, known: Bools) -> Floats:
         # A model for each horizon does not repeat itself when fed its own forecast. So an edge
@@ -106,7 +98,8 @@ def condition(
             revised = mean[:, count:] + later - own
         return np.where(known[:, None], later, revised)
 
-    return _condition(prior, given, timeline, covariance, link, follow, not (raw < 0).any(), mean)
+    nonnegative = not (raw < 0).any()
+    return _condition(prior, given, panel.timeline, covariance, link, follow, nonnegative, mean)
 
 
 def _condition(
@@ -167,10 +160,8 @@ def _condition(
     mean[:, :count] = np.where(stated, facts.values, mean[:, :count].T).T
     settled = np.zeros(mean.shape, dtype=bool)
     settled[:, :count] = stated.T
-    errors = _Conditional(partial(getattr, prior, "_errors"), mean, settled, link, floor, narrowing)
-    assert prior._totals is not None
-    totals = partial(_totals, prior._totals, errors)
-    return Prediction(errors, prior._index, edges, totals, prior._history)
+    errors = _Conditional(prior._errors, mean, settled, link, floor, narrowing)
+    return Prediction(errors, prior._index, edges, prior._history)
 
 
 def _filter(baseline: Baseline, link: Transform, sigma: Floats) -> Floats:
@@ -217,16 +208,18 @@ def _revised_time_effects(fit: FitState, departure: Departure) -> Floats | None:
 class _Conditional:
     """The prior errors, narrowed and moved to the revised points `mean` on the link's scale.
 
-    They are of the edges, or of their sums by `matrix`. `settled` marks the known cells.
+    They are of the edges, or of their sums by `matrix` and `periods`. `settled` marks the known
+    cells, and `unconditional` holds the edges' prior errors.
     """
 
-    find_prior: Callable[[], Errors]
+    unconditional: Errors
     mean: Floats
     settled: Bools
     link: Transform
     floor: float
     narrowing: Narrowing
     matrix: Sparse | None = None
+    periods: Floats | None = None
 
     def se(self) -> Floats:
         if not self._factor.any():
@@ -245,24 +238,24 @@ class _Conditional:
             bound = self.link.undo(forward(self.mean) + self._factor * offset)
         return np.where(self._factor > 0, np.maximum(bound, self.floor), self.mean)
 
+    def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
+        def add(values: Floats | Bools) -> Floats:
+            return over_periods(matrix @ values.astype(np.float64), periods)
+
+        present, narrowing = ~np.isnan(self.mean), self.narrowing
+        mean = np.where(add(present) > 0, add(np.where(present, self.mean, 0.0)), np.nan)
+        settled = ~np.isnan(mean) & (add(present & ~self.settled) == 0)
+        sums = replace(self, mean=mean, settled=settled, matrix=matrix, periods=periods)
+        if not narrowing.totals[:, -len(present) :].nnz or present.shape[1] > len(narrowing.known):
+            _ = sums.prior  # No given total fixes the last period, so the prior's warnings apply.
+        return sums
+
     @cached_property
-    def prior(self) -> Errors:
-        return self.find_prior()
+    def prior(self) -> Marginals:
+        edges = self.unconditional
+        return edges if self.matrix is None else edges.sums(self.matrix, self.periods)
 
     @cached_property
     def _factor(self) -> Floats:
-        return np.where(self.settled, 0.0, np.sqrt(self.narrowing.remaining(self.matrix)))
-
-
-def _totals(prior: Callable[[Sparse], Errors], edges: _Conditional, matrix: Sparse) -> Errors:
-    present = ~np.isnan(edges.mean)
-    counted = matrix @ present.astype(np.float64) > 0
-    mean = np.where(counted, matrix @ np.where(present, edges.mean, 0.0), np.nan)
-    settled = counted & (matrix @ (present & ~edges.settled).astype(np.float64) == 0)
-    find = partial(prior, matrix)
-    totals = replace(edges, find_prior=find, mean=mean, settled=settled, matrix=matrix)
-    if not edges.narrowing.totals[:, -len(present) :].nnz or mean.shape[1] > len(
-        edges.narrowing.known
-    ):
-        _ = totals.prior  # No given total holds up the last period, so any warning applies.
-    return totals
+        remaining = self.narrowing.remaining(self.matrix, self.periods)
+        return np.where(self.settled, 0.0, np.sqrt(remaining))

@@ -1,4 +1,4 @@
-"""The periods that a call to `predict` asks for."""
+"""What a call to `forecast` or `predict` asks for: its periods, and its options."""
 
 import numbers
 from dataclasses import dataclass
@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from gnaredge._data.panel import Panel
 from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import Timeline
 from gnaredge._model.model_data import ModelData
 from gnaredge._tools.advice import argument, python
+from gnaredge._tools.checks import one_of
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge.errors import LimitError, SpecificationError
 
@@ -37,7 +39,23 @@ class Span:
         return timeline.extended(timeline.future(beyond))[0].index[self.start :]
 
 
-def future_span(model_data: ModelData, steps: object) -> Span:
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of a forecast, checked. A `point` of None means "median"."""
+
+    span: Span
+    exog: object = None
+    point: str | None = "median"
+    ended: str = "drop"
+    method: str = "empirical"
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, ("empirical", "gaussian"))
+        one_of("point", "median" if self.point is None else self.point, ("median", "mean"))
+        one_of("ended", self.ended, ("drop", "forecast"))
+
+
+def future_span(model_data: ModelData | Panel, steps: object) -> Span:
     """Return the next `steps` periods, or those up to a date."""
     end = len(model_data.timeline)
     if isinstance(steps, numbers.Real | None):
@@ -95,7 +113,7 @@ def _position(timeline: Timeline, key: object) -> int:
     return position + len(timeline) * (position < 0)
 
 
-def _checked(model_data: ModelData, span: Span) -> Span:
+def _checked(model_data: ModelData | Panel, span: Span) -> Span:
     steps = span.stop - min(span.start, span.origin)
     if steps > MAX_PERIODS:
         raise LimitError(f"That is {steps:,} periods; the limit is {MAX_PERIODS:,}. Ask for fewer.")

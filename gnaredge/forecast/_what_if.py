@@ -18,9 +18,9 @@ from gnaredge._tools.checks import first_five, flag, integer, is_sequence
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, SpecificationError
-from gnaredge.forecast._departure import Baseline, Departure
-from gnaredge.forecast._iterated import final_origin, final_status, point_frame
-from gnaredge.forecast._span import future_span
+from gnaredge.forecast._iterated import final_origin, final_status, points
+from gnaredge.forecast._paths import Baseline, Departure
+from gnaredge.forecast._span import Request, future_span
 from gnaredge.forecast.scenario import Experiment, Scenario
 
 
@@ -36,7 +36,7 @@ def scenario(
     exog: Any,
     ended: str = "drop",
 ) -> Scenario:
-    """Return what `GNAREdgeResults.scenario` promises."""
+    """The effect on the forecast of holding some edges away from it."""
     labelled, size = fit.model_data.edges, number("change", change)
     if flag("relative", relative) and size < -1:
         raise SpecificationError(
@@ -48,8 +48,7 @@ def scenario(
     span = future_span(fit.model_data, steps)
     periods = integer("hold", hold, 1, span.stop - span.start)
     _require_room(len(labelled), span.stop - span.start)
-    forecast = point_frame(fit, span, exog, ended=ended)
-    raw = forecast.to_numpy().T
+    raw = points(fit, Request(span, exog, ended=ended))
     held = (chosen & ~np.isnan(raw[:, 0]))[:, None]
     if not held.any():
         raise DataError(f"There is no forecast to change for {name}, which ended. Choose others.")
@@ -66,13 +65,8 @@ def scenario(
         )
     amount = f"{100 * size:+g}%" if relative else f"{size:+,.10g}"
     title = f"A change of {amount} to {name}" + f" for {periods:,} periods" * (periods > 1)
-    draws = coefficient_draws(fit)
-    return Scenario(Experiment(departure, fit.dynamics, draws, labelled, forecast.index, title))
-
-
-def irf(fit: FitState, edge: object, steps: object, node: object) -> Scenario:
-    """Return what `GNAREdgeResults.irf` promises."""
-    return impulse(fit.dynamics, coefficient_draws(fit), fit.model_data.edges, edge, steps, node)
+    draws, index = coefficient_draws(fit), span.index(fit.model_data.timeline)
+    return Scenario(Experiment(departure, fit.dynamics, draws, labelled, index, title))
 
 
 def impulse(

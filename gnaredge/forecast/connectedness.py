@@ -49,7 +49,7 @@ class Connectedness(pd.DataFrame):
 def connectedness(
     fit: FitState, horizon: object, by: object, shrinkage: object, pairwise: object
 ) -> Connectedness:
-    """Return what `GNAREdgeResults.connectedness` promises."""
+    """The generalised variance decomposition of the nodes' totals, in per cent."""
     edges, steps = fit.model_data.edges, integer("horizon", horizon, 1, MAX_PERIODS)
     default = "outflow" if edges.network.directed else "node"
     kind = default if by is None else one_of("by", by, ("outflow", "inflow", "node"))
@@ -67,9 +67,8 @@ def connectedness(
             members = matrix[chosen].T.toarray()
             shock = (1 - weight) * errors @ totals[chosen].T + weight * variances * members
             shock *= np.sqrt(reciprocal(np.einsum("em,em->m", members, shock)).ravel())
-            recursion = Recursion(fit.dynamics)
-            for step in range(steps):
-                shares[:, chosen] += (matrix @ recursion.step(0.0 if step else shock)) ** 2
+            for response in Recursion(fit.dynamics).run([shock, *[None] * (steps - 1)]):
+                shares[:, chosen] += (matrix @ response) ** 2
         whole = shares.sum(axis=1, keepdims=True)
     if not np.isfinite(whole).all():
         raise EstimationError(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -16,7 +15,7 @@ from gnaredge._plots.selection import edge_positions, edge_title
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, one_of, significance
-from gnaredge._tools.types import Floats, Ints, Sparse
+from gnaredge._tools.types import Floats, Sparse
 from gnaredge.errors import DataError, DataWarning, SpecificationError, UnsupportedError
 from gnaredge.tables import Summary, Table, number
 
@@ -31,8 +30,8 @@ _SHOWN_SERIES, _SHOWN_PERIODS = 5, 4
 _MOST_UNSEEN = 0.01
 
 
-class Errors(Protocol):
-    """Predictions and their errors in the input's units, as (series, periods)."""
+class Marginals(Protocol):
+    """Predictions and each one's distribution in the input's units, as (series, periods)."""
 
     @property
     def mean(self) -> Floats: ...
@@ -40,6 +39,22 @@ class Errors(Protocol):
     def se(self) -> Floats: ...
 
     def bound(self, probability: float) -> Floats: ...
+
+
+class Errors(Marginals, Protocol):
+    """The joint distribution of a forecast's errors, through its marginals and those of sums."""
+
+    def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
+        """Return the marginals of ``matrix @ X @ periods.T``, where X is series × periods.
+
+        `matrix` is totals × series, and `periods` is groups × periods with no empty row, or None
+        to keep the periods apart. Both hold 0 and 1. Callers go through `Sums.of`.
+        """
+
+
+def over_periods(values: Floats, periods: Floats | None) -> Floats:
+    """Add up (series, periods) within each group of periods, if there are groups."""
+    return values if periods is None else values @ periods.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +91,13 @@ class Prediction:
         errors: Errors,
         index: pd.Index,
         edges: Edges,
-        totals: Callable[[Sparse], Errors] | None,
         history: History | None = None,
         columns: pd.Index | None = None,
         kind: str | None = None,
     ) -> None:
-        # `totals` gives the errors of sums of edges. A total has a `kind` and its own `columns`.
+        # A total has a `kind` and its own `columns`.
         self._errors, self._index, self._edges = errors, index, edges
-        self._totals, self._history, self._kind = totals, history, kind
+        self._history, self._kind = history, kind
         self._columns = edges.columns if columns is None else columns
 
     def __repr__(self) -> str:
@@ -149,19 +163,13 @@ class Prediction:
             Edges that have ended are left out, and a total of nothing else is NaN.
             In plots, a past total is left out where missing edges usually make over 1% of it.
         """
-        if self._totals is None:
+        if self._kind is not None:
             raise UnsupportedError("These are totals already. Call total on the edges' forecast.")
         (matrix, columns), history = summing_matrix(self._edges, by), self._history
-        matrix.data *= ~np.isnan(np.fmax.reduce(self._errors.mean, axis=1))[matrix.indices]
-        matrix.eliminate_zeros()
+        errors = Sums.of(self._errors, matrix)
         if history is not None:
-            history = replace(history, values=_past_totals(matrix, history.values))
-        errors, sizes = self._totals(matrix), np.diff(matrix.indptr)
-        if sizes.min() <= 1:
-            single = np.flatnonzero(sizes == 1)
-            edges, empty = matrix.indices[matrix.indptr[single]], np.flatnonzero(sizes == 0)
-            errors = _SmallTotals(errors, self._errors, single, edges, empty)
-        return Prediction(errors, self._index, self._edges, None, history, columns, by)
+            history = replace(history, values=_past_totals(errors.matrix, history.values))
+        return Prediction(errors, self._index, self._edges, history, columns, by)
 
     def plot(
         self,
@@ -262,14 +270,24 @@ def _past_totals(matrix: Sparse, values: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _SmallTotals:
-    """Totals, of which the `single` ones are the `edges` at those positions, and some are empty."""
+class Sums:
+    """The `Errors` of sums of a forecast's `parts`, which can be summed further.
 
-    totals: Errors
-    of_edges: Errors
-    single: Ints
-    edges: Ints
-    empty: Ints
+    A series without a forecast is left out of `matrix`, and a sum of no series is NaN. A sum of one
+    series in one period has that series' own errors.
+    """
+
+    parts: Errors
+    matrix: Sparse
+    periods: Floats | None
+    marginals: Marginals
+
+    @classmethod
+    def of(cls, parts: Errors, matrix: Sparse, periods: Floats | None = None) -> "Sums":
+        matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+        matrix.data *= ~np.isnan(np.fmax.reduce(parts.mean, axis=1))[matrix.indices]
+        matrix.eliminate_zeros()
+        return cls(parts, matrix, periods, parts.sums(matrix, periods))
 
     @property
     def mean(self) -> Floats:
@@ -281,52 +299,17 @@ class _SmallTotals:
     def bound(self, probability: float) -> Floats:
         return self._merged(lambda errors: errors.bound(probability))
 
-    def _merged(self, part: Callable[[Errors], Floats]) -> Floats:
-        values = part(self.totals).copy()
-        values[self.single], values[self.empty] = part(self.of_edges)[self.edges], np.nan
+    def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
+        if self.periods is not None:
+            periods = self.periods if periods is None else periods @ self.periods
+        return Sums.of(self.parts, matrix @ self.matrix, periods)
+
+    def _merged(self, part: Callable[[Marginals], Floats]) -> Floats:
+        values, sizes = part(self.marginals).copy(), np.diff(self.matrix.indptr)
+        if self.periods is None and (single := np.flatnonzero(sizes == 1)).size:
+            values[single] = part(self.parts)[self.matrix.indices[self.matrix.indptr[single]]]
+        values[sizes == 0] = np.nan
         return values
-
-
-@dataclass(frozen=True, eq=False)
-class _Average:
-    """A weighted average of several sets of errors, bound by bound."""
-
-    members: tuple[Errors, ...]
-    weights: Floats
-
-    @property
-    def mean(self) -> Floats:
-        return self._blend(lambda member: member.mean)
-
-    def se(self) -> Floats:
-        return self._blend(lambda member: member.se())
-
-    def bound(self, probability: float) -> Floats:
-        return self._blend(lambda member: member.bound(probability))
-
-    def _blend(self, part: Callable[[Errors], Floats]) -> Floats:
-        parts = (w * part(member) for w, member in zip(self.weights, self.members, strict=True))
-        return sum(parts, np.zeros(1))
-
-
-def _average_totals(
-    members: Sequence[Callable[[Sparse], Errors]], weights: Floats, matrix: Sparse
-) -> Errors:
-    return _Average(tuple(member(matrix) for member in members), weights)
-
-
-def average(members: Sequence[Prediction], weights: Sequence[float] | None = None) -> Prediction:
-    """Average the means, errors and bounds of predictions of the same edges and periods."""
-    shares = np.ones(len(members)) if weights is None else np.array(weights, dtype=np.float64)
-    shares /= shares.sum()
-    first = members[0]
-    return Prediction(
-        _Average(tuple(member._errors for member in members), shares),
-        first._index,
-        first._edges,
-        partial(_average_totals, [m._totals for m in members if m._totals is not None], shares),
-        first._history,
-    )
 
 
 def summing_matrix(edges: Edges, by: object) -> tuple[Sparse, pd.Index]:

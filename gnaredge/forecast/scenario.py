@@ -20,7 +20,7 @@ from gnaredge._tools.checks import integer, significance
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import EstimationWarning, SpecificationError, UnsupportedError
-from gnaredge.forecast._departure import Departure
+from gnaredge.forecast._paths import Departure
 from gnaredge.forecast.prediction import summing_matrix
 from gnaredge.tables import Summary, Table
 

@@ -16,10 +16,9 @@ from gnaredge._operators.weights import Weights
 from gnaredge._tools.checks import flag
 from gnaredge.errors import UnsupportedError
 from gnaredge.model import GNAREdge
-from gnaredge.nodes._new_data import rows_of
 from gnaredge.nodes._terms import equations, joint_terms
 from gnaredge.nodes.frames import EdgesAndNodes, joint_panel, split
-from gnaredge.nodes.results import GNARExResults
+from gnaredge.nodes.results import GNARExResults, rows_of
 
 __all__ = ["GNAREx"]
 

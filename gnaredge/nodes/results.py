@@ -7,16 +7,22 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.joint import JointRows
+from gnaredge._data.panel import Panel, read_panel
+from gnaredge._data.spacing import period_text
+from gnaredge._data.values import as_frame
 from gnaredge._model.fit_state import FitState, cached
+from gnaredge._model.model_data import ModelData
+from gnaredge._results.new_data import apply as apply_fit
 from gnaredge._results.summary import summarize
 from gnaredge._tools.advice import advise, python
+from gnaredge._tools.checks import flag
+from gnaredge._tools.types import Floats
 from gnaredge.diagnostics import _figures
 from gnaredge.diagnostics._worst_fits import misfit
-from gnaredge.errors import UnsupportedError
-from gnaredge.nodes import _new_data
-from gnaredge.nodes._new_data import rows_of
+from gnaredge.errors import DataError, UnsupportedError
+from gnaredge.forecast._ended import EdgeStatus, ended_after
 from gnaredge.nodes._terms import by_lag
-from gnaredge.nodes.frames import EdgesAndNodes, split
+from gnaredge.nodes.frames import EdgesAndNodes, joined, split
 from gnaredge.nodes.views import split_prediction, split_scenario
 from gnaredge.results import GNAREdgeResults
 from gnaredge.tables import Summary, number
@@ -45,6 +51,8 @@ class GNARExResults(GNAREdgeResults):
     >>> res.resid.nodes["ORD"].shape, res.acf(3, edge="ORD").shape
     ((180,), (4,))
     """
+
+    _has_node_series = True
 
     def __repr__(self) -> str:
         rows, model = self._rows, self.model
@@ -210,7 +218,7 @@ class GNARExResults(GNAREdgeResults):
         >>> model.fit().nowcast(routes[-2:])["ORD"].index.strftime("%d %B").tolist()
         ['29 June', '30 June']
         """
-        return _new_data.nowcast(self._fit, new_edges, new_nodes)
+        return _nowcast(self._fit, new_edges, new_nodes)
 
     def append(self, new_edges: Any = None, new_nodes: Any = None, refit: bool = False) -> Self:
         """Return results for the sample with later data added.
@@ -224,11 +232,11 @@ class GNARExResults(GNAREdgeResults):
         refit : bool
             Whether to learn the transform and the coefficients again.
         """
-        return self._wrap(_new_data.append(self._fit, new_edges, new_nodes, refit))
+        return self._wrap(_append(self._fit, new_edges, new_nodes, refit))
 
     def apply(self, other_df: Any, node_df: Any, refit: bool = False) -> Self:
         """Return results for another sample of the same edges and nodes, refitted if `refit`."""
-        return self._wrap(_new_data.apply(self._fit, other_df, node_df, refit))
+        return self._wrap(_apply(self._fit, other_df, node_df, refit))
 
     def remove_data(self) -> None:
         """Free the sample and the residuals. The estimates and forecasts stay available."""
@@ -237,7 +245,7 @@ class GNARExResults(GNAREdgeResults):
 
     @property
     def _rows(self) -> JointRows:
-        return _new_data.rows_of(self._fit.model_data)
+        return rows_of(self._fit.model_data)
 
 
 def joint_notes(fit: FitState) -> list[str]:
@@ -268,3 +276,73 @@ def rmse_by_equation(fit: FitState) -> tuple[float, float]:
         for part in (rows.edge_rows, rows.node_rows)
     )
     return edges, nodes
+
+
+def rows_of(model_data: ModelData) -> JointRows:
+    assert isinstance(model_data.edges, JointRows)
+    return model_data.edges
+
+
+def _append(fit: FitState, new_edges: Any, new_nodes: Any, refit: bool) -> FitState:
+    """Return the fit with later periods of the edges, and values of the nodes in any period."""
+    if new_edges is None and new_nodes is None:
+        raise DataError("There is nothing to append. Give new_edges, new_nodes or both.")
+    return _on(fit, _extended(fit.model_data, new_edges, new_nodes), refit)
+
+
+def _apply(fit: FitState, other_df: Any, node_df: Any, refit: bool) -> FitState:
+    """Return the fit on another sample of the same edges and nodes."""
+    rows, frame = rows_of(fit.model_data), as_frame(other_df)
+    same = frame.iloc[:, rows.edges.align(frame.columns, "other_df")]
+    panel = read_panel(same.set_axis(rows.edges.columns, axis=1), rows.edges)
+    return _on(fit, joined(rows, panel, node_df), refit)
+
+
+def _nowcast(fit: FitState, new_edges: Any, new_nodes: Any) -> pd.DataFrame:
+    """Return the nodes in the new periods or, without any, in the last ones that they lack."""
+    if not fit.dynamics.same_period:
+        raise UnsupportedError(
+            "The nodes' equation does not read the edges of the same period. Build the model with "
+            "nowcast=True, or use forecast."
+        )
+    panel = _extended(fit.model_data, new_edges, new_nodes)
+    model_data, rows = fit.model_data.applied(panel, None, False), rows_of(fit.model_data)
+    first = _first_unpublished(model_data) if new_edges is None else len(fit.model_data.timeline)
+    periods = range(first, len(panel.timeline))
+    raw = np.hstack([_last_values(fit, model_data, period + 1) for period in periods])
+    known, status = panel.values[:, first:], EdgeStatus.at(model_data, len(panel.timeline))
+    if status.reached:  # As in forecasts, data that reach zero and never pass it stop there.
+        raw = np.maximum(raw, status.floor)
+    values = np.where(np.isnan(known), raw, known)[rows.node_rows]
+    return pd.DataFrame(values.T, panel.timeline.index[first:].copy(), rows.node_columns.copy())
+
+
+def _extended(model_data: ModelData, new_edges: Any, new_nodes: Any) -> Panel:
+    rows, old = rows_of(model_data), model_data.sample.panel
+    panel = replace(old, values=old.values[rows.edge_rows], edges=rows.edges)
+    if new_edges is not None:
+        panel = panel.appended(new_edges)
+    return joined(rows, panel, new_nodes, old.values[rows.node_rows])
+
+
+def _on(fit: FitState, panel: Panel, refit: bool) -> FitState:
+    return apply_fit(fit, panel, flag("refit", refit), None)
+
+
+def _first_unpublished(model_data: ModelData) -> int:
+    """Return the first period of the longest last gap of a node whose series has not ended."""
+    gaps, timeline = model_data.trailing_gaps()[rows_of(model_data).node_rows], model_data.timeline
+    late = int(gaps[gaps - gaps.min() < ended_after(timeline)].max())
+    if not late:
+        raise DataError(
+            f"The nodes are known up to the last period, {period_text(timeline.index[-1])}, so "
+            "there is nothing to nowcast. Pass the edges of the next periods as new_edges."
+        )
+    return max(len(timeline) - late, model_data.first_response)
+
+
+def _last_values(fit: FitState, model_data: ModelData, stop: int) -> Floats:
+    """Return the period before `stop` in the input's units, as a forecast from there fills it."""
+    origin = model_data.origin(fit.coefficients, stop)
+    last = (origin.anchors[0] if origin.anchors else origin.history)[:, -1:]
+    return model_data.transform.split()[0].undo(last)

@@ -1,19 +1,19 @@
 """A joint prediction or scenario, seen for the edges alone and for the nodes alone."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
 from gnaredge._tools.checks import integer, significance
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataError, UnsupportedError
-from gnaredge.forecast.prediction import Errors, Prediction
+from gnaredge.forecast.prediction import Errors, Marginals, Prediction
 from gnaredge.forecast.scenario import NOT_CAUSAL, Scenario, counted, format_effect
 from gnaredge.nodes.frames import EdgesAndNodes
 from gnaredge.tables import Summary, Table
@@ -33,10 +33,9 @@ def split_prediction(rows: JointRows, whole: Prediction) -> EdgesAndNodes:
         (_Some(whole._errors, part), past and replace(past, values=past.values[part]))
         for part in (rows.edge_rows, rows.node_rows)
     )
-    totals = whole._totals and partial(_edge_totals, whole._totals, len(rows))
     return EdgesAndNodes(
-        Prediction(edges[0], index, rows.edges, totals, edges[1]),
-        NodePrediction(nodes[0], index, rows, None, nodes[1], rows.node_columns, "node"),
+        Prediction(edges[0], index, rows.edges, edges[1]),
+        NodePrediction(nodes[0], index, rows, nodes[1], rows.node_columns, "node"),
     )
 
 
@@ -62,11 +61,9 @@ class _Some:
     def bound(self, probability: float) -> Floats:
         return self.errors.bound(probability)[self.rows]
 
-
-def _edge_totals(totals: Callable[[Sparse], Errors], n_rows: int, matrix: Sparse) -> Errors:
-    wider = matrix.copy()
-    wider.resize(matrix.shape[0], n_rows)
-    return totals(wider)
+    def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
+        chosen = sparse.csr_array(sparse.identity(len(self.errors.mean)))[self.rows]
+        return self.errors.sums((matrix @ chosen).sorted_indices(), periods)
 
 
 class NodePrediction(Prediction):

@@ -8,11 +8,11 @@ from scipy import stats
 from statsmodels.tsa.vector_ar.var_model import VARProcess
 
 from gnaredge import GNAREdge, GNAREdgeProcess, errors, graphs
+from gnaredge.evaluation.autoselect.forecaster import AutoForecaster, Member
 from gnaredge.forecast import _error_variance as shocks
-from gnaredge.forecast import _responses as responses
+from gnaredge.forecast import _paths as responses
 from gnaredge.forecast._error_variance import ErrorDistribution, choose_discount
 from gnaredge.forecast._past_errors import past_shocks
-from gnaredge.forecast.prediction import average
 from tests import dense
 
 FLOWS = dense.random_frame()
@@ -257,8 +257,9 @@ def test_changing_a_returned_frame_changes_nothing():
 
 
 def test_an_average_averages_edges_and_totals():
-    first, second = fit().get_forecast(2), fit(transform="diff").get_forecast(2)
-    mixed = average([first, second], [3, 1])
+    members = [Member(fit(), 0.75, ""), Member(fit(transform="diff"), 0.25, "")]
+    first, second = (member.results.get_forecast(2) for member in members)
+    mixed = AutoForecaster(members, False, []).get_forecast(2)
     for view in (lambda f: f.summary_frame(), lambda f: f.total("outflow").summary_frame()):
         np.testing.assert_allclose(view(mixed), 0.75 * view(first) + 0.25 * view(second))
 

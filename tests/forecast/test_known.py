@@ -9,7 +9,7 @@ import pytest
 from gnaredge import GNAREdge, auto, errors
 from gnaredge._operators.edgelist import EdgeList
 from gnaredge.forecast import _conditioning
-from gnaredge.forecast._error_covariance import factor_loadings
+from gnaredge.forecast._conditioning import factor_loadings
 from tests import dense
 
 WHOLE = dense.random_frame(seed=2, nodes=5, edges=16, periods=64)

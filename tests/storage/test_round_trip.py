@@ -17,8 +17,9 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import gnaredge
 from gnaredge import Exog, GNAREdge, GNAREdgeResults
-from gnaredge import _storage as storage
+from gnaredge._storage import archive
 from gnaredge.errors import StorageError
+from gnaredge.evaluation.autoselect.forecaster import AutoForecaster, Member
 from tests.by_hand import KEYS, World
 from tests.dense import random_frame
 
@@ -183,16 +184,17 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_several_fits_share_one_copy_of_their_sample(tmp_path):
     frame = random_frame(periods=400)
     fits = [GNAREdge(frame, lags=lags).fit() for lags in (1, 2, 3)]
-    storage.write_fits(
-        tmp_path / "all", "blend", [fit._fit for fit in fits], {"shares": [0.5, 0.3, 0.2]}
-    )
-    with storage.archive.opened(tmp_path / "all") as manifest:
-        saved = storage.read_contents(manifest)
-    assert (saved.kind, saved.metadata) == ("blend", {"shares": [0.5, 0.3, 0.2]})
-    assert [fit.spec.lags[-1] for fit in saved.fits] == [1, 2, 3]
+    AutoForecaster([Member(fit, 1 / 3, "") for fit in fits], False, []).save(tmp_path / "all")
+    assert [fit.model.lags[-1] for fit in gnaredge.load(tmp_path / "all").fits] == [1, 2, 3]
     assert (tmp_path / "all").stat().st_size < 2 * frame.to_numpy().nbytes
-    with pytest.raises(StorageError, match="3 fits of the kind 'blend'"):
+    with pytest.raises(StorageError, match="not a single fit"):
         GNAREdgeResults.load(tmp_path / "all")
+
+
+def test_a_kind_from_a_later_release_is_named(tmp_path):
+    archive.write(tmp_path / "new", {"kind": "blend", "metadata": {}, "fits": []}, archive.Arrays())
+    with pytest.raises(StorageError, match="unknown kind 'blend'"):
+        gnaredge.load(tmp_path / "new")
 
 
 @pytest.mark.parametrize("name", ["plain", "listed", "formula"])
@@ -209,3 +211,13 @@ def test_version_1_files_still_open(name):
     assert forecast.index.strftime("%Y-%m-%d").tolist() == expected["periods"]
     for key, found in {"params": res.params, "bse": res.bse, "forecast": forecast}.items():
         assert_allclose(found, expected[key], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["iterated", "direct", "auto", "nodes"])
+def test_version_2_files_still_open(name):
+    """Release 0.2.0 wrote these files and their forecasts. Never write them again."""
+    folder = Path(__file__).with_name("version2")
+    forecast = gnaredge.load(folder / f"{name}.gnar").get_forecast(3)
+    table = (forecast.nodes if name == "nodes" else forecast).summary_frame()
+    expected = json.loads((folder / "forecasts.json").read_text())[name]
+    np.testing.assert_allclose(table.to_numpy()[-4:], expected, rtol=1e-8)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gnaredge._cli.estimates import publishable
 from gnaredge._cli.parser import given
-from gnaredge._cli.recipe import Fitted, Recipe, covariance, panel_of, predict
+from gnaredge._cli.recipe import Recipe, covariance
 from gnaredge._cli.report import page
 from gnaredge._cli.report.contents import contents
 from gnaredge._cli.report.drivers import drivers
@@ -18,36 +18,32 @@ from gnaredge._data.panel import Panel
 from gnaredge._model.specification import Specification
 from gnaredge._tools.caveats import withheld
 from gnaredge.errors import InferenceWarning
-from gnaredge.evaluation.autoselect.forecaster import AutoForecaster
-from gnaredge.results import GNAREdgeResults
+from gnaredge.forecast._forecaster import Forecaster
 
 _MOST_FAN_STEPS = 12
 
 
 def render(
-    arguments: Namespace, results: Fitted, recipe: Recipe, whole: Panel, notes: Sequence[str]
+    arguments: Namespace, results: Forecaster, recipe: Recipe, whole: Panel, notes: Sequence[str]
 ) -> str:
     """Return the page, in ASCII. `recipe` made the `results` from the `whole` panel."""
-    panel, level = panel_of(results), arguments.level
+    panel, level = results._panel, arguments.level
     steps = _fan_steps(panel) if arguments.steps == 1 else arguments.steps
-    forecast = predict(results, steps, **given(arguments, ["ended"]))
-    estimates: GNAREdgeResults | None
-    if isinstance(results, GNAREdgeResults):
-        fitted = results._fit.spec
+    forecast = results.get_forecast(steps, point="mean", **given(arguments, ["ended"]))
+    if (estimates := results._estimates) is not None:
+        fitted = estimates._fit.spec
         spec = Specification(
             fitted.lags or (1,),
             fitted.stages or (0,),
             transform=fitted.transform,
             period=fitted.period,
         )
-        estimates, how = results, "These are the estimates of the model that makes the forecast."
-        maker = "the GNAR-edge model that was asked for"
+        how = "These are the estimates of the model that makes the forecast."
     else:
         spec = Specification(period=arguments.period)
         estimates, how = publishable(panel, arguments.period, covariance(arguments))
-        how = "The forecast does not use these estimates. " * (estimates is not None) + how
-        automatic = isinstance(results, AutoForecaster)
-        maker = "auto, which weighs several models" if automatic else "the direct model"
+        if estimates is not None:
+            how = "The forecast does not use these estimates. " + how
     # A test that cannot be trusted says so on the page.
     with withheld(InferenceWarning):
         sections = {
@@ -65,7 +61,7 @@ def render(
     subtitle = (
         f"{page.counted(len(network), ('' if network.directed else 'un') + 'directed edge')} among "
         f"{page.counted(network.n_nodes, 'node')}, over {len(index):,} periods from "
-        f"{first} to {last}. The forecast is by {maker}."
+        f"{first} to {last}. The forecast is by {results._description}."
     )
     text = page.document(f"Forecast of {Path(arguments.file).name}", subtitle, sections)
     if not network.directed and not any(ARROW in str(node) for node in panel.edges.nodes):

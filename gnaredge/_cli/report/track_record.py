@@ -7,9 +7,9 @@ import numpy as np
 from tqdm import tqdm
 
 from gnaredge._cli.estimates import Shape
-from gnaredge._cli.recipe import Recipe, predict
+from gnaredge._cli.recipe import Recipe
 from gnaredge._cli.report import page
-from gnaredge._data.panel import Panel, read_panel, to_frame
+from gnaredge._data.panel import Panel
 from gnaredge._model.specification import Specification
 from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.types import Floats
@@ -44,8 +44,8 @@ class _Recorder:
         return training if kept.all() else training.take(np.flatnonzero(kept))
 
     def __call__(self, training: TrainingSample, horizon: int) -> Floats:
-        results = self.recipe.fit(training.frame(), training.panel.edges)
-        forecast = predict(results, horizon, ended="forecast")
+        results = self.recipe.fit(training.panel)
+        forecast = results.get_forecast(horizon, point="mean", ended="forecast")
         lower, upper = (bound.to_numpy().T for bound in forecast.conf_int(1 - self.level))
         edges = slice(None) if training.kept is None else training.kept
         actual = self.whole.values[edges, len(training.panel.timeline) :][:, :horizon]
@@ -74,12 +74,9 @@ def track_record(
     if origins is None:
         starts = starts[-max(_MOST_CELLS // panel.values.size, _FEWEST_ORIGINS) :]
     # With empty periods at the end, the last origins are scored as far as the data go.
-    timeline = panel.timeline
-    index = timeline.index.append(timeline.future(steps))
-    frame = to_frame(panel.values, timeline.index, panel.edges).reindex(index)
-    data = TrainingSample(read_panel(frame, panel.edges, None), spec, {})
+    data = TrainingSample(panel.appended(np.full((steps, len(panel.edges)), np.nan)), spec, {})
     ours = _Recorder(recipe, level, data.panel)
-    models: dict[str, _baselines.Forecaster] = {_OURS: ours, "Last value": _baselines.naive}
+    models: dict[str, _baselines.ForecastFunction] = {_OURS: ours, "Last value": _baselines.naive}
     if data.season:
         models["Same season before"] = _baselines.seasonal_naive
     models["AR of each edge"] = _baselines.ar if spec.transform else _suited_ar

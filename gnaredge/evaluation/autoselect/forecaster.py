@@ -1,8 +1,7 @@
-"""A weighted set of fits that forecasts as one: what `auto` returns."""
+"""`auto`, and the weighted set of fits that it returns."""
 
 import html
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, Literal, Self, TypeVar
@@ -10,49 +9,79 @@ from typing import Any, Literal, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from gnaredge._data.panel import Panel
+from gnaredge._auto.choice import Member, choose
+from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.spacing import period_text
-from gnaredge._storage.archive import Record, require
+from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._tools import escape
 from gnaredge._tools.caveats import withheld
-from gnaredge._tools.checks import one_of
-from gnaredge._tools.types import Floats, Sparse
-from gnaredge.direct import GNAREdgeDirectResults, _storage
-from gnaredge.direct._forecast import DirectFit
-from gnaredge.direct.model import direct_results
+from gnaredge._tools.checks import significance
+from gnaredge._tools.types import Floats, Seed, Sparse
 from gnaredge.errors import DataWarning
-from gnaredge.forecast._ended import Ended
-from gnaredge.forecast._known import condition
-from gnaredge.forecast.prediction import Errors, Prediction, average
-from gnaredge.results import GNAREdgeResults
+from gnaredge.forecast._forecaster import Forecaster
+from gnaredge.forecast._span import Request
+from gnaredge.forecast.prediction import Errors, Marginals, Prediction, over_periods
 from gnaredge.tables import Summary, Table
 
 __all__ = ["AutoForecaster"]
 
-KIND = "auto"  # In a saved file.
-
-Results = GNAREdgeResults | GNAREdgeDirectResults
 _T = TypeVar("_T")
 _APPENDED = (
     "Rows were appended later. The weights, these notes and the code are of the first sample."
 )
+_APPLIED = "This is another sample. The weights, these notes and the code are of the first one."
 
 
-@dataclass(frozen=True, eq=False)
-class Member:
-    """A fit, its weight, and the text of the call that makes it, which is never evaluated."""
+def auto(
+    df: Any,
+    graph: Any = None,
+    *,
+    horizon: int | None = None,
+    period: int | Sequence[int] | None = None,
+    directed: bool | None = None,
+    seed: Seed = 0,
+) -> "AutoForecaster":
+    """Combine `GNAREdgeDirect` with iterated GNAR-edge models and the naive rules.
 
-    results: Results
-    weight: float
-    call: str
+    The weights come from the errors that each made at recent origins within `df`, 1 to `horizon`
+    steps ahead. If no value is negative, no forecast or bound is.
 
-    @property
-    def panel(self) -> Panel:
-        fit = self.results._fit
-        return fit.data.panel if isinstance(fit, DirectFit) else fit.model_data.sample.panel
+    Parameters
+    ----------
+    df, graph, directed
+        As in `GNAREdge`.
+    horizon : int, optional
+        How many steps ahead matter. By default a season of 4 to 24 periods, or a third of the
+        sample. Forecasts may go further.
+    period : int or list of int, optional
+        The length of each season. By default, those that the index implies, or else a peak in
+        the autocorrelations.
+    seed : int, Generator or None
+        Draws the edges on which a large panel's models are weighed. By default, always the same.
+
+    Returns
+    -------
+    AutoForecaster
+        With `forecast`, `get_forecast`, `append`, `apply`, `summary` and `save`, and what it chose
+        in `fits`, `weights` and `code`.
+
+    Examples
+    --------
+    >>> import gnaredge
+    >>> chosen = gnaredge.auto(gnaredge.datasets.load_flights().iloc[:60, :100], horizon=3)
+    >>> chosen.forecast(3).shape
+    (3, 100)
+    >>> print(chosen.code)
+    from gnaredge import GNAREdge, GNAREdgeDirect
+    fit1 = GNAREdgeDirect(df, horizon=3, period=[7]).fit()
+    ...
+    """
+    panel, text = read_panel(df, graph, directed), "df" if graph is None else "df, graph"
+    extra = {} if directed is None else {"directed": bool(directed)}
+    return AutoForecaster(*choose(panel, horizon, period, seed, text, extra))
 
 
-class AutoForecaster:
+class AutoForecaster(Forecaster):
     """The models that `auto` chose, fitted to all the data. Its forecast is their weighted mean.
 
     Examples
@@ -65,21 +94,21 @@ class AutoForecaster:
     (2, 1)
     """
 
+    _kind, _description = "auto", "auto, which weighs several models"
+    _member_hint = "The results of the models that auto chose are in fits."
+
     def __init__(self, members: Sequence[Member], nonnegative: bool, notes: Sequence[str]) -> None:
         self._members, self._nonnegative, self._notes = tuple(members), nonnegative, tuple(notes)
 
     def __repr__(self) -> str:
-        panel, count = self._members[0].panel, len(self._members)
+        panel, count = self._panel, len(self._members)
         return (
             f"<AutoForecaster: {len(panel.edges):,} edges, "
             f"{len(panel.timeline):,} periods, {count} model{'s' * (count > 1)}>"
         )
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
     @property
-    def fits(self) -> tuple[Results, ...]:
+    def fits(self) -> tuple[Any, ...]:
         """The results of each model: the direct one, any rules, then any iterated ones."""
         return tuple(member.results for member in self._members)
 
@@ -92,7 +121,7 @@ class AutoForecaster:
     def code(self) -> str:
         """Python that repeats the forecast, given `df`, `steps` and any `graph`."""
         fits = [f"fit{i} = {member.call}" for i, member in enumerate(self._members, 1)]
-        if isinstance(self.fits[0], GNAREdgeDirectResults):
+        if self._members[0].call.startswith("GNAREdgeDirect("):
             fits.insert(0, "from gnaredge import GNAREdge, GNAREdgeDirect")
         terms = [f"{_fraction(w)} * fit{i}.forecast(steps)" for i, w in enumerate(self.weights, 1)]
         total = "fit1.forecast(steps)"
@@ -100,63 +129,35 @@ class AutoForecaster:
             total = "(\n    " + "\n    + ".join(terms) + "\n)"
         return "\n".join([*fits, f"forecast = {total}{'.clip(lower=0)' * self._nonnegative}"])
 
-    def forecast(
-        self, steps: Any = 1, *, point: Literal["mean"] | None = None, ended: Ended = "drop"
-    ) -> pd.DataFrame:
-        """Forecast `steps` periods after the sample, or up to a date, in the input's units.
+    # These two differ from the base's only in the released default of `point`.
 
-        An edge that has ended gets NaN, unless ``ended="forecast"``. The forecasts are means; only
-        a model after a log, in a file of format 1, needs ``point="mean"`` to give one.
-        """
-        frames = self._each(lambda fit, **options: fit.forecast(steps, **options), point, ended)
-        values = sum(w * frame.to_numpy() for w, frame in zip(self.weights, frames, strict=True))
-        if self._nonnegative:
-            values = np.maximum(values, 0.0)
-        return pd.DataFrame(values, frames[0].index, frames[0].columns)
+    def forecast(
+        self, steps: Any = 1, exog: Any = None, *, point: Any = None, ended: Any = "drop"
+    ) -> pd.DataFrame:
+        """Return the models' weighted mean. The arguments are as in `GNAREdgeResults.forecast`."""
+        return super().forecast(steps, exog, point=point, ended=ended)
 
     def get_forecast(
         self,
         steps: Any = 1,
+        exog: Any = None,
         *,
         method: Literal["empirical", "gaussian"] = "empirical",
-        point: Literal["mean"] | None = None,
-        ended: Ended = "drop",
+        point: Literal["median", "mean"] | None = None,
+        ended: Literal["drop", "forecast"] = "drop",
         given: Mapping[str, Any] | None = None,
     ) -> Prediction:
-        """Forecast with intervals, as a single fit does. Each bound is the models' mean bound.
+        """Forecast as `GNAREdgeResults.get_forecast` does. Each bound is the models' mean bound."""
+        options: dict[str, Any] = {"method": method, "point": point, "ended": ended, "given": given}
+        return super().get_forecast(steps, exog, **options)
 
-        `given` holds known values of edges or totals, as in a fit's `get_forecast`.
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Say what was chosen and how, with the calls that reproduce the forecast.
+
+        It has no interval, so `alpha` is there only to match the other fits' `summary`.
         """
-        parts = self._each(
-            lambda fit, **options: fit.get_forecast(steps, method=method, **options), point, ended
-        )
-        mean = average(parts, self.weights)
-        if self._nonnegative:
-            assert mean._totals is not None
-            totals = _FlooredTotals(mean._totals, np.maximum(-mean._errors.mean, 0.0))
-            errors = _Floored(mean._errors)
-            mean = Prediction(errors, mean._index, mean._edges, totals, mean._history)
-        if given is None:
-            return mean
-
-        def after(rows: pd.DataFrame, count: int) -> pd.DataFrame:
-            with withheld(DataWarning):
-                return self.append(rows).forecast(count, point=point, ended=ended)
-
-        return condition(mean, given, self._members[0].panel.timeline, after)
-
-    def append(self, new_rows: Any, refit: bool = False) -> Self:
-        """Add periods to the sample. The weights stay, and the coefficients too unless `refit`."""
-        members = [replace(m, results=m.results.append(new_rows, refit)) for m in self._members]
-        return type(self)(
-            members,
-            self._nonnegative and not (members[0].panel.values < 0).any(),
-            [*dict.fromkeys([*self._notes, _APPENDED])],
-        )
-
-    def summary(self) -> Summary:
-        """Say what was chosen and how, with the calls that reproduce the forecast."""
-        panel = self._members[0].panel
+        significance(alpha)
+        panel = self._panel
         first, last = (period_text(panel.timeline.index[i]) for i in (0, -1))
         overview = [
             ("No. Edges:", f"{len(panel.edges):,}"),
@@ -167,39 +168,72 @@ class AutoForecaster:
         table = Table(overview, title="Automatic GNAR-edge Forecaster")
         return _SummaryWithCode(table, self._notes, self.code)
 
-    def save(self, path: Any) -> None:
-        """Write the fits and their sample to a path or binary file that `gnaredge.load` opens."""
-        metadata = {
+    @property
+    def _panel(self) -> Panel:
+        return self._members[0].results._panel
+
+    def _points(self, request: Request) -> Floats:
+        values = _weighted(self.weights, self._each(lambda fit: fit._points(request)))
+        return np.maximum(values, 0.0) if self._nonnegative else values
+
+    def _predict(self, request: Request) -> Errors:
+        shares, floor = np.divide(self.weights, np.sum(self.weights)), self._nonnegative
+        return _Average(self._each(lambda fit: fit._predict(request)), shares, floor)
+
+    def _past_errors(self, periods: int) -> Floats:
+        parts = self._each(lambda fit: fit._past_errors(periods))
+        count = min(part.shape[1] for part in parts)
+        errors = _weighted(self.weights, [part[:, -count:] for part in parts])
+        # A forecast that stops at zero misses by at most the value.
+        return np.minimum(errors, self._panel.values[:, -count:]) if self._nonnegative else errors
+
+    def _append(self, rows: Any, refit: bool, exog: Any) -> Self:
+        return self._with(self._each(lambda fit: fit._append(rows, refit, exog)), _APPENDED)
+
+    def _apply(self, panel: Panel, refit: bool, exog: Any) -> Self:
+        def apply(fit: Forecaster) -> Forecaster:
+            edges = fit._panel.edges if panel.edges is self._panel.edges else panel.edges
+            return fit._apply(replace(panel, edges=edges), refit, exog)
+
+        return self._with(self._each(apply), _APPLIED)
+
+    def _fit_afresh(self, panel: Panel) -> Forecaster:
+        first = self.fits[0]
+        if first._estimates is not None:  # No direct fit recorded the horizon and the seasons.
+            return auto(panel)
+        return auto(panel, horizon=first.model.horizon, period=list(first._fit.data.seasons))
+
+    def _record(self, manifest: dict[str, Any], arrays: Arrays) -> None:
+        manifest["metadata"] |= {
             "members": [{"weight": m.weight, "call": m.call} for m in self._members],
             "nonnegative": self._nonnegative,
             "notes": list(self._notes),
         }
-        _storage.write(path, KIND, [fit._fit for fit in self.fits], metadata)
+        self._each(lambda fit: fit._record(manifest, arrays))
 
-    def _each(self, call: Callable[..., _T], point: object, ended: object) -> list[_T]:
+    def _with(self, fits: Sequence[Forecaster], note: str) -> Self:
+        members = [replace(m, results=fit) for m, fit in zip(self._members, fits, strict=True)]
+        nonnegative = self._nonnegative and not (fits[0]._panel.values < 0).any()
+        return type(self)(members, nonnegative, [*dict.fromkeys([*self._notes, note])])
+
+    def _each(self, call: Callable[[Forecaster], _T]) -> list[_T]:
         """Call on every fit. Only the first warns about the data, which they share."""
-        logs = {"point": point} if one_of("point", point, (None, "mean")) else {}
-        found: list[_T] = []
-        for fit in self.fits:
-            with withheld(DataWarning) if found else nullcontext():
-                found.append(
-                    call(fit, ended=ended, **logs if isinstance(fit, GNAREdgeResults) else {})
-                )
-        return found
+        first = call(self.fits[0])
+        with withheld(DataWarning):
+            return [first, *map(call, self.fits[1:])]
 
 
-def rebuild_forecaster(iterated: Sequence[GNAREdgeResults], metadata: Record) -> AutoForecaster:
-    """Return the forecaster that `AutoForecaster.save` described."""
+def rebuild_forecaster(fits: Sequence[Forecaster], metadata: Record) -> AutoForecaster:
+    """Return the forecaster that a saved file describes, from the fits in that file."""
     records = metadata.records("members")
-    fits: list[Results] = [*direct_results(metadata), *iterated]
     require(len(records) == len(fits) > 0, "the weights do not match the fits")
     members = [
         Member(fit, record.number("weight"), record.get("call", str))
         for fit, record in zip(fits, records, strict=True)
     ]
     require(abs(sum(m.weight for m in members) - 1) < 1e-9, "the weights do not add up to 1")
-    first = members[0].panel
-    for other in (member.panel for member in members):
+    first = fits[0]._panel
+    for other in (fit._panel for fit in fits):
         same = other.timeline == first.timeline and other.edges.columns.equals(first.edges.columns)
         require(same, "the fits are of different samples")
     return AutoForecaster(members, metadata.get("nonnegative", bool), metadata.each("notes", str))
@@ -234,29 +268,37 @@ class _SummaryWithCode(Summary):
 
 
 @dataclass(frozen=True, eq=False)
-class _Floored:
-    """Errors of series that cannot be negative, moved up by `lift`."""
+class _Average:
+    """The weighted mean of several forecasts' errors, bound by bound.
 
-    errors: Errors
+    If `nonnegative`, points and bounds stop at zero. Sums are then moved up by the `lift` that
+    this floor gave their cells, so that they still add up.
+    """
+
+    members: Sequence[Any]
+    weights: Floats
+    nonnegative: bool
     lift: Floats | float = 0.0
 
     @property
     def mean(self) -> Floats:
-        return np.maximum(self.errors.mean + self.lift, 0.0)
+        return self._floored([member.mean for member in self.members])
 
     def se(self) -> Floats:
-        return self.errors.se()
+        return _weighted(self.weights, [member.se() for member in self.members])
 
     def bound(self, probability: float) -> Floats:
-        return np.maximum(self.errors.bound(probability) + self.lift, 0.0)
+        return self._floored([member.bound(probability) for member in self.members])
+
+    def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
+        lift = np.maximum(-_weighted(self.weights, [each.mean for each in self.members]), 0.0)
+        members = [member.sums(matrix, periods) for member in self.members]
+        return replace(self, members=members, lift=over_periods(matrix @ lift, periods))
+
+    def _floored(self, parts: Sequence[Floats]) -> Floats:
+        values = _weighted(self.weights, parts)
+        return np.maximum(values + self.lift, 0.0) if self.nonnegative else values
 
 
-@dataclass(frozen=True, eq=False)
-class _FlooredTotals:
-    """Totals that add up the floored edges. `lift` is what the floor added to each edge."""
-
-    totals: Callable[[Sparse], Errors]
-    lift: Floats
-
-    def __call__(self, matrix: Sparse) -> Errors:
-        return _Floored(self.totals(matrix), matrix @ self.lift)
+def _weighted(weights: Sequence[float] | Floats, parts: Sequence[Floats]) -> Floats:
+    return sum((w * part for w, part in zip(weights, parts, strict=True)), np.zeros(1))

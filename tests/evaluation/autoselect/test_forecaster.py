@@ -12,7 +12,8 @@ from pandas.testing import assert_frame_equal
 
 import gnaredge
 from gnaredge import GNAREdge, GNAREdgeProcess, graphs
-from gnaredge import _storage as storage
+from gnaredge._storage import archive
+from gnaredge._storage.fits import describe_fit
 from gnaredge.errors import StorageError
 from gnaredge.evaluation.autoselect.forecaster import AutoForecaster, Member
 from tests.dense import random_frame
@@ -107,11 +108,8 @@ def test_a_version_1_file_still_gives_its_forecasts():
 )
 def test_a_file_whose_parts_disagree_is_refused(fits, weights, fault):
     file, members = io.BytesIO(), [{"weight": weight, "call": ""} for weight in weights]
-    storage.write_fits(
-        file,
-        "auto",
-        [fit._fit for fit in fits],
-        {"members": members, "nonnegative": True, "notes": []},
-    )
+    arrays, metadata = archive.Arrays(), {"members": members, "nonnegative": True, "notes": []}
+    records = [describe_fit(fit._fit, arrays) for fit in fits]
+    archive.write(file, {"kind": "auto", "metadata": metadata, "fits": records}, arrays)
     with pytest.raises(StorageError, match=fault):
         gnaredge.load(file)

@@ -1,24 +1,24 @@
-"""How shocks after a forecast origin move the values on the working scale.
+"""Paths of the recursion around a forecast: responses to shocks, and to values set from outside.
 
-That is the scale of the input after the steps of the transform that come before its first
-difference. Those steps are increasing, so they map bounds to bounds.
+Responses are on the working scale: that of the input after the steps of the transform that come
+before its first difference. Those steps are increasing, so they map bounds to bounds.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, repeat
 
 import numpy as np
 
-from gnaredge._data.transforms import InverseTransform, Transform
+from gnaredge._data.transforms import Difference, InverseTransform, Transform
 from gnaredge._dynamics.recursion import Dynamics, Recursion
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.terms import neighborhoods
 from gnaredge._estimation.time_effects import EffectsAR1, TimeEffects
 from gnaredge._model.forecast_origin import ForecastOrigin
 from gnaredge._tools.arrays import slices
-from gnaredge._tools.types import Floats
+from gnaredge._tools.types import Bools, Floats
 from gnaredge.forecast._error_variance import Draws, Response, Shocks
 
 # Paths are run a few at a time, which bounds the memory: this many values in a period or, since
@@ -106,15 +106,84 @@ class ImpulseResponse:
             last = self.origin.period - 1
             fixed = {name: each.window(last, last + 1) for name, each in self.covariates.items()}
             given = (0.0 if impulse is None else impulse for impulse in impulses)
-            yield from self.origin.paths(self.dynamics, self._inner, fixed, given)
-            return
+            return self.origin.paths(self.dynamics, self._inner, fixed, given)
         # The past and the covariates cancel altogether, and a path from rest takes less work.
-        recursion, values = Recursion(self.dynamics), None
         inverse = InverseTransform(self._inner, [np.zeros((1, lag)) for lag in self._inner.lags])
-        for impulse in impulses:
-            if values is not None:
-                recursion.push(values)
-                impulse = recursion.predict() if impulse is None else recursion.predict() + impulse
-            values = recursion.predict() if impulse is None else np.ascontiguousarray(impulse)
-            values = self.dynamics.add_lag_zero(values)
-            yield inverse.step(values)
+        return map(inverse.step, Recursion(self.dynamics).run(impulses))
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """A forecast in the input's units (edges × steps), and the levels that undo its differences."""
+
+    raw: Floats
+    transform: Transform
+    anchors: Sequence[Floats]
+
+    def transformed(self, raw: Floats) -> Floats:
+        """Transform a path from the same origin. Outside a step's domain, it is not finite."""
+        anchors = iter(self.anchors)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for step in self.transform.steps:
+                past = [next(anchors)] if isinstance(step, Difference) else []
+                raw = step.apply(np.hstack([*past, raw]))
+        return raw
+
+    @cached_property
+    def values(self) -> Floats:
+        """The forecast on the transformed scale."""
+        return self.transformed(self.raw)
+
+    @cached_property
+    def restored(self) -> Floats:
+        """`raw` with the rounding of the way back, so that no departure gives exactly 0."""
+        inverse = InverseTransform(self.transform, self.anchors)
+        return np.hstack([inverse.step(column[:, None]) for column in self.values.T])
+
+
+@dataclass(frozen=True, eq=False)
+class Departure:
+    """The deviation from a forecast when the `held` edges (a column) first differ by `change`.
+
+    `change` (edges × first periods) is in the input's units. On the transformed scale the deviation
+    follows the recursion alone, since constants, covariates and effects cancel. `drift` (edges ×
+    steps) is a change in the intercepts on that scale. `dormant` edges do not deviate.
+    """
+
+    baseline: Baseline
+    held: Bools
+    change: Floats
+    dormant: Bools | None = None
+    drift: Floats | None = None
+
+    @cached_property
+    def shocks(self) -> Floats:
+        """`change` on the transformed scale."""
+        baseline, periods = self.baseline, self.change.shape[1]
+        moved = baseline.transformed(baseline.raw[:, :periods] + self.change)
+        with np.errstate(invalid="ignore"):
+            return moved - baseline.values[:, :periods]
+
+    def effects(self, dynamics: Dynamics, paths: int = 1) -> Iterator[Floats]:
+        """Yield each period's departure in the input's units, as (edges, paths).
+
+        With several `paths`, the coefficients have a column for each.
+        """
+        baseline, n_held = self.baseline, self.change.shape[1]
+        inverse = InverseTransform(baseline.transform, baseline.anchors)
+
+        def depart(values: Floats, step: int) -> Floats:
+            if self.drift is not None:
+                values = values + self.drift[:, step, None]
+            if step < n_held:
+                values = dynamics.held(values, self.held, self.shocks[:, step, None])
+            else:
+                values = dynamics.add_lag_zero(values)
+            return values if values.shape[1] == paths else values.repeat(paths, axis=1)
+
+        for t, values in enumerate(Recursion(dynamics).run(range(baseline.raw.shape[1]), depart)):
+            effect = inverse.step(baseline.values[:, [t]] + values) - baseline.restored[:, [t]]
+            if self.dormant is not None:
+                effect[self.dormant] = 0.0
+            # An edge of scale 0 would lose its change on the way back.
+            yield np.where(self.held, self.change[:, [t]], effect) if t < n_held else effect

@@ -81,7 +81,7 @@ class Origins:
         return self._cycles[season, step]
 
 
-class Terms:
+class Features:
     """The state of some series at `origins`, as (origins, series), in the input's units.
 
     `neighbors` holds, by role, the sum of each series' neighbours and of their absolute values.
@@ -117,7 +117,7 @@ class Terms:
         return np.asarray(above * below == 0)
 
     @cached_property
-    def ripe(self) -> Bools:
+    def has_scale(self) -> Bools:
         """Where the scale rests on two changes or more, and on more than rounding."""
         return (self.n_changes >= 2) & (self.scale > 1e-12 * self.level)
 
