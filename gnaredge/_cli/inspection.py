@@ -16,7 +16,7 @@ from gnaredge._tools.caveats import withheld
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools
 from gnaredge.errors import ReadWarning
-from gnaredge.forecast._ended import dormant_edges, ended_after
+from gnaredge.forecast._ended import dormant_edges, ended_after, has_ended
 from gnaredge.io._layout import Layout
 from gnaredge.io._options import check_options
 from gnaredge.io._read_flows import read_flows, read_with_layouts
@@ -100,8 +100,8 @@ def _contents(flows: pd.DataFrame) -> dict[str, str]:
         facts["Gaps"] = (
             f"{missing.mean():.1%} of the cells; edges with some, {named(missing.any(1))}"
         )
-    gaps, length = trailing_gaps(values).ravel(), ended_after(timeline)
-    ended, dormant = gaps - gaps.min() >= length, dormant_edges(values, timeline)
+    length = ended_after(timeline)
+    ended, dormant = has_ended(trailing_gaps(values), timeline), dormant_edges(values, timeline)
     facts["Ended"] = f"{named(ended)} (no value for {length:,} periods)" if ended.any() else "none"
     if dormant.any():
         facts["Dormant"] = f"{named(dormant)} (zero for {length:,} periods)"

@@ -62,7 +62,7 @@ def proven_stability(dynamics: Dynamics) -> bool | None:
 
 
 def quick_radius(dynamics: Dynamics) -> tuple[float, float] | None:
-    """Return the radius and a margin for its error, unless even a rough one would be slow."""
+    """Return the spectral radius and a margin for its error, or None if that would be slow."""
     if dynamics.n_edges * dynamics.order <= _QUICK_SIZE:
         return spectral_radius(dynamics), 0.0
     steps = max(_QUICK_STEPS, 10 * dynamics.order)
@@ -361,7 +361,7 @@ def _by_companion(polynomials: np.ndarray) -> Floats:
 
 
 def _by_aberth(polynomial: np.ndarray) -> float:
-    """Move all roots by Newton's steps that repel each other, from a circle of their mean size."""
+    """Find all roots at once by Aberth's method, starting on a circle of their mean modulus."""
     lags = np.flatnonzero(polynomial) + 1
     if not len(lags):
         return 0.0

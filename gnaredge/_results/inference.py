@@ -24,7 +24,7 @@ def cov_params(
     cov_p: Any = None,
     other: Any = None,
 ) -> Any:
-    """Return the covariance that `GNAREdgeResults.cov_params` describes."""
+    """Return the covariance V of the parameters, some rows and columns of it, or R V S′."""
     if (other if r_matrix is None else column) is not None:
         raise SpecificationError("Give column alone, or r_matrix with or without other.")
     factor = 1.0

@@ -28,7 +28,7 @@ _SEASON = re.compile(r"s\(\d+,\d+\)")
 
 
 def long_run(fit: FitState, alpha: float, feedback: object) -> pd.DataFrame:
-    """Return the table that `GNAREdgeResults.long_run` describes."""
+    """Long-run multipliers with their errors and intervals, a row per regressor."""
     level, feedback = significance(alpha), flag("feedback", feedback)
     if fit.spec.alpha == "edge":
         raise UnsupportedError(

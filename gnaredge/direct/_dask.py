@@ -45,7 +45,7 @@ class _PanelOnDask(Panel):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Part(DirectData):
-    """Some edges, which are told what depends on the others. Only their own nodes are numbered."""
+    """A block of edges, with the whole panel's options and the sums at the block's own nodes."""
 
     floor_at_zero: bool
     origin_count: int

@@ -178,7 +178,7 @@ def check_values(least: float, most: float, adjacent: bool) -> None:
 
 
 def _flows(series: Floats) -> Floats:
-    """Return what series add to sums at nodes: nothing before they begin, then the last value."""
+    """Fill gaps for the sums at nodes: with 0 before a series begins, then its last value."""
     seen = ~np.isnan(series)
     if seen.all():
         return series

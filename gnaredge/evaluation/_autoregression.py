@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gnaredge._estimation.solve import COLLINEAR_BELOW
+from gnaredge._tools.arrays import slices
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import EstimationError
 from gnaredge.evaluation._subset_regression import qr_factors
@@ -57,9 +58,7 @@ def fit_ar_bic(values: Floats, maxlag: int) -> tuple[Floats, Ints]:
 def _factors(values: Floats, lags: Sequence[int]) -> Iterator[tuple[slice, Floats, Ints]]:
     """Yield blocks of edges, with R from a QR of each edge's [X y] and its number of rows."""
     reach, n_periods = max(lags), values.shape[1]
-    size = max(1, _BLOCK_CELLS // (n_periods * (len(lags) + 1)))
-    for first in range(0, len(values), size):
-        edges = slice(first, first + size)
+    for edges in slices(len(values), _BLOCK_CELLS // (n_periods * (len(lags) + 1))):
         columns = [values[edges, reach - lag : n_periods - lag] for lag in (*lags, 0)]
         tile = np.stack(columns, axis=2)
         dropped = np.isnan(tile).any(axis=2)
@@ -96,8 +95,7 @@ def fit_restricted_var(values: Floats, order: int) -> Floats:
     root, projected = np.linalg.inv(r), q.T @ y
     inverse, full = root @ root.T, (root @ projected).T
     rss = ((y - q @ projected) ** 2).sum(axis=0)
-    size = max(1, _VAR_BLOCK_CELLS // len(r) ** 2)
-    blocks = [slice(first, first + size) for first in range(0, len(full), size)]
+    blocks = slices(len(full), _VAR_BLOCK_CELLS // len(r) ** 2)
     kept = np.concatenate([_eliminate(inverse, full[b], rss[b], len(x)) for b in blocks])
     # The updates that chose the terms gather rounding, so the survivors are fitted afresh.
     coefficients = np.zeros((len(r), len(values)))

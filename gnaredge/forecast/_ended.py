@@ -31,16 +31,17 @@ def ended_after(timeline: Timeline) -> int:
     return max(min(_LONG.get(season, 12), len(timeline) // 4), season, 4)
 
 
-def ended_edges(gaps: Ints, timeline: Timeline, edges: Edges, ended: str) -> Bools:
-    """Mark the edges to leave out of forecasts and totals, and name them in one warning.
+def has_ended(gaps: Ints, timeline: Timeline) -> Bools:
+    """Mark the edges that have ended, from each one's number of missing periods at the end.
 
-    `gaps` counts each edge's missing periods at the end of `timeline`. Last periods in which no
-    edge was reported do not count.
+    Last periods in which no edge was reported do not count.
     """
-    if ended == "forecast":
-        return np.zeros(len(edges), dtype=bool)
-    length = ended_after(timeline)
-    over: Bools = np.ravel(gaps) - gaps.min() >= length
+    return np.asarray(np.ravel(gaps) - gaps.min() >= ended_after(timeline))
+
+
+def ended_edges(gaps: Ints, timeline: Timeline, edges: Edges, ended: str) -> Bools:
+    """Mark the edges to leave out of forecasts and totals, and name them in one warning."""
+    over, length = has_ended(gaps, timeline) & (ended == "drop"), ended_after(timeline)
     if count := int(over.sum()):
         warn(
             f"These edges have had no value for {length:,} periods or more, so they are taken to "
@@ -108,8 +109,8 @@ class EdgeStatus:
 class EdgeOverrides:
     """What overrides the model after the origin: ended edges are NaN, and dormant ones zero.
 
-    Paths, means, and bounds with the points between them stop at `floor`. Bare medians stop at
-    `median_floor`, which leaves them the model's own unless the data themselves reach zero.
+    `floor` is the lower limit of paths, means and anything with an interval. `median_floor` is that
+    of `forecast`'s medians: zero if the data reach zero and are never negative, and else none.
     """
 
     ended: Bools

@@ -114,7 +114,8 @@ def _condition(
 ) -> Prediction:
     """Revise the periods up to the last known one, and let the others `follow`.
 
-    `follow` works on `medians`. What the points add to them, as means, fades with the variance.
+    `follow` works on `medians`. If the points are means, their excess over the medians shrinks in
+    proportion to the variance that remains.
     """
     edges, points = prior._edges, prior._errors.mean
     live, floor = ~np.isnan(points[:, 0]), 0.0 if nonnegative else -np.inf
@@ -191,7 +192,7 @@ def _follow(fit: FitState, baseline: Baseline, dormant: Bools, raw: Floats, _: B
 
 
 def _revised_time_effects(fit: FitState, departure: Departure) -> Floats | None:
-    """Return how the last known period's news moves the time effects after it, if there are any."""
+    """Return the revision of the later time effects, as (edges, steps), or None without any."""
     effects, rule = fit.model_data.time_effects, fit.coefficients.continuation
     if effects is None or rule is None:
         return None

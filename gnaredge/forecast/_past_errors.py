@@ -143,7 +143,7 @@ def _median(values: Floats, chosen: Bools) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class RecentValues:
-    """What intervals read from the last untransformed values. Each is None where it is idle."""
+    """What intervals read from the last untransformed values. Each is None if it is not needed."""
 
     zeros: Zeros | None
     extremes: Extremes | None

@@ -4,10 +4,10 @@ Responses are on the working scale: that of the input after the steps of the tra
 before its first difference. Those steps are increasing, so they map bounds to bounds.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, repeat
+from itertools import repeat
 
 import numpy as np
 
@@ -31,7 +31,7 @@ _SWEEPS = 6
 class ImpulseResponse:
     """Impulse responses Ψ_i u: the change i periods after a shock u at `origin`.
 
-    The part of a shock that is a surprise in the time `effects` returns by their `rule`.
+    With time `effects`, a shock's projection on them persists by their AR(1), `rule`.
     """
 
     origin: ForecastOrigin
@@ -51,36 +51,31 @@ class ImpulseResponse:
         return self.transform.split()[1]
 
     def responses(self, shocks: Shocks, steps: int) -> Iterator[Response]:
-        """Yield the changes that follow each of the shocks, were it the only one."""
-        baseline = self._baseline(steps)
-        for chosen in self._batches(shocks.count, steps):
+        """Yield the response Ψ_i u to each shock u, for i from 0 up to `steps`."""
+
+        def impulses(chosen: slice) -> Iterable[Floats | None]:
             first = shocks.columns(chosen)
             # Without a lag, nothing else carries the number of paths past the first period.
-            later = None if self.dynamics.order else np.zeros(first.shape)
-            impulses = chain([first], repeat(later, steps - 1))
-            for step, values in enumerate(self._changes(impulses, baseline)):
-                yield step, chosen, values
+            return [first, *[None if self.dynamics.order else np.zeros(first.shape)] * (steps - 1)]
+
+        return self._in_batches(impulses, shocks.count, steps)
 
     def errors(self, draws: Draws, paths: int, steps: int) -> Iterator[Response]:
         """Yield the forecast errors along paths that have a shock in every period."""
-        baseline = self._baseline(steps)
-        for chosen in self._batches(paths, steps):
-            impulses = map(draws, range(steps), repeat(chosen))
-            for step, values in enumerate(self._changes(impulses, baseline)):
-                yield step, chosen, values
+        return self._in_batches(lambda at: map(draws, range(steps), repeat(at)), paths, steps)
 
-    def _batches(self, paths: int, steps: int) -> Iterator[slice]:
+    def _in_batches(
+        self, impulses: Callable[[slice], Iterable[Floats | None]], paths: int, steps: int
+    ) -> Iterator[Response]:
+        """Yield each batch of paths less the path without shocks, period by period."""
         series = 1 + len(neighborhoods(self.dynamics.coefficients.terms))
         held = series * min(self.dynamics.order, steps - 1) + min(self._inner.lost, steps) + 2
-        return slices(paths, max(_PATH_CELLS // self.dynamics.n_edges, _STATE_COLUMNS // held))
-
-    def _baseline(self, steps: int) -> list[Floats]:
-        """Return the path without shocks, unless it is zero."""
-        return list(self._paths(repeat(None, steps))) if self._inner.steps else []
-
-    def _changes(self, impulses: Iterable[Floats | None], base: list[Floats]) -> Iterator[Floats]:
-        paths = self._paths(self._with_effects(impulses) if self.rule else impulses)
-        return map(np.subtract, paths, base) if base else paths
+        size = max(_PATH_CELLS // self.dynamics.n_edges, _STATE_COLUMNS // held)
+        baseline = list(self._paths(repeat(None, steps))) if self._inner.steps else []
+        for chosen in slices(paths, size):
+            shocks = self._with_effects(impulses(chosen)) if self.rule else impulses(chosen)
+            for step, values in enumerate(self._paths(shocks)):
+                yield step, chosen, values - baseline[step] if baseline else values
 
     def _with_effects(self, impulses: Iterable[Floats | None]) -> Iterator[Floats]:
         carried = np.zeros((self.dynamics.n_edges, 1))
@@ -136,7 +131,7 @@ class Baseline:
 
     @cached_property
     def restored(self) -> Floats:
-        """`raw` with the rounding of the way back, so that no departure gives exactly 0."""
+        """`raw` after a round trip through the transform, so that rounding cancels in effects."""
         inverse = InverseTransform(self.transform, self.anchors)
         return np.hstack([inverse.step(column[:, None]) for column in self.values.T])
 

@@ -20,7 +20,7 @@ from gnaredge._tools.types import Floats
 from gnaredge.diagnostics import _figures
 from gnaredge.diagnostics._worst_fits import misfit
 from gnaredge.errors import DataError, UnsupportedError
-from gnaredge.forecast._ended import EdgeStatus, ended_after
+from gnaredge.forecast._ended import EdgeStatus, has_ended
 from gnaredge.nodes._terms import by_lag
 from gnaredge.nodes.frames import EdgesAndNodes, joined, split
 from gnaredge.nodes.views import split_prediction, split_scenario
@@ -332,7 +332,7 @@ def _on(fit: FitState, panel: Panel, refit: bool) -> FitState:
 def _first_unpublished(model_data: ModelData) -> int:
     """Return the first period of the longest last gap of a node whose series has not ended."""
     gaps, timeline = model_data.trailing_gaps()[rows_of(model_data).node_rows], model_data.timeline
-    late = int(gaps[gaps - gaps.min() < ended_after(timeline)].max())
+    late = int(gaps[~has_ended(gaps, timeline)].max())
     if not late:
         raise DataError(
             f"The nodes are known up to the last period, {period_text(timeline.index[-1])}, so "

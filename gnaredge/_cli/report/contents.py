@@ -14,7 +14,7 @@ from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools
 from gnaredge.diagnostics.residual_test import p_equals
 from gnaredge.errors import GNAREdgeError
-from gnaredge.forecast._ended import dormant_edges, ended_after
+from gnaredge.forecast._ended import dormant_edges, ended_after, has_ended
 from gnaredge.network._describe import network_summary
 from gnaredge.results import GNAREdgeResults
 
@@ -55,8 +55,8 @@ def _gaps(panel: Panel, left_out: Bools) -> list[str]:
     if len(empty := panel.timeline.index[missing.all(axis=0)]):
         names = (page.period(panel.timeline, label) for label in empty)
         facts[0] += f" No edge has a value in {first_five(names, len(empty))}."
-    gaps = trailing_gaps(panel.values).ravel()
-    ended, dormant = gaps - gaps.min() >= length, dormant_edges(panel.values, panel.timeline)
+    ended = has_ended(trailing_gaps(panel.values), panel.timeline)
+    dormant = dormant_edges(panel.values, panel.timeline)
     facts.append("Ended edges: none.")
     if ended.any():
         fate = advise("They are not forecast; {ended} includes them.", ended="forecast")
