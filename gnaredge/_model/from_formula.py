@@ -80,8 +80,8 @@ def formula_model_data(
     lags = (difference_lag(step, period or panel.timeline.season) for step in transform)
     origin = first_moment(panel.timeline)
     axes = PanelAxes(panel.edges, panel.timeline, tuple(filter(None, lags)), origin=origin)
-    observed = _observed(panel, axes.differences, network)
-    builder = DesignBuilder(table, env, response, axes, period, observed, hoods)
+    observed = observed_responses(panel, axes.differences, network)
+    builder = DesignBuilder(table, env, response, period, hoods, axes=axes, observed=observed)
     absorbed = bool(spec.edge_effects or spec.time_effects)
     plan = builder.plan(text, others, absorbed, max(spec.hold_back or 0, max_lag(network)))
     if not network and not plan:
@@ -141,7 +141,7 @@ def _groups(groups: object, table: LongTable, panel: Panel) -> Groups | None:
     return read_groups(groups, panel.edges)
 
 
-def _observed(panel: Panel, differences: Sequence[int], network: Sequence[Term]) -> Bools:
+def observed_responses(panel: Panel, differences: Sequence[int], network: Sequence[Term]) -> Bools:
     """Mark the responses that are not missing, nor their own lags, after differencing."""
     observed = ~np.isnan(panel.values)
     own = {term.lag for term in network if term.series is None}

@@ -89,6 +89,13 @@ class KeywordDesign:
         return dict(zip(self.names, columns, strict=True))
 
 
+class RecordedValues(dict[str, Variable]):
+    """A backtest's `exog`: the variables in and after the sample, gaps included."""
+
+    def head(self, n_periods: int) -> dict[str, Variable]:
+        return {name: replace(v, values=v.values[:, :n_periods]) for name, v in self.items()}
+
+
 @dataclass(frozen=True, eq=False)
 class Regressors:
     """Variables over the model's timeline, and the design that turns them into regressors.
@@ -167,6 +174,8 @@ class Regressors:
 
     def _predicted(self, axes: PanelAxes, exog: object) -> Mapping[str, Variable]:
         """Return the variables over the sample and the steps after it."""
+        if isinstance(exog, RecordedValues):
+            return exog.head(len(axes))
         if exog is None and not (axes.steps and self.variables):
             return self.variables
         n_sample = len(axes.timeline)

@@ -1,6 +1,8 @@
-"""Baselines without an intercept: an AR for each edge, and VARs on complete panels.
+"""The baselines' regressions: an AR for each edge, and VARs on complete panels.
 
-A VAR's coefficients are (lags, series, equations): reshaped to two axes, they multiply `lagged`.
+`terms` holds the deterministic terms, as (periods, terms), on which each equation has its own
+coefficients. A VAR's slopes are (lags, series, equations): reshaped to two axes, they multiply
+`lagged`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,13 +19,14 @@ _BLOCK_CELLS, _VAR_BLOCK_CELLS = 2**18, 2**20
 _LEAST_T = 2.0
 
 
-def fit_ar(values: Floats, lags: Sequence[int]) -> tuple[Floats, Ints]:
-    """Return the coefficients, as (edges, lags), and each edge's number of observations.
+def fit_ar(values: Floats, lags: Sequence[int], terms: Floats) -> tuple[Floats, Ints]:
+    """Return the coefficients, as (edges, terms + lags), and each edge's number of observations.
 
-    Where the lags are collinear, as on a constant edge, the shortest solution is taken.
+    Where the regressors are collinear, as on a constant edge, the shortest solution is taken.
     """
-    coefficients, counts = np.empty((len(values), len(lags))), np.empty(len(values), np.intp)
-    for edges, factor, count in _factors(values, lags):
+    coefficients = np.empty((len(values), terms.shape[1] + len(lags)))
+    counts = np.empty(len(values), np.intp)
+    for edges, factor, count in _factors(values, lags, terms):
         r, projected = factor[:, :-1, :-1], factor[:, :-1, -1:]
         pivots = np.abs(np.einsum("eii->ei", r))
         # The pseudoinverse is far slower, so it is kept for the edges that need it.
@@ -35,32 +38,37 @@ def fit_ar(values: Floats, lags: Sequence[int]) -> tuple[Floats, Ints]:
     return coefficients, counts
 
 
-def fit_ar_bic(values: Floats, maxlag: int) -> tuple[Floats, Ints]:
+def fit_ar_bic(values: Floats, maxlag: int, terms: Floats) -> tuple[Floats, Ints]:
     """As `fit_ar`, with each edge's order chosen from 0 to `maxlag` by BIC.
 
     The orders are compared on one sample, and the winner is fitted on all that it can use.
     """
+    n_terms = terms.shape[1]
     orders, counts = np.empty(len(values), np.intp), np.empty(len(values), np.intp)
-    for edges, factor, count in _factors(values, range(1, maxlag + 1)):
+    for edges, factor, count in _factors(values, range(1, maxlag + 1), terms):
         rss = np.cumsum(factor[:, ::-1, -1] ** 2, axis=1)[:, ::-1]
         # Among fits that are exact up to rounding, the shortest wins.
-        rss = np.maximum(rss, 1e-24 * rss[:, :1] + np.finfo(float).tiny)
+        rss = np.maximum(rss[:, n_terms:], 1e-24 * rss[:, :1] + np.finfo(float).tiny)
         n = np.maximum(count, 1)[:, None]
         bic = n * np.log(rss) + np.log(n) * np.arange(maxlag + 1)
         orders[edges], counts[edges] = bic.argmin(axis=1), count
-    coefficients = np.zeros((len(values), maxlag))
-    for order in np.unique(orders[orders > 0]):
+    coefficients = np.zeros((len(values), n_terms + maxlag))
+    for order in np.unique(orders[orders + n_terms > 0]):
         chosen = orders == order
-        coefficients[chosen, :order], _ = fit_ar(values[chosen], range(1, order + 1))
+        found, _ = fit_ar(values[chosen], range(1, order + 1), terms)
+        coefficients[chosen, : n_terms + order] = found
     return coefficients, counts
 
 
-def _factors(values: Floats, lags: Sequence[int]) -> Iterator[tuple[slice, Floats, Ints]]:
+def _factors(
+    values: Floats, lags: Sequence[int], terms: Floats
+) -> Iterator[tuple[slice, Floats, Ints]]:
     """Yield blocks of edges, with R from a QR of each edge's [X y] and its number of rows."""
-    reach, n_periods = max(lags), values.shape[1]
-    for edges in slices(len(values), _BLOCK_CELLS // (n_periods * (len(lags) + 1))):
+    reach, n_periods = max(lags, default=0), values.shape[1]
+    width = terms.shape[1] + len(lags) + 1
+    for edges in slices(len(values), max(_BLOCK_CELLS // (n_periods * width), 1)):
         columns = [values[edges, reach - lag : n_periods - lag] for lag in (*lags, 0)]
-        tile = np.stack(columns, axis=2)
+        tile = np.stack(np.broadcast_arrays(*terms[reach:].T, *columns), axis=2)
         dropped = np.isnan(tile).any(axis=2)
         tile[dropped] = 0.0
         yield edges, qr_factors(tile), np.count_nonzero(~dropped, axis=1)
@@ -73,20 +81,30 @@ def lagged(values: Floats, order: int) -> tuple[Floats, Floats]:
     return np.ascontiguousarray(past.T), np.ascontiguousarray(values[:, order:].T)
 
 
-def fit_var(values: Floats, order: int) -> Floats:
-    """Fit every coefficient by least squares, with statsmodels."""
-    from statsmodels.tsa.vector_ar.var_model import VAR
+def partial_out(terms: Floats, columns: Floats) -> Floats:
+    """Return the residuals of each column's regression on the terms."""
+    residuals: Floats = columns - terms @ np.linalg.lstsq(terms, columns)[0]
+    return residuals
 
-    if len(values) < 2:
+
+def term_coefficients(x: Floats, y: Floats, terms: Floats, slopes: Floats) -> Floats:
+    """Return the least-squares coefficients of the terms given the slopes, as (terms, series)."""
+    return np.asarray(np.linalg.lstsq(terms, y - x @ slopes.reshape(x.shape[1], -1))[0])
+
+
+def fit_var(x: Floats, y: Floats, terms: Floats) -> Floats:
+    """Fit every slope by least squares."""
+    n_series = y.shape[1]
+    if n_series < 2:
         raise EstimationError("A VAR needs two edges that vary. Use 'ar'.")
-    coefficients: Floats = VAR(values.T).fit(order, trend="n").coefs
-    return coefficients.transpose(0, 2, 1)
+    slopes: Floats = np.asarray(np.linalg.lstsq(np.hstack([x, terms]), y)[0][: x.shape[1]])
+    return slopes.reshape(-1, n_series, n_series)
 
 
-def fit_restricted_var(values: Floats, order: int) -> Floats:
-    """In each equation, drop the term with the smallest |t| and refit, until every |t| ≥ 2."""
-    x, y = lagged(values, order)
-    lengths = np.linalg.norm(x, axis=0)
+def fit_restricted_var(x: Floats, y: Floats, terms: Floats) -> Floats:
+    """In each equation, drop the slope with the smallest |t| and refit, until every |t| ≥ 2."""
+    lengths, n_series = np.linalg.norm(x, axis=0), y.shape[1]
+    x, y, nobs = partial_out(terms, x), partial_out(terms, y), len(x) - terms.shape[1]
     q, r = np.linalg.qr(x / np.where(lengths > 0, lengths, 1.0))
     if np.abs(np.diag(r)).min() < np.sqrt(COLLINEAR_BELOW):
         raise EstimationError(
@@ -96,14 +114,14 @@ def fit_restricted_var(values: Floats, order: int) -> Floats:
     inverse, full = root @ root.T, (root @ projected).T
     rss = ((y - q @ projected) ** 2).sum(axis=0)
     blocks = slices(len(full), _VAR_BLOCK_CELLS // len(r) ** 2)
-    kept = np.concatenate([_eliminate(inverse, full[b], rss[b], len(x)) for b in blocks])
+    kept = np.concatenate([_eliminate(inverse, full[b], rss[b], nobs) for b in blocks])
     # The updates that chose the terms gather rounding, so the survivors are fitted afresh.
-    coefficients = np.zeros((len(r), len(values)))
-    for equation, terms in enumerate(kept):
-        if terms.any():
-            coefficients[terms, equation] = np.linalg.lstsq(r[:, terms], projected[:, equation])[0]
+    coefficients = np.zeros((len(r), n_series))
+    for equation, used in enumerate(kept):
+        if used.any():
+            coefficients[used, equation] = np.linalg.lstsq(r[:, used], projected[:, equation])[0]
     coefficients /= lengths[:, None]
-    return coefficients.reshape(order, len(values), len(values))
+    return coefficients.reshape(-1, n_series, n_series)
 
 
 def _eliminate(inverse: Floats, coefficients: Floats, rss: Floats, nobs: int) -> Bools:
@@ -135,10 +153,10 @@ def _eliminate(inverse: Floats, coefficients: Floats, rss: Floats, nobs: int) ->
     return kept
 
 
-def forecast_var(values: Floats, slopes: Floats, intercept: Floats, horizon: int) -> Floats:
-    """Continue `values` for `horizon` periods."""
+def forecast_var(values: Floats, slopes: Floats, drift: Floats) -> Floats:
+    """Continue `values` for each row of `drift`, which is what the terms add to each series."""
     order = len(slopes)
-    path = np.concatenate([values[:, -order:].T, np.empty((horizon, len(values)))])
-    for step in range(horizon):
-        path[order + step] = intercept + np.tensordot(path[step : order + step][::-1], slopes, 2)
+    path = np.concatenate([values[:, -order:].T, drift])
+    for step in range(len(drift)):
+        path[order + step] += np.tensordot(path[step : order + step][::-1], slopes, 2)
     return path[order:].T

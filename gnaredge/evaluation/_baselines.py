@@ -17,6 +17,7 @@ from gnaredge._estimation.terms import Coefficients, own_term
 from gnaredge._model.forecast_origin import find_origin
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._tools.advice import advise, python
+from gnaredge._tools.arrays import nanmean
 from gnaredge._tools.caveats import foreign_warnings, warn
 from gnaredge._tools.checks import first_five, one_of
 from gnaredge._tools.limits import require_memory
@@ -37,6 +38,9 @@ from gnaredge.evaluation._autoregression import (
     fit_restricted_var,
     fit_var,
     forecast_var,
+    lagged,
+    partial_out,
+    term_coefficients,
 )
 from gnaredge.evaluation._training import TrainingSample
 from gnaredge.evaluation.autoselect import auto as choose
@@ -46,13 +50,14 @@ ForecastFunction: TypeAlias = Callable[[TrainingSample, int], Floats]
 
 REFERENCE = "gnar-edge"
 FULL = "gnar-edge-full"
+_NEGLIGIBLE = 1e-9
 _SPARSIFY = python("sparsify=", advise("{edges} or {density}"))
 _FEWER_EDGES = "Keep fewer edges (" + _SPARSIFY + ")"
 
 
 def gnar_edge(training: TrainingSample, horizon: int) -> Floats:
     results = training.model().fit(**training.spec.fit_arguments())
-    return _edge_major(results.forecast(horizon, ended="forecast"))
+    return _edge_major(results.forecast(horizon, training.covariates(), ended="forecast"))
 
 
 def gnar_edge_full(training: TrainingSample, horizon: int) -> Floats:
@@ -63,9 +68,7 @@ def gnar_edge_full(training: TrainingSample, horizon: int) -> Floats:
 
 
 def no_neighbors(training: TrainingSample, horizon: int) -> Floats:
-    arguments = {name: value for name, value in training.arguments.items() if name != "weights"}
-    alone = training.with_order(training.spec.lags, [0] * len(training.spec.lags))
-    return gnar_edge(replace(alone, arguments=arguments), horizon)
+    return gnar_edge(training.without_neighbors(), horizon)
 
 
 def auto(training: TrainingSample, horizon: int) -> Floats:
@@ -99,17 +102,30 @@ def ar(training: TrainingSample, horizon: int, by_bic: bool = False) -> Floats:
     panel, reach = training.panel, max(training.spec.lags)
     lags = list(range(1, reach + 1)) if by_bic else list(training.spec.lags)
     transform, values = training.transformed()
-    rows = values.shape[1] - reach
-    if rows <= len(lags):
+    terms, rows = _deterministic_basis(training, horizon), values.shape[1] - reach
+    n_terms, past = terms.shape[1], terms[transform.lost : -horizon]
+    if rows <= n_terms + len(lags):
         raise EstimationError(
-            f"Each edge has {len(lags)} coefficients and only {rows} observations. Use fewer lags."
+            f"Each edge has {n_terms + len(lags)} coefficients and only {rows} observations. "
+            f"Use fewer lags{' or deterministic terms' if n_terms else ''}."
         )
-    per_edge, counts = fit_ar_bic(values, reach) if by_bic else fit_ar(values, lags)
+    # In these units no edge passes for collinear, and a season that it lacks is at its mean.
+    means = np.zeros((len(values), 1))
+    if np.abs(partial_out(past, np.ones(len(past)))).max() < _NEGLIGIBLE:
+        means = np.nan_to_num(nanmean(values, 1))[:, None]
+    sizes = np.nan_to_num(np.fmax.reduce(np.abs(values), axis=1, keepdims=True))
+    values = (values - means) / np.where(sizes > 0, sizes, 1.0)
+    found, counts = fit_ar_bic(values, reach, past) if by_bic else fit_ar(values, lags, past)
     # A fit through a handful of points explodes, and would make this baseline a straw man.
-    short = counts < min(rows, 2 * len(lags) + 2)
-    per_edge[short] = 0.0
-    terms = tuple(own_term(lag, "edge") for lag in lags)
-    dynamics = Dynamics(Coefficients(terms, np.empty(0), per_edge), Neighbors(panel.edges.network))
+    short = counts < min(rows, n_terms + 2 * len(lags) + 2)
+    found[short] = 0.0
+    of_terms, slopes = sizes * found[:, :n_terms], found[:, n_terms:]
+    constant = means * (1 - slopes.sum(axis=1, keepdims=True))
+    dynamics = Dynamics(
+        Coefficients(tuple(own_term(lag, "edge") for lag in lags), np.empty(0), slopes),
+        Neighbors(panel.edges.network),
+        intercepts=lambda period: constant + of_terms @ terms[period, :, None],
+    )
     origin = find_origin(panel.values, dynamics, transform, {})
     forecasts = np.hstack(list(origin.paths(dynamics, transform, {}, repeat(0.0, horizon))))
     if short.any():
@@ -119,26 +135,44 @@ def ar(training: TrainingSample, horizon: int, by_bic: bool = False) -> Floats:
     return forecasts
 
 
+def _deterministic_basis(training: TrainingSample, horizon: int, constant: bool = False) -> Floats:
+    """Return the deterministic terms, as (periods + horizon, terms), orthonormal in the sample.
+
+    That drops those that others span, and keeps a trend's square from swamping the rest.
+    """
+    terms = training.deterministic_terms(horizon, constant)
+    lengths = np.linalg.norm(terms[:-horizon], axis=0)
+    terms = terms / np.where(lengths > 0, lengths, 1.0)
+    _, singular, directions = np.linalg.svd(terms[training.lost : -horizon], full_matrices=False)
+    kept = singular > _NEGLIGIBLE
+    return np.asarray(terms @ (directions[kept].T / singular[kept]))
+
+
 def _vector_model(
-    check_size: Callable[[int, int, int], None],
-    fit: Callable[[Floats, int], tuple[Floats, Floats]],
+    check_size: Callable[[int, int, int, int], None],
+    fit: Callable[[Floats, Floats, Floats], Floats],
     training: TrainingSample,
     horizon: int,
+    constant: bool = False,
 ) -> Floats:
     """Forecast with a VAR of the edges that vary. The others stay as they are."""
+    order, terms = max(training.spec.lags), _deterministic_basis(training, horizon, constant)
     transform, values = training.transformed()
     varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
-    check_size(
-        int(varies.sum()), values.shape[1] - max(training.spec.lags), max(training.spec.lags)
-    )
+    check_size(int(varies.sum()), values.shape[1] - order, order, terms.shape[1])
     if training.panel.has_missing:
         warn("Its training data had gaps, which were interpolated.", EstimationWarning)
         training = replace(training, panel=_interpolated(training.panel))
-        return _vector_model(check_size, fit, training, horizon)
+        return _vector_model(check_size, fit, training, horizon, constant)
     future = np.repeat(values[:, -1:], horizon, axis=1)
     if varies.any():
-        slopes, intercept = fit(values[varies], max(training.spec.lags))
-        future[varies] = forecast_var(values[varies], slopes, intercept, horizon)
+        # In common units, edges of very different sizes do not pass for collinear.
+        sizes = np.abs(values[varies]).max(axis=1, keepdims=True)
+        series = values[varies] / sizes
+        regression = *lagged(series, order), terms[transform.lost + order : -horizon]
+        slopes = fit(*regression)
+        drift = terms[-horizon:] @ term_coefficients(*regression, slopes)
+        future[varies] = sizes * forecast_var(series, slopes, drift)
     inputs, _ = transform.difference_inputs(training.panel.values)
     anchors = [x[:, -lag:] for x, lag in zip(inputs, transform.lags, strict=True)]
     inverse = InverseTransform(transform, anchors)
@@ -153,8 +187,8 @@ def _interpolated(panel: Panel) -> Panel:
     return replace(panel, values=values, has_missing=False)
 
 
-def _var_size(n_edges: int, rows: int, order: int) -> None:
-    n_terms = n_edges * order
+def _var_size(n_edges: int, rows: int, order: int, n_deterministic: int) -> None:
+    n_terms = n_edges * order + n_deterministic
     if rows <= n_terms:
         other = ", or use 'hlag'" if n_edges * n_terms <= hlag.MAX_COEFFICIENTS else ""
         raise EstimationError(
@@ -165,15 +199,7 @@ def _var_size(n_edges: int, rows: int, order: int) -> None:
     require_memory(24 * rows * n_terms, "The regressors of a VAR", "Keep fewer edges.")
 
 
-def _least_squares(
-    fit: Callable[[Floats, int], Floats], values: Floats, order: int
-) -> tuple[Floats, Floats]:
-    # In common units, edges of very different sizes do not pass for collinear.
-    sizes = np.abs(values).max(axis=1, keepdims=True)
-    return fit(values / sizes, order) * (sizes.T / sizes), np.zeros(len(values))
-
-
-def _hlag_size(n_edges: int, rows: int, order: int) -> None:
+def _hlag_size(n_edges: int, rows: int, order: int, n_deterministic: int) -> None:
     size = n_edges**2 * order
     if size > hlag.MAX_COEFFICIENTS:
         raise LimitError(
@@ -181,9 +207,9 @@ def _hlag_size(n_edges: int, rows: int, order: int) -> None:
             + _FEWER_EDGES
             + "."
         )
-    if rows < hlag.MIN_OBSERVATIONS:
+    if rows < (needed := max(hlag.MIN_OBSERVATIONS, 2 * n_deterministic)):
         raise EstimationError(
-            f"Choosing its penalty takes {hlag.MIN_OBSERVATIONS} observations per edge, and "
+            f"Choosing its penalty takes {needed} observations per edge, and "
             f"there are {rows}. Use fewer lags or origins."
         )
     require_memory(32 * rows * n_edges * order, "The regressors of a VAR", "Keep fewer edges.")
@@ -197,11 +223,9 @@ NAMED: dict[str, ForecastFunction] = {
     "ar-bic": partial(ar, by_bic=True),
     "naive": naive,
     "seasonal-naive": seasonal_naive,
-    "var": partial(_vector_model, _var_size, partial(_least_squares, fit_var)),
-    "restricted-var": partial(
-        _vector_model, _var_size, partial(_least_squares, fit_restricted_var)
-    ),
-    "hlag": partial(_vector_model, _hlag_size, hlag.fit_hlag),
+    "var": partial(_vector_model, _var_size, fit_var),
+    "restricted-var": partial(_vector_model, _var_size, fit_restricted_var),
+    "hlag": partial(_vector_model, _hlag_size, hlag.fit_hlag, constant=True),
     "auto": auto,
 }
 

@@ -3,13 +3,14 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from gnaredge._data.panel import read_panel
-from gnaredge._data.transforms import difference_lag
+from gnaredge._model.resample import calendar_keywords
 from gnaredge._model.specification import DATA_ARGUMENTS, specify
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.caveats import withheld
@@ -20,22 +21,39 @@ from gnaredge.evaluation._rolling_origin import backtest
 from gnaredge.evaluation._training import TrainingSample, check_arguments, count_origins
 from gnaredge.evaluation.comparison import Comparison
 from gnaredge.evaluation.order import CRITERIA, PER_EDGE, select_order
+from gnaredge.forecast._forecaster import Forecaster
+from gnaredge.model import GNAREdge
 from gnaredge.network import _sparsify as sparsifying
+from gnaredge.nodes.model import GNAREx
+from gnaredge.results import GNAREdgeResults
 
 _NOTEBOOK_DELAY = 5  # Seconds.
 _REFUSED = {
     "exog": "Its future values would have to be known at each origin. To compare such a model, "
-    "pass a function that fits it in models=.",
+    "pass the model in place of the frame: compare(GNAREdge(df, exog=...)).",
     "hold_back": "Every model uses all the training periods that it can.",
 }
+
+
+class _Text(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+class _Number(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+_ONE: Any = _Number(1)
+_SQUARED: Any = _Text("squared")
+_OLS: Any = _Text("ols")
 
 
 def compare(
     df: Any,
     graph: Any = None,
     *,
-    lags: int | Sequence[int] = 1,
-    stages: int | Sequence[int] = 1,
+    lags: int | Sequence[int] = _ONE,
+    stages: int | Sequence[int] = _ONE,
     transform: str | Sequence[str] | None = None,
     models: str | Sequence[str | Callable[..., Any]] | Mapping[str, Any] | None = None,
     origins: int | None = None,
@@ -43,11 +61,11 @@ def compare(
     units: Literal["scaled", "raw"] = "scaled",
     sparsify: Mapping[str, Any] | None = None,
     ic: Literal["aic", "bic", "hqic", "forecast"] | None = None,
-    loss: Literal["squared", "huber"] = "squared",
+    loss: Literal["squared", "huber"] = _SQUARED,
     period: int | None = None,
     directed: bool | None = None,
     progress: bool | None = None,
-    method: Literal["ols", "iv"] = "ols",
+    method: Literal["ols", "iv"] = _OLS,
     **model_arguments: Any,
 ) -> Comparison:
     """Forecast the last periods with GNAR-edge and with other models, and score them alike.
@@ -56,8 +74,12 @@ def compare(
 
     Parameters
     ----------
-    df, graph, lags, stages, transform, period, directed
-        As in `GNAREdge`. The AR and VAR baselines use the same lags and transform.
+    df : DataFrame, GNAREdge or GNAREdgeResults
+        The data, as in `GNAREdge`. A model brings its own data, terms and covariates, and a fit its
+        estimator too. The covariates of held-out periods are taken as known.
+    graph, lags, stages, transform, period, directed
+        As in `GNAREdge`. The AR and VAR baselines use the same lags and transform. Each of their
+        equations has its own copy of the model's constant, trend, seasons and working days.
     models : list or dict, optional
         What to compare "gnar-edge" with. Each is a function ``(train, horizon)`` that returns
         one row per step and one column per edge, or one of the names "no-neighbors", "ar",
@@ -85,8 +107,7 @@ def compare(
     method : {"ols", "iv"}
         The estimator of "gnar-edge" and "no-neighbors", as in `GNAREdge.fit`.
     **model_arguments
-        Other keywords of `GNAREdge`, such as `alpha`, `weights` and `seasonal`, for "gnar-edge"
-        and "no-neighbors".
+        Other keywords of `GNAREdge`, such as `alpha`, `weights` and `seasonal`.
 
     Returns
     -------
@@ -102,24 +123,24 @@ def compare(
     ['gnar-edge', 'no-neighbors', 'ar', 'ar-bic', 'naive', 'seasonal-naive', 'var']
     >>> print(result.table.loc["var", "status"])
     not fitted: Each equation has 600 coefficients and only 175 observations. ...
+    >>> res = gnaredge.GNAREdge(flights, edge_effects=True, seasonal=True).fit(method="iv")
+    >>> gnaredge.compare(res, models=["ar"], origins=4).table["status"].tolist()
+    ['ok', 'ok']
     """
-    check_arguments(compare, model_arguments, _REFUSED)
-    spec = specify(
-        lags,
-        stages,
-        transform=transform,
-        period=period,
-        loss=loss,
-        method=method,
-        **model_arguments,
-    )
     horizon = integer("horizon", horizon, 1)
     scaled = one_of("units", units, ("scaled", "raw")) == "scaled"
-    _check_selection(ic, list(spec.lags), list(spec.stages))
-    _check_sparsify(sparsify)
-    panel = read_panel(df, graph, directed)
-    given = {name: value for name, value in model_arguments.items() if name in DATA_ARGUMENTS}
-    data = TrainingSample(panel, spec, given)
+    options = {"lags": lags, "stages": stages, "transform": transform, "period": period}
+    options |= {"loss": loss, "method": method, "directed": directed, **model_arguments}
+    options = {k: v for k, v in options.items() if not isinstance(v, _Text | _Number)}
+    if isinstance(df, Forecaster) or hasattr(type(df), "fit"):
+        data = _sample_of_model(df, options | {"graph": graph, "ic": ic, "sparsify": sparsify})
+    else:
+        check_arguments(compare, model_arguments, _REFUSED)
+        spec = specify(**options)
+        _check_selection(ic, list(spec.lags), list(spec.stages))
+        _check_sparsify(sparsify)
+        given = {name: value for name, value in model_arguments.items() if name in DATA_ARGUMENTS}
+        data = TrainingSample(read_panel(df, graph, directed), spec, given)
     chosen = forecasters(models, data.season is not None, sparsify is not None)
     starts = origin_range(data, origins, horizon)
     _check_model(data.head(starts[-1]), selecting=ic is not None)
@@ -132,6 +153,37 @@ def compare(
             "origins, or " + advise("pass {units} for constant edges.", units="raw")
         )
     return Comparison(run, scaled, ic)
+
+
+def _sample_of_model(given: Any, options: Mapping[str, Any]) -> TrainingSample:
+    """Return the whole sample of a model or fit, and refuse the options that it already states."""
+    is_fit = isinstance(given, GNAREdgeResults)
+    model = given.model if is_fit else given
+    if not isinstance(model, GNAREdge) or isinstance(model, GNAREx):
+        raise InputTypeError(
+            f"compare takes a frame, a GNAREdge or its fit; got {type(given).__name__}. Pass the "
+            "frame, and in models= a function that fits this model and forecasts."
+        )
+    options = {name: value for name, value in options.items() if value is not None}
+    check_arguments(compare, options.keys() - {"graph"}, {})
+    spec = given._fit.spec if is_fit else model._model_data.spec
+    estimator = {name: options.pop(name, getattr(spec, name)) for name in ("loss", "method")}
+    for name in options:
+        raise SpecificationError(
+            f"compare takes no {name}= with a model, whose edges and terms are set. "
+            + ("Pass the frame instead." if name in ("ic", "sparsify") else "Build it with that.")
+        )
+    if is_fit and estimator != {"loss": spec.loss, "method": spec.method}:
+        raise SpecificationError(
+            f"The fit has loss={spec.loss!r} and method={spec.method!r}. For another estimator, "
+            "pass its model, as in compare(res.model, method='iv')."
+        )
+    # No forecast depends on the covariance. A formula without lags leaves the baselines one.
+    spec = spec.updated(**estimator, cov_type="nonrobust", cov_kwds=None, use_t=True)
+    spec = spec.updated(**calendar_keywords(model._model_data))
+    spec.estimator.check(spec.features)
+    spec = replace(spec, lags=spec.lags or (1,), stages=spec.stages or (0,))
+    return TrainingSample(model._model_data.sample.panel, spec, {}, template=model)
 
 
 def _check_selection(ic: object, lags: list[int], stages: list[int]) -> None:
@@ -158,8 +210,7 @@ def _check_sparsify(options: object) -> None:
 def origin_range(data: TrainingSample, origins: object, horizon: int) -> range:
     """Return the length of each training set."""
     n_periods = len(data.panel.timeline)
-    lost = sum(difference_lag(name, data.season) for name in data.spec.transform)
-    shortest, last = lost + max(data.spec.lags) + 1, n_periods - horizon
+    shortest, last = data.lost + max(*data.spec.lags, data.spec.presample) + 1, n_periods - horizon
     most = last - shortest + 1
     count = count_origins(origins, most)
     if count > most:

@@ -1,7 +1,8 @@
 """The elementwise hierarchical-lag VAR of Nicholson, Wilms, Bien and Matteson (2020).
 
 It minimises ‖Y − X B‖² / 2n + λ Σ_{i, j} Σ_l ‖B[l:, j, i]‖, so that the lags of series j in
-equation i vanish from the longest down. The series are centred and scaled first.
+equation i vanish from the longest down. The deterministic terms are not penalised: they are
+partialled out first, and the series scaled.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationWarning
-from gnaredge.evaluation._autoregression import lagged
+from gnaredge.evaluation._autoregression import partial_out, term_coefficients
 
 _Array: TypeAlias = NDArray[np.floating[Any]]
 
@@ -27,53 +28,51 @@ _MAX_ITERATIONS = 5_000
 
 @dataclass(frozen=True, eq=False)
 class _Standardized:
-    """A regression with centred columns, each divided by the standard deviation of its series."""
+    """A regression net of its deterministic terms, each series in its standard deviations."""
 
     x: _Array
     y: _Array
-    x_mean: Floats
-    y_mean: Floats
     scale: Floats
 
     @classmethod
-    def of(cls, x: Floats, y: Floats) -> "_Standardized":
-        x_mean, y_mean, scale = x.mean(axis=0), y.mean(axis=0), y.std(axis=0)
-        scale = np.where(scale > 1e-12 * np.abs(y_mean), scale, 1.0)
-        scaled = (x - x_mean) / np.tile(scale, x.shape[1] // y.shape[1]), (y - y_mean) / scale
+    def of(cls, x: Floats, y: Floats, terms: Floats) -> "_Standardized":
+        size = np.abs(y.mean(axis=0))
+        x, y = partial_out(terms, x), partial_out(terms, y)
+        scale = np.where(y.std(axis=0) > 1e-12 * size, y.std(axis=0), 1.0)
+        x, y = x / np.tile(scale, x.shape[1] // y.shape[1]), y / scale
         # Single precision doubles the speed, and its rounding is far below the tolerances here.
-        return cls(
-            scaled[0].astype(np.float32), scaled[1].astype(np.float32), x_mean, y_mean, scale
-        )
+        return cls(x.astype(np.float32), y.astype(np.float32), scale)
 
-    def restore(self, coefficients: _Array) -> tuple[Floats, Floats]:
-        """Return the coefficients and the intercepts in the units of the series."""
-        slopes = coefficients * (self.scale / self.scale[:, None])
-        return slopes, self.y_mean - self.x_mean @ slopes.reshape(len(self.x_mean), -1)
+    def restore(self, coefficients: _Array) -> Floats:
+        """Return the slopes in the units of the series."""
+        slopes: Floats = coefficients * (self.scale / self.scale[:, None])
+        return slopes
 
 
-def fit_hlag(values: Floats, order: int) -> tuple[Floats, Floats]:
-    """Return the coefficients and intercepts.
+def fit_hlag(x: Floats, y: Floats, terms: Floats) -> Floats:
+    """Return the slopes. `terms` must span a constant.
 
     λ minimises the one-step errors in the last fifth of the periods, of fits to the rest.
     """
-    x, y = lagged(values, order)
-    split = len(x) - max(1, round(_VALIDATION_SHARE * len(x)))
-    early = _Standardized.of(x[:split], y[:split])
-    current: _Array = np.zeros((order, len(values), len(values)), dtype=np.float32)
+    split, n_series = len(x) - max(1, round(_VALIDATION_SHARE * len(x))), y.shape[1]
+    first = x[:split], y[:split], terms[:split]
+    early = _Standardized.of(*first)
+    current: _Array = np.zeros((x.shape[1] // n_series, n_series, n_series), dtype=np.float32)
     largest = float(np.abs(early.x.T @ early.y).max()) / split
     step = step_size(early.x)
     best, worse = (np.inf, largest, current), 0
     for penalty in largest * _PENALTIES:
         current, _ = minimize(early.x, early.y, float(penalty), current, step, 1e-2)
-        slopes, intercept = early.restore(current)
-        errors = y[split:] - intercept - x[split:] @ slopes.reshape(x.shape[1], -1)
+        slopes = early.restore(current)
+        drift = terms[split:] @ term_coefficients(*first, slopes)
+        errors = y[split:] - drift - x[split:] @ slopes.reshape(x.shape[1], -1)
         loss = float(np.mean((errors / early.scale) ** 2))
         worse = worse + 1 if loss > best[0] else 0
         if loss < best[0]:
             best = loss, float(penalty), current
         if worse == _PATIENCE:
             break
-    whole = _Standardized.of(x, y)
+    whole = _Standardized.of(x, y, terms)
     final, converged = minimize(whole.x, whole.y, best[1], best[2], step_size(whole.x), 1e-3)
     if not converged:
         warn(

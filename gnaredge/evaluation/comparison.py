@@ -10,11 +10,13 @@ from scipy import fft, stats
 
 from gnaredge._data.spacing import period_text
 from gnaredge._data.transforms import Difference, is_a
+from gnaredge._operators.weights import LEARNT_KINDS
 from gnaredge._tools.advice import Keyword, Message
 from gnaredge._tools.arrays import nanmean
 from gnaredge._tools.types import Floats
 from gnaredge.evaluation._baselines import FULL, REFERENCE
 from gnaredge.evaluation._rolling_origin import Backtest, ModelForecasts
+from gnaredge.evaluation._training import TrainingSample
 from gnaredge.tables import Summary, Table, number, side_by_side
 
 __all__ = ["Comparison"]
@@ -210,10 +212,7 @@ class Comparison:
             + " It needs more origins than steps."
             * (len(self._origins) <= len(self._steps)),
         ]
-        shown = ("lags", "stages", "transform", "period")
-        others = {k: v for k, v in data.spec.model_arguments().items() if k not in shown}
-        if options := _options(others | dict(data.arguments) | data.spec.fit_arguments()):
-            notes.append(f"Only the {REFERENCE} models and no-neighbors use " + options + ".")
+        notes += _model_notes(data, len(self._steps))
         if FULL in run.records:
             notes.append(
                 f"Edges are chosen afresh at each origin. {FULL} is fitted on all of them and "
@@ -230,6 +229,42 @@ class Comparison:
                     "compare with the others. Ratios and tests use the cells that both models have."
                 )
         return notes + [f"{n} warned: " + r.warning for n, r in run.records.items() if r.warning]
+
+
+def _model_notes(data: TrainingSample, horizon: int) -> Iterator[str]:
+    """Say which terms the baselines share, which they lack, and what was known of covariates."""
+    spec, built = data.spec, None if data.template is None else data.template._model_data
+    others = spec.model_arguments() | dict(data.arguments) | spec.fit_arguments()
+    shared = {name: others.pop(name, None) for name in ("trend", "seasonal", "workdays")}
+    for name in "lags", "stages", "transform", "period":
+        others.pop(name, None)
+    if built is not None:
+        others |= {"weights": built.neighbors.weights, "groups": built.group_labels or None}
+        if built.neighbors.weights is not None and built.neighbors.weights.kind in LEARNT_KINDS:
+            others["weights"] = built.neighbors.weights.kind
+        if others.get("hold_back") == max(spec.lags):
+            del others["hold_back"]
+    each = "Each AR and VAR equation has its own "
+    if built is not None and built.formula is not None:
+        yield f"The formula is {built.formula.text}."
+        yield each + "copy of any constant, trend, seasons and working days in it."
+    elif options := _options(shared):
+        yield each + "terms for " + options + "."
+    if spec.edge_effects or spec.time_effects:
+        yield each + "constant, in place of the effects."
+    if options := _options(others):
+        yield f"Only the {REFERENCE} models and no-neighbors use " + options + "."
+    if built is not None and built.regressors is not None:
+        lags, variables = built.regressors.design_info.lags, built.regressors.variables
+        known = [name for name in variables if variables[name].timed and min(lags[name]) < horizon]
+        if known:
+            yield (
+                f"The held-out values of {', '.join(known)} were taken as known, which a real "
+                "forecast could not do unless they are set in advance. The baselines have no "
+                "covariates."
+            )
+        if unread := [name for name in variables if name not in known]:
+            yield f"No value of {', '.join(unread)} after an origin was taken as known."
 
 
 def _options(arguments: Mapping[str, object]) -> str:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from gnaredge.evaluation import _hlag as hlag
-from gnaredge.evaluation._autoregression import lagged
+from gnaredge.evaluation._autoregression import lagged, term_coefficients
 from tests.dense import random_frame
 
 X, Y = lagged(random_frame(edges=4, periods=50).to_numpy().T, 3)
@@ -81,7 +81,9 @@ def test_the_whole_fit_is_optimal_and_recovers_a_sparse_var(monkeypatch):
 
     monkeypatch.setattr(hlag, "minimize", spy)
     sizes = np.array([1, 100, 1e6, 0.01])
-    slopes, intercept = hlag.fit_hlag(((values + 5) * sizes).T, 2)
+    regression = *lagged(((values + 5) * sizes).T, 2), np.ones((1498, 1))
+    slopes = hlag.fit_hlag(*regression)
+    intercept = term_coefficients(*regression, slopes)[0]
     assert len(calls[-1][0]) == 1498
     assert violation(*calls[-1]) < 5e-3
     slopes *= sizes[:, None] / sizes

@@ -15,6 +15,7 @@ from gnaredge._cli.report.outlook import outlook
 from gnaredge._cli.report.track_record import track_record
 from gnaredge._data.pairs import ARROW
 from gnaredge._data.panel import Panel
+from gnaredge._model.resample import calendar_keywords
 from gnaredge._model.specification import Specification
 from gnaredge._tools.caveats import withheld
 from gnaredge.errors import InferenceWarning
@@ -37,7 +38,8 @@ def render(
             fitted.stages or (0,),
             transform=fitted.transform,
             period=fitted.period,
-        )
+            edge_effects=estimates._fit.model_data.has_constant,  # The AR's own constant.
+        ).updated(**calendar_keywords(estimates._fit.model_data))
         how = "These are the estimates of the model that makes the forecast."
     else:
         spec = Specification(period=arguments.period)

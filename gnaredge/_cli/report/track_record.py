@@ -62,7 +62,7 @@ class _Recorder:
 def track_record(
     panel: Panel, recipe: Recipe, spec: Specification, steps: int, level: float, origins: int | None
 ) -> list[str]:
-    """Return the section. `panel` has every edge, and `spec` the order and scale of `compare`."""
+    """Return the section. `panel` has every edge, and `spec` the terms and scale of `compare`."""
     if origins == 0:
         return [page.paragraph("Not tested, as asked.", "lead")]
     try:

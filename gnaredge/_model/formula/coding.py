@@ -15,7 +15,7 @@ import patsy
 
 from gnaredge._model.deterministic import PanelAxes, season_length, season_name
 from gnaredge._model.exog import Variable, lagged_name
-from gnaredge._model.formula.design_info import Column, Factor, FactorData, labels_of
+from gnaredge._model.formula.design_info import Column, Factor, FactorData, Formula, labels_of
 from gnaredge._model.formula.expression import Categorical, Expression, called
 from gnaredge._model.formula.long_table import LongTable
 from gnaredge._model.formula.names import (
@@ -64,34 +64,36 @@ class FactorInfo:
         return pd.Series([self.factor.categories[0]], dtype=object)
 
 
-@dataclass
-class DesignBuilder:
-    """Reads each factor's variables from the table, and learns the factor once.
+@dataclass(kw_only=True)
+class Coder:
+    """Codes learnt factors as design columns.
 
-    `observed` marks, by edge and period, the responses that are there with their own lags, and
-    `hoods` holds the covariate and the neighbours of each of patsy's factors that is an nbr().
+    `observed` marks, by edge and period, the responses that are there with their own lags.
     """
 
-    table: LongTable
-    env: Environment
-    response: str
     axes: PanelAxes
-    period: int | None
     observed: Bools
-    hoods: Mapping[Any, tuple[ast.expr, Neighborhood]]
     variables: dict[str, Variable] = field(default_factory=dict)
     infos: list[FactorInfo] = field(default_factory=list)
 
-    def plan(
-        self, text: str, parsed: Sequence[Any], absorbed: bool, hold_back: int
+    def relearn(self, formula: Formula, absorbed: bool, hold_back: int) -> Formula:
+        """Return the formula with its categories and stateful transforms learnt afresh."""
+        terms = dict.fromkeys(tuple(i for i, _ in column.parts) for column in formula.plan)
+        used = sorted({i for term in terms for i in term})
+        for old in (formula.factors[i] for i in used):
+            blank = replace(old.expression, learnt=())
+            self.infos.append(_learn_factor(old.name, blank, old.hood, self.variables, self.axes))
+        numbered = [tuple(map(used.index, term)) for term in terms]
+        plan = self.columns(formula.text, numbered, absorbed, hold_back)
+        return replace(formula, factors=tuple(info.factor for info in self.infos), plan=plan)
+
+    def columns(
+        self, text: str, terms: list[tuple[int, ...]], absorbed: bool, hold_back: int
     ) -> tuple[Column, ...]:
-        """Return the design columns of patsy's `parsed` terms."""
-        factors = dict.fromkeys(factor for term in parsed for factor in term.factors)
-        numbers = {factor: self._number(factor) for factor in factors}
+        """Return the design columns of terms that are given as their factors' numbers."""
         if any(info.factor.categories for info in self.infos):
             fitted = self._fitted_cells(hold_back)
             self.infos = [_with_fitted_categories(info, fitted, self.axes) for info in self.infos]
-        terms = [tuple(dict.fromkeys(numbers[f] for f in term.factors)) for term in parsed]
         # Absorbed effects span the constant, so categories are coded as if it were there.
         terms = [()] * absorbed + terms
         distinct = list({frozenset(term): term for term in terms}.values())
@@ -139,6 +141,29 @@ class DesignBuilder:
             f"The formula's {n_columns:,} columns",
             _ABSORB,
         )
+
+
+@dataclass
+class DesignBuilder(Coder):
+    """Reads each factor's variables from the table, and learns the factor once.
+
+    `hoods` holds the covariate and the neighbours of each of patsy's factors that is an nbr().
+    """
+
+    table: LongTable
+    env: Environment
+    response: str
+    period: int | None
+    hoods: Mapping[Any, tuple[ast.expr, Neighborhood]]
+
+    def plan(
+        self, text: str, parsed: Sequence[Any], absorbed: bool, hold_back: int
+    ) -> tuple[Column, ...]:
+        """Return the design columns of patsy's `parsed` terms."""
+        factors = dict.fromkeys(factor for term in parsed for factor in term.factors)
+        numbers = {factor: self._number(factor) for factor in factors}
+        terms = [tuple(dict.fromkeys(numbers[f] for f in term.factors)) for term in parsed]
+        return self.columns(text, terms, absorbed, hold_back)
 
     def _number(self, factor: Any) -> int:
         with errors_at(factor):

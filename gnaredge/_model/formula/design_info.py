@@ -22,6 +22,8 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, By, Floats
 from gnaredge.errors import DataError, GNAREdgeError, SpecificationError
 
+_CALENDAR = ("trend", "season", "workdays", "time")
+
 
 @dataclass(frozen=True, eq=False)
 class FactorData:
@@ -172,6 +174,29 @@ class Formula:
             cells += columns[column.name].values.size
             require_memory(8 * cells, "The formula's covariates", "Use fewer interactions.")
         return columns
+
+    def calendar_part(self, variables: Mapping[str, Variable]) -> "Formula":
+        """Return the design of the deterministic terms, as one edge sees them.
+
+        A factor that is fixed over time is a constant there, so `C(source):trend` is a trend.
+        """
+        calendar, fixed = [], []
+        for number, factor in enumerate(self.factors):
+            leaves = factor.expression.leaves
+            if all(leaf.kind in _CALENDAR for leaf in leaves):
+                calendar.append(number)
+            elif not any(
+                variables[leaf.argument].timed if leaf.kind == "Q" else leaf.kind in _CALENDAR
+                for leaf in leaves
+            ):
+                fixed.append(number)
+        products = dict.fromkeys(
+            tuple((calendar.index(i), choice) for i, choice in column.parts if i in calendar)
+            for column in self.plan
+            if all(i in calendar or i in fixed for i, _ in column.parts)
+        )
+        plan = tuple(Column(str(i), parts) for i, parts in enumerate(products))
+        return replace(self, factors=tuple(self.factors[i] for i in calendar), plan=plan)
 
     def read_long_table(
         self, exog: Any, expected: Mapping[str, Variable], axes: ExogAxes
