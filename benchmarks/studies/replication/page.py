@@ -19,6 +19,10 @@ The paper's payments are not public. Ours are a later and shorter release (35 mo
 so they test its conclusions and cannot reproduce its figures. The best order is picked on the one \
 month that scores it, as in the paper, which flatters the model.
 
+Each row on payments has two results. *Levels* keeps the edges with the highest lead-lag scores \
+in levels, and decides the verdict. *Differences* ranks them by the differenced series, which the \
+model is fitted to; its verdict is in brackets where it is another. Stage 0 means no neighbours.
+
 ```sh
 python -m benchmarks replication.summary > docs/replication.md
 python -m benchmarks replication.details   # every design, table and rule for a verdict

@@ -1,6 +1,6 @@
 """The paper's analysis of UK payments between industries, on the public release."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -45,15 +45,21 @@ def _grid(flows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=[*STAGES, "ar"])
 
 
-def run(path: Path) -> Analysis:
+def run(path: Path) -> tuple[Analysis, Analysis]:
+    """Analyse the edges that lead in levels, and then those that lead in differences."""
     flows = gnaredge.drop_sparse(
         gnaredge.read_flows(path, value="Value_GBP", absent="zero"), max_zeros=6
     )
-    train = gnaredge.sparsify(flows.iloc[:-1], density=DENSITY)
+    return _analysis(flows, None), _analysis(flows, "diff")
+
+
+def _analysis(flows: pd.DataFrame, ranked_by: str | None) -> Analysis:
+    sparsify: dict[str, Any] = {"density": DENSITY, "transform": ranked_by}
+    train = gnaredge.sparsify(flows.iloc[:-1], **sparsify)
     order = THEIRS["lags"], THEIRS["stages"]
     fit = gnaredge.GNAREdge(train, None, *order, transform=TRANSFORM).fit()
     rolling = _compare(
-        flows, *order, models=["no-neighbors", "ar"], origins=ORIGINS, sparsify={"density": DENSITY}
+        flows, *order, models=["no-neighbors", "ar"], origins=ORIGINS, sparsify=sparsify
     )
     return Analysis(
         months=flows.index,
@@ -134,7 +140,16 @@ def _releases(found: Analysis) -> str:
     )
 
 
-def section(found: Analysis) -> Section:
+def _both(levels: Finding, differences: Finding) -> Finding:
+    """Add the result on differences to a finding. The verdict stays that on levels."""
+    other = "" if differences.verdict == levels.verdict else f" ({differences.verdict.strip('*')})"
+    return replace(
+        levels, ours=f"*Levels*: {levels.ours}. *Differences*{other}: {differences.ours}"
+    )
+
+
+def _tables(found: Analysis) -> tuple[str, str]:
+    """Return the grid and the rolling comparison."""
     lowest = found.grid[list(STAGES)].min(axis=None)
     grid = [
         [lags, *(bold_if(rmse == lowest, f"{rmse:.4f}") for rmse in row)]
@@ -149,6 +164,15 @@ def section(found: Analysis) -> Section:
         ]
         for model, row in found.rolling.iterrows()
     ]
+    return (
+        markdown(["lags", *(f"stage {stage}" for stage in STAGES), "AR per edge"], grid),
+        markdown(["model", "RMSE", "ratio", "Diebold-Mariano p"], rolling),
+    )
+
+
+def section(analyses: tuple[Analysis, Analysis]) -> Section:
+    found, on_differences = analyses
+    grid, rolling = _tables(found)
     blocks = [
         "## UK payments",
         "The paper's release is not public, so this part tests its conclusions on other data and "
@@ -166,13 +190,16 @@ def section(found: Analysis) -> Section:
         f"The paper's AR is best at lag {THEIRS['best_ar_lags']}, with {THEIRS['best_ar']}. An AR "
         f"per edge has only {len(found.months) - 2} differences to learn from here, against "
         f"{THEIRS['months'] - 2} in the paper, so long lags cost it more.",
-        markdown(["lags", *(f"stage {stage}" for stage in STAGES), "AR per edge"], grid),
+        grid,
         f"One month is little evidence. The next table scores the last {ORIGINS} at the paper's "
         "order, with the edges chosen afresh at each origin. `gnar-edge-full` is fitted on every "
         "edge and scored on the kept ones, which is the fair test of sparsifying. The gap from "
         "`ar` to `no-neighbors` is the gain from pooling, and the rest is the network's.",
-        markdown(["model", "RMSE", "ratio", "Diebold-Mariano p"], rolling),
+        rolling,
+        "These are the same two tables with the edges ranked by the lead-lag scores of their "
+        "differences, which are the series that the model is fitted to.",
+        *_tables(on_differences),
         "To agree in full, GNAR-edge must beat the AR at the AR's best lag too, and sparsifying "
         "must help on the same edges at the 5 % level. Normality is judged at that level as well.",
     ]
-    return Section(_findings(found), blocks)
+    return Section(list(map(_both, _findings(found), _findings(on_differences))), blocks)
