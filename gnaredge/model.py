@@ -58,7 +58,8 @@ class GNAREdge(TimeSeriesModel):
     ----------
     endog_df : DataFrame, ndarray, Dask array or lazy panel
         One row per period and one column per edge. Columns are (source, target) pairs or
-        ``"A->B"`` strings or, with a graph, its edge ids. It is copied, never changed.
+        ``"A->B"`` strings or, with a graph, its edge ids, which igraph's ``simplify()`` changes.
+        It is copied, never changed.
         A Dask array, or what ``read_flows(path, lazy=True)`` returns, is read in blocks instead.
     graph : igraph.Graph, networkx graph, list of pairs or None
         The network, matched to the columns by label. None is the graph that the columns spell.

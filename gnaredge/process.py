@@ -1,6 +1,6 @@
 """A GNAR-edge process with known coefficients."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice, repeat
 from typing import TYPE_CHECKING, Any, Self
@@ -24,6 +24,7 @@ from gnaredge._estimation.terms import neighborhoods
 from gnaredge._model.process_arguments import (
     number,
     read_coefficients,
+    read_covariance,
     read_innovations,
     read_sigma,
 )
@@ -33,7 +34,7 @@ from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import flag, generator, integer
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Floats, Seed
-from gnaredge.errors import DataError, EstimationWarning, SpecificationError
+from gnaredge.errors import DataError, EstimationWarning, InferenceWarning, SpecificationError
 from gnaredge.forecast._what_if import impulse
 from gnaredge.forecast.scenario import Scenario
 
@@ -73,6 +74,7 @@ class GNAREdgeProcess:
     """
 
     _draws: CoefficientDraws | None = None  # Only a fit's coefficients are uncertain.
+    _against_sigma: Callable[[], str] | None = None  # How a fit's residuals contradict σ²I.
 
     def __init__(
         self,
@@ -151,7 +153,7 @@ class GNAREdgeProcess:
         ----------
         edge : pair or str
             The edge to shock, as (source, target) or ``"A->B"``. A label that names no edge is
-            taken for a node.
+            taken for a node. That holds for an integer too, which gets a warning.
         steps : int
             The last period after the shock.
         node : optional
@@ -198,8 +200,15 @@ class GNAREdgeProcess:
         response = impulse(self._dynamics, self._draws, self._edges, edge, steps, node)
         return response.cumulative() if flag("cumulative", cumulative) else response
 
-    def to_var(self) -> Any:
-        """Return the same process as statsmodels' `VARProcess`, with a K × K matrix per lag."""
+    def to_var(self, sigma_u: Any = None) -> Any:
+        """Return the same process as statsmodels' `VARProcess`, with a K × K matrix per lag.
+
+        Parameters
+        ----------
+        sigma_u : DataFrame or array, optional
+            The innovations' covariance, as edges × edges, such as a fit's `sigma_u`. By default
+            it is σ²I, with a warning if the residuals of the fit contradict that.
+        """
         from statsmodels.tsa.vector_ar.var_model import VARProcess
 
         n_edges = len(self._edges)
@@ -208,7 +217,17 @@ class GNAREdgeProcess:
             f"A VAR of {n_edges:,} series",
             "Use simulate, irf and spectral_radius, which need no such matrices.",
         )
-        covariance = np.eye(n_edges) * self._sigma**2
+        if sigma_u is not None:
+            covariance = read_covariance(sigma_u, self._edges)
+        else:
+            covariance = np.eye(n_edges) * self._sigma**2
+            if self._against_sigma and (evidence := self._against_sigma()):
+                warn(
+                    "This VAR has independent innovations of one variance, but the residuals "
+                    f"{evidence}. Its intervals and orthogonal responses ignore that. Use "
+                    "to_var(sigma_u=res.sigma_u).",
+                    InferenceWarning,
+                )
         names = list(self._edges.names)
         var = VARProcess(
             lag_matrices(self._dynamics), np.zeros((n_edges, 1)), covariance, names=names

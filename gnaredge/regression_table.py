@@ -1,5 +1,6 @@
 """Several fits side by side, as a journal prints them."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
 from typing import Any
@@ -10,10 +11,12 @@ from gnaredge._data.joint import JointRows
 from gnaredge._model.fit_state import FitState
 from gnaredge._results.long_run import long_run as long_run_table
 from gnaredge._results.long_run import row_name
+from gnaredge._results.other_fits import OtherFit
 from gnaredge._results.summary import effect_names
 from gnaredge._tools import escape
 from gnaredge._tools.checks import first_five, flag, integer, is_sequence, nearest, proportion
 from gnaredge.diagnostics._caveats import caveats_of
+from gnaredge.diagnostics._likelihood_ratio import explained, sample_difference
 from gnaredge.errors import EstimationError, InputTypeError, SpecificationError
 from gnaredge.tables import Summary, Table, number
 
@@ -21,6 +24,8 @@ __all__ = ["ResultsTable", "results_table"]
 
 # A value, its standard error and its p-value, or the words that stand in their place.
 _Estimate = tuple[float, float, float] | str
+_Fit = FitState | OtherFit
+_LAGGED = re.compile(r"(alpha|beta|gamma|delta)\.L\d")
 
 
 def results_table(
@@ -31,6 +36,7 @@ def results_table(
     decimals: int = 3,
     long_run: bool | Sequence[str] | Mapping[str, str] = False,
     caveats: bool = True,
+    criteria: bool = False,
 ) -> "ResultsTable":
     """Put fits side by side, with standard errors, stars, and how each was estimated.
 
@@ -41,6 +47,8 @@ def results_table(
     ----------
     fits : dict or list
         Results of `GNAREdge` or `GNAREx`, by the heading of their column. A list is numbered.
+        Those of `AutoReg`, `OLS` and statsmodels' other models of one series may stand beside
+        them. The lags of `AutoReg` share the rows of α.
     rows : list or dict, optional
         The coefficients to show, in order; a dict also gives their labels. By default, all that
         the edges share.
@@ -54,6 +62,9 @@ def results_table(
         also gives their labels.
     caveats : bool
         Whether to print the caveats of each fit's summary that concern the rows shown.
+    criteria : bool
+        Whether to add the log-likelihood, AIC and BIC. They are shown for the largest set of
+        columns that maximise a likelihood of the same observations, since no others compare.
 
     Examples
     --------
@@ -63,36 +74,46 @@ def results_table(
     >>> "0.172***" in str(table), "toprule" in table.as_latex()
     (True, True)
     """
-    columns = _columns(fits)
+    every = _columns(fits)
+    columns = {heading: fit for heading, fit in every.items() if isinstance(fit, FitState)}
     if not is_sequence(stars):
         raise InputTypeError(f"stars must list levels, such as (0.05, 0.01), or (); got {stars!r}.")
     levels = sorted((proportion("Each level in stars", level) for level in stars), reverse=True)
     decimals = integer("decimals", decimals, 1, 12)
     states = list(columns.values())
-    labels = _labels(states, rows)
+    labels = _labels(list(every.values()), rows)
     lasting = _long_run_labels(states, labels, long_run)
     effects = {heading: _long_run_effects(fit, lasting) for heading, fit in columns.items()}
     body = []
     for shown, estimates in [
-        (labels, [_coefficients(fit, labels) for fit in states]),
-        (lasting, [found for found, _ in effects.values()]),
+        (labels, [_coefficients(fit, labels) for fit in every.values()]),
+        (lasting, [effects[heading][0] if heading in effects else {} for heading in every]),
     ]:
         for name, label in shown.items():
             cells = zip(
                 *(_cells(e.get(name, ""), levels, decimals) for e in estimates), strict=True
             )
             body += [[stub, *row] for stub, row in zip((label, ""), cells, strict=True)]
-    facts = [[label, *map(describe, states)] for label, describe in _FACTS.items()]
+    facts = [[label, *(_fact(label, fit) for fit in every.values())] for label in _FACTS]
     marks = [f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1)]
     note = "Standard errors in parentheses." + f" {', '.join(marks)}." * bool(marks)
     if lasting:
         note += " Long-run effects include the neighbours' feedback, with delta-method errors."
     for heading, (_, reason) in effects.items():
         note += f" {heading} has none, as {reason}." * bool(reason)
+    if flag("criteria", criteria):
+        compared = _comparable(every)
+        for key, label in {"llf": "Log-likelihood", "aic": "AIC", "bic": "BIC"}.items():
+            facts.append(
+                [label, *(f"{compared[h][key]:.1f}" if h in compared else "" for h in every)]
+            )
+        if others := [heading for heading in every if heading not in compared]:
+            note += (
+                f" The criteria are left out for {', '.join(others)}: they compare only fits that "
+                "maximise a likelihood of the same observations."
+            )
     notes = [note, *(_caveats(columns, labels, bool(lasting)) if flag("caveats", caveats) else [])]
-    return ResultsTable(
-        list(columns), body, [row for row in facts if any(row[1:])], "\n".join(notes)
-    )
+    return ResultsTable(list(every), body, [row for row in facts if any(row[1:])], "\n".join(notes))
 
 
 class ResultsTable(Summary):
@@ -131,7 +152,7 @@ class ResultsTable(Summary):
         )
 
 
-def _columns(fits: object) -> dict[str, FitState]:
+def _columns(fits: object) -> dict[str, _Fit]:
     if not is_sequence(fits):
         raise InputTypeError(
             f"fits must be a dict, such as {{'OLS': res}}, or a list; got {type(fits).__name__}."
@@ -140,11 +161,11 @@ def _columns(fits: object) -> dict[str, FitState]:
         fits = {f"({position})": fit for position, fit in enumerate(fits, 1)}
     columns = {}
     for heading, results in fits.items():
-        state = getattr(results, "_fit", None)
-        if not isinstance(state, FitState):
+        state = results._fit if hasattr(results, "_fit") else OtherFit.of(results)
+        if not isinstance(state, _Fit):
             raise InputTypeError(
                 f"The column {heading!r} is of the class {type(results).__name__}. Give what "
-                "fit() returns for a GNAREdge or a GNAREx."
+                "fit() returns for a GNAREdge, a GNAREx or a statsmodels model of one series."
             )
         if str(heading) in columns:
             raise SpecificationError(f"Two columns are headed {heading}. Rename one.")
@@ -171,17 +192,19 @@ def _caveats(columns: Mapping[str, FitState], rows: Collection[str], long_run: b
     return lines
 
 
-def _labels(fits: Sequence[FitState], rows: object) -> dict[str, str]:
+def _labels(every: Sequence[_Fit], rows: object) -> dict[str, str]:
     """Return the label of each coefficient to show: α and β by lag, then the covariates."""
+    fits = [fit for fit in every if isinstance(fit, FitState)]
     terms = (term for fit in fits for term in fit.spec.terms if term.scope != "absorbed")
     known = {term.name: term.name for term in sorted(terms, key=lambda t: (t.is_covariate, t.lag))}
+    known |= {row: row for fit in every if isinstance(fit, OtherFit) for row in fit.names.values()}
     if rows is None:
-        return known
+        return dict(sorted(known.items(), key=lambda item: not _LAGGED.match(item[0])))
     if not is_sequence(rows):
         raise InputTypeError(f"rows must be a list of names, or a dict of labels; got {rows!r}.")
     labels = {name: str(rows[name] if isinstance(rows, Mapping) else name) for name in rows}
     for name in labels:
-        if name not in known and not any(name in fit.names for fit in fits):
+        if name not in known and not any(name in fit.names for fit in every):
             hint = nearest(name, known) or f" They have {first_five(known, len(known))}."
             raise SpecificationError(f"No fit has a coefficient {name!r}.{hint}")
     return labels
@@ -213,7 +236,38 @@ def _long_run_labels(
     return {n: str(chosen[n]) if isinstance(chosen, Mapping) else f"Long run: {n}" for n in chosen}
 
 
-def _coefficients(fit: FitState, names: Iterable[str]) -> dict[str, _Estimate]:
+def _fact(label: str, fit: _Fit) -> str:
+    return _FACTS[label](fit) if isinstance(fit, FitState) else fit.facts.get(label, "")
+
+
+def _comparable(fits: Mapping[str, _Fit]) -> dict[str, dict[str, float]]:
+    """Return the criteria of the most columns that maximise a likelihood of the same values."""
+    found = {}
+    for heading, fit in fits.items():
+        if isinstance(fit, OtherFit):
+            found[heading] = fit.criteria
+        elif fit.spec.estimator.maximizes_likelihood and not fit.reused:
+            found[heading] = {"llf": fit.llf, **fit.criteria}
+    found = {heading: criteria for heading, criteria in found.items() if criteria}
+    sets = ([b for b in found if a == b or _same_values(fits[a], fits[b])] for a in found)
+    return {heading: found[heading] for heading in max(sets, key=len, default=[])}
+
+
+def _same_values(first: _Fit, second: _Fit) -> bool:
+    if isinstance(first, FitState) and isinstance(second, FitState):
+        return not sample_difference(first, second)
+    if any(isinstance(fit, FitState) and not fit.model_data.in_memory for fit in (first, second)):
+        return False
+    both = (
+        fit.explained if isinstance(fit, OtherFit) else explained(fit) for fit in (first, second)
+    )
+    ours, theirs = (np.sort(values[~np.isnan(values)]) for values in both)
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-9, atol=0)
+
+
+def _coefficients(fit: _Fit, names: Iterable[str]) -> dict[str, _Estimate]:
+    if isinstance(fit, OtherFit):
+        return {**fit.estimates}
     found: dict[str, _Estimate] = {term.name: "by edge" for term in fit.spec.terms}
     for name in names:
         if name in fit.names:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self
 
 import numpy as np
@@ -23,11 +23,14 @@ from gnaredge._tools.types import Floats, Seed
 from gnaredge.diagnostics import (
     BreakTest,
     DependenceTest,
+    ResidualTest,
     _breaks,
     _figures,
     _likelihood_ratio,
     _pooled_tests,
     _series_tests,
+    _var_restrictions,
+    _variances,
     _worst_fits,
 )
 from gnaredge.diagnostics._caveats import caveats_of, fit_and_warn
@@ -137,7 +140,9 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         """
         sigma = np.full((1, 1), np.sqrt(self.sigma2))
         draws = _what_if.coefficient_draws(self._fit)
-        return GNAREdgeProcess._of(self._fit.model_data.edges, self._fit.dynamics, sigma, draws)
+        process = GNAREdgeProcess._of(self._labels.edges, self._fit.dynamics, sigma, draws)
+        process._against_sigma = partial(_variances.against_sphericity, self._fit)
+        return process
 
     # Measures of fit
 
@@ -207,6 +212,19 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
     def resid(self) -> pd.DataFrame:
         """The residuals on the transformed scale, net of any effects, and NaN where dropped."""
         return self._fit.frame(self._fit.residuals.copy())
+
+    @property
+    def sigma_u(self) -> pd.DataFrame:
+        """The residuals' mean products, times ``nobs / df_resid``, as edges × edges.
+
+        Each entry is over the periods that its two edges share.
+        """
+        return _variances.residual_matrix(self._fit, correlation=False)
+
+    @property
+    def resid_corr(self) -> pd.DataFrame:
+        """The residuals' correlations, as edges × edges."""
+        return _variances.residual_matrix(self._fit, correlation=True)
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
@@ -321,7 +339,11 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear hypotheses jointly, by F if `use_t` and else by chi-squared."""
+        """Test linear hypotheses jointly, by F if `use_t` and else by chi-squared.
+
+        A covariance from G clusters gets Hotelling's correction: F (G − q) / (G − 1) is compared
+        with F(q, G − q). The chi-squared statistic is then the one with that p-value.
+        """
         return inference.wald_test(
             self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
         )
@@ -344,6 +366,39 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         return inference.wald_test_terms(
             self._fit, skip_single, extra_constraints, combine_terms, scalar
         )
+
+    def test_causality(self) -> ResidualTest:
+        """Test whether the network matters: that every β is zero, under the fit's covariance.
+
+        This is Granger causality, which is about prediction. A warning says if a caveat of the fit
+        puts the verdict in doubt.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> flights = datasets.load_flights()
+        >>> model = GNAREdge(flights, transform=("center", "scale"), time_effects=True)
+        >>> model.fit(method="iv").test_causality().pvalue < 0.01
+        True
+        """
+        return inference.test_causality(self._fit)
+
+    def test_against_var(self) -> ResidualTest:
+        """Test the restrictions that make this model of a VAR with the same lags.
+
+        It is a likelihood ratio test in Rao's F form. Both fits have a full covariance of the
+        errors, so edges may differ in size and share shocks. Each equation of the VAR has its own
+        deterministic terms and covariates. The test uses the periods in which no edge has a gap,
+        and needs about edges × (lags + 1) of them.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights().iloc[:, :8], edge_effects=True).fit()
+        >>> res.test_against_var().df
+        62
+        """
+        return _var_restrictions.test_against_var(self._fit)
 
     def long_run(self, alpha: float = 0.05, *, feedback: bool = True) -> pd.DataFrame:
         """Return the long-run effects of neighbours and covariates, with 1 − `alpha` intervals.
@@ -372,13 +427,15 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         """Test a nested fit to the same observations by the likelihood ratio.
 
         Returns the statistic, its p-value and its degrees of freedom, as statsmodels does. It
-        assumes independent innovations; `wald_test` follows `cov_type`.
+        assumes independent innovations of one variance, and warns if the residuals say otherwise.
+        `wald_test` follows `cov_type`.
 
         Examples
         --------
-        >>> from gnaredge import GNAREdge, datasets
-        >>> flights = datasets.load_flights()
-        >>> GNAREdge(flights, lags=2).fit().compare_lr_test(GNAREdge(flights, hold_back=2).fit())[2]
+        >>> from gnaredge import GNAREdge, GNAREdgeProcess, graphs
+        >>> process = GNAREdgeProcess(graphs.erdos_renyi(20, 150, seed=0), 0.2, 0.3)
+        >>> flows = process.simulate(50, seed=0)
+        >>> GNAREdge(flows, lags=2).fit().compare_lr_test(GNAREdge(flows, hold_back=2).fit())[2]
         2
         """
         return _likelihood_ratio.compare_lr_test(self._fit, restricted)
@@ -666,6 +723,32 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         """
         return _pooled_tests.test_serial_correlation(self._fit, lags, edge, pooled)
 
+    def test_whiteness(self, nlags: int | None = None) -> ResidualTest:
+        """Test that the residuals have no autocorrelation, under the name that a VAR gives it.
+
+        It is ``test_serial_correlation(nlags, pooled=True)``. With an α for each edge, or with one
+        edge alone, it is the Ljung-Box test of the mean residual.
+        """
+        return _pooled_tests.test_whiteness(self._fit, nlags)
+
+    def test_heteroskedasticity(self, by: Literal["edge", "time"] = "edge") -> ResidualTest:
+        """Test that the residuals have one variance. Both forms allow for shared shocks.
+
+        Parameters
+        ----------
+        by : {"edge", "time"}
+            Whether to compare the edges, by Levene's test, or the first and the last third of the
+            periods.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights(), transform="center").fit()
+        >>> res.test_heteroskedasticity().pvalue < 0.01
+        True
+        """
+        return _variances.test_heteroskedasticity(self._fit, by)
+
     def acf(self, nlags: int | None = None, *, edge: Any = None) -> pd.Series | pd.DataFrame:
         """Return the autocorrelations of residuals at lags 0 to `nlags`.
 
@@ -795,23 +878,27 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         --------
         >>> from matplotlib.figure import Figure
         >>> from gnaredge import GNAREdge, datasets
-        >>> res = GNAREdge(datasets.load_flights()).fit()
+        >>> res = GNAREdge(datasets.load_flights(), transform="center").fit()
         >>> [ax.get_title() for ax in res.plot_diagnostics(fig=Figure()).axes]
         ['Mean residual', 'Histogram', 'Normal Q-Q', 'Autocorrelation']
         """
         return _figures.plot_diagnostics(self._fit, lags, fig, figsize, edge)
 
-    def plot_fit(self, edge: Any = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw actual against fitted values: for one `edge` over time, or else all as a cloud.
+    def plot_fit(
+        self, edge: Any = None, *, ax: "Axes | None" = None, fig: "FigureBase | None" = None
+    ) -> "Figure":
+        """Draw actual against fitted values: for an `edge` over time, or else all as a cloud.
+
+        A list of edges gets a panel for each, on `fig` if that is given.
 
         Examples
         --------
         >>> from matplotlib.figure import Figure
         >>> from gnaredge import GNAREdge, datasets
-        >>> res = GNAREdge(datasets.load_flights()).fit()
+        >>> res = GNAREdge(datasets.load_flights(), transform="center").fit()
         >>> figure = res.plot_fit("SFO->LAX", ax=Figure().subplots())
         """
-        return _figures.plot_fit(self._fit, edge, ax)
+        return _figures.plot_fit(self._fit, edge, ax, fig)
 
     def plot_resid_by_period(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw a box for each period's residuals, with whiskers at the 5th and 95th percentiles.
@@ -820,7 +907,7 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         --------
         >>> from matplotlib.figure import Figure
         >>> from gnaredge import GNAREdge, datasets
-        >>> res = GNAREdge(datasets.load_flights()).fit()
+        >>> res = GNAREdge(datasets.load_flights(), transform="center").fit()
         >>> figure = res.plot_resid_by_period(ax=Figure().subplots())
         """
         return _figures.plot_resid_by_period(self._fit, ax)
@@ -907,6 +994,8 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         _iterated.keep_for_forecasts(self._fit)
         dependence_if_known(self._fit)
         caveats_of(self._fit)
+        _variances.against_sphericity(self._fit)
+        self.__dict__.pop("process", None)  # It holds the fit with its sample.
         self._fit = self._fit.without_data()
         self.model = self.model._of(self._fit.model_data)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gnaredge._data.panel import Panel
+from gnaredge._model.fit_state import fit_model
 from gnaredge._model.specification import Specification
 from gnaredge._tools.caveats import withheld
 from gnaredge._tools.types import Floats, Ints
@@ -139,4 +140,6 @@ def _try(validation: Validation, spec: Specification) -> tuple[GNAREdgeResults, 
 
 
 def _fit(panel: Panel, spec: Specification) -> GNAREdgeResults:
-    return GNAREdge(panel, **spec.model_arguments()).fit()
+    """Fit without the checks of the coefficients, since a candidate is judged by its forecasts."""
+    model = GNAREdge(panel, **spec.model_arguments())
+    return GNAREdgeResults(model, fit_model(model._model_data, model._model_data.spec))

@@ -10,14 +10,15 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.joint import JointRows
-from gnaredge._data.pairs import is_edge_label
+from gnaredge._data.pairs import is_edge_label, is_ids
 from gnaredge._estimation.terms import Coefficients, Term, neighbor_term, own_term
 from gnaredge._operators.neighbors import ROLES, Neighborhood
 from gnaredge._plots.selection import edge_title
+from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import integer, is_sequence
 from gnaredge._tools.limits import MAX_LAG
 from gnaredge._tools.types import Bools, Floats
-from gnaredge.errors import DataError, InputTypeError, SpecificationError
+from gnaredge.errors import DataError, InferenceWarning, InputTypeError, SpecificationError
 
 _ROLE_COLUMN = re.compile(rf"S1\.({'|'.join(ROLES)})")
 _BETA_FORM = "a list with one entry per lag, each a list by stage, such as [(0.3, 0.1), ()]"
@@ -54,6 +55,28 @@ def read_sigma(sigma: object, edges: Edges) -> Floats:
     return values.reshape(-1, 1)
 
 
+def read_covariance(sigma_u: Any, edges: Edges) -> Floats:
+    """Return a covariance as edges × edges. NaN, as of edges that share no period, is 0."""
+    labelled = isinstance(sigma_u, pd.DataFrame)
+    values = finite("sigma_u", sigma_u.fillna(0.0) if labelled else sigma_u)
+    if values.shape != (len(edges),) * 2:
+        raise DataError(
+            f"sigma_u has shape {values.shape}. Give a row and a column for each of the "
+            f"{len(edges):,} edges."
+        )
+    if labelled:
+        values = values[np.ix_(*(edges.align(labels, "sigma_u") for labels in sigma_u.axes))]
+    variances = np.diag(values)
+    if (
+        variances.min() < 0
+        or ((values - values.T) ** 2 > 1e-16 * np.outer(variances, variances)).any()
+    ):
+        raise DataError(
+            "sigma_u is a covariance, so it must be symmetric, with no negative variance."
+        )
+    return values
+
+
 def read_innovations(innovations: object, edges: Edges) -> Floats:
     """Return a user's innovations as (periods, edges)."""
     values = finite("innovations", innovations)
@@ -72,6 +95,21 @@ def read_shock(edge: object, node: object, edges: Edges) -> tuple[Bools, str]:
     if (edge is None) == (node is None):
         raise SpecificationError(
             f"Give one edge, such as {edges.name(0)!r}, or one node, as node=..., to shock."
+        )
+    if isinstance(edge, numbers.Integral):
+        cure = f"For a horizon of {edge}, give what to shock and steps={edge}."
+        if not (is_ids(edges.columns) or edge in edges.nodes.tolist()):
+            raise DataError(f"There is no edge or node {edge}. {cure} For a node, write node=.")
+        numbered = is_ids(edges.columns) and edge in edges.columns
+        warn(
+            f"A bare integer is what to shock, here {'edge' if numbered else 'node'} {edge}, and "
+            f"not the number of periods as in statsmodels. {cure} To say what you mean, write "
+            + (
+                f"the edge as {edges.name(edges.locate(edge))!r}, or a node as node=."
+                if numbered
+                else f"node={edge}."
+            ),
+            InferenceWarning,
         )
     if node is None:
         try:

@@ -11,9 +11,15 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from gnaredge._model.fit_state import FitState
+from gnaredge._operators.neighbors import Neighborhood
+from gnaredge._tools.advice import advise
+from gnaredge._tools.caveats import Caveat, warn, warn_of
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.errors import EstimationError, InputTypeError, SpecificationError
+from gnaredge.diagnostics._caveats import caveats_of, few_nodes
+from gnaredge.diagnostics._cross_dependence import NOTE_LEVEL, dependence, dependence_if_known
+from gnaredge.diagnostics.residual_test import ResidualTest, as_chi2
+from gnaredge.errors import EstimationError, InferenceWarning, InputTypeError, SpecificationError
 
 
 def cov_params(
@@ -76,12 +82,78 @@ def wald_test(
             )
     else:
         invcov = _shaped("invcov", np.atleast_2d(invcov), (len(matrix),) * 2)
-    return plain.wald_test(
-        (matrix, values),
-        invcov=invcov,
-        use_f=use_f,
-        df_constraints=df_constraints,
-        scalar=scalar,
+    options = {"invcov": invcov, "df_constraints": df_constraints, "scalar": scalar}
+    test = plain.wald_test((matrix, values), use_f=use_f, **options)
+    if cov_p is not None or invcov is not None or _testable(fit) == np.inf:
+        return test
+    return _hotelling(fit, test)
+
+
+def _hotelling(fit: FitState, test: ContrastResults) -> ContrastResults:
+    """Correct a joint test for a covariance that rests on ν + 1 clusters.
+
+    The Wald statistic of q restrictions is then Hotelling's T², which is q ν / (ν − q + 1) times
+    F(q, ν − q + 1). Driscoll and Kraay's kernel of b periods is biased by 1 − b / periods, and has
+    the ν of 1.5 periods / b clusters (Sun, 2014).
+    """
+    is_f = test.distribution == "F"
+    count = int(test.df_num if is_f else test.df_denom)
+    if count < 2:
+        return test
+    warn_of(_joint_test_caveats(fit))
+    nu, statistic = fit.df_resid_inference, test.statistic / (1 if is_f else count)
+    if maxlags := fit.estimates.cov_type.values.get("maxlags"):
+        share = (maxlags + 1) / (nu + 1)
+        nu, statistic = min(max(1.5 / share, count), nu), statistic * max(1 - share, 1 / nu)
+    df_denom = nu - count + 1
+    corrected = ContrastResults(F=statistic * df_denom / nu, df_num=count, df_denom=df_denom)
+    if is_f:
+        return corrected
+    chi2 = as_chi2(float(np.squeeze(corrected.pvalue)), count, float(np.squeeze(test.statistic)))
+    statistic = chi2 + 0 * test.statistic
+    return ContrastResults(
+        chi2=statistic, df_denom=count, statistic=statistic, distribution="chi2", distargs=(count,)
+    )
+
+
+def _joint_test_caveats(fit: FitState) -> list[Caveat]:
+    """Say why a joint test may reject too often, although it is corrected for its clusters."""
+    cov_type, test = fit.estimates.cov_type, None
+    if cov_type.groups == ("time",) and not fit.spec.time_effects:
+        test = dependence_if_known(fit)
+    if cov_type.values.get("maxlags"):
+        cause = "its correction for Driscoll and Kraay's kernel is only approximate"
+    elif any(few_nodes(fit)):
+        cause = "no correction holds for overlapping clusters of so few nodes"
+    elif test and test.statistic > 0 and test.pvalue < NOTE_LEVEL:
+        cause = "a shock that all edges share gives a few periods most of the leverage"
+    else:
+        return []
+    doubt = f"This joint test may reject too often: {cause}."
+    cure = advise("Compare it with that of {cov_type}.", cov_type="jackknife")
+    return [Caveat(doubt, cure, category=InferenceWarning)]
+
+
+def test_causality(fit: FitState) -> ResidualTest:
+    """Test that every β is zero, and warn of the fit's caveats that bear on the verdict."""
+    names = [term.name for term in fit.spec.terms if term.lag and type(term.series) is Neighborhood]
+    if not names:
+        raise SpecificationError(
+            "This model reads no neighbour's past, so it has no beta to test. "
+            + advise("Use {stages} or more, or nbr(1) in a formula.", stages=1)
+        )
+    doubts = [each for each in caveats_of(fit) if {*each.terms} & {*names}]
+    for caveat in dict.fromkeys([*dependence(fit), *doubts]):
+        warn("The verdict is in doubt. " + caveat.text, InferenceWarning)
+    test = wald_test(fit, _selector(fit, names))
+    return ResidualTest(
+        "Granger causality",
+        "the neighbours' past does not help to predict an edge, so every beta is 0",
+        float(test.statistic),
+        float(test.pvalue),
+        int(np.count_nonzero(fit.sums.counts)),
+        len(names),
+        df_denom=float(test.df_denom) if fit.spec.use_t else None,
     )
 
 

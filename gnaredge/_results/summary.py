@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.joint import JointRows
+from gnaredge._data.pairs import is_ids
 from gnaredge._data.spacing import period_text
 from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._model.fit_state import FitState
@@ -181,6 +182,12 @@ def _notes(fit: FitState, listed: bool) -> list[str]:
 
 def _term_notes(model_data: ModelData) -> list[str]:
     notes = [] if model_data.formula is None else [f"Formula: {model_data.formula.text}"]
+    if is_ids(model_data.edges.columns) and any(model_data.spec.stages):
+        notes.append(
+            "The columns have no labels, so column i is taken for the graph's edge i, as column 0 "
+            f"is for {model_data.edges.name(0)}. igraph's simplify() and to_undirected() renumber "
+            "edges. To be safe, label the columns with (source, target) pairs."
+        )
     if model_data.spec.edge_effects:
         notes.append(
             "Each edge has its own intercept"

@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import accumulate
 
 import numpy as np
 
-from gnaredge._data.transforms import moments
 from gnaredge._dynamics.stability import (
     STABLE_BELOW,
     proven_stability,
@@ -22,21 +20,19 @@ from gnaredge._model.fit_state import FitState, cached, complete_graph, fit_mode
 from gnaredge._model.model_data import ModelData
 from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighborhood
-from gnaredge._operators.sums import Summand
 from gnaredge._tools.advice import Message, advise, python
-from gnaredge._tools.arrays import BLAS_CELLS, CACHE_CELLS, slices
 from gnaredge._tools.caveats import Caveat, warn_of
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics._cross_dependence import dependence, with_time_effects
-from gnaredge.errors import EstimationError, EstimationWarning, InferenceWarning, LimitError
+from gnaredge.diagnostics._edge_moments import moment_caveats
+from gnaredge.diagnostics._variances import unequal_variances
+from gnaredge.errors import EstimationError, InferenceWarning, LimitError
 
 _ONE_SIDED = 1.645  # The normal's 95% quantile.
 # By (centred, scaled): how far below 1 least squares puts a random walk's α, times the periods.
 _WALK_BIAS = {(False, False): 0.0, (False, True): 1.8, (True, False): 3.0, (True, True): 5.4}
 # With fewer nodes than these, 95% intervals covered about 90% or less in simulations.
 _FEW_NODES_DYADIC, _FEW_NODES_TWO_WAY = 50, 20
-_MOST_SHARE, _FEWEST_EDGES = 0.9, 20
-_LEAST_LEAD = 100  # An edge's lead over the second, beside the second's lead over the median one.
 
 
 def fit_and_warn(model_data: ModelData, spec: Specification) -> FitState:
@@ -49,7 +45,7 @@ def fit_and_warn(model_data: ModelData, spec: Specification) -> FitState:
 @cached
 def quick_caveats(fit: FitState) -> list[Caveat]:
     """Return the caveats of the estimation, and of the checks that cost a fraction of it."""
-    checks = _one_cluster_per_alpha, _dominant_edge, _weak_instruments
+    checks = _one_cluster_per_alpha, moment_caveats, _weak_instruments
     found = [*fit.estimates.caveats, *fit.estimates.covariance.caveats]
     return found + [caveat for check in checks for caveat in check(fit)]
 
@@ -57,10 +53,21 @@ def quick_caveats(fit: FitState) -> list[Caveat]:
 @cached
 def caveats_of(fit: FitState) -> list[Caveat]:
     """Return all that must be said against a fit."""
-    checks = dependence, _few_nodes, _nickell_bias, _common_factor, _edge_means_lost
+    checks = _nickell_bias, _common_factor, _edge_means_lost
     found = [caveat for check in checks for caveat in check(fit)]
     unit_root = [*instability(fit)] or [*_random_walks(fit)]
-    return [*quick_caveats(fit), *found, *complete_graph(fit.model_data), *unit_root]
+    return [
+        *quick_caveats(fit),
+        *covariance_caveats(fit),
+        *found,
+        *complete_graph(fit.model_data),
+        *unit_root,
+    ]
+
+
+def covariance_caveats(fit: FitState) -> list[Caveat]:
+    """Return what the residuals and the number of clusters say against the standard errors."""
+    return [*dependence(fit), *unequal_variances(fit), *few_nodes(fit)]
 
 
 def _one_cluster_per_alpha(fit: FitState) -> Iterator[Caveat]:
@@ -86,55 +93,7 @@ def _weak_instruments(fit: FitState) -> Iterator[Caveat]:
         )
 
 
-def _dominant_edge(fit: FitState) -> Iterator[Caveat]:
-    """Name an edge that has nearly all the weight in least squares. "scale" rules that out."""
-    spec, sample = fit.spec, fit.model_data.in_memory
-    plain = spec.estimator.maximizes_likelihood and spec.alpha == "global" and not fit.reused
-    if sample is None or not plain or "scale" in spec.transform:
-        return
-    values = sample.values
-    if len(values) < _FEWEST_EDGES:
-        return
-    if spec.edge_effects:
-        squares = moments(values, sample.panel.has_missing).squares
-    elif sample.panel.has_missing and _is_spread_out(values):
-        return
-    else:
-        squares = np.concatenate(list(_squares(values, sample.panel.has_missing)))
-    edge = int(squares.argmax())
-    if not squares[edge] > _MOST_SHARE * squares.sum():
-        return
-    # The largest of sizes that are spread over many orders of magnitude is no anomaly.
-    others = np.delete(squares, edge)
-    if squares[edge] * np.median(others) >= _LEAST_LEAD * others.max() ** 2:
-        yield Caveat(
-            f"{fit.model_data.edges.name(edge)} has {squares[edge] / squares.sum():.0%} of the "
-            "sum of squares, so the coefficients describe that edge alone.",
-            "Check it for an outlier, or end the transform with 'scale', which gives every edge "
-            "the same weight.",
-            category=EstimationWarning,
-        )
-
-
-def _squares(values: Floats, has_missing: bool) -> Iterator[Floats]:
-    """Yield each edge's sum of squares, in blocks."""
-    cells = 2 * CACHE_CELLS if has_missing else BLAS_CELLS
-    for rows in slices(len(values), cells // values.shape[1]):
-        block = Summand(values, fill=has_missing)[rows]
-        with np.errstate(over="ignore"):
-            squares = np.vecdot(block, block)
-        yield squares
-
-
-def _is_spread_out(values: Floats) -> bool:
-    """Tell whether the first edges outweigh any one edge, which spares filling the others' gaps."""
-    head = values[: len(values) // 8]
-    largest = float(max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None)))
-    totals = accumulate(float(squares.sum()) for squares in _squares(head, True))
-    return any(_MOST_SHARE * total > values.shape[1] * largest * largest for total in totals)
-
-
-def _few_nodes(fit: FitState) -> Iterator[Caveat]:
+def few_nodes(fit: FitState) -> Iterator[Caveat]:
     """Doubt dyadic errors, or those by source and target, that rest on too few nodes."""
     cov_type, count = fit.estimates.cov_type, fit.df_resid_inference + 1
     if cov_type.name == "dyadic":
@@ -263,9 +222,10 @@ def _stability_cure(fit: FitState) -> str:
 
 
 def _random_walks(fit: FitState) -> Iterator[Caveat]:
-    """Doubt a stable fit that is what random walks would give. Weak instruments say as much."""
+    """Doubt a stable fit that is what random walks would give, unless the cause is known."""
     lagged = fit.dynamics.lagged
-    if fit.reused or not lagged or any(_weak_instruments(fit)):
+    explained = any(_weak_instruments(fit)) or any(each.terms for each in moment_caveats(fit))
+    if fit.reused or not lagged or explained:
         return
     own = sum(float(column.mean()) for term, column in lagged if term.series is None)
     total = max(own, sum(float(column.mean()) for _, column in lagged))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._model.fit_state import FitState
-from gnaredge._plots.selection import edge_title
+from gnaredge._plots.selection import edge_positions, edge_title
 from gnaredge._tools.checks import first_five, generator, integer, one_of, significance
 from gnaredge._tools.types import Floats, Seed
 from gnaredge.diagnostics._residuals import is_all, period_means, residual_series_of
@@ -39,14 +39,28 @@ def plot_diagnostics(
     return diagnostics(series, autocorrelations(residual_series_of(fit, edge), last), fig, figsize)
 
 
-def plot_fit(fit: FitState, edge: Any, ax: "Axes | None") -> "Figure":
-    """Draw actual against fitted values: for one `edge` over time, or else all as a cloud."""
+def plot_fit(fit: FitState, edge: Any, ax: "Axes | None", fig: "FigureBase | None") -> "Figure":
+    """Draw actual against fitted values: for some edges over time, or else all as a cloud."""
+    from gnaredge._plots import canvas
     from gnaredge._plots.fit import fitted_cloud, fitted_line
 
-    if edge is not None:
-        return fitted_line(*_edge_fit(fit, edge), ax, _unit(fit))
+    chosen = [] if edge is None else edge_positions(edge, fit.model_data.edges.locate)
+    if ax is not None and (fig is not None or len(chosen) > 1):
+        raise SpecificationError("ax holds one panel. For several edges, give fig, or neither.")
+    panels: list[Axes | None] = [ax]
+    if fig is not None or len(chosen) > 1:
+        columns = 1 if len(chosen) < 5 else 2
+        rows = -(-max(len(chosen), 1) // columns)
+        added = canvas.grid(fig, rows, columns, (4 + 5 * columns, 2.6 * rows))[1]
+        for spare in added[max(len(chosen), 1) :]:
+            spare.remove()
+        panels = [*added]
+    if chosen:
+        for position, panel in zip(chosen, panels, strict=False):
+            figure = fitted_line(*_edge_fit(fit, position), panel, _unit(fit))
+        return figure
     fitted = fit.responses - fit.residuals
-    return fitted_cloud(fitted, fit.residuals, ax, _unit(fit))
+    return fitted_cloud(fitted, fit.residuals, panels[0], _unit(fit))
 
 
 def plot_resid_by_period(fit: FitState, ax: "Axes | None") -> "Figure":
@@ -125,10 +139,9 @@ def _residual_series(fit: FitState, edge: object) -> pd.Series:
     return pd.Series(fit.residuals[position], model_data.response_index, name=name)
 
 
-def _edge_fit(fit: FitState, edge: object) -> tuple[pd.Series, pd.Series]:
+def _edge_fit(fit: FitState, position: int) -> tuple[pd.Series, pd.Series]:
     """Return one edge's values, named after it, and its fitted values."""
     model_data = fit.model_data
-    position = model_data.edges.locate(edge)
     name = edge_title(model_data.edges, position)
     actual = pd.Series(fit.responses[position], model_data.response_index, name=name)
     return actual, actual - fit.residuals[position]

@@ -11,6 +11,8 @@ from gnaredge._tools.advice import advise
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats
+from gnaredge.diagnostics._cross_dependence import dependence
+from gnaredge.diagnostics._variances import unequal_variances
 from gnaredge.errors import InferenceWarning, InputTypeError, SpecificationError, UnsupportedError
 
 
@@ -46,6 +48,13 @@ def compare_lr_test(fit: FitState, results: object) -> tuple[float, float, float
             "whatever the cov_type. For a test that follows it, use wald_test.",
             InferenceWarning,
         )
+    elif doubts := [*dependence(fit), *unequal_variances(fit)]:
+        warn(
+            "The likelihood ratio takes the innovations to be independent and of equal variance, "
+            f"and rejects too often if not. {doubts[0].doubt} Test the extra terms with wald_test "
+            + advise("and {cov_type}.", cov_type="jackknife"),
+            InferenceWarning,
+        )
     return max(statistic, 0.0), float(stats.chi2.sf(statistic, df)), df
 
 
@@ -73,12 +82,12 @@ def _comparable(fit: FitState, results: object) -> FitState:
     other = getattr(results, "_fit", None)
     if not isinstance(other, FitState):
         raise InputTypeError(f"Give the results of GNAREdge.fit; got {type(results).__name__}.")
-    if reason := _difference(fit, other):
+    if reason := sample_difference(fit, other):
         raise SpecificationError("These fits cannot be compared, because " + reason)
     return other
 
 
-def _difference(fit: FitState, other: FitState) -> str:
+def sample_difference(fit: FitState, other: FitState) -> str:
     """Say how the observations differ, with all that it takes to make them the same."""
     ours, theirs = fit.model_data, other.model_data
     if sorted(ours.edges.names) != sorted(theirs.edges.names):
@@ -98,7 +107,7 @@ def _difference(fit: FitState, other: FitState) -> str:
     counts = [each.sums.counts[-shared:] for each in (fit, other)]
     same_cells = np.array_equal(counts[0], counts[1])
     if same_cells and ours.in_memory is not None and theirs.in_memory is not None:
-        first, second = (_explained(each)[:, -shared:] for each in (fit, other))
+        first, second = (explained(each)[:, -shared:] for each in (fit, other))
         same_cells = np.array_equal(np.isnan(first), np.isnan(second))
         if same_cells and not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
             cure = advise("take any logs or differences with {transform}.")
@@ -127,7 +136,7 @@ def _without_gaps(*fits: FitState) -> str:
     return "fit both to the edges without gaps, drop_sparse(df, max_missing=0)."
 
 
-def _explained(fit: FitState) -> Floats:
+def explained(fit: FitState) -> Floats:
     """Return the responses in their own units, NaN where unused, by the edges' names."""
     model_data = fit.model_data
     values = model_data.sample.panel.values[:, model_data.first_response :]

@@ -18,7 +18,7 @@ from gnaredge._tools.checks import first_five, flag, one_of
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.diagnostics import _series_tests
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
-from gnaredge.diagnostics.residual_test import ResidualTest
+from gnaredge.diagnostics.residual_test import ResidualTest, as_chi2
 from gnaredge.errors import EstimationError, SpecificationError, UnsupportedError
 
 _LEAST_PERIODS = 8
@@ -41,6 +41,15 @@ def test_serial_correlation(
     if _is_pooled(pooled, edge):
         return serial_correlation(fit, lags)
     return _series_tests.ljung_box(residual_series_of(fit, edge), lags)
+
+
+def test_whiteness(fit: FitState, nlags: object) -> ResidualTest:
+    """Return the pooled test of serial correlation or, where that cannot run, Ljung-Box's."""
+    if fit.spec.alpha == "global" and np.count_nonzero(~np.isnan(fit.residuals).all(axis=1)) > 1:
+        return serial_correlation(fit, nlags)
+    test = _series_tests.ljung_box(residual_series_of(fit, None), nlags)
+    assert isinstance(test, ResidualTest)
+    return test
 
 
 def normality(fit: FitState) -> ResidualTest:
@@ -172,6 +181,7 @@ def _sum_of_squares(name: str, null: str, moments: Floats) -> ResidualTest:
 
     The p-value is from the scaled chi-squared that has the statistic's mean and variance when
     the periods' signs are random. No covariance is inverted, so the columns may be many.
+    The statistic is reported as the plain chi-squared that has this p-value.
     """
     lengths = np.linalg.norm(moments, axis=0)
     kept = lengths > 1e-9 * max(lengths.max(), 1.0)
@@ -183,4 +193,5 @@ def _sum_of_squares(name: str, null: str, moments: Floats) -> ResidualTest:
         )
     statistic, scale = float(np.square(unit.sum(axis=0)).sum()), variance / (2 * df)
     pvalue = float(stats.chi2.sf(statistic / scale, df / scale))
+    statistic = as_chi2(pvalue, df, statistic / scale)
     return ResidualTest(name, null, statistic, pvalue, int(unit.any(axis=1).sum()), df)

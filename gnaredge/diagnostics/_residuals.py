@@ -34,7 +34,9 @@ class ResidualSeries:
     edges: Edges | None
     season: int | None
 
-    def testable(self, least: int, test: str, cure: str = "Use more periods.") -> Bools:
+    def testable(
+        self, least: int, test: str, cure: str = "Use more periods.", quiet: bool = False
+    ) -> Bools:
         """Mark the series with `least` periods that vary. Refuse if none, and warn if not all."""
         usable = self.varies & (self.counts >= least)
         if not usable.any():
@@ -47,7 +49,7 @@ class ResidualSeries:
                 f"{test} needs variation, and {self.name} is constant up to rounding: the model "
                 "fits it exactly."
             )
-        if self.edges is not None and not usable.all():
+        if self.edges is not None and not (quiet or usable.all()):
             left = np.flatnonzero(~usable)
             warn(
                 f"{test} leaves out these edges, which have fewer than {least:,} residuals or "

@@ -9,10 +9,12 @@ from gnaredge._model.fit_state import FitState
 from gnaredge._tools.advice import message_of
 from gnaredge._tools.caveats import withheld
 from gnaredge.diagnostics import _pooled_tests, _series_tests
-from gnaredge.diagnostics._cross_dependence import cross_dependence, dependence
+from gnaredge.diagnostics._caveats import covariance_caveats
+from gnaredge.diagnostics._cross_dependence import cross_dependence
 from gnaredge.diagnostics._residuals import ResidualSeries, residual_series_of
+from gnaredge.diagnostics._variances import test_heteroskedasticity
 from gnaredge.diagnostics._worst_fits import worst_edges, worst_periods
-from gnaredge.diagnostics.residual_test import ResidualTest
+from gnaredge.diagnostics.residual_test import ResidualTest, degrees
 from gnaredge.errors import EstimationError, InferenceWarning, UnsupportedError
 from gnaredge.tables import Summary, Table, number
 
@@ -42,6 +44,9 @@ def diagnostic_summary(fit: FitState, lags: object) -> Summary:
     }
     for name, run in pooled.items():
         rows += _attempt(f"Pooled: {name}", partial(_one, run), notes)
+    for by, words in {"edge": "across edges", "time": "over time"}.items():
+        run = partial(test_heteroskedasticity, fit, by)
+        rows += _attempt(f"Equal variances {words}", partial(_one, run), notes)
     rows += _attempt("Across edges: Pesaran's CD", partial(_dependence, fit, notes), notes)
     tables = [Table(rows, ["", "statistic", "df", "p-value"], "GNAR-edge Residual Diagnostics")]
 
@@ -50,7 +55,7 @@ def diagnostic_summary(fit: FitState, lags: object) -> Summary:
         rows += _attempt(f"Each edge: {name}", partial(_rejections, test, every), notes)
     tables.append(Table(rows, ["", "edges tested", "rejected at 5%", "share"], "Edge by edge"))
     tables += _worst(fit)
-    return Summary(tables, [*notes, *(caveat.text for caveat in dependence(fit))])
+    return Summary(tables, [*notes, *(caveat.text for caveat in covariance_caveats(fit))])
 
 
 def _attempt(label: str, rows: Callable[[str], Rows], notes: list[str]) -> Rows:
@@ -63,7 +68,7 @@ def _attempt(label: str, rows: Callable[[str], Rows], notes: list[str]) -> Rows:
 
 
 def _row(label: str, test: ResidualTest) -> tuple[str, ...]:
-    return label, number(test.statistic, 3), str(test.df or ""), f"{test.pvalue:.3f}"
+    return label, number(test.statistic, 3), degrees(test), f"{test.pvalue:.3f}"
 
 
 def _one(test: Callable[[], ResidualTest], label: str) -> Rows:

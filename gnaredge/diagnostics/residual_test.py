@@ -2,7 +2,9 @@
 
 import html
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from scipy import special
 
 __all__ = ["DependenceTest", "ResidualTest"]
 
@@ -19,7 +21,9 @@ class ResidualTest:
     nobs : int
         The periods that the test used.
     df : int or None
-        The degrees of freedom, if the statistic is chi-squared or nearly so.
+        The degrees of freedom, if the statistic is chi-squared or F.
+    df_denom : float or None
+        The denominator's degrees of freedom, if the statistic is F.
     """
 
     name: str
@@ -28,6 +32,7 @@ class ResidualTest:
     pvalue: float
     nobs: int
     df: int | None
+    df_denom: float | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         return f"{self._line()}\nNull hypothesis: {self.null} ({self.nobs:,} periods)."
@@ -36,7 +41,7 @@ class ResidualTest:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
     def _line(self) -> str:
-        df = "" if self.df is None else f", df = {self.df}"
+        df = "" if self.df is None else f", df = {degrees(self)}"
         return f"{self.name}: statistic = {self.statistic:.4f}{df}, {p_equals(self.pvalue)}"
 
 
@@ -78,3 +83,15 @@ def p_equals(pvalue: float) -> str:
     if math.isnan(pvalue):
         return "no p-value"
     return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.4f}"
+
+
+def degrees(test: ResidualTest) -> str:
+    """Write a test's degrees of freedom: none, one number, or the two of an F."""
+    if test.df_denom is None:
+        return str(test.df or "")
+    return f"({test.df}, {test.df_denom:.1f})".replace(".0)", ")")
+
+
+def as_chi2(pvalue: float, df: float, statistic: float) -> float:
+    """Return the chi-squared statistic that has this p-value, or `statistic` if that underflows."""
+    return float(special.chdtri(df, pvalue)) if pvalue > 1e-300 else statistic

@@ -188,7 +188,7 @@ def test_names_stay_text_in_spreadsheets(run, awkward, tmp_path):
         (["forecast", CLEAN, "-o", "out.pdf"], ".parquet"),
         (["forecast", CLEAN, "-o", "nowhere/out.csv"], "folder that exists"),
         (["forecast", CLEAN, "-o", CLEAN], "overwrite the input"),
-        (["forecast", CLEAN, "--lags", 1, "--steps", 0], "positive integer"),
+        (["forecast", CLEAN, "--transform", "center", "--steps", 0], "positive integer"),
         (["forecast", CLEAN, "--level", 95], "coverage"),
         (["report", CLEAN, "--cov-type", "diadic"], "Did you mean 'dyadic'"),
         (["compare", CLEAN, "--models", "arima"], "arima"),

@@ -57,6 +57,7 @@ def test_select_order_has_the_criteria_of_a_transformed_fit():
     assert table.at[1, 1] == pytest.approx(GNAREdge(df, transform=steps, hold_back=2).fit().bic)
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood ratio.*dependent")
 def test_the_likelihood_ratio_is_that_of_statsmodels():
     large, small = dense.stack(DF, [1, 2], [1, 1]), dense.stack(DF, [1], [0], hold_back=2)
     restricted = GNAREdge(DF.iloc[:, ::-1], stages=0, hold_back=2).fit()
@@ -105,6 +106,7 @@ def test_with_gaps_the_first_message_has_the_whole_cure():
     assert table.at["llf", "difference"] > 0
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood ratio.*dependent")
 def test_gaps_that_cost_both_fits_the_same_need_only_hold_back():
     df = DF.copy()
     df.iloc[-1, 0] = np.nan

@@ -40,7 +40,10 @@ def test_the_serial_statistic_is_that_of_a_slow_instrumental_regression():
     u = u - z @ np.linalg.solve(h.T @ z, h.T @ u)
     moments = within.T @ ((lagged - h @ np.linalg.solve(z.T @ h, z.T @ lagged)) * u[:, None])
     test = GNAREdge(df).fit().test_serial_correlation(2, pooled=True)
-    assert test.statistic == pytest.approx((moments.sum(0) ** 2 / (moments**2).sum(0)).sum())
+    unit = moments / np.linalg.norm(moments, axis=0)
+    products = unit @ unit.T
+    scale = ((products**2).sum() - (np.diag(products) ** 2).sum()) / 2
+    assert test.pvalue == pytest.approx(stats.chi2.sf(products.sum() / scale, 2 / scale))
     assert (test.df, test.null[-9:]) == (2, "lags 2, 3")
 
 

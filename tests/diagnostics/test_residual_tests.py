@@ -158,7 +158,7 @@ def test_the_summary_holds_each_test(gappy):
 
 def test_the_summary_gives_the_reason_for_a_test_that_cannot_run():
     text = " ".join(str(GNAREdge(random_frame(periods=3)).fit().diagnostic_summary()).split())
-    assert text.count("not run") == 9
+    assert text.count("not run") == 11
     assert "Shapiro-Wilk test needs at least 3 periods with a residual; there are 2" in text
     assert "nan" not in text
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 from gnaredge import GNAREdge
@@ -10,6 +11,14 @@ from gnaredge.errors import EstimationError
 from tests import dense
 
 DF = dense.random_frame(missing=0.05)
+pytestmark = pytest.mark.filterwarnings("ignore:This joint test.*leverage")
+
+
+def hotelling(ols, restriction):
+    """Return the p-value of statsmodels' F statistic, corrected for its clusters."""
+    test = ols.f_test(restriction)
+    df = ols.df_resid_inference - test.df_num + 1
+    return stats.f.sf(test.statistic * df / ols.df_resid_inference, test.df_num, df)
 
 
 @pytest.fixture(params=[("global", True), ("edge", True), ("global", False)])
@@ -31,10 +40,10 @@ def test_named_hypotheses_equal_those_of_ols(pair):
     for name in "effect", "sd", "statistic", "pvalue":
         assert_allclose(getattr(ours, name), getattr(theirs, name))
     assert_allclose(ours.conf_int(), theirs.conf_int())
-    assert_allclose(res.f_test(text).pvalue, ols.f_test(restriction).pvalue)
-    assert_allclose(
-        res.wald_test(text).statistic, ols.wald_test(restriction, scalar=True).statistic
-    )
+    assert_allclose(res.f_test(text).pvalue, hotelling(ols, restriction))
+    assert_allclose(res.wald_test(text).pvalue, hotelling(ols, restriction))
+    uncorrected = res.wald_test(text, cov_p=res.cov_params())
+    assert_allclose(uncorrected.statistic, ols.wald_test(restriction, scalar=True).statistic)
     assert_allclose(res.pvalues, ols.pvalues)
     assert_allclose(res.conf_int(0.1), ols.conf_int(0.1))
 
@@ -52,7 +61,7 @@ def test_the_network_effect_is_tested_jointly(pair):
     res, ols = pair
     table = res.wald_test_terms(combine_terms=["beta"]).table
     chosen = np.eye(len(res.params))[res.params.index.str.startswith("beta")]
-    assert table.loc["beta", "pvalue"] == pytest.approx(ols.wald_test(chosen, scalar=True).pvalue)
+    assert table.loc["beta", "pvalue"] == pytest.approx(hotelling(ols, chosen))
     assert table.loc["beta.L2.S1", "pvalue"] == pytest.approx(ols.pvalues[-1])
 
 

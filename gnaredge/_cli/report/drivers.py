@@ -78,7 +78,7 @@ def _neighbors(results: GNAREdgeResults, terms: list[Term], level: float) -> str
     if not names:
         return "This model leaves out the neighbours, so it cannot say whether they matter."
     try:
-        pvalue = float(results.wald_test(", ".join(f"{name} = 0" for name in names)).pvalue)
+        pvalue = results.test_causality().pvalue
     except GNAREdgeError as error:
         return "Whether neighbours matter could not be tested. " + message_of(error)
     strongest = results.tvalues[names].abs().fillna(0).idxmax()
