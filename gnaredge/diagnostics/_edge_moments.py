@@ -14,7 +14,7 @@ from gnaredge._estimation.sandwich import Sandwich
 from gnaredge._estimation.terms import ONES, Term
 from gnaredge._model.fit_state import FitState, cached
 from gnaredge._tools.advice import advise
-from gnaredge._tools.arrays import BLAS_CELLS, CACHE_CELLS, nanmean, ratio, scatter_add, slices
+from gnaredge._tools.arrays import CACHE_CELLS, nanmean, ratio, scatter_add, slices
 from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, EstimationWarning, LimitError
@@ -40,9 +40,7 @@ class _EdgeSums:
     @classmethod
     def of(cls, values: Floats, has_missing: bool) -> "_EdgeSums":
         found, ones = np.full((3, len(values)), float(values.shape[1])), np.ones(values.shape[1])
-        for rows in slices(
-            len(values), (2 * CACHE_CELLS if has_missing else BLAS_CELLS) // len(ones)
-        ):
+        for rows in slices(len(values), 2 * CACHE_CELLS // len(ones)):
             block = values[rows]
             if has_missing:
                 seen = block == block

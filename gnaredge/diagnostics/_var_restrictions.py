@@ -12,10 +12,11 @@ from gnaredge._estimation.terms import EDGE_EFFECTS, Term
 from gnaredge._model.fit_state import FitState
 from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import ratio
+from gnaredge._tools.caveats import warn
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics.residual_test import ResidualTest
-from gnaredge.errors import EstimationError, UnsupportedError
+from gnaredge.errors import EstimationError, InferenceWarning, UnsupportedError
 
 _NEGLIGIBLE = 1e-10
 _MOST_STEPS = 200
@@ -69,6 +70,12 @@ def test_against_var(fit: FitState) -> ResidualTest:
     df = explained.size - n_free
     if df < 1:
         raise EstimationError("This model is the whole VAR, so it has no restriction to test.")
+    if (lacking := len(basis) + 2 * n_edges - n_periods) > 0:
+        warn(
+            "With so few periods to spare, the test against a VAR may reject too often. Use fewer "
+            f"edges; for these, it holds from {len(model_data.timeline) + lacking:,} periods on.",
+            InferenceWarning,
+        )
     statistic, df_denom = _rao(log_ratio, n_edges, df, n_periods - len(basis))
     null = f"the model's restrictions on a VAR of {n_edges:,} edges hold"
     pvalue = float(stats.f.sf(statistic, df, df_denom))

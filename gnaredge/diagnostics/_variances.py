@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import stats
 
 from gnaredge._estimation.estimators import ROBUST
-from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._model.fit_state import FitState, cached, fit_model
 from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import nanmean, ratio
@@ -22,8 +21,6 @@ from gnaredge.errors import EstimationError, GNAREdgeError
 
 _LEAST_PERIODS = 6
 _MOST_RATIO = 1.2  # Of two standard errors. At this ratio, a 5% test rejects 10% of true nulls.
-# The correlation of |x| and |y| is this times r², for normal x and y of a small correlation r.
-_ABSOLUTE_CORRELATION = 1 / (np.pi - 2)
 
 
 def residual_matrix(fit: FitState, correlation: bool) -> pd.DataFrame:
@@ -48,10 +45,11 @@ def test_heteroskedasticity(fit: FitState, by: object) -> ResidualTest:
 
 
 def _across_edges(fit: FitState) -> ResidualTest:
-    """Return Levene's test on the absolute residuals, less each period's mean of them."""
+    """Return Levene's test on the distances from each edge's median, less each period's mean."""
     series = residual_series_of(fit, "all")
     series.testable(_LEAST_PERIODS, "Levene's test", quiet=True)
-    sizes = np.abs(fit.residuals[series.counts >= _LEAST_PERIODS])
+    residuals = fit.residuals[series.counts >= _LEAST_PERIODS]
+    sizes = np.abs(residuals - np.nanmedian(residuals, axis=1, keepdims=True))
     sizes -= nanmean(sizes, axis=0)
     counts, means = np.count_nonzero(~np.isnan(sizes), axis=1), nanmean(sizes, axis=1)
     periods = int(np.count_nonzero(~np.isnan(sizes).all(axis=0)))
@@ -62,9 +60,6 @@ def _across_edges(fit: FitState) -> ResidualTest:
             "periods. Use more periods, or " + advise("{by}.", by="time")
         )
     within = np.nansum((sizes - means[:, None]) ** 2) / df_denom
-    # An edge's own coefficients and mean tie its residuals together, and so their sizes.
-    own = len(per_edge_terms(fit.spec.terms)) + ("center" in fit.spec.transform)
-    within *= 1 + _ABSOLUTE_CORRELATION * own / max(counts.mean() - own, 1)
     statistic = float(ratio(counts @ means**2 / df, within))
     null, pvalue = "all edges' residuals have one variance", stats.f.sf(statistic, df, df_denom)
     return ResidualTest("Levene", null, statistic, float(pvalue), periods, df, df_denom=df_denom)

@@ -164,7 +164,7 @@ def test_unequal_variances_are_noted_with_both_errors():
 
 def test_heteroskedasticity_is_an_analysis_of_absolute_residuals():
     res = GNAREdge(SMALL[:30]).fit()
-    sizes = res.resid.abs().set_axis(range(6), axis=1).reset_index(drop=True)
+    sizes = (res.resid - res.resid.median()).abs().set_axis(range(6), axis=1).reset_index(drop=True)
     table = sizes.rename_axis(index="t", columns="e").stack().rename("size").reset_index()
     anova = sm.stats.anova_lm(sm.OLS.from_formula("size ~ C(t) + C(e)", table).fit())
     test = res.test_heteroskedasticity()
@@ -245,7 +245,8 @@ def test_the_var_test_ignores_unit_order_and_empty_columns_and_says_what_it_need
     for periods in (8, 13):
         with pytest.raises(EstimationError, match=f"at least 14 periods; the data have {periods}"):
             GNAREdge(SMALL[:periods], edge_effects=True).fit().test_against_var()
-    assert GNAREdge(SMALL[:14], edge_effects=True).fit().test_against_var().pvalue > 0
+    with pytest.warns(InferenceWarning, match="from 20 periods"):
+        assert GNAREdge(SMALL[:14], edge_effects=True).fit().test_against_var().pvalue > 0
     assert GNAREdge(with_gaps(SMALL)).fit().test_against_var().nobs < 60
     with pytest.raises(UnsupportedError, match="time_effects=False"):
         GNAREdge(DF, time_effects=True).fit().test_against_var()
