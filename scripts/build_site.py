@@ -103,7 +103,7 @@ def write_sources(folder):
     parts = (toctree(pages, maxdepth=1, caption=title) for title, pages in MANUAL.items())
     (folder / "docs/index.rst").write_text(heading("Manual") + "".join(parts), "utf-8")
     notebooks = sorted(path.stem for path in (folder / "notebooks").glob("*.ipynb"))
-    notebooks.sort(key=lambda name: name != "quickstart")
+    notebooks.sort(key=lambda name: (name != "quickstart", name != "paper"))
     index = heading("Notebooks") + toctree(notebooks, maxdepth=1)
     (folder / "notebooks/index.rst").write_text(index, "utf-8")
     top = toctree(["docs/index", "notebooks/index", "reference/index", "CHANGELOG"], hidden="")

@@ -242,11 +242,15 @@ def _model_notes(data: TrainingSample, horizon: int) -> Iterator[str]:
         others |= {"weights": built.neighbors.weights, "groups": built.group_labels or None}
         if built.neighbors.weights is not None and built.neighbors.weights.kind in LEARNT_KINDS:
             others["weights"] = built.neighbors.weights.kind
-        if others.get("hold_back") == max(spec.lags):
-            del others["hold_back"]
+        if spec.presample <= max(
+            *spec.lags, built.regressors.longest_lag if built.regressors else 0
+        ):
+            others.pop("hold_back", None)
     each = "Each AR and VAR equation has its own "
     if built is not None and built.formula is not None:
         yield f"The formula is {built.formula.text}."
+        if not built.spec.lags:
+            yield "It has no lags, so the lag shown is that of the AR and VAR models."
         yield each + "copy of any constant, trend, seasons and working days in it."
     elif options := _options(shared):
         yield each + "terms for " + options + "."
