@@ -1039,6 +1039,10 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
     def _estimates(self) -> Self:
         return self
 
+    @property
+    def _first_origin(self) -> int:
+        return self._fit.model_data.first_response
+
     def _points(self, request: Request) -> Floats:
         return _iterated.points(self._fit, request)
 
@@ -1046,10 +1050,10 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         return _iterated.intervals(self._fit, request)
 
     def _condition(self, prior: Prediction, given: object, request: Request) -> Prediction:
-        return condition_fit(prior, given, self._fit)
+        return condition_fit(prior, given, self._fit, request)
 
     def _past_errors(self, periods: int) -> Floats:
-        return _iterated.one_step_errors(self._fit, periods)
+        return _iterated.last_values_and_errors(self._fit, periods)[1]
 
     def _append(self, rows: Any, refit: bool, exog: Any) -> Self:
         return self._wrap(new_data.append(self._fit, rows, refit, exog))

@@ -79,7 +79,7 @@ def forecast(arguments: Namespace) -> None:
     results = _job(arguments).results
     with _working("Forecasting"):
         prediction = results.get_forecast(
-            arguments.steps, point="mean", **given(arguments, ["ended"])
+            arguments.steps, point="mean", **given(arguments, ["ended", "late"])
         )
         table = _long_table(prediction, arguments.level)
     output.write_table(table, path)
@@ -89,6 +89,25 @@ def forecast(arguments: Namespace) -> None:
             warn(caveat.text, EstimationWarning)
     if code := getattr(results, "code", None):
         print(f"gnaredge: the model was chosen automatically:\n{code}", file=sys.stderr)
+
+
+def nowcast(arguments: Namespace) -> None:
+    path = output.checked(arguments.output, arguments.files, output.TABLES)
+    results = _job(arguments).results
+    with _working("Nowcasting"):
+        table = _long_table(results.get_nowcast(), arguments.level)
+    values = results._panel.values
+    late = pd.isna(values[:, -len(table) // len(values) :].T.ravel())
+    table = table.assign(estimated=late).dropna(subset="forecast")
+    output.write_table(table.rename(columns={"forecast": "value"}), path)
+
+
+def anomalies(arguments: Namespace) -> None:
+    path = output.checked(arguments.output, arguments.files, output.TABLES)
+    results = _job(arguments).results
+    with _working("Judging"):
+        table = results.anomalies(**given(arguments, ["periods", "by"]))
+    output.write_table(table.reset_index(), path)
 
 
 def compare(arguments: Namespace) -> None:

@@ -149,6 +149,11 @@ _FORECASTING = {
     "level": _flag("coverage of the intervals (default 0.95)", type=_level, default=0.95),
     "ended": _flag("'drop' (default) or 'forecast' the edges that have long had no value"),
 }
+_LATE = {"late": _flag("'nowcast' or 'ignore' the late cells (default: nowcast them for auto)")}
+_JUDGING = {
+    "periods": _flag("how many of the last periods to judge (default 1)", type=int),
+    "by": _flag("judge each 'edge' (default), or each 'source', 'target' or 'node' as a whole"),
+}
 _HORIZON = {"steps": _flag("score up to this many periods ahead (default 1)", type=int, default=1)}
 _REPORTING = _FORECASTING | {
     "steps": _flag(
@@ -157,7 +162,7 @@ _REPORTING = _FORECASTING | {
     "origins": _flag("how many last periods to test the forecast on; 0 for none", type=int),
 }
 _ADVISABLE = READING | SELECTING | SPARSIFYING | MODEL | COVARIANCE | COMPARING
-_ADVISABLE |= {"ended": _FORECASTING["ended"]}
+_ADVISABLE |= {"ended": _FORECASTING["ended"]} | _LATE | _JUDGING
 # Python arguments that take the value of a flag of another name.
 _RENAMED = {"horizon": "steps", "maxlag": "lags", "maxstage": "stages", "groups": "cluster"}
 
@@ -170,7 +175,17 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "forecast": (
         "forecast every edge with intervals; without model flags, the model is chosen for you",
         "a .csv, .tsv, .xlsx or .parquet file (default: CSV on standard output)",
-        _FORECASTING,
+        _FORECASTING | _LATE,
+    ),
+    "nowcast": (
+        "estimate the cells that are late in the last periods, with intervals",
+        "a .csv, .tsv, .xlsx or .parquet file (default: CSV on standard output)",
+        {"level": _FORECASTING["level"]},
+    ),
+    "anomalies": (
+        "list the last period's values, oddest first, given the past and the other edges",
+        "a .csv, .tsv, .xlsx or .parquet file (default: CSV on standard output)",
+        _JUDGING,
     ),
     "compare": (
         "score the model against AR, VAR and naive forecasts; without model flags, auto too",

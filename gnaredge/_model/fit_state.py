@@ -60,6 +60,7 @@ class FitState:
     reused: bool = False
     cache: dict[str, Any] = field(default_factory=dict)
     earlier: EarlierErrors | None = None
+    signs_by_column: bool = False  # Keeps the intervals of a fit that was saved before format 3.
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("residuals", "innovations")}

@@ -105,3 +105,14 @@ def boxes(residuals: pd.DataFrame, ax: Axes | None) -> Figure:
 
 def _paths(*corners: tuple[Floats, Floats]) -> list[Floats]:
     return list(np.array(corners).transpose(2, 0, 1))
+
+
+def plot_shares(shares: pd.Series, ax: Axes | None) -> Figure:
+    """Draw the errors' variance by who shares it, with the edges' own part in grey."""
+    figure, ax = canvas.axes(ax, (6.4, 1.2 + 0.4 * len(shares)))
+    colors = [canvas.GRAY if name == "own" else canvas.BLUE for name in shares.index]
+    bars = ax.barh(shares.index, 100 * shares, color=colors)
+    ax.bar_label(bars, fmt="%.0f%%", padding=3)
+    ax.set(xlim=(0, 108), xlabel="Share of the variance (%)", title="Who shares a one-step error")
+    ax.set_ylim(len(shares) - 0.5, -0.5)
+    return figure

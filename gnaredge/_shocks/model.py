@@ -4,7 +4,8 @@
 
 G marks all edges, or those at a node, plain or times the edges' loadings. S is the sample
 covariance of past errors. D has a 2 × 2 block for an edge and its reverse, and that part is
-Student's t, so a wild value is mostly its own. No edges × edges matrix is formed.
+Student's t, so a wild value is mostly its own. So are the shocks of the first sum, so a whole node
+can move far. No edges × edges matrix is formed.
 """
 
 from collections.abc import Callable
@@ -19,11 +20,12 @@ from gnaredge._tools.arrays import BLAS_CELLS, ratio, slices
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 
 FEWEST_PERIODS = 5
-_DF, _ROUNDS = 4, 3  # Of Student's t, and of reweighting.
+_DF = 4  # Of Student's t.
 _CLIP, _KNEE, _JUMP = 4.0, 2.0, 6.0  # In standard deviations.
 _PRIOR_PERIODS = 10  # The weight of the pooled variance in each edge's.
 _LEAST_OWN, _MOST_CORRELATION, _MOST_LOADING = 0.15, 0.98, 30.0
 _FEWEST_JUMPS = 10
+_CALM = np.zeros(5)  # These join the squared errors, so that a few cannot make a period wild.
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 60
 
 
@@ -78,13 +80,18 @@ class ShockModel:
         self._carried = self._carried_share(errors / self.size[:, None])
 
     def predict(
-        self, errors: Floats, scale: Floats | float = 1.0, without: Bools | None = None
+        self,
+        errors: Floats,
+        scale: Floats | float = 1.0,
+        without: Bools | None = None,
+        rounds: int = 3,
     ) -> Floats:
         """Predict the errors that are NaN from the others in their column, as edges × columns.
 
         `scale` broadcasts against `errors`, and turns scaled errors into their unit. Where it is 0,
         an error is not read, and is predicted as 0. `without` (past periods × columns) leaves
-        periods out of the sample covariance. Entries at known errors are not predictions.
+        periods out of the sample covariance. Entries at known errors are not predictions. More
+        `rounds` of reweighting tell a wild edge from a wild node more sharply.
         """
         sigma = np.broadcast_to(self.size[:, None] * scale, errors.shape)
         kept = np.ones((self._past.shape[1], errors.shape[1]))
@@ -92,8 +99,18 @@ class ShockModel:
             kept[without] = 0.0
         out, rows = np.empty(errors.shape), max(len(errors), self.network.n_nodes * len(kept))
         for part in slices(errors.shape[1], BLAS_CELLS // rows):
-            out[:, part] = self._predict(errors[:, part], sigma[:, part], kept[:, part])
+            out[:, part] = self._predict(errors[:, part], sigma[:, part], kept[:, part], rounds)
         return out
+
+    @property
+    def own_deviation(self) -> Floats:
+        """The standard deviation of each edge's own part, as a share of `size`."""
+        return np.sqrt(self._own)
+
+    @property
+    def own_correlation(self) -> Floats:
+        """The correlation of that part with the reverse edge's."""
+        return self._rho
 
     def shares(self) -> dict[str, float]:
         """Return each kind of shock's share of the variance, in the model without a learnt part."""
@@ -194,9 +211,9 @@ class ShockModel:
         cells = np.tile(self._past, 2).ravel(), columns, 2 * n_periods * np.arange(n_edges + 1)
         return sparse.csr_array(cells, (n_edges, 2 * network.n_nodes * n_periods))
 
-    def _times_shared(self, values: Floats, kept: Floats) -> Floats:
-        """Multiply by the covariance of the shared shocks."""
-        out: Floats = self._factors @ (self._factors.T @ values)
+    def _times_shared(self, values: Floats, kept: Floats, swell: Floats) -> Floats:
+        """Multiply by the covariance of the shared shocks, whose variances grow by `swell`."""
+        out: Floats = self._factors @ (swell * (self._factors.T @ values))
         everywhere, at_nodes = self._theta[2, 0], self._theta[2, 1:]
         if everywhere:
             out += self._past @ (everywhere * kept * (self._past.T @ values))
@@ -206,29 +223,32 @@ class ShockModel:
             out += self._learnt_at_nodes @ mixed.reshape(-1, values.shape[1])
         return out
 
-    def _predict(self, errors: Floats, sigma: Floats, kept: Floats) -> Floats:
+    def _predict(self, errors: Floats, sigma: Floats, kept: Floats, rounds: int) -> Floats:
         back, own, seen = self.reverse, self._own[:, None], np.isfinite(errors) & (sigma > 0)
         errors = np.where(seen, errors, 0.0)
         z, both = ratio(errors, sigma), seen & seen[back] & self._paired[:, None]
         rho, deviation = both * self._rho[:, None], np.sqrt(own)
         cross, determinant = rho * deviation * deviation[back], (1 - rho**2) * own * own[back]
         solved, shared, inflation = np.zeros((3, *z.shape))
+        swell = np.ones((self._factors.shape[1], 1))
 
         def times(v: Floats) -> Floats:
             pairs = inflation * (own * v + cross * v[back])
-            return np.asarray(seen * (self._times_shared(v, kept) + pairs))
+            return np.asarray(seen * (self._times_shared(v, kept, swell) + pairs))
 
         def guess(v: Floats) -> Floats:
             return np.asarray((own[back] * v - cross * v[back]) / (determinant * inflation))
 
-        for turn in range(_ROUNDS):
+        for turn in range(rounds):
             u = seen * (z - shared) / (deviation if turn else 1.0)
             distance = (u**2 + u[back] ** 2 * both - 2 * rho * u * u[back]) / (1 - rho**2)
             each = zip((distance / (1 + both)).T, seen.T, strict=True)
-            wild = [max(1.0, 2 * np.median(d[known])) if known.any() else 1.0 for d, known in each]
+            wild = [max(1.0, 2 * np.median(np.append(d[known], _CALM))) for d, known in each]
             inflation = (_DF + distance / wild) / (_DF + 1 + both)
             solved = _conjugate_gradients(times, guess, z, solved)
-            shared = self._times_shared(solved, kept)
+            shared = self._times_shared(solved, kept, swell)
+            factors = swell * (self._factors.T @ solved)
+            swell = np.maximum((_DF + factors**2) / (_DF + 1), 1.0)
         left = (seen * (z - shared))[back]
         near = left.clip(-_KNEE, _KNEE)
         slope = sigma * self._rho[:, None] * deviation / deviation[back]

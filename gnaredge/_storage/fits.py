@@ -42,6 +42,7 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
         "loss": spec.loss,
         **({} if spec.method == "ols" else {"method": spec.method}),
         "reused": fit.reused,
+        "signs_by_value": not fit.signs_by_column,
         **({"earlier": _describe_earlier(fit.earlier, arrays)} if fit.earlier else {}),
         "estimates": _describe_estimates(fit.estimates, arrays),
         "totals": {
@@ -76,7 +77,8 @@ def rebuild_fit(record: Record) -> FitState:
         raw = part.floats("levels", *innovations.shape, gaps=True)
         numbers = part.number("inflation"), part.number("sigma2")
         earlier = EarlierErrors(innovations, raw, *numbers)
-    return FitState(model_data, estimates, sums, spec, record.get("reused", bool), earlier=earlier)
+    reused, by_column = record.get("reused", bool), not record.marked("signs_by_value")
+    return FitState(model_data, estimates, sums, spec, reused, {}, earlier, by_column)
 
 
 def _describe_earlier(earlier: EarlierErrors, arrays: Arrays) -> dict[str, Any]:

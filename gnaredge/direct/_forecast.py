@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._tools.arrays import ratio
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
@@ -17,6 +16,7 @@ from gnaredge.forecast.prediction import Marginals, over_periods
 _MOST_CLASSES, _CLASS_SERIES = 5, 12
 _MEMORY = 0.3  # The half-life of the errors' weights, as a part of that of the coefficients.
 _LARGEST_ERROR = 10.0  # In local scales. Else one outlier would set a correlation.
+_MOST_LATE = 0.2  # Of the scales of a total's edges.
 _MOST_ERRORS = 20_000_000  # For totals, which read every edge.
 
 
@@ -40,7 +40,9 @@ class DirectFit:
         Those that are delivered and those that are scored both come from here. A dormant edge
         stays at zero, unless `forecast_dormant`.
         """
-        values = features.predict(step, self.path[step - 1, -len(features.last) :])
+        # Origins before the first that has coefficients of its own take that one's.
+        known = np.arange(-len(features.last), 0).clip(-self.path.shape[1])
+        values = features.predict(step, self.path[step - 1, known])
         return np.where(features.dormant & (not forecast_dormant), 0.0, self.data.floored(values))
 
     @property
@@ -69,18 +71,21 @@ class DirectFit:
         data, error_scale, noisiness = self.data, np.empty_like(mean), np.empty(len(mean))
         for part, now in data.blocks(data.origins(1)):
             error_scale[part], noisiness[part] = _error_scale(now, mean[part].T).T, now.noisiness[0]
-        # A forecast that starts from an older value is one of a longer horizon.
-        error_scale *= np.sqrt(1 + trailing_gaps(data.values) / np.arange(1, mean.shape[1] + 1))
         return error_scale, noisiness
 
-    def errors(self, mean: Floats, gaussian: bool) -> "DirectErrors":
-        """Return the errors of the edges' forecasts `mean`."""
+    def errors(self, mean: Floats, gaps: Ints, gaussian: bool) -> "DirectErrors":
+        """Return the errors of the edges' forecasts `mean`, which start `gaps` periods back."""
         features = self.recent
         steps = range(1, min(mean.shape[1], self.data.horizon) + 1)
         past = np.array([self.predict(features, step) for step in steps])
         misses = np.array([features.actual(step) for step in steps]) - past
         history = _Past(features, past, misses)
-        return DirectErrors(mean, *self.error_scales(mean), history, self, gaussian)
+        error_scale, noisiness = self.error_scales(mean)
+        # A forecast that starts from an older value is one of a longer horizon.
+        error_scale *= np.sqrt(
+            1 + gaps.clip(max=self.data.n_read) / np.arange(1, mean.shape[1] + 1)
+        )
+        return DirectErrors(mean, error_scale, noisiness, history, self, gaussian)
 
     def totals(self, edges: "DirectErrors", matrix: Sparse) -> "DirectErrors":
         """Treat each total as a series, whose past errors are the sums of its edges'."""
@@ -90,7 +95,9 @@ class DirectFit:
         require_memory(8 * cells, f"Errors of {matrix.shape[0]:,} totals", "Ask for fewer steps.")
         origins, sums = data.origins(count), np.zeros((matrix.shape[0], data.values.shape[1]))
         past, misses, seen = np.zeros((3, steps, count, matrix.shape[0]))
+        gaps, sizes = data.trailing_gaps(), np.zeros((len(data.values), 1))
         for part, features in data.blocks(origins):
+            sizes[part, 0] = features.scale[-1]
             rows = np.unique(columns[:, part].indices)
             adding = columns[:, part].tocsr()[rows]
             sums[rows] += adding @ features.filled.T
@@ -104,7 +111,12 @@ class DirectFit:
                 )
                 for total, values in parts:
                     total[step][:, rows] += (adding @ values.T).T
+        # While many of its edges are late, a total stands still, which says nothing of its errors.
+        delays = np.arange(min(gaps[matrix.indices].max(initial=0), sums.shape[1] - 3), 0, -1)
+        late = matrix @ (sizes * (gaps >= delays)) > _MOST_LATE * (matrix @ sizes)
+        sums[:, sums.shape[1] - len(delays) :][late] = np.nan
         features, mean = Features(sums.T.copy(), origins, {}), matrix @ np.nan_to_num(edges.mean)
+        seen *= [~np.isnan(features.actual(step + 1)) for step in range(steps)]
         now = Features(features.values, data.origins(1), {})
         history = _Past(features, past, np.where(seen > 0, misses, np.nan))
         # Totals are mostly common shocks, of which the recent origins have seen only a few.

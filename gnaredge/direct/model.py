@@ -136,13 +136,14 @@ def direct_results(metadata: Record) -> list[GNAREdgeDirectResults]:
     data = DirectData(panel, record.count("horizon", 1, MAX_HORIZON), seasons, *options)
     require(list(record.each("terms", str)) == data.names, "the terms are not the model's")
     model, fits = GNAREdgeDirect._of(data), []
+    late = "nowcast" if record.marked("nowcasts_late") else "ignore"
     for part in record.records("fits"):
         path = part.floats("path", data.horizon, None, 2, len(data.names))
         require(1 < path.shape[1] <= data.values.shape[1], "'path' does not match the sample")
         errors = part.floats("std_errors", *path[:, 0].shape)
         nobs = part.positions("nobs", data.horizon, 2**53)
         fit = DirectFit(data, path, part.floats("alone", *path.shape), errors, nobs)
-        fits.append(GNAREdgeDirectResults(model, fit))
+        fits.append(GNAREdgeDirectResults(model, fit, late))
     return fits
 
 

@@ -1,5 +1,6 @@
 """The results of the direct model."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 from gnaredge._data.panel import Panel, to_frame
 from gnaredge._data.spacing import period_text
+from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._model.regressors import refuse_exog
 from gnaredge._storage.archive import Arrays
 from gnaredge._storage.model_data import describe_edges
@@ -50,8 +52,9 @@ class GNAREdgeDirectResults(Forecaster):
         "figures and dynamics, fit GNAREdge."
     )
 
-    def __init__(self, model: Any, fit: DirectFit) -> None:
+    def __init__(self, model: Any, fit: DirectFit, late: str = "nowcast") -> None:
         self.model, self._fit = model, fit
+        self._default_late = late if type(fit) is DirectFit else "ignore"  # Dask has no nowcast.
 
     def __repr__(self) -> str:
         return f"<GNAREdgeDirectResults: {self._fit.data}>"
@@ -89,12 +92,12 @@ class GNAREdgeDirectResults(Forecaster):
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The one-step forecasts of the last periods, each from the coefficients known before."""
-        return self._frame(self._one_step(self._fit.path.shape[1]))
+        return self._frame(self._one_step(self._fit.path.shape[1] - 1))
 
     @property
     def resid(self) -> pd.DataFrame:
         """The errors of `fittedvalues`, in the input's units."""
-        return self._frame(self._past_errors(self._fit.path.shape[1]))
+        return self._frame(self._past_errors(self._fit.path.shape[1] - 1))
 
     @property
     def accuracy(self) -> pd.DataFrame:
@@ -159,14 +162,19 @@ class GNAREdgeDirectResults(Forecaster):
             f"Forecasts of {len(panel.edges):,} edges",
             "Ask for fewer periods.",
         )
-        gaps = self._fit.data.trailing_gaps()
-        over = ended_edges(gaps, panel.timeline, panel.edges, request.ended)
-        values = self._fit.forecast(steps, forecast_dormant=request.ended == "forecast")
+        fit = self._fit
+        if request.filled is not None:
+            start = replace(panel, values=request.filled).head(request.span.origin)
+            fit = replace(fit, data=replace(fit.data, panel=start))
+        over = ended_edges(fit.data.trailing_gaps(), panel.timeline, panel.edges, request.ended)
+        values = fit.forecast(steps, forecast_dormant=request.ended == "forecast")
         values[over] = np.nan
         return values
 
     def _predict(self, request: Request) -> Errors:
-        return self._fit.errors(self._points(request), request.method == "gaussian")
+        filled = request.filled
+        gaps = self._fit.data.trailing_gaps() if filled is None else trailing_gaps(filled)
+        return self._fit.errors(self._points(request), gaps, request.method == "gaussian")
 
     def _past_errors(self, periods: int) -> Floats:
         fitted = self._one_step(periods)
@@ -182,15 +190,15 @@ class GNAREdgeDirectResults(Forecaster):
             )
         check_panel(panel)
         data = DirectData(panel, old.horizon, old.seasons, old.workdays, old.neighbors)
-        model = type(self.model)._of(data)
+        model, late = type(self.model)._of(data), self._default_late
         if refit and fit.nobs.any():
-            return type(self)(model, model.fit()._fit)
+            return type(self)(model, model.fit()._fit, late)
         # Origins that both samples have keep the coefficients known then. Others get the last.
         count, shared = fit.path.shape[1], np.flatnonzero(index.isin(old.panel.timeline.index[-1:]))
         added = len(index) - 1 - shared[0] if shared.size else count
         origins = np.minimum(np.arange(count) + added, count - 1)[-data.n_read :]
         paths = fit.path[:, origins], fit.without_neighbors[:, origins]
-        return type(self)(model, DirectFit(data, *paths, fit.std_errors, fit.nobs))
+        return type(self)(model, DirectFit(data, *paths, fit.std_errors, fit.nobs), late)
 
     def _record(self, manifest: dict[str, Any], arrays: Arrays) -> None:
         fit, data, metadata = self._fit, self._fit.data, manifest["metadata"]
@@ -206,6 +214,7 @@ class GNAREdgeDirectResults(Forecaster):
                 "neighbors": data.neighbors,
                 "terms": data.names,
                 "fits": [],
+                "nowcasts_late": self._default_late == "nowcast",
             }
         keys = "path", "alone", "std_errors", "nobs"
         parts = map(arrays.add, (fit.path, fit.without_neighbors, fit.std_errors, fit.nobs))
@@ -214,7 +223,7 @@ class GNAREdgeDirectResults(Forecaster):
     def _one_step(self, periods: int) -> Floats:
         """Return the one-step forecasts of up to this many last periods, as (edges, periods)."""
         fit, data = self._fit, self._fit.data
-        blocks = data.blocks(data.origins(min(periods + 1, fit.path.shape[1])))
+        blocks = data.blocks(data.origins(min(periods + 1, data.n_read)))
         return np.hstack([fit.predict(features, 1)[:-1] for _, features in blocks]).T
 
     def _frame(self, values: Floats) -> pd.DataFrame:

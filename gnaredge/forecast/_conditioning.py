@@ -8,7 +8,7 @@ V is applied through its square root, on arrays of (periods, edges or shocks, co
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,7 @@ from gnaredge._data.transforms import Transform
 from gnaredge._dynamics.recursion import Dynamics, Recursion
 from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
-from gnaredge._tools.arrays import reciprocal, slices
+from gnaredge._tools.arrays import ratio, reciprocal, slices
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataError
@@ -32,19 +32,16 @@ _AT_FLOOR = 0.03  # An edge that hits zero takes this much less of each later st
 _EXACT_SHOCKS = 2_048
 _PROBE_CELLS, _FEWEST_PROBES, _MOST_PROBES = 2**21, 32, 128
 _PATH_CELLS = 2**19
-_MOST_SHARED = 0.95
+_MOST_SHARED, _WILD = 0.95, 4.0
 _CLIP = 3.0  # Standard deviations. One outlier would otherwise hide every correlation.
 
 
-def factor_loadings(network: EdgeList, sigma: Floats, errors: Floats | None) -> Sparse:
-    """Return L (edges × shocks) such that LL′ is the innovations' covariance.
+def factor_loadings(network: EdgeList, errors: Floats) -> Sparse:
+    """Return L (edges × shocks) such that LL′ is the correlation that "gaussian" gives to `auto`.
 
-    `sigma` holds their standard deviations. The shares of the factors match the mean correlations
-    of the past `errors` (edges × periods, NaN in gaps). Without these, edges are independent.
+    The shares of the factors match the mean correlations of `errors` (edges × periods, with NaN).
     """
     every = np.arange(len(network))
-    if errors is None:
-        return sparse.csr_array((sigma, (every, every)))
 
     def members(*owners: np.ndarray) -> Sparse:
         ones = np.full(len(owners) * len(every), len(owners) ** -0.5)
@@ -57,7 +54,7 @@ def factor_loadings(network: EdgeList, sigma: Floats, errors: Floats | None) -> 
         np.sqrt(share) * factor for share, factor in zip(shares, factors, strict=True) if share
     ]
     loadings = sparse.hstack([np.sqrt(1 - shares.sum()) * members(every), *parts])
-    return sparse.csr_array(sparse.diags(sigma) @ loadings)
+    return sparse.csr_array(loadings)
 
 
 def _shares(factors: list[Sparse], errors: Floats) -> Floats:
@@ -231,6 +228,29 @@ class _Constraints:
             product, targets.ravel(), rtol=tolerance, maxiter=_MOST_ITERATIONS, M=operator(guess)
         )
         return np.asarray(solution).reshape(targets.shape)
+
+
+def for_wild_totals(
+    covariance: ErrorCovariance, centre: Floats, given: Given, link: Transform
+) -> ErrorCovariance:
+    """Give each total that is far from its forecast a shock of its own, as Student's t would."""
+    deviations = np.sqrt(covariance.own_variance(len(centre))) * slope(link, centre)
+    rows = given.matrix @ sparse.diags(deviations.ravel())
+    by_edge = sparse.vstack([sparse.identity(centre.shape[1])] * len(centre), format="csr")
+    sigma = np.sqrt(covariance.loadings.power(2).sum(axis=1))
+    unit = rows @ by_edge @ sparse.diags(reciprocal(sigma)) @ covariance.loadings
+    variances = unit.power(2).sum(axis=1)
+    squares = ratio((given.sums - given.matrix @ link.undo(centre).ravel()) ** 2, variances)
+    wild = np.flatnonzero(squares > _WILD**2)
+    # If most totals are far out, they share a shock.
+    if not wild.size or (len(squares) > 2 and 2 * wild.size > len(squares)):
+        return covariance
+    # The shock grows with the miss, so what is left to share stays bounded.
+    sizes = ratio(np.sqrt(squares * variances), rows.sum(axis=1))[wild]
+    shocks = sparse.diags(sigma) @ (given.matrix[wild] @ by_edge).T @ sparse.diags(sizes)
+    return replace(
+        covariance, loadings=sparse.csr_array(sparse.hstack([covariance.loadings, shocks]))
+    )
 
 
 def meet(

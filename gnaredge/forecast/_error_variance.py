@@ -90,30 +90,45 @@ def inflation(nobs: int, n_coefficients: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class PastShocks:
-    """The last residuals. Where `observed` is false, they are stand-ins of the edge's size."""
+    """The last residuals. Where `observed` is false, they are stand-ins of the edge's size.
+
+    With gaps, `order` sorts the edges by their data, so that no sample follows the columns.
+    """
 
     values: Floats
     observed: Bools
     discount: float
+    order: Ints | None = None
 
     @classmethod
-    def of(cls, residuals: Floats, fallback: float, inflation: float) -> "PastShocks":
-        """Take residuals as (edges, periods), NaN where dropped.
+    def of(
+        cls, residuals: Floats, raw: Floats | None, fallback: float, inflation: float
+    ) -> "PastShocks":
+        """Take residuals as (edges, periods), NaN where dropped, and the `raw` values with them.
 
         `fallback` is the standard deviation for an edge that has none, and `inflation` is what
-        turns a residual into an error out of sample.
+        turns a residual into an error out of sample. Without `raw`, the stand-ins' signs follow the
+        order of the columns.
         """
         observed, values = ~np.isnan(residuals), residuals * inflation
-        if not observed.all():
-            values[~observed] = 0.0
-            counts = observed.sum(axis=1)
-            sizes = np.sqrt(np.einsum("et,et->e", values, values) / np.maximum(counts, 1))
-            edges, periods = np.nonzero(~observed)
-            signs = _signs(0, len(edges))
-            values[edges, periods] = (
-                signs * np.where(counts > 0, sizes, fallback * inflation)[edges]
-            )
-        return cls(values, observed, choose_discount(values, observed))
+        if observed.all():
+            return cls(values, observed, choose_discount(values, observed))
+        values[~observed] = 0.0
+        counts = observed.sum(axis=1)
+        sizes = np.sqrt(np.einsum("et,et->e", values, values) / np.maximum(counts, 1))
+        sizes[counts == 0] = fallback * inflation
+        edges, periods = np.nonzero(~observed)
+        if raw is None:
+            values[edges, periods] = _signs(0, len(edges)) * sizes[edges]
+            return cls(values, observed, choose_discount(values, observed))
+        # An edge's signs are a hash of its own values, which no order, name or unit changes.
+        rng, known = np.random.default_rng(0), np.nan_to_num(raw)
+        keys = known @ rng.random(raw.shape[1:]) / (np.abs(known).max() or 1.0)
+        angles = 1e6 * rng.random(observed.shape[1:])[periods] * np.log(np.abs(keys[edges]) + 1e-30)
+        values[edges, periods] = np.copysign(sizes[edges], np.sin(angles))
+        order = np.argsort(keys, kind="stable")
+        order = order[(counts[order] > 0) | ~counts.any()]
+        return cls(values, observed, choose_discount(values[order], observed[order]), order)
 
     @property
     def count(self) -> int:
@@ -164,8 +179,9 @@ class PastShocks:
             observed = np.broadcast_to(observed.any(axis=0), (n_totals, self.count))
         counted = None if observed.all() else observed | ~observed.any(axis=1, keepdims=True)
         kinds, classes = np.unique(classes, return_inverse=True)
-        members = [np.flatnonzero(classes == kind) for kind in range(len(kinds))]
-        members = members if len(kinds) > 1 else [np.arange(len(observed))]
+        order = np.arange(len(observed)) if n_totals or self.order is None else self.order
+        ordered = np.broadcast_to(classes, len(observed))[order]
+        members = [order[ordered == kind] for kind in range(len(kinds))]
         samples = [rows[_sample((len(rows), self.count))] for rows in members]
         horizons = min(steps, _MOST_DISTRIBUTIONS, max(self.count // 4, 1))
         kept = [np.empty((horizons, len(rows), self.count)) for rows in samples]
@@ -311,4 +327,4 @@ def _sample(shape: tuple[int, ...]) -> Ints:
     """Return evenly spaced series, or all of them if they are few."""
     n_series, n_periods = shape
     count = min(n_series, max(_SAMPLE_CELLS // n_periods, 1))
-    return np.arange(count) * n_series // count
+    return np.arange(count) * n_series // max(count, 1)

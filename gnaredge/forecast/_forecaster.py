@@ -12,16 +12,22 @@ from gnaredge._data.edges import Edges, resolve_edges
 from gnaredge._data.panel import Panel, read_panel, to_frame
 from gnaredge._data.values import as_frame
 from gnaredge._model.model_data import ModelData
+from gnaredge._shocks.recent import LEAD, RecentErrors
 from gnaredge._storage import archive
-from gnaredge._tools.caveats import withheld
-from gnaredge._tools.checks import flag, nearest
+from gnaredge._tools.checks import flag, nearest, one_of
 from gnaredge._tools.types import Floats
-from gnaredge.errors import DataError, DataWarning, UnsupportedError
+from gnaredge.errors import DataError, UnsupportedError
+from gnaredge.forecast import _anomalies, _late
 from gnaredge.forecast._known import condition
-from gnaredge.forecast._span import Request, future_span
+from gnaredge.forecast._span import Request, Span, future_span
 from gnaredge.forecast.prediction import Errors, History, Prediction
 from gnaredge.tables import Summary
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LATE = ("nowcast", "ignore")
 # Where a missing member is looked for. The classes are named, since they import this module.
 _MAKERS = {
     "GNAREdge(df).fit()": "gnaredge:GNAREdgeResults",
@@ -41,6 +47,7 @@ class Forecaster(ABC):
     _description: ClassVar[str]  # It completes "The forecast is by ...".
     _member_hint: ClassVar[str] = ""  # It ends the error for a member that another fit has.
     _has_node_series: ClassVar[bool] = False
+    _default_late = "ignore"  # A new direct or automatic fit has its own.
 
     @property
     @abstractmethod
@@ -77,6 +84,20 @@ class Forecaster(ABC):
         """The `GNAREdgeResults` whose coefficients alone make the forecast, or None."""
         return None
 
+    @property
+    def _first_origin(self) -> int:
+        """The fewest periods from which a forecast can start."""
+        return 2
+
+    def _recent(self, periods: int, held_back: int = 0) -> RecentErrors:
+        """Return up to this many last one-step errors, with their scales and their model."""
+        panel = self._panel
+        values = panel.values[:, -periods - LEAD :]
+        return RecentErrors.of(values, self._past_errors(periods), panel.edges.network, held_back)
+
+    def _starts_from_nowcast(self, late: object) -> bool:
+        return one_of("late", self._default_late if late is None else late, _LATE) == "nowcast"
+
     def _points(self, request: Request) -> Floats:
         """Return the forecasts alone, for a subclass to do with less work."""
         return self._predict(request).mean
@@ -97,20 +118,15 @@ class Forecaster(ABC):
 
     def _condition(self, prior: Prediction, given: object, request: Request) -> Prediction:
         """Return the forecast conditional on known values."""
-
-        def after(rows: pd.DataFrame, steps: int) -> Floats:
-            with withheld(DataWarning):
-                longer = self._append(rows, False, None)
-                return longer._points(replace(request, span=future_span(longer._labels, steps)))
-
-        return condition(prior, given, self._panel, after)
+        return condition(prior, given, self, request, lambda rows: self._append(rows, False, None))
 
     def _point_frame(self, request: Request) -> pd.DataFrame:
         labels = self._labels
         return to_frame(self._points(request), request.span.index(labels.timeline), labels.edges)
 
-    def _prediction(self, request: Request) -> Prediction:
-        errors, span, timeline = self._predict(request), request.span, self._labels.timeline
+    def _prediction(self, request: Request, errors: Errors | None = None) -> Prediction:
+        errors = self._predict(request) if errors is None else errors
+        span, timeline = request.span, self._labels.timeline
         try:
             history = History(self._panel.values, timeline.index, span.start)
         except UnsupportedError:
@@ -124,12 +140,11 @@ class Forecaster(ABC):
         *,
         point: Literal["median", "mean"] = "median",
         ended: Literal["drop", "forecast"] = "drop",
+        late: Literal["nowcast", "ignore"] | None = None,
     ) -> pd.DataFrame:
         """Forecast the periods after the sample.
 
-        A `GNAREdge` fit fills a gap in the last periods with its own prediction, and the direct
-        model with the last value. Forecasts of data that reach zero, and never fall below it, stop
-        at zero.
+        Forecasts of data that reach zero, and never fall below it, stop at zero.
 
         Parameters
         ----------
@@ -142,6 +157,11 @@ class Forecaster(ABC):
         ended : {"drop", "forecast"}
             With "drop", an edge that has long been missing is NaN, and one that has long been
             zero stays zero. With "forecast", the model forecasts them like any other.
+        late : {"nowcast", "ignore"}, optional
+            What stands in for cells that are missing at the end of the sample. With "ignore", a
+            `GNAREdge` fit takes its own prediction, and the direct model the last value. The
+            default is "nowcast" for `auto` and the direct model in memory, unless a release before
+            0.3 saved the fit. Otherwise it is "ignore".
 
         Examples
         --------
@@ -150,7 +170,11 @@ class Forecaster(ABC):
         >>> res.forecast(2).index.strftime("%d %B").tolist()
         ['01 July', '02 July']
         """
-        return self._point_frame(Request(future_span(self._labels, steps), exog, point, ended))
+        request = Request(future_span(self._labels, steps), exog, point, ended)
+        if self._starts_from_nowcast(late):
+            filling = _late.fill_late(self, request, intervals=False)
+            request = _late.with_filling(request, self._panel, filling)
+        return self._point_frame(request)
 
     def get_forecast(
         self,
@@ -161,13 +185,14 @@ class Forecaster(ABC):
         point: Literal["median", "mean"] = "median",
         ended: Literal["drop", "forecast"] = "drop",
         given: Mapping[str, Any] | None = None,
+        late: Literal["nowcast", "ignore"] | None = None,
     ) -> Prediction:
         """Forecast the periods after the sample, with intervals.
 
         Parameters
         ----------
-        steps, exog, point, ended
-            As in `forecast`.
+        steps, exog, point, ended, late
+            As in `forecast`. Intervals allow for late cells in either case.
         method : {"empirical", "gaussian"}
             "empirical" reads the past errors, and so allows for edges of unequal variance, fat
             tails and common shocks. A `GNAREdge` fit reads 36 periods, or up to 200 on a small
@@ -176,7 +201,8 @@ class Forecaster(ABC):
         given : dict, optional
             Known values, which the forecast meets exactly: frames by period under "edges",
             "outflow" and "inflow", and a Series under "network". NaN or absent means unknown.
-            The other edges and periods are revised, and their intervals narrow.
+            The other edges and periods are revised, and their intervals narrow. With "empirical",
+            known edges move the others as in `nowcast`.
 
         Returns
         -------
@@ -191,8 +217,112 @@ class Forecaster(ABC):
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
         """
         request = Request(future_span(self._labels, steps), exog, point, ended, method)
-        prior = self._prediction(request)
+        if self._starts_from_nowcast(late):
+            errors, request = _late.from_nowcast(self, request)
+        else:
+            errors = self._predict(request)
+            if self._estimates is None:  # An iterated fit's own errors allow for late cells.
+                errors = _late.StaleErrors(errors, self, request)
+        prior = self._prediction(request, errors)
         return prior if given is None else self._condition(prior, given, request)
+
+    def nowcast(self) -> pd.DataFrame:
+        """Return the last periods, with their late cells estimated from the edges that are known.
+
+        The frame begins where the longest delay does, or is the last period if nothing is late.
+        Known cells keep their values. An edge that has ended is not late, and stays NaN.
+
+        Examples
+        --------
+        >>> import gnaredge
+        >>> flights = gnaredge.datasets.load_flights().iloc[:60, :300].dropna(axis=1)
+        >>> flights.iloc[-2:, ::2] = float("nan")
+        >>> filled = gnaredge.GNAREdgeDirect(flights, horizon=1).fit().nowcast()
+        >>> len(filled), bool(filled.notna().all(axis=None))
+        (2, True)
+        """
+        values, panel = _late.nowcast(self, intervals=False).mean, self._panel
+        return to_frame(values, panel.timeline.index[-values.shape[1] :], panel.edges)
+
+    def get_nowcast(self) -> Prediction:
+        """Return `nowcast` with intervals and totals. A known cell's interval has no width.
+
+        Examples
+        --------
+        >>> import gnaredge
+        >>> flights = gnaredge.datasets.load_flights().iloc[:60, :300].dropna(axis=1)
+        >>> flights.iloc[-1, ::2] = float("nan")
+        >>> found = gnaredge.GNAREdgeDirect(flights, horizon=1).fit().get_nowcast()
+        >>> (found.se_mean.iloc[0, :4] > 0).tolist()
+        [True, False, True, False]
+        """
+        errors, end = _late.nowcast(self, intervals=True), len(self._panel.timeline)
+        return self._prediction(Request(Span(end - errors.mean.shape[1], end, end)), errors)
+
+    def anomalies(self, periods: int = 1, *, by: str = "edge", alpha: float = 0.05) -> pd.DataFrame:
+        """List the values of the last periods by how odd they are, the oddest first.
+
+        Parameters
+        ----------
+        periods : int
+            How many of the last periods to judge.
+        by : {"edge", "source", "target", "node"}
+            Judge each edge, or each node by whether the edges that leave it, enter it or touch it
+            moved as a whole.
+        alpha : float
+            The most that a period without an anomaly is likely to have any flag.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by period, source and target, or by period and node. `expected` is what the
+            past and the period's other edges imply, `z` is the distance of `actual` from that in
+            standard deviations, and `flag` allows for the number of rows in a period. A cell
+            without a value or a one-step forecast has no row.
+
+        Examples
+        --------
+        >>> import gnaredge
+        >>> flights = gnaredge.datasets.load_flights().iloc[:60, :300].copy()
+        >>> flights.iloc[-1, 7] += 900
+        >>> odd = gnaredge.GNAREdgeDirect(flights, horizon=1).fit().anomalies()
+        >>> odd.index[0][1:] == flights.columns[7], bool(odd["flag"].iloc[0])
+        (True, True)
+        """
+        return _anomalies.anomalies(self, periods, by, alpha)
+
+    def error_components(self) -> pd.DataFrame:
+        """Split the variance of the one-step errors, each over its edge's scale, by who shares it.
+
+        Returns
+        -------
+        DataFrame
+            The `share` of shocks that are `common` to all edges, to those of a `source` or of a
+            `target`, to an edge and its reverse (`pair`), and each edge's `own`. An undirected
+            graph has `common`, `node` and `own`. The shares add up to 1.
+
+        Examples
+        --------
+        >>> import gnaredge
+        >>> res = gnaredge.GNAREdge(gnaredge.datasets.load_flights(), transform="center").fit()
+        >>> res.error_components().index.tolist()
+        ['common', 'source', 'target', 'pair', 'own']
+        """
+        return _anomalies.error_components(self)
+
+    def plot_error_components(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw a bar for each share in `error_components`.
+
+        Examples
+        --------
+        >>> import gnaredge
+        >>> res = gnaredge.GNAREdge(gnaredge.datasets.load_flights(), transform="center").fit()
+        >>> len(res.plot_error_components().axes[0].patches)
+        5
+        """
+        from gnaredge._plots.residuals import plot_shares
+
+        return plot_shares(self.error_components()["share"], ax)
 
     def append(self, new_rows: Any, refit: bool = False, *, exog: Any = None) -> Self:
         """Return results for the sample with later periods added.

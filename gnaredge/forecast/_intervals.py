@@ -9,12 +9,19 @@ from scipy import sparse, stats
 
 from gnaredge._data.transforms import Standardization, Transform
 from gnaredge._tools.advice import advise
+from gnaredge._tools.arrays import ratio
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints, Sparse
 from gnaredge.errors import InferenceWarning
 from gnaredge.forecast._ended import EdgeOverrides
-from gnaredge.forecast._error_variance import ErrorVariance, IndependentShocks, Response, Shocks
+from gnaredge.forecast._error_variance import (
+    ErrorVariance,
+    IndependentShocks,
+    PastShocks,
+    Response,
+    Shocks,
+)
 from gnaredge.forecast._past_errors import Extremes, Zeros, zero_classes, zero_shares
 from gnaredge.forecast._paths import ImpulseResponse
 from gnaredge.forecast.prediction import Marginals, over_periods
@@ -80,7 +87,7 @@ class Intervals:
         with np.errstate(over="ignore", invalid="ignore"):
             for step, chosen, errors in self.impulse.errors(draws, count, steps):
                 if not step:  # Where an edge stands after its gap is drawn once for each path.
-                    start = gap_rng.standard_normal((len(late), errors.shape[1]))
+                    start = self._gap_draws(late, errors.shape[1], gap_rng)
                 for column in columns[step]:
                     offset = errors.copy()
                     offset[late] += extra[:, column, None] * start
@@ -98,7 +105,7 @@ class Intervals:
         if self.point == "median":
             warn(
                 "After a log or asinh the forecasts are medians, and their sum falls short of the "
-                "total, so it may lie outside its interval. "
+                "total, so it may lie at the foot of its interval. "
                 + advise("For totals, forecast with {point}.", point="mean"),
                 InferenceWarning,
             )
@@ -136,17 +143,19 @@ class Intervals:
         with np.errstate(over="ignore", invalid="ignore"):
             groups = [self._steps] if periods is None else [self._steps[row > 0] for row in periods]
             parts = [error_variance(ahead, periods is not None) for ahead in groups]
-            growth, extra = np.ones((1, 1)), 0.0
+            growth, extra = np.ones((1, 1)), np.zeros((1, 1))
             if isinstance(self.shocks, IndependentShocks):
                 # One step ahead the variances add up, which corrects for the use of random signs.
                 found = parts[0][0].variance[:, :1]
                 exact = matrix @ (slope**2 * self._by_step.variance[:, :1])
                 growth = exact / np.where(found > 0, found, 1.0)
             if self.gaps.any():
-                # What a gap adds to its edge's errors is one draw, independent of other edges'.
-                gaps = self._gap_variance()
-                gaps = gaps if periods is None else over_periods(np.sqrt(gaps), periods) ** 2
-                extra = matrix @ (slope**2 * gaps)
+                # What a gap adds to its edge's errors is one draw, shared as a period's shocks are.
+                gaps = slope * over_periods(np.sqrt(self._gap_variance()), periods)
+                extra = matrix @ gaps**2
+                if isinstance(self.shocks, PastShocks):
+                    sizes = ((matrix @ (gap[:, None] * self._gap_shocks)) ** 2 for gap in gaps.T)
+                    extra = np.column_stack([size @ self.shocks.weights for size in sizes])
             variance = np.hstack([each.variance[:, ahead] for each, ahead in parts])
             scale2 = np.hstack([each.scale2[:, ahead] for each, ahead in parts])
             deviation, scale = np.sqrt(variance * growth + extra), np.sqrt(scale2 * growth + extra)
@@ -190,6 +199,22 @@ class Intervals:
         """Return what its gap adds to the variance of each modelled edge, on the working scale."""
         extra = self._error_scales[0] ** 2 - self._by_step.variance[:, self._steps]
         return np.where(self.rules.modelled[:, None], np.maximum(extra, 0.0), 0.0)
+
+    @cached_property
+    def _gap_shocks(self) -> Floats:
+        """The past shocks over their deviations, less a time effect that known edges reveal."""
+        assert isinstance(self.shocks, PastShocks)
+        values = self.shocks.values
+        deviations = np.sqrt(values**2 @ self.shocks.weights)[:, None]
+        if self.impulse.rule is not None and not self.gaps.min():
+            values = values - np.mean(values[self.gaps[:, 0] == 0], axis=0)
+        return ratio(values, deviations)
+
+    def _gap_draws(self, late: Ints, count: int, rng: np.random.Generator) -> Floats:
+        if isinstance(self.shocks, PastShocks) and len(late):
+            periods = rng.choice(self.shocks.count, count, p=self.shocks.weights)
+            return np.asarray(self._gap_shocks[late][:, periods] * rng.choice([-1, 1], count))
+        return rng.standard_normal((len(late), count))
 
     @cached_property
     def _center(self) -> Floats:

@@ -15,7 +15,8 @@ from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.terms import Coefficients
 from gnaredge._model.fit_state import FitState, cached
 from gnaredge._model.forecast_origin import ForecastOrigin
-from gnaredge._model.model_data import ModelData
+from gnaredge._model.model_data import ModelData, Sample
+from gnaredge._shocks.recent import LEAD, PERIODS
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import generator, integer
 from gnaredge._tools.limits import require_memory
@@ -39,18 +40,41 @@ def points(fit: FitState, request: Request) -> Floats:
     model_data, span, means = fit.model_data, request.span, request.point == "mean"
     if means and not model_data.transform.is_linear:
         return intervals(fit, request).mean
+    fit = started(fit, request)
     rules = _status(fit, span).rules(model_data, request.ended, span)
     values, _ = _medians(fit, span, request.exog, rules)
     rules.impose(values[:, span.n_static :], rules.floor if means else rules.median_floor)
     return values
 
 
-def one_step_errors(fit: FitState, periods: int) -> Floats:
-    """Return the last periods less their one-step medians, as (edges, periods)."""
+def started(fit: FitState, request: Request) -> FitState:
+    """Return the fit on the values from which the forecast starts."""
+    if request.filled is None:
+        return fit
+    panel = replace(fit.model_data.sample.panel, values=request.filled)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sample = Sample(panel, fit.model_data.transform.forward(panel.values))
+    return replace(fit, model_data=replace(fit.model_data, in_memory=sample), cache={})
+
+
+def last_values_and_errors(fit: FitState, periods: int) -> tuple[Floats, Floats]:
+    """Return what `RecentErrors` reads. It needs no whole panel, so it works on Dask too."""
     model_data, end = fit.model_data, len(fit.model_data.timeline)
-    first = max(end - periods, model_data.first_response)
-    actual = model_data.sample.panel.values[:, first:]
-    return actual - _one_step(model_data, fit.coefficients, first, end)
+    innovations = model_data.recent_innovations(fit.coefficients, periods)
+    count, transform = innovations.shape[1], model_data.transform
+    first = max(end - count - max(LEAD, transform.lost), 0)
+    raw = np.hstack(list(model_data.raw_blocks(first, end)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        fitted = transform.undo_one_step(transform.forward(raw)[:, -count:] - innovations, raw)
+    if not np.fmin.reduce(raw, axis=None) < 0:
+        fitted = np.maximum(fitted, 0.0)
+    return raw, np.where(np.isfinite(fitted), raw[:, -count:] - fitted, np.nan)
+
+
+@cached
+def final_errors(fit: FitState) -> tuple[Floats, Floats]:
+    """What known values need of the sample."""
+    return last_values_and_errors(fit, PERIODS)
 
 
 def simulate(fit: FitState, request: Request, repetitions: object, seed: Seed) -> pd.DataFrame:
@@ -75,7 +99,7 @@ def simulate(fit: FitState, request: Request, repetitions: object, seed: Seed) -
 
 def keep_for_forecasts(fit: FitState) -> None:
     """Compute, while the sample is there, what forecasts need without it."""
-    final_origin(fit), final_status(fit), past_shocks(fit)
+    final_origin(fit), final_status(fit), past_shocks(fit), final_errors(fit)
 
 
 def intervals(fit: FitState, request: Request) -> Intervals:
@@ -88,9 +112,10 @@ def intervals(fit: FitState, request: Request) -> Intervals:
         f"Intervals for {n_edges:,} edges in {periods:,} periods",
         "Ask for fewer periods.",
     )
-    status = _status(fit, span)
+    start = started(fit, request)
+    status = _status(start, span)
     rules = status.rules(model_data, request.ended, span)
-    median, covariates = _medians(fit, span, request.exog, rules)
+    median, covariates = _medians(start, span, request.exog, rules)
     shocks: Shocks
     if method == "empirical":
         shocks = past_shocks(fit)
@@ -106,7 +131,7 @@ def intervals(fit: FitState, request: Request) -> Intervals:
         status.gaps,
         rules,
         ImpulseResponse(
-            final_origin(fit), fit.dynamics, model_data.transform, covariates, *effects
+            final_origin(start), fit.dynamics, model_data.transform, covariates, *effects
         ),
         shocks,
         recent.zeros,

@@ -6,8 +6,9 @@ from functools import cached_property, partial
 from itertools import takewhile
 
 import numpy as np
+from scipy import sparse
 
-from gnaredge._data.panel import Panel, name_cells, to_frame
+from gnaredge._data.panel import name_cells, to_frame
 from gnaredge._data.timeline import Timeline
 from gnaredge._data.transforms import (
     Difference,
@@ -19,18 +20,31 @@ from gnaredge._data.transforms import (
 from gnaredge._dynamics.recursion import Recursion
 from gnaredge._estimation.time_effects import Projection
 from gnaredge._model.fit_state import FitState
+from gnaredge._shocks.late import Ahead, CarriedErrors, Filling, fill
+from gnaredge._shocks.model import ShockModel
+from gnaredge._shocks.recent import LEAD, PERIODS, RecentErrors
 from gnaredge._tools.arrays import reciprocal
-from gnaredge._tools.caveats import warn
+from gnaredge._tools.caveats import warn, withheld
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataError, DataWarning
-from gnaredge.forecast._conditioning import ErrorCovariance, Narrowing, factor_loadings, meet, slope
+from gnaredge.forecast._conditioning import (
+    ErrorCovariance,
+    Narrowing,
+    factor_loadings,
+    for_wild_totals,
+    meet,
+    slope,
+)
+from gnaredge.forecast._ended import dormant_edges
 from gnaredge.forecast._error_variance import PastShocks, window_length
 from gnaredge.forecast._given import read_given
 from gnaredge.forecast._intervals import Intervals
-from gnaredge.forecast._iterated import final_origin
+from gnaredge.forecast._iterated import final_errors
+from gnaredge.forecast._late import Fit, LateErrors, warn_if_too_short
 from gnaredge.forecast._paths import Baseline, Departure
+from gnaredge.forecast._span import Request, future_span
 from gnaredge.forecast.prediction import Errors, Marginals, Prediction, over_periods
 
 # Takes the first periods as if they were observed, and returns the points of all the later ones.
@@ -38,85 +52,135 @@ from gnaredge.forecast.prediction import Errors, Marginals, Prediction, over_per
 Follow = Callable[[Floats, Bools], Floats]
 
 
-def condition_fit(prior: Prediction, given: object, fit: FitState) -> Prediction:
+@dataclass(frozen=True, eq=False)
+class _Sequel:
+    """How a forecast goes on once its first periods are known. Arrays are edges × periods.
+
+    `covariance` is on the scale of `link`, and `recent` gives the last values and one-step errors.
+    `ahead` and `follow` work on `medians`. ``fresh(known, first, later)`` gives the errors of the
+    `later` medians if the `first` values were all true, of which only some are `known`.
+    """
+
+    timeline: Timeline
+    medians: Floats
+    nonnegative: bool
+    link: Transform
+    covariance: Callable[[ShockModel | None], ErrorCovariance]
+    recent: Callable[[], tuple[Floats, Floats]]
+    ahead: Ahead
+    follow: Follow
+    fresh: Callable[[Floats, Floats, Floats], Errors]
+
+
+def condition_fit(prior: Prediction, given: object, fit: FitState, request: Request) -> Prediction:
     """Condition a fit's forecast, whose errors follow its recursion."""
-    intervals, transform = prior._errors, fit.model_data.transform
+    errors, transform = prior._errors, fit.model_data.transform
+    intervals = errors.fresh if isinstance(errors, LateErrors) else errors
     assert isinstance(intervals, Intervals)
-    shocks, rules, errors = intervals.shocks, intervals.rules, None
+    shocks, rules = intervals.shocks, intervals.rules
     if isinstance(shocks, PastShocks):
-        errors = np.where(shocks.observed, shocks.values, np.nan)
-        weights = shocks.discount ** np.arange(shocks.count - 1, -1, -1.0)
-        sigma = np.sqrt(shocks.values**2 @ weights / weights.sum())
+        sigma = np.sqrt(shocks.values**2 @ shocks.weights)
     else:
         sigma = np.full(shocks.n_edges, shocks.sigma)
     medians = intervals.median.copy()
     rules.impose(medians, -np.inf)
-    baseline = Baseline(medians, transform, final_origin(fit).anchors)
+    baseline = Baseline(medians, transform, intervals.impulse.origin.anchors)
     fixed = takewhile(lambda step: not isinstance(step, Difference | LearntStep), transform.steps)
-    link = Transform(tuple(fixed))
-    covariance = ErrorCovariance(
-        factor_loadings(prior._edges.network, sigma, errors),
-        fit.dynamics,
-        _filter(baseline, link, sigma[:, None]) * rules.modelled[:, None],
-    )
-    follow, timeline = partial(_follow, fit, baseline, rules.dormant), fit.model_data.timeline
-    return _condition(prior, given, timeline, covariance, link, follow, rules.floor == 0, medians)
+    link, follow = Transform(tuple(fixed)), partial(_follow, fit, baseline, rules.dormant)
+
+    def covariance(model: ShockModel | None) -> ErrorCovariance:
+        loadings = sparse.diags_array(sigma, format="csr")
+        weights = _filter(baseline, link, sigma[:, None]) * rules.modelled[:, None]
+        return ErrorCovariance(
+            loadings @ model.root() if model else loadings, fit.dynamics, weights
+        )
+
+    def ahead(first: Floats, steps: int) -> Floats:
+        return follow(first, rules.modelled)[:, :steps]
+
+    def fresh(_: Floats, first: Floats, later: Floats) -> Errors:
+        awake = replace(rules, dormant=rules.dormant & ~first.any(axis=1))
+        return replace(intervals, median=later, ahead=np.arange(later.shape[1]), rules=awake)
+
+    timeline, recent = fit.model_data.timeline, partial(final_errors, fit)
+    parts = timeline, medians, rules.floor == 0, link, covariance, recent, ahead, follow, fresh
+    return _condition(prior, given, request, _Sequel(*parts))
 
 
 def condition(
-    prior: Prediction, given: object, panel: Panel, forecast_after: Callable[..., Floats]
+    prior: Prediction, given: object, fit: Fit, request: Request, extend: Callable[..., Fit]
 ) -> Prediction:
-    """Condition any forecast of the periods after `panel`.
+    """Condition any forecast. ``extend(rows)`` returns the fit with a frame of later periods.
 
-    ``forecast_after(rows, steps)`` forecasts as if the frame `rows` had been observed too. The
-    errors' autocorrelation comes from the growth of their variance, and their correlation across
-    edges from the last changes.
+    The errors' autocorrelation comes from the growth of their variance.
     """
-    mean, deviations, edges = prior._errors.mean, prior._errors.se(), prior._edges
+    mean, edges, panel = prior._errors.mean, prior._edges, fit._panel
     raw, link = panel.values[:, -window_length(len(edges)) :], Transform()
     if not (panel.values <= 0).any() and not (mean <= 0).any():
-        link, deviations = Transform((Log(),)), np.log1p(deviations / mean)
-    variances = np.maximum.accumulate(np.nan_to_num(deviations) ** 2, axis=1)
-    covariance = ErrorCovariance(
-        factor_loadings(edges.network, np.ones(len(edges)), np.diff(link.forward(raw))),
-        None,
-        np.sqrt(np.diff(variances, axis=1, prepend=0.0)),
-    )
+        link = Transform((Log(),))
 
-    def after(first: Floats) -> Floats:
-        rows = to_frame(first, prior._index[: first.shape[1]], edges)
-        return forecast_after(rows, mean.shape[1] - len(rows))
+    def covariance(model: ShockModel | None) -> ErrorCovariance:
+        deviations = np.log1p(prior._errors.se() / mean) if link.steps else prior._errors.se()
+        variances = np.maximum.accumulate(np.nan_to_num(deviations) ** 2, axis=1)
+        return ErrorCovariance(
+            model.root() if model else factor_loadings(edges.network, np.diff(link.forward(raw))),
+            None,
+            np.sqrt(np.diff(variances, axis=1, prepend=0.0)),
+        )
+
+    def continued(rows: Floats, first: Floats, steps: int) -> tuple[Fit, Request]:
+        longer = extend(to_frame(rows, prior._index[: rows.shape[1]], edges))
+        filled = np.hstack([panel.values if request.filled is None else request.filled, first])
+        return longer, replace(request, span=future_span(longer._panel, steps), filled=filled)
+
+    def ahead(first: Floats, steps: int) -> Floats:
+        with withheld(DataWarning):
+            longer, later = continued(first, first, steps)
+            return longer._points(later)
 
     def follow(first: Floats, known: Bools) -> Floats:
         # A model for each horizon does not repeat itself when fed its own forecast. So an edge
         # that is not known only takes the difference that the news makes.
-        count, later = first.shape[1], after(first)
-        own = later if known.all() else after(mean[:, :count])
+        count = first.shape[1]
+        later = ahead(first, mean.shape[1] - count)
+        own = later if known.all() else ahead(mean[:, :count], later.shape[1])
         if link.steps:
             revised = mean[:, count:] * np.where(own > 0, later * reciprocal(own), 1.0)
         else:
             revised = mean[:, count:] + later - own
         return np.where(known[:, None], later, revised)
 
-    nonnegative = not (raw < 0).any()
-    return _condition(prior, given, panel.timeline, covariance, link, follow, nonnegative, mean)
+    def fresh(known: Floats, first: Floats, later: Floats) -> Errors:
+        with withheld(DataWarning):
+            longer, wanted = continued(known, first, later.shape[1])
+            return longer._predict(wanted)
+
+    def recent() -> tuple[Floats, Floats]:
+        return panel.values[:, -PERIODS - LEAD :], fit._past_errors(PERIODS)
+
+    parts = (
+        panel.timeline,
+        mean,
+        not (raw < 0).any(),
+        link,
+        covariance,
+        recent,
+        ahead,
+        follow,
+        fresh,
+    )
+    return _condition(prior, given, request, _Sequel(*parts))
 
 
-def _condition(
-    prior: Prediction,
-    given: object,
-    timeline: Timeline,
-    covariance: ErrorCovariance,
-    link: Transform,
-    follow: Follow,
-    nonnegative: bool,
-    medians: Floats,
-) -> Prediction:
-    """Revise the periods up to the last known one, and let the others `follow`.
+def _condition(prior: Prediction, given: object, request: Request, sequel: _Sequel) -> Prediction:
+    """Revise the periods up to the last known one, and let the others follow.
 
-    `follow` works on `medians`. If the points are means, their excess over the medians shrinks in
-    proportion to the variance that remains.
+    Known edges move the others as in a nowcast, and totals are then met by Gaussian conditioning,
+    which does all for ``method="gaussian"``. If the points are means, their excess over the medians
+    shrinks in proportion to the variance that remains.
     """
+    timeline, medians, link = sequel.timeline, sequel.medians, sequel.link
+    nonnegative = sequel.nonnegative
     edges, points = prior._edges, prior._errors.mean
     live, floor = ~np.isnan(points[:, 0]), 0.0 if nonnegative else -np.inf
     facts = read_given(given, edges, timeline, live, points.shape[1], nonnegative)
@@ -144,14 +208,24 @@ def _condition(
             DataWarning,
         )
     known &= live
-    start = centre[:count] - lift[:count] * known
-    path = meet(start, known, facts, covariance, link, nonnegative)
+    start, filling = centre[:count] - lift[:count] * known, None
+    values = np.where(known, facts.values, np.nan).T
+    if request.method == "empirical":
+        filling = _shared_news(prior, values, sequel)
+        start = np.where(live, link.forward(filling.values.T) + lift[:count] * ~known, 0.0)
+    covariance = sequel.covariance(filling.recent.model if filling else None)
+    # Without totals to meet, the estimates stand, and so do their own errors.
+    path, has_totals = start, bool(facts.matrix.shape[0])
+    if filling is None or has_totals:
+        widened = covariance if filling is None else for_wild_totals(covariance, start, facts, link)
+        path = meet(start, known, facts, widened, link, nonnegative)
     mean = points.copy()
+    first = np.where(live, link.undo(path - lift[:count] * ~known), np.nan).T
     mean[:, :count] = np.where(live, link.undo(path), np.nan).T
     if count < points.shape[1]:
-        first = np.where(live, link.undo(path - lift[:count] * ~known), np.nan).T
-        mean[:, count:] = follow(first, known[-1])
+        mean[:, count:] = sequel.follow(first, known[-1])
     mean = np.maximum(mean, floor)
+    later = mean[:, count:].copy()
     slopes = np.where(live, slope(link, link.forward(np.where(live, mean.T, 1.0))), 0.0)
     slopes[:count][lost] = 0.0
     narrowing = Narrowing(covariance, known, facts.matrix, slopes)
@@ -161,8 +235,31 @@ def _condition(
     mean[:, :count] = np.where(stated, facts.values, mean[:, :count].T).T
     settled = np.zeros(mean.shape, dtype=bool)
     settled[:, :count] = stated.T
-    errors = _Conditional(prior._errors, mean, settled, link, floor, narrowing)
+    errors: Errors = _Conditional(prior._errors, mean, settled, link, floor, narrowing)
+    earlier = prior._errors.carried if isinstance(prior._errors, LateErrors) else None
+    if filling and not has_totals and (earlier or not filling.recent.gaps[live, -1].any()):
+        filling = replace(filling, estimated=filling.estimated & ~stated.T)
+        carried = CarriedErrors(earlier.filling.then(filling) if earlier else filling)
+        fresh = sequel.fresh(values, first, later) if later.size else None
+        errors = LateErrors(mean, carried, fresh, floor, known=settled)
     return Prediction(errors, prior._index, edges, prior._history)
+
+
+def _shared_news(prior: Prediction, values: Floats, sequel: _Sequel) -> Filling:
+    """Estimate the cells of the first periods that `values` lacks, from those that it has."""
+    raw, errors = sequel.recent()
+    recent, medians = RecentErrors.of(raw, errors, prior._edges.network), sequel.medians
+    warn_if_too_short(recent)
+    return fill(
+        values,
+        np.isnan(values) & ~np.isnan(medians[:, :1]),
+        lambda first, steps: sequel.ahead(first, steps) if first.size else medians[:, :steps],
+        recent,
+        recent.errors.shape[1],
+        dormant_edges(raw, sequel.timeline) & ~medians.any(axis=1),
+        float(np.fmin.reduce(raw, axis=None)),
+        medians.shape[1] - values.shape[1],
+    )
 
 
 def _filter(baseline: Baseline, link: Transform, sigma: Floats) -> Floats:

@@ -167,7 +167,8 @@ def past_shocks(fit: FitState) -> PastShocks:
         errors = _after(fit.earlier.innovations, errors)
     if (zeros := recent_values(fit).zeros) is not None:
         errors = np.where(zeros.asleep, np.nan, errors)
-    return PastShocks.of(errors, np.sqrt(innovation_variance(fit)), _inflation(fit))
+    raw = None if fit.signs_by_column or not np.isnan(errors).any() else _raw_values(fit)
+    return PastShocks.of(errors, raw, np.sqrt(innovation_variance(fit)), _inflation(fit))
 
 
 @cached
@@ -209,7 +210,10 @@ def _inflation(fit: FitState) -> float:
         return fit.earlier.inflation
     # The mean that "center" takes out is one more coefficient for each edge.
     centred = any(step.removes_mean for step in fit.model_data.transform.steps)
-    return inflation(fit.nobs, fit.df_model + centred * len(fit.model_data.edges))
+    count = fit.df_model
+    if isinstance(fit.spec.time_effects, str):  # The innovations keep these effects in them.
+        count = min(count, len(fit.params) + fit.spec.edge_effects * len(fit.model_data.edges))
+    return inflation(fit.nobs, count + centred * len(fit.model_data.edges))
 
 
 def _raw_values(fit: FitState) -> Floats:

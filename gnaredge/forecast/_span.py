@@ -13,6 +13,7 @@ from gnaredge._model.model_data import ModelData
 from gnaredge._tools.advice import argument, python
 from gnaredge._tools.checks import one_of
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
+from gnaredge._tools.types import Floats
 from gnaredge.errors import LimitError, SpecificationError
 
 
@@ -41,13 +42,18 @@ class Span:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """The arguments of a forecast, checked. A `point` of None means "median"."""
+    """The arguments of a forecast, checked. A `point` of None means "median".
+
+    `filled` is the sample's values with estimates in late cells. The forecast starts from them,
+    and nothing is learnt from them.
+    """
 
     span: Span
     exog: object = None
     point: str | None = "median"
     ended: str = "drop"
     method: str = "empirical"
+    filled: Floats | None = None
 
     def __post_init__(self) -> None:
         one_of("method", self.method, ("empirical", "gaussian"))

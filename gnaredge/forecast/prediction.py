@@ -107,7 +107,7 @@ class Prediction:
     def _repr_html_(self) -> str:
         """Show the first periods of the largest series, with their 95% intervals."""
         chosen, periods = self._chosen(None, _SHOWN_SERIES), self._index[:_SHOWN_PERIODS]
-        parts = self._errors.mean, self._errors.se(), *map(self._errors.bound, (0.025, 0.975))
+        parts = self._errors.mean, self._errors.se(), *_interval(self._errors, 0.05)
         rows = [
             [self._title(series), period_text(period), *(_cell(x[series, t]) for x in parts)]
             for series in chosen
@@ -213,9 +213,11 @@ class Prediction:
         return plot_fans(frame(self._errors.mean), bands, observed, ax, fig)
 
     def _bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        lower, upper = self._errors.bound(alpha / 2), self._errors.bound(1 - alpha / 2)
+        lower, upper = _interval(self._errors, alpha)
         if self._kind is None and self._history is not None:
-            flat = np.flatnonzero(lower[:, -1] == upper[:, -1])
+            known = getattr(self._errors, "known", None)
+            flat = lower[:, -1] == upper[:, -1]
+            flat = np.flatnonzero(flat if known is None else flat & ~known[:, -1])
             flat = flat[np.isnan(self._history.values[flat]).mean(axis=1) > 0.5]
             if flat.size:
                 warn(
@@ -253,6 +255,12 @@ class Prediction:
         if self._kind == "network":
             return "Whole network"
         return f"{self._columns[position]}: {'all edges' if self._kind == 'node' else self._kind}"
+
+
+def _interval(errors: Marginals, alpha: float) -> tuple[Floats, Floats]:
+    """Return the 1 − `alpha` bounds, stretched if a floor or a skew leaves out the prediction."""
+    lower, upper, mean = errors.bound(alpha / 2), errors.bound(1 - alpha / 2), errors.mean
+    return np.minimum(lower, mean), np.maximum(upper, mean)
 
 
 def _cell(value: float) -> str:

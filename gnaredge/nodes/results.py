@@ -175,6 +175,23 @@ class GNARExResults(GNAREdgeResults):
             "scenario with as many periods in hold as in steps."
         )
 
+    def get_nowcast(self) -> NoReturn:
+        """Not available: `nowcast` estimates the nodes, without intervals."""
+        _refuse("get_nowcast")
+
+    def anomalies(self, *args: Any, **options: Any) -> NoReturn:
+        """Not available: `worst_edges` and `worst_periods` list the largest residuals."""
+        _refuse("anomalies")
+
+    def error_components(self) -> NoReturn:
+        """Not available: the shocks that edges share with node series have no model."""
+        _refuse("error_components")
+
+    def _starts_from_nowcast(self, late: object) -> bool:
+        if super()._starts_from_nowcast(late):
+            _refuse("late='nowcast'")
+        return False
+
     def plot_network(
         self,
         values: Any = "rmse",
@@ -246,6 +263,13 @@ class GNARExResults(GNAREdgeResults):
     @property
     def _rows(self) -> JointRows:
         return rows_of(self._fit.model_data)
+
+
+def _refuse(what: str) -> NoReturn:
+    raise UnsupportedError(
+        f"GNAREx has no {what}, which models the shocks that edges alone share. Fit GNAREdge or "
+        "auto to the edges for that. Here, nowcast(new_edges) estimates the nodes."
+    )
 
 
 def joint_notes(fit: FitState) -> list[str]:

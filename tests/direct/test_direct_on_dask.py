@@ -53,7 +53,7 @@ def test_estimates_forecasts_and_intervals_are_those_in_memory(periods, level, c
     )
     assert_allclose(found.params, expected.params, rtol=1e-7, atol=1e-10)
     assert str(found.summary()) == str(expected.summary())
-    ours, theirs = (res.get_forecast(5).summary_frame() for res in (found, expected))
+    ours, theirs = (res.get_forecast(5, late="ignore").summary_frame() for res in (found, expected))
     assert_frame_equal(ours, theirs, rtol=1e-8, atol=1e-10)
 
 

@@ -125,7 +125,7 @@ def test_the_factors_recover_the_correlations_of_the_errors():
     shocks = [rng.normal(size=(20, 300))[end] for end in (source, target, 0 * source)]
     past = np.tensordot(np.sqrt([0.3, 0.1, 0.2, 0.4]), [*shocks, rng.normal(size=(400, 300))], 1)
     past[rng.random(past.shape) < 0.1] = np.nan
-    root = factor_loadings(EdgeList(source, target, 20, True), np.ones(400), past)
+    root = factor_loadings(EdgeList(source, target, 20, True), past)
     # Edge 0 with itself, with one of its source, with one of its target, and with a stranger.
     np.testing.assert_allclose(
         (root @ root.T).toarray()[0, [0, 1, 20, 21]], [1, 0.5, 0.3, 0.2], atol=0.04

@@ -19,6 +19,7 @@ from gnaredge._tools.checks import significance
 from gnaredge._tools.types import Floats, Seed, Sparse
 from gnaredge.errors import DataWarning
 from gnaredge.forecast._forecaster import Forecaster
+from gnaredge.forecast._late import late_periods
 from gnaredge.forecast._span import Request
 from gnaredge.forecast.prediction import Errors, Marginals, Prediction, over_periods
 from gnaredge.tables import Summary, Table
@@ -97,8 +98,15 @@ class AutoForecaster(Forecaster):
     _kind, _description = "auto", "auto, which weighs several models"
     _member_hint = "The results of the models that auto chose are in fits."
 
-    def __init__(self, members: Sequence[Member], nonnegative: bool, notes: Sequence[str]) -> None:
+    def __init__(
+        self,
+        members: Sequence[Member],
+        nonnegative: bool,
+        notes: Sequence[str],
+        late: str = "nowcast",
+    ) -> None:
         self._members, self._nonnegative, self._notes = tuple(members), nonnegative, tuple(notes)
+        self._default_late = late
 
     def __repr__(self) -> str:
         panel, count = self._panel, len(self._members)
@@ -123,8 +131,18 @@ class AutoForecaster(Forecaster):
         fits = [f"fit{i} = {member.call}" for i, member in enumerate(self._members, 1)]
         if self._members[0].call.startswith("GNAREdgeDirect("):
             fits.insert(0, "from gnaredge import GNAREdge, GNAREdgeDirect")
-        terms = [f"{_fraction(w)} * fit{i}.forecast(steps)" for i, w in enumerate(self.weights, 1)]
-        total = "fit1.forecast(steps)"
+        call = "forecast(steps)"
+        if late_periods(self._panel)[0]:
+            call = 'forecast(steps, late="ignore")'
+            if self._default_late == "nowcast":
+                arguments = self._members[0].call.split("(", 1)[1].rsplit(").fi", 1)[0]
+                data = "df, graph" if arguments.startswith("df, graph") else "df"
+                arguments = data if self.fits[0]._estimates is not None else arguments
+                fits = ["from gnaredge import auto", *fits]
+                fits.append(f"filled = df.fillna(auto({arguments}).nowcast())")
+                call = f"apply(filled{', graph=graph' if data != 'df' else ''}).{call}"
+        terms = [f"{_fraction(w)} * fit{i}.{call}" for i, w in enumerate(self.weights, 1)]
+        total = f"fit1.{call}"
         if len(terms) > 1:
             total = "(\n    " + "\n    + ".join(terms) + "\n)"
         return "\n".join([*fits, f"forecast = {total}{'.clip(lower=0)' * self._nonnegative}"])
@@ -132,10 +150,16 @@ class AutoForecaster(Forecaster):
     # These two differ from the base's only in the released default of `point`.
 
     def forecast(
-        self, steps: Any = 1, exog: Any = None, *, point: Any = None, ended: Any = "drop"
+        self,
+        steps: Any = 1,
+        exog: Any = None,
+        *,
+        point: Any = None,
+        ended: Any = "drop",
+        late: Any = None,
     ) -> pd.DataFrame:
         """Return the models' weighted mean. The arguments are as in `GNAREdgeResults.forecast`."""
-        return super().forecast(steps, exog, point=point, ended=ended)
+        return super().forecast(steps, exog, point=point, ended=ended, late=late)
 
     def get_forecast(
         self,
@@ -146,10 +170,11 @@ class AutoForecaster(Forecaster):
         point: Literal["median", "mean"] | None = None,
         ended: Literal["drop", "forecast"] = "drop",
         given: Mapping[str, Any] | None = None,
+        late: Literal["nowcast", "ignore"] | None = None,
     ) -> Prediction:
         """Forecast as `GNAREdgeResults.get_forecast` does. Each bound is the models' mean bound."""
         options: dict[str, Any] = {"method": method, "point": point, "ended": ended, "given": given}
-        return super().get_forecast(steps, exog, **options)
+        return super().get_forecast(steps, exog, late=late, **options)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Say what was chosen and how, with the calls that reproduce the forecast.
@@ -172,6 +197,10 @@ class AutoForecaster(Forecaster):
     def _panel(self) -> Panel:
         return self._members[0].results._panel
 
+    @property
+    def _first_origin(self) -> int:
+        return max(member.results._first_origin for member in self._members)
+
     def _points(self, request: Request) -> Floats:
         values = _weighted(self.weights, self._each(lambda fit: fit._points(request)))
         return np.maximum(values, 0.0) if self._nonnegative else values
@@ -182,8 +211,14 @@ class AutoForecaster(Forecaster):
 
     def _past_errors(self, periods: int) -> Floats:
         parts = self._each(lambda fit: fit._past_errors(periods))
-        count = min(part.shape[1] for part in parts)
-        errors = _weighted(self.weights, [part[:, -count:] for part in parts])
+        count = max(part.shape[1] for part in parts)
+        parts = [
+            np.pad(x, ((0, 0), (count - x.shape[1], 0)), constant_values=np.nan) for x in parts
+        ]
+        # A model that lacks one of its lags has no error, and the others stand in for it.
+        shares = _weighted(self.weights, [1.0 * ~np.isnan(part) for part in parts])
+        errors = _weighted(self.weights, list(map(np.nan_to_num, parts)))
+        errors /= np.where(shares > 0, shares, np.nan)
         # A forecast that stops at zero misses by at most the value.
         return np.minimum(errors, self._panel.values[:, -count:]) if self._nonnegative else errors
 
@@ -208,13 +243,16 @@ class AutoForecaster(Forecaster):
             "members": [{"weight": m.weight, "call": m.call} for m in self._members],
             "nonnegative": self._nonnegative,
             "notes": list(self._notes),
+            "nowcasts_late": self._default_late == "nowcast",
         }
         self._each(lambda fit: fit._record(manifest, arrays))
 
     def _with(self, fits: Sequence[Forecaster], note: str) -> Self:
         members = [replace(m, results=fit) for m, fit in zip(self._members, fits, strict=True)]
         nonnegative = self._nonnegative and not (fits[0]._panel.values < 0).any()
-        return type(self)(members, nonnegative, [*dict.fromkeys([*self._notes, note])])
+        return type(self)(
+            members, nonnegative, [*dict.fromkeys([*self._notes, note])], self._default_late
+        )
 
     def _each(self, call: Callable[[Forecaster], _T]) -> list[_T]:
         """Call on every fit. Only the first warns about the data, which they share."""
@@ -236,7 +274,9 @@ def rebuild_forecaster(fits: Sequence[Forecaster], metadata: Record) -> AutoFore
     for other in (fit._panel for fit in fits):
         same = other.timeline == first.timeline and other.edges.columns.equals(first.edges.columns)
         require(same, "the fits are of different samples")
-    return AutoForecaster(members, metadata.get("nonnegative", bool), metadata.each("notes", str))
+    late = "nowcast" if metadata.marked("nowcasts_late") else "ignore"
+    notes = metadata.each("notes", str)
+    return AutoForecaster(members, metadata.get("nonnegative", bool), notes, late)
 
 
 def _fraction(weight: float) -> str:
