@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import RegressionModel
 
 from gnaredge._tools.types import Floats
@@ -63,8 +64,9 @@ class OtherFit:
             llf, aic = float(self.results.llf), float(self.results.aic)
         except (AttributeError, NotImplementedError):
             return {}
-        # statsmodels' linear regressions leave the variance out; its time series models count it.
-        count = (aic + 2 * llf) / 2 + isinstance(self.results.model, RegressionModel)
+        # statsmodels' regressions leave an estimated variance out; its time series models count it.
+        left_out = isinstance(self.results.model, RegressionModel | GLM) and self.results.scale != 1
+        count = (aic + 2 * llf) / 2 + left_out
         return {
             "llf": llf,
             "aic": 2 * count - 2 * llf,

@@ -286,6 +286,8 @@ def test_a_table_takes_statsmodels_fits_and_shows_the_criteria_that_compare():
     assert rows["Estimator"][2:] == ["AutoReg", "OLS"]
     for label, value in {"Log-likelihood": ar.llf, "AIC": ar.aic, "BIC": ar.bic}.items():
         assert rows[label] == ["", *[f"{value:.1f}"] * 3]
+    glm = sm.GLM(ols.model.endog, ols.model.exog).fit()
+    assert f"{ar.aic:.1f}" in str(results_table([glm], criteria=True))
     assert "left out for all:" in table.extra_txt
     assert "flow.L1" in str(results_table([ar], rows=["flow.L1"]))
     with pytest.raises(InputTypeError, match="one series"):
