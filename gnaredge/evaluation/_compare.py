@@ -1,8 +1,6 @@
 """Compare GNAR-edge with other forecasters, out of sample and on equal terms."""
 
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -14,7 +12,8 @@ from gnaredge._model.resample import calendar_keywords
 from gnaredge._model.specification import DATA_ARGUMENTS, specify
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.caveats import withheld
-from gnaredge._tools.checks import flag, integer, one_of
+from gnaredge._tools.checks import integer, one_of
+from gnaredge._tools.progress import progress_bar
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 from gnaredge.evaluation._baselines import forecasters
 from gnaredge.evaluation._rolling_origin import backtest
@@ -27,7 +26,6 @@ from gnaredge.network import _sparsify as sparsifying
 from gnaredge.nodes.model import GNAREx
 from gnaredge.results import GNAREdgeResults
 
-_NOTEBOOK_DELAY = 5  # Seconds.
 _REFUSED = {
     "exog": "Its future values would have to be known at each origin. To compare such a model, "
     "pass the model in place of the frame: compare(GNAREdge(df, exog=...)).",
@@ -144,7 +142,7 @@ def compare(
     chosen = forecasters(models, data.season is not None, sparsify is not None)
     starts = origin_range(data, origins, horizon)
     _check_model(data.head(starts[-1]), selecting=ic is not None)
-    with _progress_bar(len(starts) * len(chosen), progress) as bar:
+    with progress_bar(len(starts) * len(chosen), progress, "Comparing", "fit") as bar:
         adapt = partial(_adapt, sparsify, ic)
         run = backtest(data, starts, horizon, chosen, scaled, adapt, bar.update)
     if np.isnan(run.actual).all():
@@ -255,51 +253,3 @@ def _adapt(sparsify: Mapping[str, Any] | None, ic: Any, training: TrainingSample
             )
         training = training.with_order(order.model.lags, order.stages)
     return training
-
-
-class _NotebookLine:
-    """A stream that keeps only its last line on show, and has no output until it has a line."""
-
-    encoding = "utf-8"
-
-    def __init__(self) -> None:
-        self.handle: Any = None
-
-    def write(self, text: str) -> None:
-        if not text.strip():
-            return
-        line = {"text/plain": text.strip()}
-        if self.handle is None:
-            display: Any = sys.modules["IPython.display"].display
-            self.handle = display(line, raw=True, display_id=True)
-        else:
-            self.handle.update(line, raw=True)
-
-
-@contextmanager
-def _progress_bar(total: int, progress: object) -> Iterator[Any]:
-    """Yield a bar. A notebook cannot take an output back, so there it waits and ends as a count."""
-    from tqdm import tqdm
-
-    ipython: Any = sys.modules.get("IPython")
-    notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    delay = _NOTEBOOK_DELAY if notebook and progress is None else 0
-    if progress is None:
-        progress = notebook or bool(sys.stderr and sys.stderr.isatty())
-    hidden = not flag("progress", progress)
-    line: Any = _NotebookLine() if notebook else None
-    bar = tqdm(
-        total=total,
-        desc="Comparing",
-        unit="fit",
-        leave=False,
-        disable=hidden,
-        file=line,
-        delay=delay,
-    )
-    try:
-        yield bar
-    finally:
-        bar.close()
-        if line is not None and line.handle is not None:
-            line.write(f"Ran {bar.n:,} of {total:,} fits.")
