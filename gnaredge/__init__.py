@@ -40,6 +40,7 @@ if TYPE_CHECKING:
         nodes,
         tables,
     )
+    from gnaredge._impute.imputation import Imputation, impute
     from gnaredge._load import load
     from gnaredge.direct import GNAREdgeDirect, GNAREdgeDirectResults
     from gnaredge.evaluation import auto, compare, network_acf, select_order
@@ -77,6 +78,7 @@ __all__ = [
     "GNAREdgeWarning",
     "GNAREx",
     "GNARExResults",
+    "Imputation",
     "InferenceWarning",
     "InputTypeError",
     "LimitError",
@@ -98,6 +100,7 @@ __all__ = [
     "find_groups",
     "forecast",
     "graphs",
+    "impute",
     "io",
     "leadlag_matrix",
     "leadlag_scores",
@@ -123,11 +126,13 @@ _HOMES = {
     "GNAREdgeResults": "results",
     "GNAREx": "nodes",
     "GNARExResults": "nodes",
+    "Imputation": "_impute.imputation",
     "auto": "evaluation",
     "compare": "evaluation",
     "drop_sparse": "network",
     "edge_neighbors": "network",
     "find_groups": "network",
+    "impute": "_impute.imputation",
     "leadlag_matrix": "network",
     "leadlag_scores": "network",
     "load": "_load",

@@ -21,7 +21,7 @@ CREDIT = "gnaredge/datasets/README.md"
 MANUAL = {
     "Models": ["choosing", "data", "network", "model", "formulas", "nodes"],
     "Inference": ["inference", "diagnostics", "comparison"],
-    "Forecasts": ["forecasting", "auto", "scenarios"],
+    "Forecasts": ["forecasting", "auto", "scenarios", "imputing"],
     "Tools": ["command-line", "large-data", "saved-format", "from-r"],
     "Evidence": ["results", "replication"],
     "Development": ["architecture", "benchmarks"],

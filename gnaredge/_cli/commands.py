@@ -161,6 +161,16 @@ def report(arguments: Namespace) -> None:
     output.write_text(page, path)
 
 
+def impute(arguments: Namespace) -> None:
+    path = output.checked(arguments.output, arguments.files, output.TABLES)
+    if is_saved_fit(arguments.file):
+        raise UnsupportedError("impute reads flows, and this is a saved fit. Give it the flows.")
+    filled = gnaredge.impute(_read(arguments)[0], **given(arguments, ["period", "extend"]))
+    table = _long_table(filled, arguments.level).rename(columns={"forecast": "value"})
+    table["estimated"] = filled.estimated.to_numpy().ravel()
+    output.write_table(table.dropna(subset="value"), path)
+
+
 def inspect(arguments: Namespace) -> None:
     if is_saved_fit(arguments.file):
         raise UnsupportedError("inspect reads flows, and this is a saved fit. Run fit on it.")

@@ -239,11 +239,22 @@ def build_parser() -> argparse.ArgumentParser:
         _add(command.add_argument_group("model"), MODEL)
         _add_reading(command)
         _add(command.add_argument_group("choosing edges"), SELECTING | SPARSIFYING)
+    _add_impute(commands)
     purpose = "show how a file is read, and the Python call that repeats it"
     command = commands.add_parser("inspect", help=purpose, description=purpose, allow_abbrev=False)
     _add_files(command, "")
     _add_reading(command)
     return parser
+
+
+def _add_impute(commands: Any) -> None:
+    purpose = "fill the holes of a panel, with intervals and a column that marks the estimates"
+    command = commands.add_parser("impute", help=purpose, description=purpose, allow_abbrev=False)
+    _add_files(command, "")
+    command.add_argument("-o", "--output", help=_COMMANDS["forecast"][1])
+    extend = _flag("also fill short runs at the start and the end of the sample", **_SWITCH)
+    _add(command, {"level": _FORECASTING["level"], "period": MODELING["period"], "extend": extend})
+    _add_reading(command)
 
 
 class _Files(argparse.Action):

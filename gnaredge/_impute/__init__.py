@@ -1,0 +1,1 @@
+"""Holes in a panel, filled from both sides in time and from the network."""
