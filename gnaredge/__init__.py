@@ -57,6 +57,7 @@ if TYPE_CHECKING:
         sparsify,
     )
     from gnaredge.nodes import GNAREx, GNARExResults
+    from gnaredge.poisson import GNAREdgePoissonResults
     from gnaredge.process import GNAREdgeProcess
     from gnaredge.regression_table import results_table
     from gnaredge.results import GNAREdgeResults
@@ -73,6 +74,7 @@ __all__ = [
     "GNAREdgeDirect",
     "GNAREdgeDirectResults",
     "GNAREdgeError",
+    "GNAREdgePoissonResults",
     "GNAREdgeProcess",
     "GNAREdgeResults",
     "GNAREdgeWarning",
@@ -122,6 +124,7 @@ _HOMES = {
     "GNAREdge": "model",
     "GNAREdgeDirect": "direct",
     "GNAREdgeDirectResults": "direct",
+    "GNAREdgePoissonResults": "poisson",
     "GNAREdgeProcess": "process",
     "GNAREdgeResults": "results",
     "GNAREx": "nodes",

@@ -1,6 +1,7 @@
 """The GNAR-edge model."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from inspect import signature
 from typing import Any, Literal, NoReturn, Self
 
@@ -13,10 +14,12 @@ from gnaredge._data.panel import read_panel
 from gnaredge._data.values import as_frame
 from gnaredge._estimation.cov_types import GROUPS
 from gnaredge._estimation.design_matrix import RESPONSE, Block
+from gnaredge._estimation.estimators import DASK
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._model.dask.model_data import DaskSource
 from gnaredge._model.dask.stream import read_stream
-from gnaredge._model.fit_state import FitState
+from gnaredge._model.family import OFFSET
+from gnaredge._model.fit_state import FitState, PoissonFit
 from gnaredge._model.formula.long_table import Keys
 from gnaredge._model.from_formula import formula_model_data
 from gnaredge._model.groups import read_groups
@@ -30,6 +33,7 @@ from gnaredge.diagnostics._caveats import fit_and_warn
 from gnaredge.errors import InputTypeError, UnsupportedError
 from gnaredge.forecast._iterated import predict
 from gnaredge.lazy import is_lazy
+from gnaredge.poisson import GNAREdgePoissonResults
 from gnaredge.results import GNAREdgeResults
 
 __all__ = ["GNAREdge"]
@@ -106,6 +110,14 @@ class GNAREdge(TimeSeriesModel):
     missing : {"drop", "raise"}
         "drop" leaves out an observation whose response, own lag or covariate is missing, and
         averages over the neighbours that are observed.
+    family : {"gaussian", "poisson"}
+        "poisson" is for counts, and flows with zeros. The equation is then that of the log of the
+        mean, its lags read log(x + c), and `fit` returns `GNAREdgePoissonResults`.
+    log_constant : float, optional
+        That c. By default the smallest positive value, with which no slope depends on the unit.
+    offset : optional
+        What a Poisson model adds to the log of the mean, such as the log of an exposure, in any
+        form of one covariate. Later values go in `exog`, under the name "offset".
 
     Examples
     --------
@@ -139,6 +151,9 @@ class GNAREdge(TimeSeriesModel):
         period: int | None = None,
         hold_back: int | None = None,
         missing: Literal["drop", "raise"] = "drop",
+        family: Literal["gaussian", "poisson"] = "gaussian",
+        log_constant: float | None = None,
+        offset: Any = None,
     ) -> None:
         spec = specify(
             lags,
@@ -156,13 +171,19 @@ class GNAREdge(TimeSeriesModel):
             period=period,
             hold_back=hold_back,
             missing=missing,
+            family=family,
+            log_constant=log_constant,
+            offset=offset,
         )
+        if is_lazy(endog_df):
+            spec.estimator.check(spec.features | {DASK})
         stream = read_stream(endog_df, graph, directed) if is_lazy(endog_df) else None
         panel = read_panel(endog_df, graph, directed) if stream is None else stream.outline
         grouping = read_groups(groups, panel.edges)
         is_frame = stream is None and panel is not endog_df
         rows = as_frame(endog_df).index if is_frame else panel.timeline.index
-        names, regressors = read_regressors(panel, rows, spec, exog)
+        names, regressors = read_regressors(panel, rows, spec, exog, offset)
+        spec = spec if offset is None else replace(spec, offsets=(OFFSET,))
         terms = spec.network_terms(grouping) + covariate_terms(names, spec.edge_effects)
         spec = spec.with_terms(terms, regressors.longest_lag if regressors else 0)
         data = panel if stream is None else DaskSource(stream, spec, weights)
@@ -195,6 +216,7 @@ class GNAREdge(TimeSeriesModel):
             - ``trend``, ``season()`` and ``workdays(holidays)``.
             - ``edge_effects()``, ``time_effects()`` and ``time_effects("source")``: absorbed.
             - ``lag(fuel, 2)``: a covariate, or an expression of covariates, at a lag.
+            - ``offset(np.log(size))``: a term of a Poisson model whose coefficient is 1.
 
             The response may stand inside `np.log`, `np.log1p`, `np.arcsinh`, `diff` and
             `seasonal_diff`. Forecasts undo them.
@@ -209,8 +231,8 @@ class GNAREdge(TimeSeriesModel):
             Where names that are not columns are found: that many frames above the caller, or here.
         **model_arguments
             `alpha`, `directed`, `weights`, `groups` (which may name a column), `neighbors`,
-            `edge_effects`, `time_effects`, `transform`, `period`, `hold_back` and `missing`, as in
-            `GNAREdge`.
+            `edge_effects`, `time_effects`, `transform`, `period`, `hold_back`, `missing`,
+            `family`, `log_constant` and `offset` (a column, or a value per row), as in `GNAREdge`.
 
         Examples
         --------
@@ -305,7 +327,7 @@ class GNAREdge(TimeSeriesModel):
         use_t: bool = True,
         *,
         loss: Literal["squared", "huber"] = "squared",
-        method: Literal["ols", "iv"] = "ols",
+        method: Literal["ols", "iv", "split-panel"] = "ols",
         **unknown: NoReturn,
     ) -> GNAREdgeResults:
         """Estimate the coefficients and their covariance.
@@ -316,6 +338,7 @@ class GNAREdge(TimeSeriesModel):
             The default assumes independent innovations, as the paper does; with ``method="iv"`` it
             is "jackknife", which leaves out one period at a time, and holds when edges share
             shocks. "dyadic" allows for edges that share a node, and belongs with time effects.
+            Poisson and split-panel fits default to "HC1" or, with edge effects, clusters by edge.
         cov_kwds : dict, optional
             For "cluster", ``{"groups": g}`` with "time" (default), "edge", "source", "target",
             "pair" or a list of two. For "driscoll-kraay", ``{"maxlags": m}`` (by default, Newey
@@ -324,9 +347,11 @@ class GNAREdge(TimeSeriesModel):
             Whether tests and intervals use Student's t rather than the normal.
         loss : {"squared", "huber"}
             Least squares, or Huber's loss, which gives outliers less weight.
-        method : {"ols", "iv"}
-            The paper's least squares, or instrumental variables on forward deviations. Centring,
-            scaling and edge effects bias the first by a term of order 1 / periods, but not "iv".
+        method : {"ols", "iv", "split-panel"}
+            The plain fit: least squares, or PPML for a Poisson model. Centring, scaling and edge
+            effects bias it by a term of order 1 / periods. Instrumental variables on forward
+            deviations avoid that in a linear model, and the half-panel jackknife removes it in
+            either family.
         **unknown
             Any other keyword is refused, with the place where it belongs.
 
@@ -345,10 +370,9 @@ class GNAREdge(TimeSeriesModel):
             raise InputTypeError(f"fit has no argument {name!r}." + _place_of(name, type(self)))
         model_data = self._model_data
         spec = model_data.spec.updated(cov_kwds=cov_kwds, use_t=use_t, loss=loss, method=method)
-        spec = spec.updated(
-            cov_type=spec.estimator.cov_type if cov_type is _BY_METHOD else cov_type
-        )
-        return GNAREdgeResults(self, fit_and_warn(model_data, spec))
+        by_default = cov_type is _BY_METHOD
+        spec = spec.with_default_covariance() if by_default else spec.updated(cov_type=cov_type)
+        return results_of(fit_and_warn(model_data, spec), self)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the regression as a long frame, for other estimators such as pyfixest's.
@@ -412,9 +436,10 @@ def _place_of(keyword: str, model: type[GNAREdge]) -> str:
     return nearest(keyword, known) or f" It takes {', '.join(known)}."
 
 
-def results_of(fit: FitState) -> GNAREdgeResults:
+def results_of(fit: FitState, model: GNAREdge | None = None) -> GNAREdgeResults:
     """Wrap a fit, such as one from a saved file, in a model and its results."""
-    return GNAREdgeResults(GNAREdge._of(fit.model_data), fit)
+    kind = GNAREdgePoissonResults if isinstance(fit, PoissonFit) else GNAREdgeResults
+    return kind(model or GNAREdge._of(fit.model_data), fit)
 
 
 def design_frame(model_data: ModelData) -> pd.DataFrame:

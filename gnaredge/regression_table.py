@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gnaredge._data.joint import JointRows
-from gnaredge._model.fit_state import FitState
+from gnaredge._model.fit_state import FitState, PoissonFit
 from gnaredge._results.long_run import long_run as long_run_table
 from gnaredge._results.long_run import row_name
 from gnaredge._results.other_fits import OtherFit
@@ -268,7 +268,8 @@ def _same_values(first: _Fit, second: _Fit) -> bool:
 def _coefficients(fit: _Fit, names: Iterable[str]) -> dict[str, _Estimate]:
     if isinstance(fit, OtherFit):
         return {**fit.estimates}
-    found: dict[str, _Estimate] = {term.name: "by edge" for term in fit.spec.terms}
+    found: dict[str, _Estimate] = {term.name: "dropped" for term in fit.model_data.spec.terms}
+    found |= {term.name: "by edge" for term in fit.spec.terms}
     for name in names:
         if name in fit.names:
             at = fit.names.get_loc(name)
@@ -309,6 +310,8 @@ def _figure(value: float, decimals: int) -> str:
 
 def _rsquared(kind: str) -> Callable[[FitState], str]:
     def cell(fit: FitState) -> str:
+        if isinstance(fit, PoissonFit) or kind == "pseudo":
+            return f"{fit.rsquared:.3f}" if isinstance(fit, PoissonFit) and kind == "pseudo" else ""
         if not np.isnan(fit.rsquared_within):
             return f"{fit.rsquared_within:.3f}" * (kind == "within")
         own = "centered" if fit.model_data.has_constant else "uncentered"
@@ -319,6 +322,9 @@ def _rsquared(kind: str) -> Callable[[FitState], str]:
 
 _FACTS: dict[str, Callable[[FitState], str]] = {
     "Transform": lambda fit: ", ".join(fit.spec.transform) or "none",
+    "Log constant": lambda fit: (
+        f"{fit.link.constant:.6g}" if isinstance(fit, PoissonFit) and fit.spec.lags else ""
+    ),
     "Effects": lambda fit: ", ".join(effect_names(fit.spec)) or "none",
     "Estimator": lambda fit: fit.spec.estimator.label,
     "Covariance": lambda fit: fit.estimates.cov_type.label,
@@ -326,4 +332,5 @@ _FACTS: dict[str, Callable[[FitState], str]] = {
     "R-squared": _rsquared("centered"),
     "R-squared (uncentered)": _rsquared("uncentered"),
     "Within R-squared": _rsquared("within"),
+    "Pseudo R-squared": _rsquared("pseudo"),
 }

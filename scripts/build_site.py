@@ -19,7 +19,7 @@ ROOT = Path(__file__).resolve().parents[1]
 CREDIT = "gnaredge/datasets/README.md"
 # In reading order. A page of docs/ that is left out fails the build.
 MANUAL = {
-    "Models": ["choosing", "data", "network", "model", "formulas", "nodes"],
+    "Models": ["choosing", "data", "network", "model", "formulas", "poisson", "nodes"],
     "Inference": ["inference", "diagnostics", "comparison"],
     "Forecasts": ["forecasting", "auto", "scenarios", "imputing"],
     "Tools": ["command-line", "large-data", "saved-format", "from-r"],

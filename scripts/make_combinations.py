@@ -12,6 +12,7 @@ _TABLE = re.compile(r"(?<=<!-- scripts/make_combinations.py -->\n\n).*?(?=\n#)",
 def table() -> str:
     """Return a row for each combination that some estimator refuses, then the numbered reasons."""
     refusals = [*MODEL_REFUSALS, *(each for row in ESTIMATORS for each in row.refusals)]
+    refusals = list(dict.fromkeys(refusals))
     calls = [", ".join(f'`{k}="{v}"`' for k, v in row.arguments.items()) for row in ESTIMATORS]
     rows = [["The model has", *(call or "The default" for call in calls)]]
     rows.append(["---"] * len(rows[0]))

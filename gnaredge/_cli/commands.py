@@ -68,7 +68,8 @@ def fit(arguments: Namespace) -> None:
     summary = job.results.summary()
     advice = {name for note in summary._messages for name, _ in advised(note)}
     output.write_summary(summary, None if saving else path)
-    if job.flows is not None and arguments.transform is None and "transform" not in advice:
+    plain = arguments.transform is None and arguments.family != "poisson"
+    if job.flows is not None and plain and "transform" not in advice:
         constant = arguments.edge_effects or arguments.seasonal or "c" in (arguments.trend or "")
         for note in transform_notes(job.results._panel, bool(constant)):
             warn(note, DataWarning)

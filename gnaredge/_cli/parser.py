@@ -126,16 +126,22 @@ MODELING = {
         const=True,
         metavar="BY",
     ),
+    "family": _flag("'gaussian' (default), or 'poisson' for counts and flows with zeros"),
+    "log_constant": _flag(
+        "a Poisson model's lags read log(y + C) (default: the smallest positive value)",
+        type=float,
+        metavar="C",
+    ),
     "period": _flag("the length of the season, if the dates do not imply it", type=int),
 }
 ORDER = {"ic": _flag("choose the order up to --lags and --stages: {criteria}")}
 ESTIMATING = {
     "loss": _flag("one of {losses} (default {loss})"),
-    "method": _flag("one of {methods} (default {method}); iv cures the bias of short samples"),
+    "method": _flag("one of {methods} (default {method}); the last two suit short samples"),
 }
 MODEL = MODELING | ORDER | ESTIMATING
 COVARIANCE = {
-    "cov_type": _flag("one of {cov_types} (default {cov_type}), or jackknife with --method iv"),
+    "cov_type": _flag("one of {cov_types} (default {cov_type}, for least squares)"),
     "cluster": _flag("cluster by one or two of {groups}", type=_words, metavar="A[,B]"),
     "maxlags": _flag("the bandwidth of Driscoll-Kraay errors", type=int, metavar="N"),
 }

@@ -157,7 +157,8 @@ class Log(_Pointwise):
     domain = Domain(
         0.0,
         "zero or less",
-        "Use 'log1p' if zeros are usual, or 'asinh' for any sign; put it before any difference. "
+        advise("If zeros are usual, use {family} in place of the transform. ", family="poisson")
+        + "For any sign, use 'asinh', before any difference. "
         "A rare zero among large values would be a huge outlier, so make it missing with "
         + advise("{na_values}", na_values=0)
         + python(" when reading, or df.mask(df == 0)")

@@ -41,16 +41,21 @@ def jackknife(sandwich: Sandwich) -> Covariance:
     takes one row from each edge's own regression, which is a rank-one update.
     """
     check_periods(sandwich)
-    periods, n_periods = sandwich.by_period(_leave_out_weight), sandwich.n_periods
-    shares, scores = periods[:, :-1, :-1], periods[:, :-1, -1:]
-    _check_leverage(sandwich, shares)
-    steps = np.linalg.solve(np.eye(shares.shape[1]) - shares, scores)[..., 0].astype(np.float64)
+    steps, n_periods = leave_out_steps(sandwich), sandwich.n_periods
 
     def left_out(pooled: Floats, leverage: Floats, residuals: Floats) -> Floats:
         errors: Floats = residuals + np.einsum("ejt,tj->et", pooled, steps)
         return errors * _leave_out_weight(leverage)
 
     return period_influence(sandwich, steps, (n_periods - 1) / n_periods, left_out)
+
+
+def leave_out_steps(sandwich: Sandwich) -> Floats:
+    """Return how far each period moves the whitened pooled coefficients (periods × p)."""
+    periods = sandwich.by_period(_leave_out_weight)
+    shares, scores = periods[:, :-1, :-1], periods[:, :-1, -1:]
+    _check_leverage(sandwich, shares)
+    return np.linalg.solve(np.eye(shares.shape[1]) - shares, scores)[..., 0].astype(np.float64)
 
 
 def _leave_out_weight(leverage: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """A covariance of many parameters, held as per-edge blocks plus a product of two thin matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,11 @@ class Covariance:
     blocks: Floats
     df: float
     caveats: tuple[Caveat, ...] = ()
+
+    def padded(self, n_per_edge: int) -> "Covariance":
+        """Return a covariance of pooled coefficients with rows for unreported edge effects."""
+        left, right = (np.pad(side, ((n_per_edge, 0), (0, 0))) for side in (self.left, self.right))
+        return replace(self, left=left, right=right)
 
     def diagonal(self) -> Floats:
         """Return every variance."""

@@ -131,7 +131,8 @@ class DesignMatrix:
     NaN. R² takes the weights of the other rows to average 1.
 
     With `edge_means`, absent neighbours are treated as that module describes. Residuals are net of
-    the `time_effects`, and so are the columns once they are `absorbed`.
+    the `time_effects`, and so are the columns once they are `absorbed`. `offsets` names the
+    covariates that a Poisson model adds to its log mean as they are.
     """
 
     terms: tuple[Term, ...]
@@ -145,6 +146,7 @@ class DesignMatrix:
     edge_means: Floats | None = None
     time_effects: TimeEffects | None = None
     absorption: Absorption | None = None
+    offsets: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -160,6 +162,23 @@ class DesignMatrix:
     def is_autoregression(self) -> bool:
         """Whether y is the series itself, with no weight on a row and no effect taken out."""
         return self.response is None and self.weights is None and not self.absorption
+
+    def offset(self) -> Floats:
+        """Return the sum of the offsets in the response periods, unexpanded."""
+        parts = (self.covariates[name].window(self.start).rows(ALL) for name in self.offsets)
+        return sum(parts, start=np.zeros((1, 1)))
+
+    def within(self, periods: slice) -> Self:
+        """Return the rows of a range of response periods, which has a start and a stop."""
+        start, stop = periods.start, periods.stop + self.start
+        return replace(
+            self,
+            series=self.series[:, start:stop],
+            covariates={name: each.window(start, stop) for name, each in self.covariates.items()},
+            response=None if self.response is None else self.response[:, periods],
+            weights=None if self.weights is None else self.weights[:, periods],
+            absorption=None,
+        )
 
     def weighted(self, weights: Floats | None, response: Floats | None = None) -> Self:
         """Return the same regressors with other weights, and with another response if given."""

@@ -20,7 +20,8 @@ class Regression:
 
     `least_squares` fits the terms, and `deviated` gives the sample in forward deviations. `scaled`
     is None unless the edges were scaled, and then marks those that vary. Dask has no `design`;
-    there, `over_windows` adds up a function of each window's.
+    there, `over_windows` adds up a function of each window's. In memory, `within` returns the
+    regression of some terms in a range of the response periods, with the transform learnt there.
     """
 
     terms: tuple[Term, ...]
@@ -30,6 +31,7 @@ class Regression:
     scaled: Bools | None
     edge_name: Callable[[int], str] = str
     over_windows: Callable[[Callable[[DesignMatrix], Any]], Any] | None = None
+    within: Callable[[slice, tuple[Term, ...]], "Regression"] | None = None
 
     def absorbed(self) -> DesignMatrix:
         """Return the design net of its time effects."""

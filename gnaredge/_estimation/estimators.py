@@ -5,15 +5,20 @@ Fits, summaries, caveats, saved files and the manual's table all read it.
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from gnaredge._estimation.cov_types import CovType
+from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.estimate import Estimates, Regression
 from gnaredge._estimation.huber import fit_huber
 from gnaredge._estimation.instruments import fit_instrumented
 from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._estimation.poisson import fit_poisson, poisson_estimates, poisson_sandwich
 from gnaredge._estimation.sandwich import Sandwich
 from gnaredge._estimation.shrinkage import fit_shrunk
+from gnaredge._estimation.split_panel import fit_split_panel
 from gnaredge._tools.advice import Message, advise, python
+from gnaredge._tools.types import Floats
 from gnaredge.errors import UnsupportedError
 
 # The features of a model, its data or its covariance, in the words of an error message.
@@ -21,6 +26,7 @@ EDGE_ALPHA, SHRUNK_ALPHA = advise("{alpha}", alpha="edge"), advise("{alpha}", al
 EDGE_EFFECTS, TIME_EFFECTS = "edge effects", "time effects"
 NODE_EFFECTS, GAPS = "node-period effects", "gaps"
 ROBUST, DASK = "a robust covariance", "a panel on Dask"
+CLASSICAL, TRANSFORM = advise("{cov_type}", cov_type="nonrobust"), "a transform"
 
 _GLOBAL = advise("Use {alpha}", alpha="global") + python("; groups let it differ between edges")
 _IN_MEMORY = "fit a part that fits in memory, as in data[-200:].compute()"
@@ -43,27 +49,35 @@ class Refusal:
 
 @dataclass(frozen=True)
 class Estimator:
-    """One row of `ESTIMATORS`, chosen by the `method` and `loss` that `fit` is given.
+    """One row of `ESTIMATORS`, chosen by the model's `family`, and `fit`'s `method` and `loss`.
 
-    `cov_type` is its default covariance, and `note` what a summary says of it. One that
-    `allows_edge_means` has no Nickell bias. Likelihood ratios need one that `maximizes_likelihood`.
+    `cov_type` is its default covariance; None is HC1 or, with edge effects, clusters by edge.
+    `note` is what a summary says of it. Likelihood ratios need one that `maximizes_likelihood`,
+    the Gaussian one.
     """
 
     label: str
     function: Callable[[Regression, CovType], tuple[Estimates, SumsOfSquares]]
     method: str = "ols"
     loss: str = "squared"
-    cov_type: str = "nonrobust"
+    family: str = "gaussian"
+    cov_type: str | None = "nonrobust"
     maximizes_likelihood: bool = False
     allows_edge_means: bool = False
+    corrects_bias: bool = False
     note: str = ""
     refusals: tuple[Refusal, ...] = ()
 
     @property
     def arguments(self) -> dict[str, str]:
-        """The keywords of `fit` that choose it, other than defaults."""
-        chosen = {"method": self.method, "loss": self.loss}
+        """The keywords that choose it, other than defaults."""
+        chosen = {"family": self.family, "method": self.method, "loss": self.loss}
         return {name: value for name, value in chosen.items() if value != getattr(Estimator, name)}
+
+    @property
+    def lacks_bias(self) -> bool:
+        """Whether it is free of Nickell's bias."""
+        return self.allows_edge_means or self.corrects_bias
 
     def takes(self, features: Collection[str]) -> bool:
         """Tell whether it can fit a model with these features."""
@@ -78,15 +92,8 @@ class Estimator:
 def _least_squares(regression: Regression, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
     if any(term.scope == "shrunk" for term in regression.terms):
         return fit_shrunk(regression.design(), cov_type, regression.edge_name)
-    fit = regression.least_squares()
-    sandwich = Sandwich(
-        fit,
-        fit.solution.root,
-        regression.absorbed,
-        edge_name=regression.edge_name,
-        n_effects=fit.n_effects,
-        over_windows=regression.over_windows,
-    )
+    sandwich = _sandwich(regression)
+    fit = sandwich.fit
     if cov_type.robust and fit.edge_regressions is None:
         periods = fit.solution.whitened(fit.solution.root, fit.solution.coefficients)
         sandwich = replace(sandwich, period_products=periods)
@@ -94,6 +101,52 @@ def _least_squares(regression: Regression, cov_type: CovType) -> tuple[Estimates
     return Estimates(*fields, caveats=fit.caveats), fit.sums
 
 
+def _sandwich(regression: Regression) -> Sandwich:
+    fit = regression.least_squares()
+    return Sandwich(
+        fit,
+        fit.solution.root,
+        regression.absorbed,
+        edge_name=regression.edge_name,
+        n_effects=fit.n_effects,
+        over_windows=regression.over_windows,
+    )
+
+
+def _with_slopes(
+    _: Regression, sandwich: Sandwich, slopes: Floats, cov_type: CovType, covariance: Covariance
+) -> tuple[Estimates, SumsOfSquares]:
+    fit = sandwich.fit.at(slopes)
+    fields = fit.coefficients, covariance.padded(sandwich.n_per_edge), cov_type, fit.df_model
+    return Estimates(*fields, caveats=fit.caveats), fit.sums
+
+
+_SPLIT_PANEL_NOTE = (
+    "The estimates are twice the plain fit less the mean of the fits to each half of the periods, "
+    "which removes the bias of a short panel if both halves follow one stationary model."
+)
+_SHARED_SLOPES = Refusal(
+    (), (EDGE_ALPHA, SHRUNK_ALPHA), "only slopes that edges share are fitted this way", _GLOBAL
+)
+_MANY_PASSES = Refusal(
+    (), (DASK,), "the fit takes many passes over the panel", "Instead, " + _IN_MEMORY
+)
+_CLASSICAL = Refusal(
+    (),
+    (CLASSICAL,),
+    "the classical covariance misses the noise of the correction",
+    advise("Leave out {cov_type}, or choose a robust one"),
+)
+_POISSON_REFUSALS = (
+    _SHARED_SLOPES,
+    _MANY_PASSES,
+    Refusal(
+        (),
+        (TRANSFORM,),
+        "a Poisson model explains the values as they are, through the log of their mean",
+        "Leave out the transform; " + advise("{edge_effects} centres the edges", edge_effects=True),
+    ),
+)
 # What no estimator takes, so that it is refused when the model is built.
 MODEL_REFUSALS = (
     Refusal(
@@ -161,16 +214,44 @@ ESTIMATORS = (
             ),
         ),
     ),
+    Estimator(
+        "Split-panel",
+        partial(fit_split_panel, _sandwich, _with_slopes),
+        method="split-panel",
+        cov_type=None,
+        corrects_bias=True,
+        note=_SPLIT_PANEL_NOTE,
+        refusals=(_SHARED_SLOPES, _MANY_PASSES, _CLASSICAL),
+    ),
+    Estimator("PPML", fit_poisson, family="poisson", cov_type=None, refusals=_POISSON_REFUSALS),
+    Estimator(
+        "Split-panel PPML",
+        partial(fit_split_panel, poisson_sandwich, poisson_estimates),
+        method="split-panel",
+        family="poisson",
+        cov_type=None,
+        corrects_bias=True,
+        note=_SPLIT_PANEL_NOTE,
+        refusals=(*_POISSON_REFUSALS, _CLASSICAL),
+    ),
 )
+FAMILIES = tuple(dict.fromkeys(row.family for row in ESTIMATORS))
 METHODS = tuple(dict.fromkeys(row.method for row in ESTIMATORS))
 LOSSES = tuple(dict.fromkeys(row.loss for row in ESTIMATORS))
 
 
-def find_estimator(method: str, loss: str) -> Estimator:
-    """Return the row for these arguments of `fit`."""
+def find_estimator(method: str, loss: str, family: str = "gaussian") -> Estimator:
+    """Return the row for these arguments."""
     for row in ESTIMATORS:
-        if (row.method, row.loss) == (method, loss):
+        if (row.method, row.loss, row.family) == (method, loss, family):
             return row
+    if family != "gaussian":
+        chosen = _keywords({"loss": loss} if loss != "squared" else {"method": method})[0]
+        raise UnsupportedError(
+            chosen
+            + advise(" is for linear models, and does not combine with {family}. ", family=family)
+            + advise("Leave it out; {method} cures the bias of short panels.", method="split-panel")
+        )
     raise UnsupportedError(
         advise("{method} does not combine with {loss}. ", method=method, loss=loss)
         + "Use one of the two; 'asinh' in the transform also tames outliers."

@@ -9,7 +9,7 @@ biases α too. The edges are therefore scaled anew, by the root mean square of t
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
 
@@ -77,9 +77,7 @@ def fit_instrumented(regression: Regression, cov_type: CovType) -> tuple[Estimat
     sample, start = regression.deviated(), regression.least_squares()
     sandwich, correlation = _instrumented(sample, start, regression.absorbed, regression.scaled)
     fit, covariance = start.at(sandwich.fit.coefficients.pooled), cov_type.compute(sandwich)
-    unreported = (fit.coefficients.per_edge.size, 0), (0, 0)
-    left, right = (np.pad(side, unreported) for side in (covariance.left, covariance.right))
-    covariance = replace(covariance, left=left, right=right)
+    covariance = covariance.padded(fit.coefficients.per_edge.size)
     fields = fit.coefficients, covariance, cov_type, fit.df_model
     return Estimates(*fields, instrument_correlation=correlation, caveats=fit.caveats), fit.sums
 

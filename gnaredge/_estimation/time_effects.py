@@ -59,9 +59,19 @@ class TimeEffects:
         """The transposed dummies of one period, as owners × edges."""
         return scatter_add(list(self.owners), self.n_effects)
 
+    def by_side(self) -> list["TimeEffects"]:
+        """Split effects for sources and targets into two sets, of which an edge has one each."""
+        if len(self.sides) == 1:
+            return [self]
+        return [TimeEffects((owner,), self.sides) for owner in self.owners]
+
+    def on(self, edges: slice) -> "TimeEffects":
+        """Return the same effects for a slice of the edges."""
+        return TimeEffects(tuple(owner[edges] for owner in self.owners), self.sides)
+
     def to_edges(self, effects: Floats, edges: slice = ALL) -> Floats:
         """Return the effects on a slice of edges, in one row if they are the same for all."""
-        first, *others = [effects[owner[edges]] for owner in self.owners] or [effects]
+        first, *others = [effects.take(owner[edges], 0) for owner in self.owners] or [effects]
         return sum(others, start=first)
 
     def totals(self, values: Floats) -> Floats:

@@ -7,15 +7,24 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from gnaredge._data.panel import to_frame
 from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._estimation.poisson import PoissonSums, log_means
 from gnaredge._estimation.terms import Coefficients, Term
-from gnaredge._model.likelihood import information_criteria, learnt_parameters, log_likelihood
+from gnaredge._estimation.time_effects import parts
+from gnaredge._model.family import ShiftedLog
+from gnaredge._model.forecast_origin import EffectPath
+from gnaredge._model.likelihood import (
+    information_criteria,
+    learnt_parameters,
+    log_likelihood,
+    penalties,
+)
 from gnaredge._model.model_data import ModelData
 from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighborhood
@@ -27,6 +36,7 @@ from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import EstimationError, SpecificationError
 
 _T = TypeVar("_T")
+_TINY, _SWEEPS = 1e-300, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +58,8 @@ class EarlierErrors:
 class FitState:
     """A model's data, the estimates, and the specification that gave them.
 
-    `spec` is that of `model_data`, with the arguments of `fit` filled in.
+    `spec` is that of `model_data`, with the arguments of `fit` filled in and without any term that
+    the estimator dropped.
     `reused` marks estimates that came from another sample than `model_data`'s. `cache` holds what
     `cached` functions returned. Arrays are computed once and must not be changed.
     """
@@ -63,7 +74,9 @@ class FitState:
     signs_by_column: bool = False  # Keeps the intervals of a fit that was saved before format 3.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("residuals", "innovations")}
+        return {
+            k: v for k, v in vars(self).items() if k not in ("residuals", "innovations", "fitted")
+        }
 
     def without_data(self) -> "FitState":
         """Return the fit without its sample and residuals. What is in `cache` stays."""
@@ -78,10 +91,16 @@ class FitState:
     def dynamics(self) -> Dynamics:
         return Dynamics(self.coefficients, self.model_data.neighbors)
 
+    @property
+    def pass_through(self) -> float:
+        """How far the series that lags read moves with the linear predictor."""
+        return 1.0
+
     @cached_property
     def names(self) -> pd.Index:
         """The names of the reported parameters."""
-        return self.model_data.parameter_names.copy()
+        dropped = [term.name for term in self.model_data.spec.terms if term not in self.spec.terms]
+        return self.model_data.parameter_names.drop(dropped).copy()
 
     @property
     def params(self) -> Floats:
@@ -167,6 +186,11 @@ class FitState:
         """The residuals as (edges, response periods), NaN where dropped."""
         return self.model_data.design().residuals(self.coefficients)
 
+    @property
+    def fitted(self) -> Floats:
+        """The fitted values as (edges, response periods), NaN where dropped."""
+        return self.responses - self.residuals
+
     @cached_property
     def innovations(self) -> Floats:
         """The one-step errors of the forecast rule: residuals plus any surprise in time effects."""
@@ -202,11 +226,129 @@ class FitState:
         return f"The parameters are {first_five(self.names, len(self.names))}."
 
 
+@dataclass(frozen=True, eq=False)
+class PoissonFit(FitState):
+    """A Poisson fit. Its `residuals` are Pearson's, and `sigma2` is their dispersion."""
+
+    sums: PoissonSums
+
+    def without_data(self) -> "PoissonFit":
+        _likelihoods(self), _pass_through(self)
+        return replace(self, model_data=self.model_data.without_data())
+
+    @property
+    def link(self) -> ShiftedLog:
+        assert self.model_data.link is not None
+        return self.model_data.link
+
+    @property
+    def pass_through(self) -> float:
+        """The mean of μ / (μ + c), the slope of log(μ + c) in log μ, weighted by μ."""
+        return _pass_through(self)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """The dynamics of small changes in the log means."""
+        pooled = self.coefficients.pooled * self.pass_through
+        return Dynamics(replace(self.coefficients, pooled=pooled), self.model_data.neighbors)
+
+    @property
+    def responses(self) -> Floats:
+        return self.model_data.sample.panel.values[:, self.spec.presample :]
+
+    @cached_property
+    def fitted(self) -> Floats:
+        return np.exp(log_means(self.model_data.design(), self.coefficients, self.sums))
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return (self.responses - self.fitted) / np.sqrt(np.maximum(self.fitted, _TINY))
+
+    @cached_property
+    def innovations(self) -> Floats:
+        if not self.spec.time_effects:
+            return self.residuals
+        return (self.responses - self.one_step) / np.sqrt(np.maximum(self.one_step, _TINY))
+
+    @property
+    def deviance_residuals(self) -> Floats:
+        units = np.maximum(2 * special.kl_div(self.responses, self.fitted), 0.0)
+        return np.asarray(np.sign(self.responses - self.fitted) * np.sqrt(units))
+
+    @property
+    def deviance(self) -> float:
+        return _likelihoods(self)[0]
+
+    @property
+    def null_deviance(self) -> float:
+        return _likelihoods(self)[1]
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the null deviance that is explained (Cameron and Windmeijer)."""
+        return 1 - self.deviance / self.null_deviance if self.null_deviance > 0 else 1.0
+
+    @property
+    def llf(self) -> float:
+        return _likelihoods(self)[2]
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        each = penalties(self.nobs).items()
+        return {name: penalty * self.df_model - 2 * self.llf for name, penalty in each}
+
+    @cached_property
+    def effect_path(self) -> tuple[EffectPath | None, Floats]:
+        """The time effects with their forecast rule, and what to add to that rule's log means.
+
+        The exponential of a forecast in logs is no mean, and a period without any flow has no
+        effect to learn from. So each owner's one-step forecasts are scaled to its total.
+        """
+        data, rule = self.model_data, self.coefficients.continuation
+        if (effects := data.time_effects) is None or rule is None:
+            return None, np.zeros((1, 1))
+        known = parts(self.sums.effects, effects.totals(self.sums.used.astype(np.float64)))
+        path = EffectPath(effects, rule, rule.filled(known), len(data.timeline) - 1)
+        means, shift = np.exp(self._log_means + path.one_step()), np.zeros((1, 1))
+        seen = ~np.isnan(means + self.responses)
+        y, means = (np.sum(x, 1, keepdims=True, where=seen) for x in (self.responses, means))
+        half = self.responses.min(where=self.responses > 0, initial=np.inf) / 2
+        for _ in range(_SWEEPS):
+            factors = (effects.totals(y) + half) / (effects.totals(means * np.exp(shift)) + half)
+            shift = shift + effects.to_edges(np.log(factors)) / max(len(effects.owners), 1)
+        return path, shift
+
+    @property
+    def one_step(self) -> Floats:
+        """Each response's mean, observed or not, given the periods before it."""
+        path, shift = self.effect_path
+        return np.exp(self._log_means + (0.0 if path is None else path.one_step() + shift))
+
+    @property
+    def _log_means(self) -> Floats:
+        design = self.model_data.design()
+        return design.fitted(self.coefficients, needs_response=False) + design.offset()
+
+
+def fit_state(
+    model_data: ModelData,
+    estimates: Estimates,
+    sums: SumsOfSquares,
+    spec: Specification,
+    **rest: Any,
+) -> FitState:
+    """Return the state of the model's family."""
+    spec = replace(spec, terms=estimates.coefficients.terms)
+    if isinstance(sums, PoissonSums):
+        return PoissonFit(model_data, estimates, sums, spec, **rest)
+    return FitState(model_data, estimates, sums, spec, **rest)
+
+
 def fit_model(model_data: ModelData, spec: Specification) -> FitState:
     """Estimate the coefficients and their covariance, without a warning."""
     cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, len(model_data.response_index))
     try:
-        return FitState(model_data, *model_data.estimate(spec, cov_type), spec)
+        return fit_state(model_data, *model_data.estimate(spec, cov_type), spec)
     except EstimationError as error:
         for caveat in complete_graph(model_data):
             if any(name in str(error) for name in caveat.terms):
@@ -256,6 +398,27 @@ def cached(compute: Callable[[FitState], _T]) -> Callable[[FitState], _T]:
 @cached
 def _log_jacobian(fit: FitState) -> float:
     return fit.model_data.log_jacobian(fit.nobs)
+
+
+@cached
+def _pass_through(fit: FitState) -> float:
+    assert isinstance(fit, PoissonFit)
+    means = np.nan_to_num(fit.fitted)
+    return float(np.vdot(means, means / (means + fit.link.constant)) / means.sum())
+
+
+@cached
+def _likelihoods(fit: FitState) -> tuple[float, float, float]:
+    """Return a Poisson fit's deviance, that of a constant with the offset, and the likelihood."""
+    used = ~np.isnan(fit.fitted)
+    y, offset = fit.responses[used], np.broadcast_to(fit.model_data.design().offset(), used.shape)
+    means = fit.fitted[used], y.sum() * special.softmax(offset[used])
+    deviance, null = (2 * float(special.kl_div(y, mean).sum()) for mean in means)
+    return (
+        deviance,
+        null,
+        float((special.xlogy(y, y) - y - special.gammaln(y + 1)).sum()) - deviance / 2,
+    )
 
 
 def _whole(value: float) -> float:

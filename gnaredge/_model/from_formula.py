@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from gnaredge._data.panel import Panel, read_panel
@@ -13,6 +14,7 @@ from gnaredge._data.seasons import first_moment
 from gnaredge._data.transforms import difference_lag
 from gnaredge._estimation.terms import Term, max_lag, neighbor_term, own_term
 from gnaredge._model.deterministic import PanelAxes
+from gnaredge._model.family import OFFSET
 from gnaredge._model.formula.coding import DesignBuilder
 from gnaredge._model.formula.design_info import Formula
 from gnaredge._model.formula.expression import called
@@ -32,6 +34,7 @@ from gnaredge._model.regressors import Regressors
 from gnaredge._model.specification import (
     DATA_ARGUMENTS,
     MODEL_OPTIONS,
+    NEEDS_POISSON,
     Specification,
     covariate_terms,
     lag_list,
@@ -68,7 +71,10 @@ def formula_model_data(
     spec = _specification(arguments)
     text, left, right = _parse(formula)
     table = LongTable(data, keys)
+    if (offset := arguments.get("offset")) is not None:
+        text, left, right = _parse(f"{text} + {_offset_term(offset, table)}")
     env = Environment(table.frame, keys, namespace)
+    right, offsets = _split_offsets(right, env, spec)
     with errors_at(left):
         response, steps = _read_response(syntax_tree(left), env)
     panel = read_panel(table.wide(response), graph, arguments.get("directed"))
@@ -83,14 +89,16 @@ def formula_model_data(
     observed = observed_responses(panel, axes.differences, network)
     builder = DesignBuilder(table, env, response, period, hoods, axes=axes, observed=observed)
     absorbed = bool(spec.edge_effects or spec.time_effects)
+    fixed = tuple(map(builder.offset, offsets))
     plan = builder.plan(text, others, absorbed, max(spec.hold_back or 0, max_lag(network)))
     if not network and not plan:
         message = "The formula has no coefficient to estimate. Add a term, such as own(1)."
         raise formula_error(message, text, 0, len(text))
-    design_info = Formula(text, keys, response, tuple(one.factor for one in builder.infos), plan)
+    factors = tuple(one.factor for one in builder.infos)
+    design_info = Formula(text, keys, response, factors, (*plan, *fixed))
     regressors = Regressors(design_info, builder.variables, origin=origin)
     covariates = covariate_terms([column.name for column in plan], spec.edge_effects)
-    spec = replace(spec, transform=transform).with_terms(
+    spec = replace(spec, transform=transform, offsets=tuple(c.name for c in fixed)).with_terms(
         [*_in_order(network), *covariates], regressors.longest_lag
     )
     return prepare(panel, spec, arguments.get("weights"), regressors, groups)
@@ -131,6 +139,40 @@ def _parse(formula: object) -> tuple[str, Any, list[Any]]:
         message = "The formula needs one response before the ~, as in 'value ~ own(1) + nbr(1)'."
         raise formula_error(message, text, 0, max(text.find("~"), 1))
     return text, left[0], parsed.rhs_termlist
+
+
+def _offset_term(offset: Any, table: LongTable) -> str:
+    """Write the argument `offset` as a term. Values become a column of the table."""
+    if isinstance(offset, str):
+        return f"offset(Q({offset!r}))"
+    frame = table.frame
+    if np.shape(offset) != (len(frame),) or OFFSET in frame:
+        raise SpecificationError(
+            f"offset must name a column, or have a value for each of the {len(frame):,} rows of a "
+            f"table without a column {OFFSET!r}."
+        )
+    labelled = isinstance(offset, pd.Series) and offset.index.is_unique
+    aligned = labelled and frame.index.isin(offset.index).all()
+    frame[OFFSET] = offset if aligned else np.asarray(offset)
+    return f"offset({OFFSET})"
+
+
+def _split_offsets(
+    terms: Sequence[Any], env: Environment, spec: Specification
+) -> tuple[list[Any], list[Any]]:
+    """Return patsy's other terms, and the factors that call offset()."""
+    if spec.family == "gaussian" and callable(env.namespace.get(OFFSET)):
+        return list(terms), []  # The user's own function.
+    offsets = []
+    for term, factor in [(each, factor) for each in terms for factor in each.factors]:
+        with errors_at(factor):
+            if called(syntax_tree(factor)) == OFFSET:
+                if spec.family == "gaussian":
+                    raise SpecificationError("offset()" + NEEDS_POISSON)
+                if len(term.factors) > 1:
+                    raise SpecificationError("offset() has no coefficient, so it cannot interact.")
+                offsets.append(factor)
+    return [term for term in terms if not {*term.factors} & {*offsets}], offsets
 
 
 def _groups(groups: object, table: LongTable, panel: Panel) -> Groups | None:

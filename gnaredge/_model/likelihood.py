@@ -41,14 +41,23 @@ def information_criteria(
     rss: float, nobs: int, df_model: float, jacobian: float = 0.0
 ) -> dict[str, float]:
     """Return AIC, BIC and HQIC. As in AutoReg and R, the variance counts as a parameter."""
-    penalties = {"aic": 2, "bic": math.log(nobs), "hqic": 2 * math.log(math.log(max(nobs, 3)))}
     deviance = -2 * log_likelihood(rss, nobs, jacobian)
-    return {name: deviance + penalty * (df_model + 1) for name, penalty in penalties.items()}
+    return {name: deviance + penalty * (df_model + 1) for name, penalty in penalties(nobs).items()}
+
+
+def penalties(nobs: int) -> dict[str, float]:
+    """Return what each criterion charges for a parameter."""
+    return {"aic": 2, "bic": math.log(nobs), "hqic": 2 * math.log(math.log(max(nobs, 3)))}
 
 
 def coefficients_from(model_data: ModelData, params: object) -> Coefficients:
     """Return the coefficients that a user's parameter vector stands for."""
     terms = model_data.spec.terms
+    if model_data.link:
+        raise UnsupportedError(
+            "A Poisson model is not evaluated at given params. Use llf and predict() of the "
+            "results of fit()."
+        )
     if any(term.scope == "absorbed" for term in terms):
         raise UnsupportedError(
             "params does not hold the edge effects, so it does not determine this model. "

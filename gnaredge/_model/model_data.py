@@ -32,9 +32,16 @@ from gnaredge._estimation.edge_means import grand_mean, kinds, learn_edge_means
 from gnaredge._estimation.estimate import Estimates, Regression
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import SumsOfSquares, least_squares
-from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, neighborhoods, per_edge_terms
+from gnaredge._estimation.terms import (
+    EDGE_EFFECTS,
+    Coefficients,
+    Term,
+    neighborhoods,
+    per_edge_terms,
+)
 from gnaredge._estimation.time_effects import EffectsAR1, TimeEffects, parts
 from gnaredge._model.deterministic import PanelAxes
+from gnaredge._model.family import ShiftedLog
 from gnaredge._model.forecast_origin import (
     EffectPath,
     ForecastOrigin,
@@ -62,6 +69,8 @@ from gnaredge.errors import (
     SpecificationError,
     UnsupportedError,
 )
+
+_UNIT = "(unit)"  # The offset that puts a Poisson model's mean in the unit of its lags.
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +134,16 @@ class ModelData:
     def has_constant(self) -> bool:
         """Whether the regressors span a constant, which decides how R² is defined."""
         effects = self.spec.edge_effects or bool(self.spec.time_effects)
-        return effects or _spans_constant(self._covariates, self.first_response)
+        return effects or _spans_constant(self._fitted_covariates, self.first_response)
+
+    @property
+    def _fitted_covariates(self) -> Mapping[str, Covariate]:
+        return {k: v for k, v in self._covariates.items() if k not in self.spec.offsets}
+
+    @property
+    def link(self) -> ShiftedLog | None:
+        """What the lags of a Poisson model read; None for a linear model."""
+        return next((step for step in self.transform.steps if isinstance(step, ShiftedLog)), None)
 
     @property
     def time_effects(self) -> TimeEffects | None:
@@ -137,7 +155,10 @@ class ModelData:
         edge_means = self._learn_edge_means() if self.has_constant else None
         if edge_means is not None and not self.means_differ:
             edge_means = grand_mean(self.neighbors, edge_means)
-        return replace(self, edge_means=edge_means)
+        learnt = replace(self, edge_means=edge_means)
+        if "_covariates" in vars(self):  # A formula's are slow to evaluate again.
+            vars(learnt)["_covariates"] = self._covariates
+        return learnt
 
     @property
     def means_differ(self) -> bool:
@@ -171,6 +192,12 @@ class ModelData:
         """Return the design matrix. It holds working arrays, so it is not kept."""
         sample, lost = self.sample, self.transform.lost
         covariates = {name: values.window(lost) for name, values in self.covariates().items()}
+        offsets, response = self.spec.offsets, None
+        if link := self.link:
+            response = sample.panel.values[:, self.spec.presample :]
+            if link.unit != 1:
+                covariates[_UNIT] = Covariate(np.full((1, 1), np.log(link.unit)))
+                offsets += (_UNIT,)
         return DesignMatrix(
             self.spec.terms,
             sample.values,
@@ -178,8 +205,10 @@ class ModelData:
             self.spec.presample,
             self.neighbors,
             covariates,
+            response,
             edge_means=self.edge_means,
             time_effects=self.time_effects,
+            offsets=offsets,
         )
 
     def products(self, basis: Floats | None = None) -> CrossProducts:
@@ -270,7 +299,8 @@ class ModelData:
         spec.estimator.check(spec.features | self.features)
         regression = self._regression()
         estimates, sums = spec.estimator.function(regression, cov_type)
-        if spec.edge_effects and sums.nobs < len(self.edges) * len(self.response_index):
+        incomplete = sums.nobs < len(self.edges) * len(self.response_index)
+        if spec.edge_effects and incomplete and not self.link:
             _hold_unused_edges(regression.design(), estimates.coefficients)
         return estimates, sums
 
@@ -280,7 +310,20 @@ class ModelData:
         return set()
 
     def _regression(self) -> Regression:
-        design = self.design()
+        return self._regression_of(self.design())
+
+    def _within(self, periods: slice, terms: tuple[Term, ...]) -> Regression:
+        """Return the regression in some response periods, with means and scales learnt there."""
+        design = replace(self.design().within(periods), terms=terms)
+        if any(isinstance(step, LearntStep) for step in self.transform.steps):
+            panel, stop = self.sample.panel, periods.stop + self.first_response
+            part = replace(panel, values=panel.values[:, periods.start : stop])
+            values = learn(part, self.spec.transform, self.spec.period)[1]
+            edge_means = replace(self, in_memory=Sample(part, values)).with_edge_means().edge_means
+            design = replace(design, series=values, edge_means=edge_means)
+        return self._regression_of(design)
+
+    def _regression_of(self, design: DesignMatrix) -> Regression:
         start = cache(partial(least_squares, design, self.edges.name))
 
         def deviated() -> DeviatedInMemory:
@@ -289,7 +332,7 @@ class ModelData:
             return DeviatedInMemory(design, start().absorption if complete else None)
 
         fields = start, deviated, self._scaled_edges, self.edges.name
-        return Regression(design.terms, lambda: design, *fields)
+        return Regression(design.terms, lambda: design, *fields, within=self._within)
 
     @property
     def _scaled_edges(self) -> Bools | None:
@@ -360,7 +403,9 @@ class ModelData:
         _check_sample(_MemorySource(panel), self.spec, self.transform.lost)
         neighbors = self.neighbors
         if relearn:
-            transform, values = learn(panel, self.spec.transform, self.spec.period)
+            source, kind = _MemorySource(panel), getattr(neighbors.weights, "kind", None)
+            transform = _learn_transform(source, self.spec, kind)
+            values = source.values
             if neighbors.weights is not None and neighbors.weights.kind in LEARNT_KINDS:
                 weights = resolve_weights(neighbors.weights.kind, self.edges, values)
                 neighbors = Neighbors(neighbors.edges, weights, neighbors.groups)
@@ -449,7 +494,7 @@ def prepare(
         TimeEffects.of(spec.time_effects, edges.network)
     if not isinstance(source, _MemorySource):  # Refuse what can be before a pass over the data.
         neighbors = find_neighbors(panel.values)
-    transform = learn_from(source, spec.transform, spec.period)
+    transform = _learn_transform(source, spec, _weights_kind(weights))
     _check_sample(source, spec, transform.lost)
     if isinstance(source, _MemorySource):  # Weights may be learnt from the transformed values.
         neighbors = find_neighbors(source.values)
@@ -464,6 +509,22 @@ def prepare(
     return source.attach(
         ModelData(spec, edges, panel.timeline, transform, neighbors, None, regressors, labels)
     ).with_edge_means()
+
+
+def _learn_transform(source: ModelSource, spec: Specification, weights: str | None) -> Transform:
+    """Learn the steps of a linear model, or the log that a Poisson model's lags read."""
+    if spec.family == "gaussian":
+        return learn_from(source, spec.transform, spec.period)
+    alike = weights != "matrix" and all(term.group is None for term in spec.terms)
+    constant = bool(spec.time_effects) or any(term.name == "const" for term in spec.terms)
+    absorbs_unit = spec.edge_effects or not spec.lags or (constant and alike)
+    transform = Transform((ShiftedLog.learn(source.panel, spec.log_constant, absorbs_unit),))
+    source.check(transform)
+    return transform
+
+
+def _weights_kind(weights: Any) -> str | None:
+    return "matrix" if len(getattr(weights, "shape", ())) == 2 else None
 
 
 def _hold_unused_edges(design: DesignMatrix, coefficients: Coefficients) -> None:

@@ -32,6 +32,7 @@ from gnaredge._model.exog import (
     read_variable,
     split_exog,
 )
+from gnaredge._model.family import OFFSET
 from gnaredge._model.formula.design_info import Formula
 from gnaredge._model.specification import Specification
 from gnaredge._tools.advice import advise, python
@@ -226,14 +227,23 @@ class Regressors:
 
 
 def read_regressors(
-    panel: Panel, rows: pd.Index, spec: Specification, exog: object
+    panel: Panel, rows: pd.Index, spec: Specification, exog: object, offset: object = None
 ) -> tuple[list[str], Regressors | None]:
-    """Return the names and values of the constructor's deterministic terms and covariates."""
+    """Return the names and values of the constructor's deterministic terms and covariates.
+
+    An `offset` is held as a covariate, and is not among the names.
+    """
     trends = TRENDS[spec.trend]
     period = season_length(spec.period, panel.timeline) if spec.seasonal else 0
     holidays = spec.workdays if isinstance(spec.workdays, tuple) else () if spec.workdays else None
-    variables, lags = {}, {}
-    for name, given in _sample_covariates(exog, panel, rows).items():
+    variables, lags, covariates = {}, {}, _sample_covariates(exog, panel, rows)
+    if offset is not None:
+        if OFFSET in covariates or (isinstance(offset, Exog) and offset.lags != (0,)):
+            raise SpecificationError(
+                f"An offset has no lags, and no covariate may be named {OFFSET!r} beside it."
+            )
+        covariates[OFFSET] = offset
+    for name, given in covariates.items():
         variables[name] = read_variable(name, given, _sample_axes(panel, rows))
         lags[name] = given.lags if isinstance(given, Exog) else (0,)
         if not variables[name].timed and lags[name] != (0,):
@@ -245,9 +255,8 @@ def read_regressors(
     design_info = KeywordDesign(kept, period, first_season, holidays, lags)
     if not design_info.names:
         return [], None
-    return design_info.names, Regressors(
-        design_info, variables, origin=first_moment(panel.timeline)
-    )
+    names = design_info.names if offset is None else design_info.names[:-1]
+    return names, Regressors(design_info, variables, origin=first_moment(panel.timeline))
 
 
 def _sample_covariates(exog: object, panel: Panel, rows: pd.Index) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 from gnaredge._data.transforms import step_names
 from gnaredge._estimation import estimators
 from gnaredge._estimation.cov_types import cov_keywords, cov_name
-from gnaredge._estimation.estimators import LOSSES, METHODS, Estimator, find_estimator
+from gnaredge._estimation.estimators import FAMILIES, LOSSES, METHODS, Estimator, find_estimator
 from gnaredge._estimation.terms import (
     EDGE_EFFECTS,
     ONES,
@@ -24,16 +24,20 @@ from gnaredge._estimation.terms import (
     own_term,
 )
 from gnaredge._model.deterministic import TRENDS, read_holidays
+from gnaredge._model.family import log_constant_option
 from gnaredge._model.groups import NEIGHBORS, Groups, by_group, within_group
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._operators.weights import LEARNT_KINDS
-from gnaredge._tools.advice import argument, python
+from gnaredge._tools.advice import advise, argument, python
 from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge._tools.limits import MAX_LAG, MAX_STAGE
 from gnaredge.errors import SpecificationError
 
 # Arguments that are data about the edges or the periods, and so are not part of a specification.
-DATA_ARGUMENTS = ("directed", "weights", "groups", "exog")
+DATA_ARGUMENTS = ("directed", "weights", "groups", "exog", "offset")
+NEEDS_POISSON = advise(
+    " belongs to a Poisson model. Add {family}, or leave it out.", family="poisson"
+)
 _CALL_WIDTH = 78
 
 
@@ -44,6 +48,7 @@ class Specification:
     `specify` builds one from a user's arguments. `lags` is sorted, and `stages` holds the deepest
     stage at each. `workdays` holds the holidays, if there are any. `terms` is empty until
     `with_terms` is given the regressors, which depend on the data's groups and covariates.
+    `offsets` names the covariates whose coefficient is 1, which are no terms.
     """
 
     lags: tuple[int, ...] = (1,)
@@ -59,6 +64,8 @@ class Specification:
     transform: tuple[str, ...] = ()
     hold_back: int | None = None
     missing: str = "drop"
+    family: str = "gaussian"
+    log_constant: float | None = None
 
     cov_type: str = "nonrobust"
     cov_kwds: Mapping[str, Any] = field(default_factory=dict, hash=False)
@@ -67,6 +74,7 @@ class Specification:
     method: str = "ols"
 
     terms: tuple[Term, ...] = ()
+    offsets: tuple[str, ...] = ()
 
     @property
     def presample(self) -> int:
@@ -75,7 +83,7 @@ class Specification:
 
     @property
     def estimator(self) -> Estimator:
-        return find_estimator(self.method, self.loss)
+        return find_estimator(self.method, self.loss, self.family)
 
     @property
     def features(self) -> set[str]:
@@ -87,12 +95,20 @@ class Specification:
             estimators.TIME_EFFECTS: self.time_effects,
             estimators.NODE_EFFECTS: isinstance(self.time_effects, str),
             estimators.ROBUST: self.cov_type != "nonrobust",
+            estimators.CLASSICAL: self.cov_type == "nonrobust",
+            estimators.TRANSFORM: self.transform,
         }
         return {feature for feature, has in present.items() if has}
 
     def updated(self, **arguments: Any) -> "Specification":
         """Return a copy with these arguments, checked. `lags` and `stages` are not among them."""
         return replace(self, **{name: _CHECKS[name](value) for name, value in arguments.items()})
+
+    def with_default_covariance(self) -> "Specification":
+        """Return a copy with the covariance that its estimator has by default."""
+        if self.estimator.cov_type or not self.edge_effects:
+            return self.updated(cov_type=self.estimator.cov_type or "HC1")
+        return self.updated(cov_type="cluster", cov_kwds={"groups": "edge", **self.cov_kwds})
 
     def network_terms(self, groups: Groups | None) -> list[Term]:
         """Return the terms of α and β, by lag."""
@@ -165,6 +181,9 @@ def specify(lags: object = 1, stages: object = 1, **arguments: Any) -> Specifica
     spec = Specification(chosen, depths).updated(**options)
     _hold_back(spec.hold_back, spec.lags[-1])
     within_group(spec.neighbors, arguments.get("groups"))
+    for name in ("log_constant", "offset") if spec.family == "gaussian" else ():
+        if arguments.get(name) is not None:
+            raise SpecificationError(argument(name) + NEEDS_POISSON)
     if isinstance(arguments.get("weights"), str):
         one_of(argument("weights") + python(", if text,"), arguments["weights"], LEARNT_KINDS)
     return spec
@@ -248,6 +267,8 @@ MODEL_OPTIONS: dict[str, Callable[[Any], Any]] = {
     "transform": step_names,
     "hold_back": lambda value: None if value is None else integer("hold_back", value),
     "missing": partial(one_of, "missing", options=("drop", "raise")),
+    "family": partial(one_of, "family", options=FAMILIES),
+    "log_constant": log_constant_option,
 }
 FIT_OPTIONS: dict[str, Callable[[Any], Any]] = {
     "cov_type": cov_name,

@@ -2,6 +2,7 @@
 
 A lasting rise v in the edges' drift ends up raising them by (I − A)⁻¹v, where A adds up the lag
 matrices. If every edge has the same coefficients and has neighbours, that is v / (1 − Σα − Σβ).
+In a Poisson model they are effects on the log mean, and A is multiplied by the mean of μ / (μ + c).
 """
 
 import re
@@ -86,7 +87,8 @@ def _multiplier(
     for place, term in enumerate(terms):
         if term.series is None or (feedback and not term.is_covariate):
             parts[term.series, term.group].append(place)
-    sums = {part: fit.coefficients.pooled[places].sum() for part, places in parts.items()}
+    share = fit.pass_through
+    sums = {part: share * fit.coefficients.pooled[places].sum() for part, places in parts.items()}
 
     def regressor(series: Series, group: int | None, x: Floats) -> Floats:
         if isinstance(series, Neighborhood):
@@ -106,7 +108,7 @@ def _multiplier(
     members = regressor(None, group, ones)
     steady, slopes = solve(ones), np.zeros(len(terms))
     for part, places in parts.items():
-        slopes[places] = np.average(solve(regressor(*part, steady)), weights=members)
+        slopes[places] = share * np.average(solve(regressor(*part, steady)), weights=members)
     multiplier = float(np.average(steady, weights=members))
     if multiplier <= 0:
         raise _unstable(fit)
@@ -123,7 +125,8 @@ def _check_stable(fit: FitState) -> None:
 
 
 def _unstable(fit: FitState) -> EstimationError:
+    cure = advise("Model the changes, with {transform}.", transform=(*fit.spec.transform, "diff"))
     return EstimationError(
         "The fit is not stable, or barely, so its effects settle at no long-run value. "
-        + advise("Model the changes, with {transform}.", transform=(*fit.spec.transform, "diff"))
+        + ("Use more effects, or fewer lags." if fit.model_data.link else cure)
     )

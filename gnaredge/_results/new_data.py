@@ -14,9 +14,10 @@ from gnaredge._data.panel import Panel, with_rows
 from gnaredge._data.transforms import LearntStep, barely_seen, relearn
 from gnaredge._data.values import as_frame
 from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._estimation.poisson import sums_at
 from gnaredge._estimation.terms import per_edge_terms
 from gnaredge._model.exog import Variable
-from gnaredge._model.fit_state import EarlierErrors, FitState
+from gnaredge._model.fit_state import EarlierErrors, FitState, fit_state
 from gnaredge._model.model_data import ModelData, Sample
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
@@ -75,7 +76,7 @@ def apply(fit: FitState, panel: Panel, refit: bool, exog: Any, rows: Any = None)
     if panel.edges is not old.edges:
         return _reused(fit, model_data, None)
     model_data = _relearnt(model_data, old.transform.constant_edges)
-    return _reused(fit, model_data, earlier_errors(fit, model_data))
+    return _reused(fit, model_data, None if old.link else earlier_errors(fit, model_data))
 
 
 def _edges_with(model_data: ModelData, rows: Any) -> Edges:
@@ -173,9 +174,9 @@ def _relearnt(model_data: ModelData, chosen: Bools) -> ModelData:
 
 
 def _reused(fit: FitState, model_data: ModelData, earlier: EarlierErrors | None) -> FitState:
-    sums = SumsOfSquares.of(model_data.design(), fit.coefficients)
+    sums = (sums_at if model_data.link else SumsOfSquares.of)(model_data.design(), fit.coefficients)
     if not sums.nobs:
         raise DataError(
             "No observation in these data has a response and all its own lags. Fill some gaps."
         )
-    return FitState(model_data, fit.estimates, sums, fit.spec, reused=True, earlier=earlier)
+    return fit_state(model_data, fit.estimates, sums, fit.spec, reused=True, earlier=earlier)

@@ -9,7 +9,7 @@ from gnaredge._data.joint import JointRows
 from gnaredge._data.pairs import is_ids
 from gnaredge._data.spacing import period_text
 from gnaredge._estimation.terms import per_edge_terms
-from gnaredge._model.fit_state import FitState
+from gnaredge._model.fit_state import FitState, PoissonFit
 from gnaredge._model.model_data import ModelData
 from gnaredge._model.specification import Specification
 from gnaredge._tools.advice import python
@@ -44,7 +44,7 @@ def summarize(
     model_data = fit.model_data
     by_edge = sum(term.scope in ("edge", "shrunk") for term in model_data.spec.terms)
     listed = by_edge * len(model_data.edges) <= _MOST_EDGE_ROWS
-    names = [term.name for term in model_data.spec.terms if term.scope == "global"]
+    names = [term.name for term in fit.spec.terms if term.scope == "global"]
     tables, labels = [_overview(fit, yname)], _labels(fit, xname)
     if listed or names:
         tables.append(_coefficients(fit, level, None if listed else names, labels))
@@ -77,14 +77,16 @@ def _overview(fit: FitState, yname: object) -> Table:
     if isinstance(rows, JointRows):
         name, network = "GNAR-ex", rows.edges.network
     effects = effect_names(spec)
-    within = fit.rsquared_within
+    transform = "Transform:", ", ".join(spec.transform) or "none"
+    if isinstance(fit, PoissonFit):
+        name, transform = "Poisson " + name, ("Log constant:", f"{fit.link.constant:.6g}")
     left = [
         *([] if yname is None else [("Dep. Variable:", str(yname))]),
         ("Model:", name),
         ("Lags:", _runs(spec.lags)),
         ("Stages:", _stages(spec.stages)),
         ("Alpha:", spec.alpha if any(term.series is None for term in spec.terms) else "none"),
-        ("Transform:", ", ".join(spec.transform) or "none"),
+        transform,
         *([("Effects:", ", ".join(effects))] if effects else []),
         ("Method:", spec.estimator.label),
         ("Covariance Type:", fit.estimates.cov_type.label),
@@ -99,18 +101,45 @@ def _overview(fit: FitState, yname: object) -> Table:
         ("Obs. Dropped:", f"{len(index) * len(rows) - fit.nobs:,}"),
         ("Df Model:", f"{fit.df_model:,.0f}"),
         ("Df Residuals:", f"{fit.df_resid:,.0f}"),
-        (
-            "R-squared:" if fit.model_data.has_constant else "R-squared (uncentered):",
-            f"{fit.rsquared:.3f}",
-        ),
-        *([] if np.isnan(within) else [("Within R-squared:", f"{within:.3f}")]),
-        ("S.D. of innovations:", number(np.sqrt(fit.sigma2))),
+        *_measures(fit),
         ("Log Likelihood:", f"{fit.llf:.1f}"),
         ("AIC:", f"{fit.criteria['aic']:.1f}"),
         ("BIC:", f"{fit.criteria['bic']:.1f}"),
         ("HQIC:", f"{fit.criteria['hqic']:.1f}"),
     ]
     return side_by_side(left, right, f"{name} Model Results")
+
+
+def _measures(fit: FitState) -> list[tuple[str, str]]:
+    rsquared, within = f"{fit.rsquared:.3f}", fit.rsquared_within
+    if isinstance(fit, PoissonFit):
+        figures = ("Deviance:", f"{fit.deviance:.7g}"), ("Dispersion:", number(fit.sigma2))
+        return [("Pseudo R-squared:", rsquared), *figures]
+    return [
+        ("R-squared:" if fit.model_data.has_constant else "R-squared (uncentered):", rsquared),
+        *([] if np.isnan(within) else [("Within R-squared:", f"{within:.3f}")]),
+        ("S.D. of innovations:", number(np.sqrt(fit.sigma2))),
+    ]
+
+
+def _poisson_notes(fit: PoissonFit) -> list[str]:
+    link, notes = fit.link, ["The equation is that of the log of the mean."]
+    if fit.spec.lags:
+        notes[0] += f" Lags read log(y + c), with c = {link.constant:.6g}"
+        notes[0] += "." if fit.spec.log_constant else ", the smallest positive value."
+    if link.unit != 1:
+        notes[0] += " No intercept absorbs the unit, so y and the mean are counted in units of c."
+    if fit.spec.offsets:
+        notes[0] += f" These have the coefficient 1: {', '.join(fit.spec.offsets)}."
+    if fit.model_data.in_memory is not None:
+        design = fit.model_data.design()
+        usable = np.count_nonzero(design.usable() & ~np.isnan(design.offset()))
+        if exact := usable - fit.nobs - fit.sums.separated:
+            notes.append(
+                f"{exact:,} observations are dropped because an effect fits them exactly: they are "
+                "its only one, or all of its values are zero."
+            )
+    return notes
 
 
 def _coefficients(fit: FitState, alpha: float, names: list[str] | None, labels: pd.Index) -> Table:
@@ -146,6 +175,8 @@ def _notes(fit: FitState, listed: bool) -> list[str]:
     if fit.spec.use_t and fit.df_resid_inference != fit.df_resid and not fit.reused:
         notes[0] += f" Tests have {fit.df_resid_inference:,} degrees of freedom."
     notes += _term_notes(fit.model_data) + fit.model_data.notes
+    if isinstance(fit, PoissonFit):
+        notes += _poisson_notes(fit)
     if fit.spec.transform:
         notes.append(
             "The likelihood and criteria are for the data before the transform, and count the "

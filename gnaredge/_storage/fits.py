@@ -8,10 +8,11 @@ from gnaredge._estimation.cov_types import CovType, find_cov_type
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
-from gnaredge._estimation.terms import Coefficients, per_edge_terms, pooled_terms
+from gnaredge._estimation.poisson import PoissonSums
+from gnaredge._estimation.terms import Coefficients, Term, per_edge_terms, pooled_terms
 from gnaredge._estimation.time_effects import EffectsAR1
 from gnaredge._model.dask.model_data import DaskModelData
-from gnaredge._model.fit_state import EarlierErrors, FitState
+from gnaredge._model.fit_state import EarlierErrors, FitState, PoissonFit, fit_state
 from gnaredge._model.model_data import ModelData
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._storage.model_data import describe_model_data, rebuild_model_data
@@ -52,7 +53,28 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
             "response_squares": sums.response_squares,
             **({} if sums.within_squares is None else {"within_squares": sums.within_squares}),
         },
+        **({"poisson": _describe_poisson(fit, arrays)} if isinstance(fit, PoissonFit) else {}),
     }
+
+
+def _describe_poisson(fit: PoissonFit, arrays: Arrays) -> dict[str, Any]:
+    return {
+        "dropped": [term.name for term in fit.model_data.spec.terms if term not in fit.spec.terms],
+        "unused": arrays.add(np.flatnonzero(~fit.sums.used)),
+        "effects": arrays.add(fit.sums.effects),
+        "separated": fit.sums.separated,
+    }
+
+
+def _poisson_sums(record: Record, model_data: ModelData, sums: SumsOfSquares) -> PoissonSums:
+    used = np.ones((len(model_data.edges), len(sums.counts)), dtype=bool)
+    used.flat[record.positions("unused", used.size - sums.nobs, used.size)] = False
+    owners = model_data.time_effects.n_effects if model_data.time_effects else 0
+    effects, separated = (
+        record.floats("effects", owners, used.shape[1]),
+        record.count("separated", 0, used.size),
+    )
+    return PoissonSums(**vars(sums), used=used, effects=effects, separated=separated)
 
 
 def rebuild_fit(record: Record) -> FitState:
@@ -68,8 +90,12 @@ def rebuild_fit(record: Record) -> FitState:
     cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, MAX_PERIODS)
     if record.marked("maxlags_by_rule"):
         spec = spec.updated(cov_kwds=None)
-    estimates = _rebuild_estimates(record.record("estimates"), model_data, cov_type)
-    sums = _rebuild_sums(record.record("totals"), model_data)
+    sums, terms = _rebuild_sums(record.record("totals"), model_data), spec.terms
+    if model_data.link:
+        sums = _poisson_sums(record.record("poisson"), model_data, sums)
+        dropped = record.record("poisson").each("dropped", str)
+        terms = tuple(term for term in terms if term.name not in dropped)
+    estimates = _rebuild_estimates(record.record("estimates"), model_data, terms, cov_type)
     earlier = None
     if "earlier" in record:
         part = record.record("earlier")
@@ -78,7 +104,9 @@ def rebuild_fit(record: Record) -> FitState:
         numbers = part.number("inflation"), part.number("sigma2")
         earlier = EarlierErrors(innovations, raw, *numbers)
     reused, by_column = record.get("reused", bool), not record.marked("signs_by_value")
-    return FitState(model_data, estimates, sums, spec, reused, {}, earlier, by_column)
+    return fit_state(
+        model_data, estimates, sums, spec, reused=reused, earlier=earlier, signs_by_column=by_column
+    )
 
 
 def _describe_earlier(earlier: EarlierErrors, arrays: Arrays) -> dict[str, Any]:
@@ -118,9 +146,10 @@ def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
     }
 
 
-def _rebuild_estimates(record: Record, model_data: ModelData, cov_type: CovType) -> Estimates:
-    terms, n_edges = model_data.spec.terms, len(model_data.edges)
-    n_per_edge = len(per_edge_terms(terms))
+def _rebuild_estimates(
+    record: Record, model_data: ModelData, terms: tuple[Term, ...], cov_type: CovType
+) -> Estimates:
+    n_edges, n_per_edge = len(model_data.edges), len(per_edge_terms(terms))
     # Global coefficients may have been fitted on another number of edges.
     stored = record.floats("local", n_edges if n_per_edge else None, n_per_edge)
     per_edge = stored.reshape(n_edges, n_per_edge)

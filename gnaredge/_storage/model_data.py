@@ -1,5 +1,6 @@
 """A model, with its sample and what was learnt before estimation, as a record of the manifest."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from gnaredge._data.joint import JointRows
 from gnaredge._data.panel import Panel
 from gnaredge._data.transforms import STEPS, Step, Transform
 from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term
+from gnaredge._model.family import ShiftedLog
 from gnaredge._model.model_data import ModelData, Sample, check_length
 from gnaredge._model.specification import DEFAULTS
 from gnaredge._operators.edgelist import EdgeList
@@ -28,7 +30,8 @@ from gnaredge._tools.limits import MAX_LAG, MAX_PERIODS
 
 def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]:
     spec, neighbors, regressors = model_data.spec, model_data.neighbors, model_data.regressors
-    groups = None
+    groups, link = None, model_data.link
+    poisson = {"constant_given": spec.log_constant is not None, "offsets": spec.offsets}
     if neighbors.groups is not None:
         labels = describe_labels(model_data.group_labels)
         groups = {"labels": labels, "members": arrays.add(neighbors.groups)}
@@ -37,7 +40,10 @@ def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]
         "timeline": describe_timeline(model_data.timeline),
         "values": arrays.add(model_data.sample.panel.values),
         "terms": [_describe_term(term) for term in spec.terms],
-        "transform": [step.record(arrays.add) for step in model_data.transform.steps],
+        "transform": [
+            step.record(arrays.add) for step in model_data.transform.steps if step is not link
+        ],
+        **({"poisson": vars(link) | poisson} if link else {}),
         "period": spec.period,
         "hold_back": spec.hold_back,
         "missing": spec.missing,
@@ -65,6 +71,15 @@ def rebuild_model_data(record: Record) -> ModelData:
         time_effects="time_effects" in record and record.raw("time_effects"),
     ).with_terms(_rebuild_term(term, len(labels)) for term in record.records("terms"))
     require(bool(spec.terms), "the model has no term")
+    if "poisson" in record:
+        part = record.record("poisson")
+        link = ShiftedLog(part.number("constant"), part.number("unit"))
+        require(link.constant > 0 and link.unit > 0 and not spec.transform, "the link is invalid")
+        given = link.constant if part.get("constant_given", bool) else None
+        spec = replace(
+            spec, family="poisson", log_constant=given, offsets=part.each("offsets", str)
+        )
+        transform = Transform((link,))
     across = any(isinstance(term.series, Across) for term in spec.terms)
     require(across == isinstance(edges, JointRows), "the terms and the nodes' series differ")
     check_length(n_periods, spec, transform.lost)
@@ -80,7 +95,10 @@ def rebuild_model_data(record: Record) -> ModelData:
         spec, edges, panel.timeline, transform, neighbors, sample, regressors, labels, edge_means
     )
     read = {term.series for term in spec.terms if term.is_covariate} - {ONES}
-    require(read == set(model_data.covariates()), "the terms and the covariates differ")
+    require(
+        read | {*spec.offsets} == set(model_data.covariates()),
+        "the terms and the covariates differ",
+    )
     return model_data
 
 

@@ -102,7 +102,8 @@ def _period_products(fit: FitState) -> tuple[Sandwich, Floats]:
         return Covariance(sandwich.loadings(), sandwich.loadings(), NO_BLOCKS, 1)
 
     by_period = find_cov_type("cluster", {}, len(fit.sums.counts))
-    fit.model_data.estimate(fit.spec, replace(by_period, function=keep))
+    spec = replace(fit.spec, method="ols") if fit.spec.estimator.corrects_bias else fit.spec
+    fit.model_data.estimate(spec, replace(by_period, function=keep))
     return kept[0]
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._dynamics.stability import (
     STABLE_BELOW,
     proven_stability,
@@ -16,17 +17,18 @@ from gnaredge._estimation.estimators import SHRUNK_ALPHA
 from gnaredge._estimation.instruments import is_weak
 from gnaredge._estimation.terms import EDGE_EFFECTS, Term, pooled_terms
 from gnaredge._estimation.time_effects import EffectsAR1
-from gnaredge._model.fit_state import FitState, cached, complete_graph, fit_model
+from gnaredge._model.fit_state import FitState, PoissonFit, cached, complete_graph, fit_model
 from gnaredge._model.model_data import ModelData
 from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.advice import Message, advise, python
+from gnaredge._tools.arrays import ratio
 from gnaredge._tools.caveats import Caveat, warn_of
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics._cross_dependence import dependence, with_time_effects
 from gnaredge.diagnostics._edge_moments import moment_caveats
 from gnaredge.diagnostics._variances import unequal_variances
-from gnaredge.errors import EstimationError, InferenceWarning, LimitError
+from gnaredge.errors import EstimationError, EstimationWarning, InferenceWarning, LimitError
 
 _ONE_SIDED = 1.645  # The normal's 95% quantile.
 # By (centred, scaled): how far below 1 least squares puts a random walk's α, times the periods.
@@ -47,12 +49,17 @@ def quick_caveats(fit: FitState) -> list[Caveat]:
     """Return the caveats of the estimation, and of the checks that cost a fraction of it."""
     checks = _one_cluster_per_alpha, moment_caveats, _weak_instruments
     found = [*fit.estimates.caveats, *fit.estimates.covariance.caveats]
+    if isinstance(fit, PoissonFit):
+        return [*found, *_poisson_bias(fit), *_explosion(fit)]
     return found + [caveat for check in checks for caveat in check(fit)]
 
 
 @cached
 def caveats_of(fit: FitState) -> list[Caveat]:
     """Return all that must be said against a fit."""
+    if isinstance(fit, PoissonFit):
+        found = [*_no_intercept(fit), *complete_graph(fit.model_data)]
+        return [*quick_caveats(fit), *covariance_caveats(fit), *found]
     checks = _nickell_bias, _common_factor, _edge_means_lost
     found = [caveat for check in checks for caveat in check(fit)]
     unit_root = [*instability(fit)] or [*_random_walks(fit)]
@@ -113,7 +120,7 @@ def few_nodes(fit: FitState) -> Iterator[Caveat]:
 def _nickell_bias(fit: FitState) -> Iterator[Caveat]:
     """Doubt an α whose likely bias passes half of its standard error."""
     own = [term for term in fit.spec.terms if term.series is None]
-    if fit.spec.estimator.allows_edge_means or fit.reused or not own or not any(_learnt(fit)):
+    if fit.spec.estimator.lacks_bias or fit.reused or not own or not any(_learnt(fit)):
         return
     values, errors = _alphas(fit, own)
     biases = _biases(fit, own, values - _biases(fit, own, values))
@@ -137,6 +144,54 @@ def _nickell_bias(fit: FitState) -> Iterator[Caveat]:
     if fit.model_data.notes:
         cure += " on a panel in memory"
     yield Caveat(doubt, "Use " + cure + ".", tuple(term.name for term in own))
+
+
+def _poisson_bias(fit: PoissonFit) -> Iterator[Caveat]:
+    """Doubt α as `_nickell_bias` does. Zeros add to the bias, as they dampen the lags."""
+    own = [term for term in fit.spec.terms if term.series is None]
+    if fit.spec.estimator.lacks_bias or fit.reused or not own or not fit.spec.edge_effects:
+        return
+    (values, errors), share = _alphas(fit, own), fit.pass_through
+    informative = float(fit.sums.used.any(axis=1).mean())
+    biases = _biases(fit, own, share * values) * informative / share
+    worst = int((sizes := ratio(np.abs(biases), errors)).argmax())
+    if sizes[worst] > 0.5:
+        yield Caveat(
+            f"Learning each edge's effect from {_length(fit) / informative:,.0f} periods biases "
+            f"{own[worst].name} by roughly {biases[worst]:+.2g}, or {sizes[worst]:.1f} standard "
+            "errors.",
+            "Use " + python("fit(") + advise("{method}", method="split-panel") + python(")") + ".",
+            tuple(term.name for term in own),
+            InferenceWarning,
+        )
+
+
+def _explosion(fit: PoissonFit) -> Iterator[Caveat]:
+    """Doubt a Poisson fit that is not stable where most of its flow is."""
+    if stability_bound(Dynamics(fit.coefficients, fit.model_data.neighbors)) < STABLE_BELOW:
+        return
+    stable = proven_stability(fit.dynamics)
+    if stable is None and (found := quick_radius(fit.dynamics)):
+        stable = found[0] - found[1] < STABLE_BELOW
+    if stable is False:
+        total = sum(float(column.mean()) for _, column in fit.dynamics.lagged)
+        yield Caveat(
+            f"The fit is explosive: times μ / (μ + c), its lags sum to {total:.2f}. It is not "
+            "stable, so shocks never die out, and forecasts may grow without bound.",
+            advise(
+                "If the flows grow, let {time_effects} or a trend take that. ", time_effects=True
+            )
+            + "Else use edge effects or fewer lags, or forecast only a few steps.",
+            category=EstimationWarning,
+        )
+
+
+def _no_intercept(fit: PoissonFit) -> Iterator[Caveat]:
+    if not fit.model_data.has_constant:
+        yield Caveat(
+            "The model has no intercept, so its slopes must also explain the level of the flows.",
+            advise("Use {trend} or {edge_effects}.", trend="c", edge_effects=True),
+        )
 
 
 def _learnt(fit: FitState) -> tuple[bool, bool]:
@@ -185,7 +240,9 @@ def _biases(fit: FitState, own: list[Term], values: Floats) -> Floats:
 
 
 def instability(fit: FitState) -> Iterator[Caveat]:
-    """Doubt a fitted process that is not stable, or may not be."""
+    """Doubt a fitted process that is not stable, or may not be. A Poisson fit has warned."""
+    if isinstance(fit, PoissonFit):
+        return
     stable = proven_stability(fit.dynamics)
     if stable is not None:
         if not stable:
@@ -230,7 +287,7 @@ def _random_walks(fit: FitState) -> Iterator[Caveat]:
     own = sum(float(column.mean()) for term, column in lagged if term.series is None)
     total = max(own, sum(float(column.mean()) for _, column in lagged))
     length = _length(fit)
-    bias = 0.0 if fit.spec.estimator.allows_edge_means else _WALK_BIAS[_learnt(fit)]
+    bias = 0.0 if fit.spec.estimator.lacks_bias else _WALK_BIAS[_learnt(fit)]
     # The bias levels off in very short samples. The margin allows for chance.
     expected = 1 - bias / (length + bias / 2)
     if total < expected - (1 + 6 / np.sqrt(len(fit.model_data.edges))) / length:

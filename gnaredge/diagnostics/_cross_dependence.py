@@ -193,7 +193,7 @@ def dependence(fit: FitState) -> Iterator[Caveat]:
     estimator, arguments = fit.spec.estimator, {"cov_type": "jackknife"}
     possible = estimator.takes(fit.spec.features | {ROBUST})
     if possible:
-        arguments |= estimator.arguments
+        arguments |= {k: v for k, v in estimator.arguments.items() if k != "family"}
     call = ", ".join(f'{name}="{value}"' for name, value in arguments.items())
     cure = python(f"fit({call})", advise("{cov_type}", cov_type="jackknife"))
     yield Caveat(

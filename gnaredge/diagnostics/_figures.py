@@ -59,8 +59,7 @@ def plot_fit(fit: FitState, edge: Any, ax: "Axes | None", fig: "FigureBase | Non
         for position, panel in zip(chosen, panels, strict=False):
             figure = fitted_line(*_edge_fit(fit, position), panel, _unit(fit))
         return figure
-    fitted = fit.responses - fit.residuals
-    return fitted_cloud(fitted, fit.residuals, panels[0], _unit(fit))
+    return fitted_cloud(fit.fitted, fit.responses - fit.fitted, panels[0], _unit(fit))
 
 
 def plot_resid_by_period(fit: FitState, ax: "Axes | None") -> "Figure":
@@ -74,8 +73,7 @@ def plot_resid_vs_fitted(fit: FitState, fig: "FigureBase | None", seed: Seed) ->
     """Draw residuals against fitted values, coloured by year, with marginal histograms."""
     from gnaredge._plots.fit import residual_cloud
 
-    fitted, index = fit.responses - fit.residuals, fit.model_data.response_index
-    unit = _unit(fit)
+    fitted, index, unit = fit.fitted, fit.model_data.response_index, _unit(fit)
     return residual_cloud(fitted, fit.residuals, index, fig, unit, generator(seed))
 
 
@@ -144,7 +142,7 @@ def _edge_fit(fit: FitState, position: int) -> tuple[pd.Series, pd.Series]:
     model_data = fit.model_data
     name = edge_title(model_data.edges, position)
     actual = pd.Series(fit.responses[position], model_data.response_index, name=name)
-    return actual, actual - fit.residuals[position]
+    return actual, pd.Series(fit.fitted[position], actual.index, name=name)
 
 
 def _intervals(fit: FitState, names: Any, alpha: float) -> tuple[pd.DataFrame, str]:

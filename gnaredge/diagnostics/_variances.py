@@ -105,7 +105,7 @@ def unequal_variances(fit: FitState) -> list[Caveat]:
         return []
     worst = rows[off.argmax()]
     cure = advise("Use {cov_type}, or 'jackknife' if edges share shocks", cov_type="HC1")
-    if "scale" not in spec.transform:
+    if "scale" not in spec.transform and spec.family == "gaussian":
         cure += "; ending the transform with 'scale' evens out the edges"
     doubt = (
         f"The residuals have unequal variances, which these standard errors ignore: that of "

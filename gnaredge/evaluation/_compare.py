@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gnaredge._data.panel import read_panel
+from gnaredge._estimation.estimators import CLASSICAL
 from gnaredge._model.resample import calendar_keywords
 from gnaredge._model.specification import DATA_ARGUMENTS, specify
 from gnaredge._tools.advice import advise, python
@@ -29,6 +30,7 @@ from gnaredge.results import GNAREdgeResults
 _REFUSED = {
     "exog": "Its future values would have to be known at each origin. To compare such a model, "
     "pass the model in place of the frame: compare(GNAREdge(df, exog=...)).",
+    "offset": "Pass the model in place of the frame: compare(GNAREdge(df, offset=...)).",
     "hold_back": "Every model uses all the training periods that it can.",
 }
 
@@ -63,7 +65,7 @@ def compare(
     period: int | None = None,
     directed: bool | None = None,
     progress: bool | None = None,
-    method: Literal["ols", "iv"] = _OLS,
+    method: Literal["ols", "iv", "split-panel"] = _OLS,
     **model_arguments: Any,
 ) -> Comparison:
     """Forecast the last periods with GNAR-edge and with other models, and score them alike.
@@ -102,7 +104,7 @@ def compare(
     progress : bool, optional
         Show a progress bar while it runs. By default, only in a terminal, or in a notebook once
         the run has taken five seconds.
-    method : {"ols", "iv"}
+    method : {"ols", "iv", "split-panel"}
         The estimator of "gnar-edge" and "no-neighbors", as in `GNAREdge.fit`.
     **model_arguments
         Other keywords of `GNAREdge`, such as `alpha`, `weights` and `seasonal`.
@@ -137,6 +139,8 @@ def compare(
         spec = specify(**options)
         _check_selection(ic, list(spec.lags), list(spec.stages))
         _check_sparsify(sparsify)
+        if ic is not None and spec.family != "gaussian":
+            raise SpecificationError(advise("{ic} chooses among linear models. Leave it out."))
         given = {name: value for name, value in model_arguments.items() if name in DATA_ARGUMENTS}
         data = TrainingSample(read_panel(df, graph, directed), spec, given)
     chosen = forecasters(models, data.season is not None, sparsify is not None)
@@ -179,7 +183,7 @@ def _sample_of_model(given: Any, options: Mapping[str, Any]) -> TrainingSample:
     # No forecast depends on the covariance. A formula without lags leaves the baselines one.
     spec = spec.updated(**estimator, cov_type="nonrobust", cov_kwds=None, use_t=True)
     spec = spec.updated(**calendar_keywords(model._model_data))
-    spec.estimator.check(spec.features)
+    spec.estimator.check(spec.features - {CLASSICAL})
     spec = replace(spec, lags=spec.lags or (1,), stages=spec.stages or (0,))
     return TrainingSample(model._model_data.sample.panel, spec, {}, template=model)
 

@@ -92,6 +92,8 @@ def select_order(
         refused.pop("edge_effects", None)
     elif "edge_effects" in refused:
         refused["edge_effects"] += " " + _WALD
+    if model_arguments.get("family", "gaussian") != "gaussian":
+        refused["family"] = "It searches linear models. Test a Poisson fit's lags with wald_test."
     check_arguments(select_order, model_arguments, refused)
     if model_arguments.get("time_effects") and ic != "wald":
         raise UnsupportedError(

@@ -47,7 +47,7 @@ def with_cells(value, rows=5):
         (with_cells(np.inf), {}, f"{EDGE}.*2020-06"),
         (with_cells("n/a"), {}, "n/a"),
         (with_cells(np.nan), {"missing": "raise"}, f"{EDGE} at 2020-06-01"),
-        (with_cells(0.0), {"transform": "log"}, f"{EDGE} at 2020-06-01.*'log1p'.*'asinh'"),
+        (with_cells(0.0), {"transform": "log"}, f"{EDGE} at 2020-06-01.*family='poisson'.*'asinh'"),
         (with_cells(-2.0), {"transform": "log1p"}, f"{EDGE} at 2020-06-01.*'asinh'"),
         (with_cells(7.0, slice(None)), {"alpha": "edge"}, f"constant.*{EDGE}"),
         (with_cells(np.nan, slice(3, None)), {"alpha": "edge", "lags": 2}, f"too few.*{EDGE}"),

@@ -4,7 +4,7 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -76,15 +76,20 @@ class Coder:
     variables: dict[str, Variable] = field(default_factory=dict)
     infos: list[FactorInfo] = field(default_factory=list)
 
-    def relearn(self, formula: Formula, absorbed: bool, hold_back: int) -> Formula:
+    def relearn(
+        self, formula: Formula, absorbed: bool, hold_back: int, offsets: Container[str]
+    ) -> Formula:
         """Return the formula with its categories and stateful transforms learnt afresh."""
-        terms = dict.fromkeys(tuple(i for i, _ in column.parts) for column in formula.plan)
-        used = sorted({i for term in terms for i in term})
+        fitted = (column for column in formula.plan if column.name not in offsets)
+        terms = dict.fromkeys(tuple(i for i, _ in column.parts) for column in fitted)
+        used = sorted({i for column in formula.plan for i, _ in column.parts})
         for old in (formula.factors[i] for i in used):
             blank = replace(old.expression, learnt=())
             self.infos.append(_learn_factor(old.name, blank, old.hood, self.variables, self.axes))
         numbered = [tuple(map(used.index, term)) for term in terms]
         plan = self.columns(formula.text, numbered, absorbed, hold_back)
+        fixed = (column for column in formula.plan if column.name in offsets)
+        plan += tuple(Column(each.name, ((used.index(each.parts[0][0]), 0),)) for each in fixed)
         return replace(formula, factors=tuple(info.factor for info in self.infos), plan=plan)
 
     def columns(
@@ -165,9 +170,20 @@ class DesignBuilder(Coder):
         terms = [tuple(dict.fromkeys(numbers[f] for f in term.factors)) for term in parsed]
         return self.columns(text, terms, absorbed, hold_back)
 
-    def _number(self, factor: Any) -> int:
+    def offset(self, factor: Any) -> Column:
+        """Return the column of one of patsy's factors that is a call of offset()."""
         with errors_at(factor):
-            node, hood = self.hoods.get(factor) or (syntax_tree(factor), None)
+            call: Any = syntax_tree(factor)
+            if len(call.args) != 1 or call.keywords:
+                raise SpecificationError("offset() takes one expression, as in offset(np.log(n)).")
+            number = self._number(factor, call.args[0])
+            if self.infos[number].factor.categories or len(self.infos[number].columns) > 1:
+                raise SpecificationError("An offset must be one column of numbers.")
+        return Column(factor.code, ((number, 0),))
+
+    def _number(self, factor: Any, inner: ast.expr | None = None) -> int:
+        with errors_at(factor):
+            node, hood = self.hoods.get(factor) or (inner or syntax_tree(factor), None)
             expression = self._expression(node)
             for leaf in expression.leaves:
                 if leaf.kind == "Q" and leaf.argument not in self.variables:
