@@ -36,7 +36,9 @@ def _coverage(filled, truth):
     ):
         lower, upper = (bound - prediction.predicted_mean for bound in prediction.conf_int())
         missed, counted = (add(each).reindex_like(lower) for each in (errors, scored))
-        found.append(((lower <= missed) & (missed <= upper)).to_numpy()[counted > 0].mean())
+        slack = 1e-9 * (upper - lower)  # A count of zero lies on its bound, but for rounding.
+        inside = (lower - slack <= missed) & (missed <= upper + slack)
+        found.append(inside.to_numpy()[counted > 0].mean())
     return found
 
 

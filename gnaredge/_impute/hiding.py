@@ -9,12 +9,12 @@ from gnaredge._operators.edgelist import EdgeList
 from gnaredge._tools.arrays import scatter_add
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 
-_SHARE, _ENOUGH, _MOST_ROUNDS = 0.1, 2_000, 5
+_SHARE, _ENOUGH_CELLS, _ENOUGH_GAPS, _MOST_ROUNDS = 0.1, 2_000, 20, 5
 _SILENT, _LEAST_EDGES = 0.95, 3
 
 
 def hidden_cells(values: Floats, holes: Bools, network: EdgeList) -> Bools:
-    """Mark a tenth of the known cells, as (rounds, edges, periods). Few cells get more rounds.
+    """Mark a tenth of the known cells, as (rounds, edges, periods). Few gaps get more rounds.
 
     A real gap belongs to the whole network, to a node's outflows or inflows, or to one edge. Gaps
     of the same kinds and lengths are laid at random. Edges draw their lots in the order of their
@@ -29,14 +29,20 @@ def hidden_cells(values: Floats, holes: Bools, network: EdgeList) -> Bools:
         left = left & ~theirs
         shapes.append((members, theirs))
     shapes.append((scatter_add([ranks], ranks.max() + 1), left))
-    rounds = int(np.clip(np.ceil(_ENOUGH / (_SHARE * known.sum())), 1, _MOST_ROUNDS))
-    hidden = np.zeros((rounds, *values.shape), dtype=bool)
+    plans, luck = [], 0.0
     for members, gaps in shapes:
-        starts = np.diff(gaps, prepend=False) & gaps
-        lengths = np.sort(distances(~gaps)[1][starts]).clip(max=max(n_periods // 4, 1))
-        for mask in hidden if starts.any() else ():
-            share = _SHARE * gaps.sum() / holes.sum()
-            mask |= members.T @ _gaps(members.shape[0], n_periods, share, lengths, rng) > 0
+        if share := gaps.sum() / holes.sum():
+            lengths = np.sort(distances(~gaps)[1][np.diff(gaps, prepend=False) & gaps])
+            lengths = lengths.clip(max=max(n_periods // 4, 1))
+            count = _SHARE * share * members.shape[0] * n_periods / lengths.mean()
+            plans.append((members, count, lengths))
+            luck += share**2 / count  # 1 over the effective number of gaps in a round.
+    needed = max(_ENOUGH_CELLS / (_SHARE * known.sum()), _ENOUGH_GAPS * luck)
+    hidden = np.zeros((min(int(np.ceil(needed)), _MOST_ROUNDS), *values.shape), dtype=bool)
+    for mask in hidden:
+        for members, count, lengths in plans:
+            drawn = rng.choice(lengths, int(count + rng.random()))
+            mask |= members.T @ _gaps(members.shape[0], n_periods, drawn, rng) > 0
     # An edge keeps its first and last values, so that it keeps its life.
     inner = known & (known.cumsum(1) > 1) & (known[:, ::-1].cumsum(1)[:, ::-1] > 1)
     hidden &= inner
@@ -63,14 +69,10 @@ def _reporters(ranks: Ints, network: EdgeList) -> Iterator[Sparse]:
         yield scatter_add([np.searchsorted(used, first[end]) for end in ends], len(used))
 
 
-def _gaps(
-    n_rows: int, n_periods: int, share: float, lengths: Ints, rng: np.random.Generator
-) -> Bools:
-    """Lay gaps with lengths drawn from `lengths` over about `share` of (rows, periods)."""
-    drawn = rng.choice(lengths, int(share * n_rows * n_periods / lengths.mean() + rng.random()))
-    rows, starts = rng.integers(n_rows, size=len(drawn)), rng.integers(1, n_periods - drawn)
+def _gaps(n_rows: int, n_periods: int, lengths: Ints, rng: np.random.Generator) -> Bools:
+    """Lay gaps of these `lengths` at random in (rows, periods)."""
+    rows, starts = rng.integers(n_rows, size=len(lengths)), rng.integers(1, n_periods - lengths)
     steps = np.zeros((n_rows, n_periods), np.intp)
-    np.add.at(
-        steps, (np.tile(rows, 2), np.r_[starts, starts + drawn]), np.repeat([1, -1], len(rows))
-    )
+    np.add.at(steps, (rows, starts), 1)
+    np.add.at(steps, (rows, starts + lengths), -1)
     return np.asarray(steps.cumsum(1) > 0)

@@ -240,6 +240,14 @@ def test_hidden_cells_have_the_shape_of_the_holes():
     assert 3.5 < hidden.sum() / (np.diff(1 * hidden) == 1).sum() < 5
 
 
+def test_a_missing_period_is_judged_on_many_hidden_ones():
+    values = np.random.default_rng(0).normal(size=(900, 40))
+    values[:, 7] = np.nan
+    hidden = hidden_cells(values, np.isnan(values), EdgeList(*np.divmod(np.arange(900), 30), 30))
+    assert (hidden == hidden[:, :1]).all()
+    assert hidden[:, 0].sum() >= 15
+
+
 @pytest.mark.parametrize("periods", [9, 64, 65, 129, 1000])
 def test_windows_keep_each_period_once(periods):
     values = np.where(np.arange(periods) % 2, np.nan, 1.0)[None]
