@@ -118,7 +118,7 @@ def cost(run):
 
 def growth(run):
     """Time and memory with ten times the edges, or the periods."""
-    n_edges, n_periods = run.size((1_000, 100), (40, 12))
+    n_edges, n_periods = run.size((600, 100), (40, 12))
     sizes, rows = [(n_edges, n_periods), (10 * n_edges, n_periods), (n_edges, 10 * n_periods)], []
     with measure.one_thread():
         for size in sizes:

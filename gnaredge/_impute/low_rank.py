@@ -3,9 +3,10 @@
 import numpy as np
 
 from gnaredge._impute.series import bridge, seasonal_means
+from gnaredge._tools.arrays import slices
 from gnaredge._tools.types import Floats, Ints
 
-_MOST_FACTORS, _SWEEPS, _CELLS_PER_FACTOR = 24, 8, 4
+_MOST_FACTORS, _SWEEPS, _CELLS_PER_FACTOR, _BLOCK_ROWS = 24, 8, 4, 128
 
 
 def low_rank(z: Floats, seasons: list[Ints]) -> Floats:
@@ -30,7 +31,8 @@ def low_rank(z: Floats, seasons: list[Ints]) -> Floats:
         factors, squares = _posterior(
             (precision * weights).T, (precision * data).T, loadings, moments, spread, usual
         )
-        explained = 2 * ((data @ factors) * loadings).sum(1) - (weights @ squares * moments).sum(1)
+        fitted_squares = np.einsum("ef,ef->e", weights @ squares, moments)
+        explained = 2 * ((data @ factors) * loadings).sum(1) - fitted_squares
         precision = ((known.sum(1) + 2) / ((data**2).sum(1) - explained + 0.2))[:, None]
         seen = np.where(reported, factors.T, np.nan)
         usual = seasonal_means(seen, seasons).T
@@ -50,7 +52,10 @@ def _posterior(
 
     Return the coefficients' means and their flattened second moments.
     """
-    rank = len(prior)
-    covariance = np.linalg.inv((weights @ xx).reshape(-1, rank, rank) + np.diag(1 / prior))
-    mean = np.einsum("eij,ej->ei", covariance, weighted @ x + at / prior)
-    return mean, covariance.reshape(len(mean), -1) + _outer(mean)
+    rank, right = len(prior), weighted @ x + at / prior
+    mean, moments = np.empty(right.shape), weights @ xx
+    for rows in slices(len(mean), _BLOCK_ROWS):
+        covariance = np.linalg.inv(moments[rows].reshape(-1, rank, rank) + np.diag(1 / prior))
+        mean[rows] = np.einsum("eij,ej->ei", covariance, right[rows])
+        moments[rows] = covariance.reshape(-1, rank**2) + _outer(mean[rows])
+    return mean, moments

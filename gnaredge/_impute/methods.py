@@ -25,7 +25,8 @@ METHODS = ("interpolation", "seasonal", "time", "low_rank")
 CORRECTIONS = ("network", "reverse", "spikes")
 _WINDOW, _MOST_HOLES, _LEAST_KNOWN = 128, 32, 3
 _NEAR, _FAR = 3, 20  # Half-lives of local scales, in periods.
-_LEARNT_EDGES_PER_PERIOD, _SPIKE, _TRACKING = 4, 1.5, 0.71
+_MOST_LEARNT = 300  # With more edges, the shocks' sample covariance costs much and adds little.
+_SPIKE, _TRACKING = 1.5, 0.71
 
 Window = tuple[slice, slice]
 
@@ -155,8 +156,7 @@ def _shared(
     residuals: Floats, scale: Floats, change: Floats, loadings: Floats, network: EdgeList
 ) -> Floats:
     """Predict each hole's residual from those of the period's known edges."""
-    n_edges, periods = len(residuals), np.arange(residuals.shape[1])
-    learnt = n_edges <= _LEARNT_EDGES_PER_PERIOD * len(periods)
+    periods, learnt = np.arange(residuals.shape[1]), len(residuals) <= _MOST_LEARNT
     model = ShockModel(residuals / scale, network, loadings=loadings, learnt=learnt)
     # The residuals of adjacent periods hold the same shocks, so the learnt part must not see them.
     adjacent = np.abs(periods[:, None] - periods) <= 1
