@@ -32,9 +32,9 @@ def accuracy(run):
 
         keys = ("edges", scored), ("sources", scored), ("shuffled", scored), ("large", large)
         ratios = [score(key, chosen) / score("plain", chosen) for key, chosen in keys]
-        covered = [np.nanmean(cells[f"{key} inside"][chosen]) for key, chosen in keys]
+        covered = [np.nanmean(cells[f"{key} inside"][x]) for key, x in keys if key != "shuffled"]
         totals = [np.nanmean(cells[key]) for key in ("outflows", "network", "large network")]
-        rows.append([name, *ratios, covered[0], covered[1], covered[3], *totals])
+        rows.append([name, *ratios, *covered, *totals])
     table = np.array([row[1:] for row in rows])
     if rows:
         rows.append(["all", *np.exp(np.log(table[:, :4]).mean(axis=0)), *table[:, 4:].mean(axis=0)])
@@ -138,8 +138,8 @@ def speed(run):
     rows, growth = [], []
     with one_thread():
         for name, flows in panels.available(quick=run.quick).items():
-            fitting = cost(lambda flows=flows: gnaredge.auto(_ragged(flows)), budget=0.5)
-            ours = cost(lambda fit=fitting.result: fit.get_nowcast().conf_int(), budget=0.5)
+            fitting = cost(lambda flows=flows: gnaredge.auto(_ragged(flows)), repeats=2)
+            ours = cost(lambda fit=fitting.result: fit.get_nowcast().conf_int(), repeats=2)
             rows.append([name, duration(fitting.cpu), duration(ours.cpu), ours.cpu / fitting.cpu])
         for nodes, periods in run.size(((45, 100), (141, 100), (45, 1_000)), ((8, 30), (12, 30))):
             fit = gnaredge.auto(_ragged(_walks(nodes, periods, SHARES)), horizon=1)

@@ -24,7 +24,7 @@ _SINGLE_STEPS, _EARLIER_ORIGINS = 2, 3  # A long delay is crossed in a few strid
 _WAKE = 10.0  # An edge that stands still moves only by a jump of this many scales.
 _MOST_FALL = 0.05  # Of its forecast, where the data are all positive.
 _FOLDS, _ROUNDS, _REPLAYS, _TOTAL_REPLAYS = 4, 2, 12, 36
-_CLASS_ERRORS, _MOST_CLASSES, _FEWEST_ERRORS = 200, 4, 40
+_CLASS_ERRORS, _MOST_CLASSES, _FEWEST_ERRORS, _ENOUGH_ERRORS = 200, 4, 40, 800
 _PRIOR_ERRORS, _PRIOR_DF = 20, 5
 
 
@@ -85,7 +85,8 @@ def fill(
             values[:, part] - forecasts,
             recent.without(first + np.arange(start, stop)),
         )
-        predicted = recent.model.predict(misses, scales, without)
+        model = recent.model_for(forecasts[:, -1], columns[stop - 1])
+        predicted = model.predict(misses, scales, without)
         predicted *= ~still[:, None] | (np.abs(predicted) > _WAKE * scales)
         estimates = _floored(forecasts + predicted, forecasts, least)
         values[:, part] = np.where(wanted[:, part], estimates, values[:, part])
@@ -236,6 +237,8 @@ class CarriedErrors:
                 groups = end
         folds, sigma = recent.folds(_FOLDS, groups), scale * recent.model.size
         errors, period = filling.errors[:, self._last], filling.first + self._last
+        counts = np.bincount(folds[known & (sigma > 0)], minlength=_FOLDS)
+        folds[folds > max(np.searchsorted(counts.cumsum(), _ENOUGH_ERRORS), 1)] = -1
         left = recent.held_out(errors, recent.scale[:, recent.n_learnt], period, folds, _ROUNDS)
         left = (left / np.where(sigma > 0, sigma, np.nan))[:, None]
         helped = (known[back] & (folds != folds[back]))[:, None]

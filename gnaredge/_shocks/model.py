@@ -9,6 +9,7 @@ can move far. No edges × edges matrix is formed.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -16,17 +17,18 @@ from scipy import sparse
 
 from gnaredge._operators.edgelist import EdgeList
 from gnaredge._shocks.moments import AT_ENDS, PairMoments
-from gnaredge._tools.arrays import BLAS_CELLS, ratio, slices
+from gnaredge._tools.arrays import BLAS_CELLS, nanmean, ratio, slices
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 
 FEWEST_PERIODS = 5
 _DF = 4  # Of Student's t.
-_CLIP, _KNEE, _JUMP = 4.0, 2.0, 6.0  # In standard deviations.
+_CLIP, _KNEE, _JUMP = 3.0, 2.0, 6.0  # In standard deviations.
 _PRIOR_PERIODS = 10  # The weight of the pooled variance in each edge's.
 _LEAST_OWN, _MOST_CORRELATION, _MOST_LOADING = 0.15, 0.98, 30.0
 _FEWEST_JUMPS = 10
+_ADDED_VARIANCE = 0.015  # Small, so that only many known edges give such a factor a say.
 _CALM = np.zeros(5)  # These join the squared errors, so that a few cannot make a period wild.
-_TOLERANCE, _MOST_ITERATIONS = 1e-4, 60
+_TOLERANCE, _MOST_ITERATIONS = 1e-3, 60
 
 
 class ShockModel:
@@ -101,6 +103,13 @@ class ShockModel:
         for part in slices(errors.shape[1], BLAS_CELLS // rows):
             out[:, part] = self._predict(errors[:, part], sigma[:, part], kept[:, part], rounds)
         return out
+
+    def with_factors(self, loadings: Floats) -> "ShockModel":
+        """Return the model with more common shocks, of these loadings (edges × shocks, or NaN)."""
+        sizes = np.sqrt(np.nan_to_num(nanmean(loadings**2, axis=0)) / _ADDED_VARIANCE)
+        added, model = sparse.csr_array(ratio(np.nan_to_num(loadings), sizes)), copy(self)
+        model._factors = sparse.hstack([self._factors, added], format="csr")
+        return model
 
     @property
     def own_deviation(self) -> Floats:

@@ -10,8 +10,8 @@ from gnaredge._shocks.model import ShockModel
 from gnaredge._tools.arrays import ratio
 from gnaredge._tools.types import Bools, Floats, Ints
 
-PERIODS, LEAD = 60, 48  # Of errors, and of the values before them that the scales read.
-_WEIGHTS, _SCALE, _LEVEL = 24, 12, 6  # Half-lives in periods.
+PERIODS, LEAD = 120, 48  # Of errors, and of the values before them that the scales read.
+_WEIGHTS, _SCALE, _LEVEL, _ANCHORS = 48, 18, 6, (0.5, 6)  # Half-lives in periods.
 _LARGEST = 10.0  # In standard deviations. A route that reopens says nothing of other errors.
 
 
@@ -20,7 +20,9 @@ class RecentErrors:
     """One-step `errors`, with what was known of each edge before their periods and the next.
 
     `change` and `level` are discounted means of absolute changes and values, and `gaps` counts the
-    missing periods just before. They are edges × (periods + 1). Errors teach the model only in the
+    missing periods just before. They are edges × (periods + 1). So are the `anchors`, a quick
+    and a slow mean of the values.
+    Errors teach the model only in the
     first `n_learnt` periods.
     """
 
@@ -28,6 +30,7 @@ class RecentErrors:
     change: Floats
     level: Floats
     gaps: Ints
+    anchors: list[Floats]
     network: EdgeList
     n_learnt: int
 
@@ -48,7 +51,9 @@ class RecentErrors:
         # An edge with a single value has shown no change, and may yet make a large one.
         change = np.where(few, np.maximum(change, level / 2), change * (change > 1e-12 * level))
         gaps = (periods - latest)[:, last]
-        return cls(errors, change, level, gaps, network, max(errors.shape[1] - held_back, 0))
+        anchors = [_discounted(filled, half_life, last) for half_life in _ANCHORS]
+        learnt = max(errors.shape[1] - held_back, 0)
+        return cls(errors, change, level, gaps, anchors, network, learnt)
 
     @cached_property
     def scale(self) -> Floats:
@@ -83,6 +88,13 @@ class RecentErrors:
         learnt = self.scaled[:, : self.n_learnt]
         return ShockModel(learnt, self.network, weights=self.weights, loadings=loadings)
 
+    def model_for(self, forecasts: Floats, period: int) -> ShockModel:
+        """Return the model with common shocks to the forecasts and to their predicted moves."""
+        moving = self.change[:, period] > 0
+        sigma = np.where(moving, self.scale[:, period] * self.model.size, np.nan)
+        moves = [((forecasts - each[:, period]) / sigma).clip(-3, 3) for each in self.anchors]
+        return self.model.with_factors(np.column_stack([(forecasts / sigma).clip(-30, 30), *moves]))
+
     def without(self, periods: Ints) -> Bools:
         """Mark each period's own errors, which must not help to predict it, for the model."""
         return np.asarray(np.arange(self.n_learnt)[:, None] == periods)
@@ -108,12 +120,15 @@ class RecentErrors:
     def held_out(
         self, errors: Floats, scale: Floats, period: int, folds: Ints, rounds: int
     ) -> Floats:
-        """Return what is left of each known error after predicting it from the other folds."""
-        hidden = folds[:, None] == np.unique(folds[~np.isnan(errors)])
+        """Return what is left of each known error after predicting it from the other folds.
+
+        An edge of fold −1 only helps to predict, and is NaN.
+        """
+        hidden = folds[:, None] == np.unique(folds[~np.isnan(errors) & (folds >= 0)])
         without = self.without(np.full(hidden.shape[1], period))
         masked = np.where(hidden, np.nan, errors[:, None])
         predicted = self.model.predict(masked, scale[:, None], without, rounds)
-        return np.asarray(errors - np.sum(predicted * hidden, axis=1))
+        return np.where(folds >= 0, errors - np.sum(predicted * hidden, axis=1), np.nan)
 
 
 def _discounted(values: Floats, half_life: float, periods: Ints) -> Floats:

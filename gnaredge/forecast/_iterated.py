@@ -23,7 +23,7 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Seed
 from gnaredge.errors import EstimationWarning
 from gnaredge.forecast._ended import EdgeOverrides, EdgeStatus
-from gnaredge.forecast._error_variance import IndependentShocks, Shocks
+from gnaredge.forecast._error_variance import IndependentShocks, Shocks, window_length
 from gnaredge.forecast._intervals import Intervals
 from gnaredge.forecast._past_errors import (
     RecentValues,
@@ -33,6 +33,8 @@ from gnaredge.forecast._past_errors import (
 )
 from gnaredge.forecast._paths import ImpulseResponse
 from gnaredge.forecast._span import Request, Span, prediction_span
+
+_MOST_KEPT_CELLS = 2**20  # remove_data() keeps the last values of a panel up to this size.
 
 
 def points(fit: FitState, request: Request) -> Floats:
@@ -74,7 +76,7 @@ def last_values_and_errors(fit: FitState, periods: int) -> tuple[Floats, Floats]
 @cached
 def final_errors(fit: FitState) -> tuple[Floats, Floats]:
     """What known values need of the sample."""
-    return last_values_and_errors(fit, PERIODS)
+    return last_values_and_errors(fit, min(PERIODS, window_length(len(fit.model_data.edges))))
 
 
 def simulate(fit: FitState, request: Request, repetitions: object, seed: Seed) -> pd.DataFrame:
@@ -99,7 +101,9 @@ def simulate(fit: FitState, request: Request, repetitions: object, seed: Seed) -
 
 def keep_for_forecasts(fit: FitState) -> None:
     """Compute, while the sample is there, what forecasts need without it."""
-    final_origin(fit), final_status(fit), past_shocks(fit), final_errors(fit)
+    final_origin(fit), final_status(fit), past_shocks(fit)
+    if len(fit.model_data.edges) * len(fit.model_data.timeline) <= _MOST_KEPT_CELLS:
+        final_errors(fit)
 
 
 def intervals(fit: FitState, request: Request) -> Intervals:

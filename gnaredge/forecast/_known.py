@@ -23,12 +23,12 @@ from gnaredge._model.fit_state import FitState
 from gnaredge._shocks.late import Ahead, CarriedErrors, Filling, fill
 from gnaredge._shocks.model import ShockModel
 from gnaredge._shocks.recent import LEAD, PERIODS, RecentErrors
-from gnaredge._tools.arrays import reciprocal
+from gnaredge._tools.arrays import ratio, reciprocal
 from gnaredge._tools.caveats import warn, withheld
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Sparse
-from gnaredge.errors import DataError, DataWarning
+from gnaredge.errors import AbsentError, DataError, DataWarning
 from gnaredge.forecast._conditioning import (
     ErrorCovariance,
     Narrowing,
@@ -102,7 +102,17 @@ def condition_fit(prior: Prediction, given: object, fit: FitState, request: Requ
         awake = replace(rules, dormant=rules.dormant & ~first.any(axis=1))
         return replace(intervals, median=later, ahead=np.arange(later.shape[1]), rules=awake)
 
-    timeline, recent = fit.model_data.timeline, partial(final_errors, fit)
+    def recent() -> tuple[Floats, Floats]:
+        try:
+            return final_errors(fit)
+        except AbsentError:  # The innovations remain. A walk of such steps has their scale.
+            assert isinstance(shocks, PastShocks)
+            steps = shocks.values * ratio(intervals.se()[:, :1], sigma[:, None])
+            walk = np.pad(steps, ((0, 0), (1, 0))).cumsum(axis=1)
+            walk += medians[:, :1] - walk[:, -1:]
+            return np.maximum(walk, rules.floor), np.where(shocks.observed, steps, np.nan)
+
+    timeline = fit.model_data.timeline
     parts = timeline, medians, rules.floor == 0, link, covariance, recent, ahead, follow, fresh
     return _condition(prior, given, request, _Sequel(*parts))
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import gnaredge
 from gnaredge import GNAREdge, GNAREdgeDirect, GNAREx, errors
+from gnaredge.forecast import _iterated
 
 SHARES = {"common": 0.2, "source": 0.25, "target": 0.1, "pair": 0.2, "own": 0.25}
 
@@ -185,6 +186,15 @@ def test_a_short_panel_says_so():
     for call in fit.anomalies, fit.error_components:
         with pytest.raises(errors.DataError, match="too short"):
             call()
+
+
+def test_a_large_fit_without_its_data_still_takes_known_edges(monkeypatch):
+    monkeypatch.setattr(_iterated, "_MOST_KEPT_CELLS", 0)
+    whole, bare = (MODELS["iterated"](FLOWS[:-1]) for _ in range(2))
+    bare.remove_data()
+    ours, theirs = (fit.get_forecast(2, given={"edges": RAGGED[-1:]}) for fit in (bare, whole))
+    assert_allclose(ours.predicted_mean, theirs.predicted_mean, atol=1)
+    assert_allclose(ours.se_mean, theirs.se_mean, rtol=0.15)
 
 
 def test_what_a_fit_cannot_do_is_refused():
