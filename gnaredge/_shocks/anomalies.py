@@ -12,7 +12,7 @@ from gnaredge._tools.types import Bools, Floats, Sparse
 _FOLDS, _ROUNDS = 10, 6
 _CALIBRATION_CELLS, _MOST_PERIODS = 2_000, 36
 _SUSPECT = 3.0  # In standard deviations. Such an edge is no evidence against its reverse.
-_DFS = np.array([30.0, 20, 15, 12, 10, 8, 6, 5, 4, 3])
+_DFS = np.array([30.0, 20, 15, 12, 10, 8, 6, 5])
 _PRIOR_PERIODS = 10
 
 

@@ -238,7 +238,7 @@ class CarriedErrors:
         folds, sigma = recent.folds(_FOLDS, groups), scale * recent.model.size
         errors, period = filling.errors[:, self._last], filling.first + self._last
         counts = np.bincount(folds[known & (sigma > 0)], minlength=_FOLDS)
-        folds[folds > max(np.searchsorted(counts.cumsum(), _ENOUGH_ERRORS), 1)] = -1
+        folds[folds > max(int(np.searchsorted(counts.cumsum(), _ENOUGH_ERRORS)), 1)] = -1
         left = recent.held_out(errors, recent.scale[:, recent.n_learnt], period, folds, _ROUNDS)
         left = (left / np.where(sigma > 0, sigma, np.nan))[:, None]
         helped = (known[back] & (folds != folds[back]))[:, None]
