@@ -185,7 +185,7 @@ def reference(run):
 
 def coverage(run):
     """Bias and coverage of 95 % intervals, with 600 edges and 20 periods."""
-    runs, rows = run.size(300, 2), []
+    runs, rows = run.size(200, 2), []
     for seed, (name, design) in enumerate(DESIGNS.items()):
         rng, truth = (
             np.random.default_rng(seed),
@@ -268,12 +268,13 @@ def separation(run):
 def forecasts(run):
     """Coverage of 80 % intervals and accuracy beside auto, three steps from each of 4 origins."""
     rows = []
-    for name, options in {
-        "bikeshare": {"lags": [1, 7], "seasonal": True},
-        "trade": {"stages": 0, "time_effects": True},
-    }.items():
+    for name, options in [
+        ("bikeshare", {"lags": [1, 7], "seasonal": True}),
+        ("trade", {"stages": 0, "time_effects": True}),
+        ("trade", {"stages": 0, "time_effects": True, "log_constant": 1}),
+    ]:
         flows, figures = panels.load(name, run.quick), []
-        step = 23 if name == "bikeshare" else 1
+        step = 23 if name == "bikeshare" else 2
         for origin in len(flows) - 3 - step * np.arange(1, run.size(5, 2)):
             past, actual = flows.iloc[:origin], flows.iloc[origin : origin + 3]
             with withheld():
@@ -289,7 +290,7 @@ def forecasts(run):
                 (each - actual).abs().mean(axis=None) for each in (forecast.predicted_mean, rival)
             ]
             figures.append([*row, errors[0] / errors[1]])
-        rows.append([name, *map(float, np.mean(figures, axis=0))])
+        rows.append([f"{name}, {options}", *map(float, np.mean(figures, axis=0))])
     yield Table(
         "Forecasts", ["panel", "edges covered", "outflows covered", "MAE over auto's"], rows
     )

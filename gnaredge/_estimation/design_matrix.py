@@ -147,6 +147,7 @@ class DesignMatrix:
     time_effects: TimeEffects | None = None
     absorption: Absorption | None = None
     offsets: tuple[str, ...] = ()
+    empty: Bools | None = None  # A column that marks edges which are no one's neighbour.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -304,7 +305,7 @@ class DesignMatrix:
         hoods, neighbors, edge_means = neighborhoods(self.terms), self.neighbors, self.edge_means
         if edge_means is not None and self.has_missing and hoods:
             deviations = Deviations(self.series, edge_means, self.time_effects is not None)
-            rows = [deviations.rows(neighbors, hood) for hood in hoods]
+            rows = [deviations.rows(neighbors, hood, self.empty) for hood in hoods]
         else:
             rows = [neighbors.rows(hood, self.series, self.has_missing) for hood in hoods]
         if edge_means is not None and EDGE_EFFECTS not in self.terms:
@@ -312,7 +313,10 @@ class DesignMatrix:
                 map(
                     shifted,
                     rows,
-                    (isolated_edge_offset(neighbors, hood, edge_means) for hood in hoods),
+                    (
+                        isolated_edge_offset(neighbors, hood, edge_means, self.empty)
+                        for hood in hoods
+                    ),
                 )
             )
         return dict(zip(hoods, rows, strict=True))

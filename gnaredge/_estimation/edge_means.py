@@ -11,7 +11,7 @@ import numpy as np
 from gnaredge._estimation.time_effects import BY_PERIOD, Projection
 from gnaredge._operators.joint import JointList
 from gnaredge._operators.neighbors import Across, Neighborhood, Neighbors
-from gnaredge._tools.types import Floats, Rows
+from gnaredge._tools.types import Bools, Floats, Rows
 
 
 def learn_edge_means(values: Floats, has_missing: bool, time_effects: bool) -> Floats:
@@ -34,17 +34,26 @@ def means_from(sums: Floats, counts: Floats) -> Floats:
     return np.where(counts > 0, means, means.sum() / max(np.count_nonzero(counts), 1))[:, None]
 
 
-def lacking_weight(neighbors: Neighbors, hood: Neighborhood) -> Floats:
+def _mean(neighbors: Neighbors, hood: Neighborhood, column: Floats, empty: Bools | None) -> Floats:
+    """Average a column over each edge's neighbours, other than the `empty` ones."""
+    if empty is None:
+        return neighbors.mean(hood, column)
+    return neighbors.mean(hood, np.where(empty, np.nan, column), True)
+
+
+def lacking_weight(neighbors: Neighbors, hood: Neighborhood, empty: Bools | None = None) -> Floats:
     """Return what each edge's weights lack of 1, as a column. Given weights lack all or nothing."""
-    total = neighbors.mean(hood, np.ones((len(neighbors.edges), 1)))
+    total = _mean(neighbors, hood, np.ones((len(neighbors.edges), 1)), empty)
     if neighbors.weights is not None and neighbors.weights.kind == "matrix":
         return np.asarray(total == 0, dtype=np.float64)
     return np.where(np.abs(1 - total) > 1e-9, 1 - total, 0.0)
 
 
-def isolated_edge_offset(neighbors: Neighbors, hood: Neighborhood, edge_means: Floats) -> Floats:
+def isolated_edge_offset(
+    neighbors: Neighbors, hood: Neighborhood, edge_means: Floats, empty: Bools | None = None
+) -> Floats:
     """Return what makes up for neighbours that do not exist, as a column."""
-    return lacking_weight(neighbors, hood) * grand_mean(
+    return lacking_weight(neighbors, hood, empty) * grand_mean(
         neighbors, edge_means, isinstance(hood, Across)
     )
 
@@ -81,11 +90,11 @@ class Deviations:
             self._common = self._values.sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1)
             self._values -= self._common
 
-    def rows(self, neighbors: Neighbors, hood: Neighborhood) -> Rows:
+    def rows(self, neighbors: Neighbors, hood: Neighborhood, empty: Bools | None = None) -> Rows:
         """Return the neighbour mean of the panel itself."""
         observed, common = neighbors.rows(hood, self._values, True), self._common
-        rows = shifted(observed, neighbors.mean(hood, self._edge_means))
+        rows = shifted(observed, _mean(neighbors, hood, self._edge_means, empty))
         if common is None:
             return rows
-        total = neighbors.mean(hood, np.ones_like(self._edge_means))
+        total = _mean(neighbors, hood, np.ones_like(self._edge_means), empty)
         return lambda edges: rows(edges) + total[edges] * common

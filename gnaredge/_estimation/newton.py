@@ -110,7 +110,7 @@ class Newton:
 
     def hessian(self) -> Floats:
         """Return X̃′WX̃ at the current means, with X̃ as accurate as a covariance needs."""
-        return self._products(self.mean, None, 1e-8)[0]
+        return self._products(self.mean, None, 1e-7)[0]
 
     def net_columns(self, edges: slice, weights: Floats) -> Floats:
         """Return X̃, the columns less their effects, as (terms, edges, periods)."""
@@ -152,10 +152,12 @@ class Newton:
         columns = (np.broadcast_to(self.problem.column(t, ALL), weights.shape) for t in self.terms)
         squares = np.array([np.einsum("et,et,et->", x, x, weights) for x in columns])
         gram, before = self._products(weights, None, 1e-3)[:2]
-        if not _independent(gram, np.maximum(_DOUBTFUL * before, _ABSORBED * squares)).all():
+        order = sorted(range(len(gram)), key=lambda j: self.terms[j].name != "const")
+        floor = _ABSORBED * squares
+        if not _independent(gram, np.maximum(_DOUBTFUL * before, floor), order).all():
             for _ in range(2):
                 gram = self._products(weights, None, 1e-7)[0]
-        kept = _independent(gram, np.maximum(_COLLINEAR * np.diag(gram), _ABSORBED * squares))
+        kept = _independent(gram, np.maximum(_COLLINEAR * np.diag(gram), floor), order)
         self.terms = [term for term, keep in zip(self.terms, kept, strict=True) if keep]
         self.slopes, self._of_columns = self.slopes[kept], self._of_columns[kept]
 
@@ -267,10 +269,10 @@ def maximize(problem: Problem) -> tuple[Newton, Bools]:
         used = problem.informative(used & ~separated)
 
 
-def _independent(gram: Floats, least: Floats) -> Bools:
+def _independent(gram: Floats, least: Floats, order: Sequence[int]) -> Bools:
     """Mark each column of which the marked ones before it leave a sum of squares over `least`."""
     left, kept = gram.copy(), np.zeros(len(gram), dtype=bool)
-    for j in range(len(gram)):
+    for j in order:
         kept[j] = left[j, j] > max(least[j], 0.0)
         if kept[j]:
             left -= np.outer(left[j], left[j] / left[j, j])

@@ -95,8 +95,8 @@ class Coefficients:
         """Positions of the reported parameters in `per_edge` (flattened) followed by `pooled`."""
         n_edges, width = self.per_edge.shape
         per_edge, pooled = per_edge_terms(self.terms), pooled_terms(self.terms)
-        if not per_edge:
-            return np.arange(len(pooled))
+        if all(term.scope == "absorbed" for term in per_edge):
+            return self.per_edge.size + np.arange(len(pooled))
         return np.concatenate(
             [
                 [self.per_edge.size + pooled.index(term)]

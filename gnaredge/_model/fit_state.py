@@ -242,6 +242,12 @@ class PoissonFit(FitState):
         return self.model_data.link
 
     @property
+    def least(self) -> float:
+        """The smallest positive value, or c in a sample of zeros that the fit was applied to."""
+        values = self.model_data.sample.panel.values
+        return float(values[values > 0].min()) if (values > 0).any() else self.link.constant
+
+    @property
     def pass_through(self) -> float:
         """The mean of μ / (μ + c), the slope of log(μ + c) in log μ, weighted by μ."""
         return _pass_through(self)
@@ -311,8 +317,9 @@ class PoissonFit(FitState):
         path = EffectPath(effects, rule, rule.filled(known), len(data.timeline) - 1)
         means, shift = np.exp(self._log_means + path.one_step()), np.zeros((1, 1))
         seen = ~np.isnan(means + self.responses)
+        seen[:, 0] = False  # The first effects have no past to be forecast from.
         y, means = (np.sum(x, 1, keepdims=True, where=seen) for x in (self.responses, means))
-        half = self.responses.min(where=self.responses > 0, initial=np.inf) / 2
+        half = self.least / 2
         for _ in range(_SWEEPS):
             factors = (effects.totals(y) + half) / (effects.totals(means * np.exp(shift)) + half)
             shift = shift + effects.to_edges(np.log(factors)) / max(len(effects.owners), 1)

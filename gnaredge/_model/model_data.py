@@ -192,9 +192,11 @@ class ModelData:
         """Return the design matrix. It holds working arrays, so it is not kept."""
         sample, lost = self.sample, self.transform.lost
         covariates = {name: values.window(lost) for name, values in self.covariates().items()}
-        offsets, response = self.spec.offsets, None
+        offsets, response, empty = self.spec.offsets, None, None
         if link := self.link:
             response = sample.panel.values[:, self.spec.presample :]
+            if sample.panel.has_missing:
+                empty = np.isnan(sample.values).all(axis=1, keepdims=True)
             if link.unit != 1:
                 covariates[_UNIT] = Covariate(np.full((1, 1), np.log(link.unit)))
                 offsets += (_UNIT,)
@@ -209,6 +211,7 @@ class ModelData:
             edge_means=self.edge_means,
             time_effects=self.time_effects,
             offsets=offsets,
+            empty=empty,
         )
 
     def products(self, basis: Floats | None = None) -> CrossProducts:

@@ -46,7 +46,7 @@ def summarize(
     listed = by_edge * len(model_data.edges) <= _MOST_EDGE_ROWS
     names = [term.name for term in fit.spec.terms if term.scope == "global"]
     tables, labels = [_overview(fit, yname)], _labels(fit, xname)
-    if listed or names:
+    if names or (listed and by_edge):
         tables.append(_coefficients(fit, level, None if listed else names, labels))
     if not listed:
         tables.append(_distribution(fit))

@@ -17,6 +17,8 @@ from gnaredge._tools.types import Floats, Ints
 
 WINDOW = 100  # The last periods whose errors are read.
 _PRIOR_PERIODS = 4  # The weight of edges of like size in an edge's variance.
+_WILD = 4.0  # In standard deviations.
+_MOST_VARIANCE = 3.0  # Past this, a gamma variable gathers near zero, and intervals narrow again.
 _LARGE_COUNT = 1e4  # From here on, the gamma variable carries the Poisson variance too.
 
 
@@ -34,28 +36,35 @@ class CountNoise:
     step: float
     floor: float
     order: Ints
+    peak: float  # The largest value of the sample.
 
     @classmethod
-    def learn(cls, values: Floats, means: Floats, edges: Edges) -> "CountNoise":
-        """Learn from the sample, and from the one-step `means` of its last periods."""
+    def learn(cls, values: Floats, means: Floats, edges: Edges, least: float) -> "CountNoise":
+        """Learn from the sample, and from the one-step `means` of its last periods.
+
+        `least` is the smallest positive value.
+        """
+        values, means = values / least, means / least
         order, step = _order(values, edges), _lattice_step(values)
-        least = float(values.min(where=values > 0, initial=np.inf))
         y = values[:, values.shape[1] - means.shape[1] :]
         seen = ~np.isnan(y + means)
         recent = np.flatnonzero(seen.any(axis=0))[-WINDOW:]
         y, means, seen = (np.where(seen, x, 0.0)[:, recent] for x in (y, means, seen))
         counts = seen.sum(axis=1)
         weights = ratio(seen, step + _variances(y, means, counts, step, order) * means)
-        common = _shared(*((weights * x).sum(axis=0, keepdims=True) for x in (y, means)))
+        # A flow that resumes after a zero may be thousands of times its mean, and shares nothing.
+        tame = np.minimum(y, means + _WILD * np.sqrt(ratio(means, weights)) + step)
+        common = _shared(*((weights * x).sum(axis=0, keepdims=True) for x in (tame, means)))
         nodes, ends = np.ones(y.shape), TimeEffects.of("both", edges.network)
         for side in ends.by_side():
-            totals = (side.totals(weights * x) for x in (y, means * common * nodes))
+            totals = (side.totals(weights * x) for x in (tame, means * common * nodes))
             nodes *= np.exp(side.to_edges(np.log(_shared(*totals))))
         nodes /= (common * nodes).mean(axis=1, keepdims=True)
         variance = _variances(y, means * common * nodes, counts, step, order)
         # An edge's level is known only as well as the count that it rests on.
-        variance += ratio(step, np.maximum(np.nansum(values, axis=1, keepdims=True), least / 2))
-        return cls(common, nodes, variance, step, least / 2 * bool((values == 0).any()), order)
+        variance += ratio(step, np.maximum(np.nansum(values, axis=1, keepdims=True), 0.5))
+        floor, peak = least / 2 * bool((values == 0).any()), least * max(np.nanmax(values), 1.0)
+        return cls(common, nodes, variance, step * least, floor, order, peak)
 
     def draw(self, means: Floats, seed: int) -> Floats:
         """Draw values around `means` (edges × paths), which include S."""
@@ -92,18 +101,19 @@ def _variances(y: Floats, means: Floats, counts: Floats, step: float, order: Int
     excess = (
         np.vecdot(y - means, y - means) * (counts + 1) / np.maximum(counts - 1, 1) - step * total
     )
-    own, width = ratio(excess, squares), max(len(order) // 10, 5)
+    own = np.minimum(ratio(excess, squares), _MOST_VARIANCE + ratio(_WILD * step * total, squares))
+    width = max(len(order) // 10, 5)
     weights = counts * ratio(squares, squares + step * total) ** 2
     local = np.zeros(len(own))
     smooth = (uniform_filter1d(x[order], width) for x in (weights * own, weights))
     local[order] = ratio(*smooth)
     shrunk = (weights * own + _PRIOR_PERIODS * local) / (weights + _PRIOR_PERIODS)
-    return np.asarray(np.maximum(shrunk, 1e-12)[:, None])
+    return np.asarray(np.clip(shrunk, 1e-12, _MOST_VARIANCE)[:, None])
 
 
 def _lattice_step(values: Floats) -> float:
-    """Return the number of which all values are whole multiples, or 0 if there is none."""
-    distinct = np.unique(np.append(values[values > 0], 0.0))
+    """Return the number of which 1 and all values are whole multiples, or 0 if there is none."""
+    distinct = np.unique(np.append(values[values > 0], [0.0, 1.0]))
     gaps = np.diff(distinct)
     count = np.rint(distinct[-1] / gaps[gaps > 1e-12 * distinct[1:]].min())
     multiples = distinct / distinct[-1] * count
@@ -115,7 +125,7 @@ def _lattice_step(values: Floats) -> float:
 def _order(values: Floats, edges: Edges) -> Ints:
     """Sort the edges that have a value by size, and then by what else their names do not decide."""
     dates = np.sqrt(np.arange(values.shape[1]) + np.pi)
-    shares = np.nan_to_num(values / np.nanmax(values), nan=0.0)
+    shares = np.nan_to_num(values / max(np.nanmax(values), 1.0))
     size, timing = shares.sum(axis=1), shares @ dates
     source, target, n = edges.network.source, edges.network.target, edges.network.n_nodes
     at_node = np.bincount(source, timing, n) + np.bincount(target, timing, n)

@@ -21,6 +21,7 @@ from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import ALL, nanmean
 from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints, Sparse
 from gnaredge.errors import EstimationWarning, UnsupportedError
@@ -30,6 +31,7 @@ from gnaredge.forecast._span import Request
 
 _PATH_CELLS, _FEWEST_PATHS, _MOST_PATHS = 2**20, 200, 2_000
 _LARGEST = 300.0  # A log mean whose square is still a number.
+_EXPLODED = 10
 _FILLED = 50  # Gaps before an origin are predicted from at most this many periods earlier.
 
 
@@ -73,8 +75,9 @@ class _Origin:
 class _Lags(Recursion):
     """A recursion that averages over the neighbours as the fit did, absent ones included."""
 
-    def __init__(self, fit: FitState, history: Floats) -> None:
-        self._data = fit.model_data
+    def __init__(self, fit: FitState, history: Floats, noise: CountNoise) -> None:
+        self._data, self._empty = fit.model_data, np.ones((len(history), 1), dtype=bool)
+        self._empty[noise.order] = False
         super().__init__(Dynamics(fit.coefficients, self._data.neighbors), history)
 
     def _series(self, series: Series, values: Floats) -> Floats:
@@ -83,7 +86,9 @@ class _Lags(Recursion):
         data, gaps = self._data, bool(np.isnan(values[:, 0]).any())
         terms = tuple(t for t in data.spec.terms if t.series == series or t.scope == "absorbed")
         design = DesignMatrix(terms, values, gaps, 0, data.neighbors, edge_means=data.edge_means)
-        design = replace(design, time_effects=data.time_effects)
+        design = replace(
+            design, time_effects=data.time_effects, empty=self._empty if gaps else None
+        )
         return design.block(slice(0, len(values))).series[series]
 
 
@@ -115,8 +120,10 @@ def errors(
 def final_origin(fit: FitState) -> _Origin:
     """The state at the end of the sample."""
     assert isinstance(fit, PoissonFit)
-    data = fit.model_data
-    noise = CountNoise.learn(data.sample.panel.values, fit.one_step, data.edges)
+    data, means = fit.model_data, fit.one_step
+    if fit.spec.time_effects and means.shape[1] > 1:
+        means = means[:, 1:]  # The first effects have no past to be forecast from.
+    noise = CountNoise.learn(data.sample.panel.values, means, data.edges, fit.least)
     return _origin(fit, len(data.timeline), noise)
 
 
@@ -140,7 +147,7 @@ def _origin(
         mean = np.exp(np.minimum(lagged + _drift(fit, origin, data.covariates(), t), _LARGEST))
         return np.where(np.isnan(series[:, [t]]), fit.link.apply(mean), series[:, [t]])
 
-    recursion = _Lags(fit, first)
+    recursion = _Lags(fit, first, noise)
     for _ in recursion.run(range(start, period), fill):
         pass
     return replace(origin, history=recursion.history())
@@ -190,18 +197,13 @@ def _periods(
         origin = _origin(fit, span.origin, noise, request.filled)
     absent = ended_edges(origin.gaps, data.timeline, data.edges, request.ended)
     absent |= origin.gaps[:, 0] == span.origin
-    lags = _Lags(fit, np.where(absent[:, None], np.nan, origin.history))
+    lags = _Lags(fit, np.where(absent[:, None], np.nan, origin.history), noise)
     rule, carried = fit.coefficients.continuation, [np.zeros((1, 1))] * 2
     period: list[Floats] = []  # The latest means and draws.
 
     def simulate(lagged: Floats, t: int) -> Floats:
         """The hook of the recursion: draw a period, and return what later lags read of it."""
         logs = lagged + _drift(fit, origin, covariates, t) + sum(carried)
-        if t == span.stop - 1 and (logs > _LARGEST).any():
-            warn(
-                "The forecasts overflow, because the model is explosive. Forecast fewer steps.",
-                EstimationWarning,
-            )
         means = np.where(absent[:, None], np.nan, np.exp(np.minimum(logs, _LARGEST)))
         values = means
         if draws or (t < span.stop - 1 and (rule or fit.dynamics.order)):
@@ -211,11 +213,24 @@ def _periods(
                 carried[0] = rule.persistence * (carried[0] + np.log(common))
                 carried[1] = rule.node_persistence * (carried[1] + np.log(nodes))
         period[:] = means.mean(axis=1), values
+        if t == span.stop - 1:
+            _warn_of_explosions(fit, period[0], noise.peak)
         return fit.link.apply(values)
 
     for t, _ in enumerate(lags.run(range(span.origin, span.stop), simulate), span.origin):
         if t >= span.start:
             yield period[0], period[1]
+
+
+def _warn_of_explosions(fit: PoissonFit, means: Floats, peak: float) -> None:
+    if (wild := np.flatnonzero(means > _EXPLODED * peak)).size:
+        warn(
+            f"The forecasts of these edges pass {_EXPLODED} times the largest value in the sample, "
+            f"and may overflow: {first_five(map(fit.model_data.edges.name, wild), wild.size)}. "
+            "The model is explosive there. Forecast fewer steps or, if their flows resume after "
+            + advise("zeros, use a larger {log_constant}."),
+            EstimationWarning,
+        )
 
 
 def _one_step(fit: PoissonFit, start: int, stop: int) -> Floats:

@@ -229,6 +229,16 @@ def test_terms_that_the_effects_explain_are_dropped_by_name():
         assert list(model.fit().params.index) == ["alpha.L1", "x"]
 
 
+def test_a_fit_may_lose_every_term_but_keeps_its_constant():
+    threes = counts()[0] * 0 + 3
+    assert quiet(GNAREdge(threes, family="poisson", trend="c")).params.to_dict() == pytest.approx(
+        {"const": np.log(3)}
+    )
+    res = quiet(GNAREdge(threes, family="poisson", edge_effects=True))
+    assert "dropped" in str(res.summary())
+    np.testing.assert_allclose(res.forecast(2), 3.0)
+
+
 def test_a_fit_that_does_not_converge_has_no_estimates(monkeypatch):
     monkeypatch.setattr(newton, "MAX_STEPS", 2)
     with pytest.raises(EstimationError, match="did not converge"):

@@ -53,7 +53,7 @@ def test_a_forecast_is_the_fitted_value_of_the_period_once_appended(options):
     later = {"x": x[-1:], "offset": x[-1:] ** 2}
     with withheld():
         np.testing.assert_allclose(
-            res.forecast(1, later), res.append(y[-1:], exog=later).fittedvalues[-1:], 1e-4
+            res.forecast(1, later), res.append(y[-1:], exog=later).fittedvalues[-1:]
         )
 
 
@@ -79,7 +79,7 @@ def test_an_edge_that_was_always_zero_may_yet_be_used():
     assert fitted(y, edge_effects=True).forecast().iloc[0, 0] == pytest.approx(0.5 / 29, rel=0.3)
 
 
-@pytest.mark.parametrize("options", MODELS)
+@pytest.mark.parametrize("options", [*MODELS, {"time_effects": "source"}])
 @pytest.mark.parametrize("whole", [True, False])
 def test_forecasts_ignore_the_unit_the_order_the_names_and_empty_columns(options, whole):
     y, x = counts()

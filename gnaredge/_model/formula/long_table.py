@@ -20,6 +20,7 @@ from gnaredge._model.exog import (
     period_positions,
 )
 from gnaredge._model.groups import factorize
+from gnaredge._tools.arrays import ALL, CACHE_CELLS
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, By, Floats, Ints
@@ -107,8 +108,9 @@ class LongTable:
         edge, period, values = edge[used], period[used], values[used]
         for by, timed, row, n_rows in _shapes(edges, edge, like):
             cells = np.full((n_rows, len(periods) if timed else 1), np.nan)
-            cells[row, period * timed] = values
-            if np.array_equal(cells[row, period * timed], values, equal_nan=True):
+            # The first rows usually rule a shape out.
+            parts = slice(CACHE_CELLS), ALL
+            if all(_holds(cells, row[at], period[at] * timed, values[at]) for at in parts):
                 return Variable(cells, by, timed, dtype, categories)
         raise DataError(
             f"The table gives {name!r} two values for one edge and period. Undirected, (a, b) and "
@@ -189,6 +191,14 @@ class LongTable:
             return f"{edge} at {period_text(self.times[self.period[row]])}"
 
         return first_five(map(describe, rows), len(rows))
+
+
+def _holds(cells: Floats, rows: Ints, columns: Ints, values: Floats) -> bool:
+    """Write values into cells, and tell whether no cell was given two."""
+    places, flat = rows.astype(np.intp, copy=False) * cells.shape[1] + columns, cells.ravel()
+    flat[places] = values
+    found = flat[places]
+    return bool(((found == values) | (np.isnan(found) & np.isnan(values))).all())
 
 
 def _shapes(
