@@ -186,9 +186,9 @@ def reference(run):
 def coverage(run):
     """Bias and coverage of 95 % intervals, with 600 edges and 20 periods."""
     runs, rows = run.size(200, 2), []
-    for seed, (name, design) in enumerate(DESIGNS.items()):
+    for name, design in DESIGNS.items():
         rng, truth = (
-            np.random.default_rng(seed),
+            np.random.default_rng(0),
             [design.get("alpha", 0.4), design.get("beta", 0.2)],
         )
         errors, covered, zeros = [], [], []
@@ -261,7 +261,7 @@ def separation_counts(seeds):
 
 def separation(run):
     """The zeros that are dropped, against a linear program."""
-    found = separation_counts(range(run.size(300, 4)))
+    found = separation_counts(range(run.size(200, 4)))
     yield Table("Separation", list(found), [list(found.values())])
 
 

@@ -22,6 +22,7 @@ MAX_STEPS = 100
 _CONVERGED = 1e-5  # The largest move of a log mean in the last step. The next is near its square.
 _LARGEST_RISE = 3.0  # Of a log mean. One node's period can overshoot while the deviance falls.
 _FALLING, _STILL = 0.5, 1e-4  # A step that lowers zeros and moves nothing else shows separation.
+_VANISHED = 1e-8  # A mean, relative to the smallest positive value.
 # Shares of a column's sum of squares: what the effects leave, and what other columns leave of that.
 _ABSORBED, _COLLINEAR, _DOUBTFUL = 1e-19, 1e-11, 1e-4
 
@@ -94,7 +95,7 @@ class Newton:
             step = self._direction(self.mean, self.y - self.mean, min(max(largest, 1e-3), 3e-2))
             move = step[0]
             rise, fall = float(move.max()), -float(move.min())
-            if fall > _FALLING and rise < _STILL and move[self.y > 0].min() > -_STILL:
+            if fall > _FALLING and self._is_still(move):
                 return np.asarray(move < -_FALLING)
             largest, length = max(rise, fall), _LARGEST_RISE / max(rise, _LARGEST_RISE)
             if not np.isfinite(largest):
@@ -226,6 +227,16 @@ class Newton:
                 out += by_edge[edges, None]
             out *= self.used[edges]
         return scores, slopes, by_edge, by_time
+
+    def _is_still(self, move: Floats) -> bool:
+        """Tell whether a move leaves the positive values alone, and raises no mean that counts.
+
+        A zero whose mean has all but vanished has no weight, so it may move either way.
+        """
+        positive = self.y > 0
+        if np.abs(move[positive]).max() >= _STILL:
+            return False
+        return bool(move[self.mean > _VANISHED * self.y[positive].min()].max() < _STILL)
 
     def _improves(self, move: Floats) -> bool:
         """Tell whether a move of the log means lowers the deviance."""

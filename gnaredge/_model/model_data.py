@@ -196,7 +196,7 @@ class ModelData:
         if link := self.link:
             response = sample.panel.values[:, self.spec.presample :]
             if sample.panel.has_missing:
-                empty = np.isnan(sample.values).all(axis=1, keepdims=True)
+                empty = np.isnan(np.fmax.reduce(sample.values, axis=1, keepdims=True))
             if link.unit != 1:
                 covariates[_UNIT] = Covariate(np.full((1, 1), np.log(link.unit)))
                 offsets += (_UNIT,)

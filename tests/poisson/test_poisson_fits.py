@@ -203,7 +203,7 @@ def test_split_panel_names_a_term_that_a_half_lacks():
 
 
 def test_separation_agrees_with_a_linear_program():
-    found = study.separation_counts(range(24))
+    found = study.separation_counts([*range(24), 156])
     assert found["separated"] > 20
     assert found["missed"] == found["false"] == 0
 
