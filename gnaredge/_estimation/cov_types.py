@@ -52,10 +52,12 @@ def jackknife(sandwich: Sandwich) -> Covariance:
 
 def leave_out_steps(sandwich: Sandwich) -> Floats:
     """Return how far each period moves the whitened pooled coefficients (periods × p)."""
-    periods = sandwich.by_period(_leave_out_weight)
-    shares, scores = periods[:, :-1, :-1], periods[:, :-1, -1:]
-    _check_leverage(sandwich, shares)
-    return np.linalg.solve(np.eye(shares.shape[1]) - shares, scores)[..., 0].astype(np.float64)
+    steps = []
+    for periods in sandwich.by_window(_leave_out_weight):
+        shares, scores = periods[:, :-1, :-1], periods[:, :-1, -1:]
+        _check_leverage(sandwich, shares)
+        steps.append(np.linalg.solve(np.eye(shares.shape[1]) - shares, scores)[..., 0])
+    return np.concatenate(steps, dtype=np.float64)
 
 
 def _leave_out_weight(leverage: Floats) -> Floats:

@@ -6,7 +6,7 @@ each block that drops no observation.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import combinations_with_replacement
@@ -17,12 +17,13 @@ from gnaredge._estimation.bands import banded_products, is_banded
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
 from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term, pooled_terms
 from gnaredge._estimation.time_effects import Absorption
-from gnaredge._tools.arrays import ratio
-from gnaredge._tools.limits import require_memory
+from gnaredge._tools.arrays import ratio, slices
+from gnaredge._tools.limits import memory_budget, require_memory
 from gnaredge._tools.types import Floats, Ints
 
 _PAIRS_PER_BAND = 3  # A band of two series' products costs more than this many single offsets.
 _COPIES = 3  # Of the per-period products, at the peak of a fit with a robust covariance.
+_WINDOW_CELLS = 2**21  # Products by period that are held at once, or more for a larger panel.
 _MOST_CANCELLED = 1e5  # How many times smaller a sum of squares may get by subtraction.
 
 _Pairs = dict[tuple[Series, Series, int], list[tuple[int, int]]]
@@ -33,13 +34,73 @@ class CrossProducts:
     """``gram[t]`` is [X y]'[X y] over the usable observations of period t.
 
     `counts` holds their number per period, and `response_sum` is the weighted sum of their y.
-    With an `absorption`, the products are net of its time effects.
+    With an `absorption`, the products are net of its time effects. With `windows`, ``gram[0]`` is
+    the sum over all periods that `gram` lacks, and that function computes each period's own again.
     """
 
     gram: Floats
     counts: Ints
     response_sum: float
     absorption: Absorption | None = None
+    windows: Callable[[], Iterator[Floats]] | None = None
+
+    def by_period(self) -> Iterator[Floats]:
+        """Yield each period's products, in windows of periods."""
+        return iter([self.gram]) if self.windows is None else self.windows()
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodProducts:
+    """Each period's products of [X y] @ `change`. `windows` yields those of [X y] in parts."""
+
+    windows: Callable[[], Iterable[Floats]]
+    change: Floats
+
+    @classmethod
+    def of(cls, gram: Floats) -> "PeriodProducts":
+        return cls(lambda: [gram], np.eye(gram.shape[1]))
+
+    def __iter__(self) -> Iterator[Floats]:
+        return (self.change.T @ gram @ self.change for gram in self.windows())
+
+    def scores(self) -> Floats:
+        """Return the products of the last column with the others, as (periods, p)."""
+        last = [gram @ self.change[:, -1] for gram in self.windows()]
+        return np.asarray(np.concatenate(last) @ self.change[:, :-1])
+
+
+def period_windows(n_periods: int, n_terms: int, cells: int) -> list[slice]:
+    """Split the periods so that a window's products hold at most `cells`, and fit the budget."""
+    require_products(1, n_terms)
+    cells = min(cells, int(memory_budget()) // (8 * _COPIES))
+    return list(slices(n_periods, cells // (n_terms + 1) ** 2))
+
+
+def total_products(
+    design: DesignMatrix, basis: Floats | None = None, apart: int = 0
+) -> CrossProducts:
+    """Return `period_products`. If they are large, add up all but the last `apart` periods'."""
+    cells = max(_WINDOW_CELLS, 2 * design.series.size)
+    windows = period_windows(design.shape[1], len(pooled_terms(design.terms)), cells)
+    if len(windows) == 1:
+        return period_products(design, basis)
+    require_products(apart, len(pooled_terms(design.terms)))
+    net = design.absorbed()
+
+    def parts() -> Iterator[CrossProducts]:
+        for periods in windows:
+            absorption = net.absorption and net.absorption.within(periods)
+            yield _products(net.within(periods).with_absorption(absorption), basis)
+
+    total, last, counts, response_sum = np.zeros(1), [], [], 0.0
+    for periods, part in zip(windows, parts(), strict=True):
+        summed = max(design.shape[1] - apart - periods.start, 0)
+        total = total + part.gram[:summed].sum(axis=0, keepdims=True)
+        last.append(part.gram[summed:].copy())
+        counts.append(part.counts)
+        response_sum += part.response_sum
+    fields = np.concatenate([total, *last]), np.concatenate(counts), response_sum, net.absorption
+    return CrossProducts(*fields, lambda: (part.gram for part in parts()))
 
 
 def period_products(design: DesignMatrix, basis: Floats | None = None) -> CrossProducts:

@@ -25,13 +25,14 @@ from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.sums import Summand
 from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import ALL, slices
-from gnaredge._tools.limits import require_memory
+from gnaredge._tools.limits import memory_budget, require_memory
 from gnaredge._tools.parallel import ordered_map
 from gnaredge._tools.types import Bools, Floats, Ints, Rows
 
 _T = TypeVar("_T")
 _BLOCK_CELLS = 2**18
-_MIN_BLOCK_EDGES = 64
+# Narrower blocks are slow, so they are used only where this many edges would hold too many cells.
+_MIN_BLOCK_EDGES, _MAX_BLOCK_CELLS = 64, 2**23
 
 RESPONSE = Term("response", None)
 
@@ -204,6 +205,7 @@ class DesignMatrix:
         n_edges, n_periods = self.series.shape
         cells = n_periods * (width or len(self.terms) + 1)
         size = max(_MIN_BLOCK_EDGES, _BLOCK_CELLS // cells)
+        size = min(size, int(min(_MAX_BLOCK_CELLS, memory_budget() / 64)) // cells)
         _ = self._neighbor_rows  # Built here, or each thread would build its own.
         blocks, work = list(slices(n_edges, size)), 2 * n_edges * cells
         return ordered_map(lambda edges: function(self.block(edges)), blocks, work)

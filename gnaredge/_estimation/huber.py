@@ -1,10 +1,12 @@
 """Huber's M-estimator, by iteratively reweighted least squares, as in statsmodels' RLM."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from gnaredge._estimation.cov_types import CovType
+from gnaredge._estimation.cross_products import PeriodProducts
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.estimate import Estimates, Regression
 from gnaredge._estimation.least_squares import LeastSquaresFit, SumsOfSquares, least_squares
@@ -79,8 +81,14 @@ def _robust_sandwich(
             + message_of(error)
         ) from None
     root = bread.solution.root
-    periods = bread.solution.whitened(root, pooled)
-    periods[..., -1] = final.solution.whitened(root, pooled)[..., -1]
+
+    def windows() -> Iterator[Floats]:
+        both = (each.solution.whitened(root, pooled) for each in (bread, final))
+        for shares, scores in zip(*both, strict=True):
+            shares[..., -1] = scores[..., -1]
+            yield shares
+
+    periods = PeriodProducts(windows, np.eye(len(root) + 1))
     net = design.with_absorption(bread.absorption)
     clipped = np.nan_to_num(np.clip(residuals, -bound, bound), copy=False)
     return Sandwich(fit, root, lambda: net, periods, clipped, n_effects=fit.n_effects)

@@ -16,7 +16,7 @@ from operator import add
 import numpy as np
 
 from gnaredge._estimation.cov_types import CovType
-from gnaredge._estimation.cross_products import require_products
+from gnaredge._estimation.cross_products import PeriodProducts, require_products
 from gnaredge._estimation.design_matrix import Block, DesignMatrix, grams
 from gnaredge._estimation.deviations import Deviated, Equations
 from gnaredge._estimation.estimate import Estimates, Regression
@@ -104,7 +104,7 @@ def _instrumented(
     meat = total[:size, :size] * (kept == kept[:, None])
     if not kept.all():
         if start.edge_regressions is None:
-            in_levels = start.solution.whitened(np.eye(size), guess)
+            in_levels = np.concatenate(list(start.solution.whitened(np.eye(size), guess)))
         else:
             in_levels = Sandwich(start.at(guess), np.eye(size), design).by_period()
         products[:, :-1][:, ~kept] = in_levels[:, :-1][:, ~kept]
@@ -134,7 +134,7 @@ def _instrumented(
         fit,
         root,
         no_design,
-        products,
+        PeriodProducts.of(products),
         n_effects=n_effects,
         over_windows=partial(sample.reduce, combine=add),
         whitener=whitener,

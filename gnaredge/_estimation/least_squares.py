@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from gnaredge._estimation.cross_products import CrossProducts, period_products
+from gnaredge._estimation.cross_products import CrossProducts, total_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.partial_out import EdgeRegressions, partial_out, partialled_products
 from gnaredge._estimation.solve import ProductsIn, Solution, check_observations, solve
@@ -142,7 +142,7 @@ def least_squares(
     """Fit a design. `penalty`, of shape (edges, per-edge terms), shrinks the deviations."""
     per_edge, pooled = per_edge_terms(design.terms), pooled_terms(design.terms)
     if not per_edge:
-        return pooled_fit(design.terms, len(design.series), partial(period_products, design))
+        return pooled_fit(design.terms, len(design.series), partial(total_products, design))
 
     with np.errstate(over="ignore", invalid="ignore"):
         design = design.absorbed()

@@ -8,15 +8,17 @@ coefficients by (Z'Z)⁻¹z·u, and every edge's in response to the pooled ones.
 The small-sample factors are those of R's sandwich package and, with absorbed effects, of fixest.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
+from operator import iadd
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from scipy.ndimage import convolve1d
 
 from gnaredge._estimation.covariance import Covariance
+from gnaredge._estimation.cross_products import PeriodProducts, period_windows, require_products
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
 from gnaredge._estimation.least_squares import LeastSquaresFit, common_part
 from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
@@ -28,6 +30,7 @@ from gnaredge.errors import EstimationError, InferenceWarning
 
 _T = TypeVar("_T")
 FULL_LEVERAGE = 1 - 1e-9
+_PASS_CELLS = 2**25  # Of the products by period that one pass over the design collects.
 NO_BLOCKS = np.empty((0, 0, 0))
 
 
@@ -47,7 +50,7 @@ class Sandwich:
     fit: LeastSquaresFit
     root: Floats
     design: Callable[[], DesignMatrix]
-    period_products: Floats | None = None
+    period_products: PeriodProducts | None = None
     residuals: Floats | None = None
     variance: float | None = None
     pooled_only: bool = False
@@ -103,21 +106,39 @@ class Sandwich:
         leverage = np.einsum("eit,eit->et", own, solved)
         return self.root.T @ rest[:, :-1], solved, leverage, residuals
 
-    def by_period(self, weight: Callable[[Floats], Floats] | None = None) -> Floats:
-        """Return `period_products`, or compute them with each row's `weight` from its leverage."""
+    def by_period(self) -> Floats:
+        """Return every period's products at once, if they fit in the memory budget."""
+        require_products(len(self.fit.sums.counts), len(self.root))
+        return np.concatenate(list(self.by_window()))
+
+    def by_window(self, weight: Callable[[Floats], Floats] | None = None) -> Iterator[Floats]:
+        """Yield `period_products`, or compute them with each row's `weight` from its leverage."""
         if self.period_products is not None:
-            return self.period_products
+            yield from self.period_products
+            return
         design = self.design()
 
-        def multiply(block: Block) -> Floats:
+        def multiply(periods: slice, block: Block) -> Floats:
             pooled, _, leverage, residuals = self.observations(design, block)
-            tile = np.concatenate([pooled, residuals[:, None]], axis=1)
+            tile = np.concatenate([pooled[..., periods], residuals[:, None, periods]], axis=1)
             if weight is not None:
-                tile *= np.sqrt(weight(leverage))[:, None]
+                tile *= np.sqrt(weight(leverage[:, periods]))[:, None]
             return grams(np.ascontiguousarray(tile.transpose(2, 1, 0)))
 
-        parts = design.map(multiply)
-        return sum(parts, start=next(parts))
+        for periods in period_windows(design.shape[1], len(self.root), _PASS_CELLS):
+            yield reduce(iadd, design.map(partial(multiply, periods)))
+
+    def period_scores(self) -> Floats:
+        """Return each period's total score, as (periods, p)."""
+        if self.period_products is not None:
+            return self.period_products.scores()
+        design = self.design()
+
+        def add_up(block: Block) -> Floats:
+            pooled, _, _, residuals = self.observations(design, block)
+            return np.asarray(np.einsum("eit,et->ti", pooled, residuals))
+
+        return np.asarray(reduce(iadd, design.map(add_up)))
 
     def cluster_factor(
         self, clusters: int, groups: Collection[str], n_edge_effects: int = 1
@@ -179,13 +200,13 @@ def cluster_by_period(sandwich: Sandwich) -> Covariance:
     """Return the sandwich whose meat is Σ s s′ over the periods' total scores s."""
     check_periods(sandwich)
     factor = sandwich.cluster_factor(sandwich.n_periods, ["time"])
-    return period_influence(sandwich, sandwich.by_period()[:, :-1, -1], factor)
+    return period_influence(sandwich, sandwich.period_scores(), factor)
 
 
 def driscoll_kraay(sandwich: Sandwich, maxlags: int) -> Covariance:
     """Return Newey and West's estimator on the periods' total scores, with a Bartlett kernel."""
     check_periods(sandwich)
-    plain = period_influence(sandwich, sandwich.by_period()[:, :-1, -1])
+    plain = period_influence(sandwich, sandwich.period_scores())
     bartlett = 1 - np.abs(np.arange(-maxlags, maxlags + 1)) / (maxlags + 1)
     return replace(plain, right=convolve1d(plain.left, bartlett, axis=1, mode="constant"))
 

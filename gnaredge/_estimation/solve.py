@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gnaredge._estimation.cross_products import CrossProducts
+from gnaredge._estimation.cross_products import CrossProducts, PeriodProducts
 from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats
@@ -36,11 +36,10 @@ class Solution:
     products: CrossProducts
     from_basis: Floats
 
-    def whitened(self, root: Floats, coefficients: Floats) -> Floats:
+    def whitened(self, root: Floats, coefficients: Floats) -> PeriodProducts:
         """Return each period's products of [X @ root, residual]."""
         change = self.from_basis @ _change(root, coefficients)
-        whitened: Floats = change.T @ self.products.gram @ change
-        return whitened
+        return PeriodProducts(self.products.by_period, change)
 
 
 def solve(products_in: ProductsIn, names: Sequence[str]) -> Solution:
@@ -69,12 +68,12 @@ def solve(products_in: ProductsIn, names: Sequence[str]) -> Solution:
     )
 
 
-def first_pass(products_in: ProductsIn, stop: int | None = None) -> tuple[CrossProducts, Floats]:
-    """Return the products of [X y] and their sum over the periods before `stop`, if finite."""
+def first_pass(products_in: ProductsIn, apart: int = 0) -> tuple[CrossProducts, Floats]:
+    """Return the products of [X y], and their sum without the last `apart` periods, if finite."""
     with np.errstate(over="ignore", invalid="ignore"):
         products = products_in(None)
-        total = products.gram[:stop].sum(axis=0)
-    if not (np.isfinite(total).all() and (stop is None or np.isfinite(products.gram).all())):
+        total = products.gram[: -apart or None].sum(axis=0)
+    if not (np.isfinite(total).all() and (not apart or np.isfinite(products.gram).all())):
         raise EstimationError(
             "The values are too large to square in floating point. "
             + advise("Divide them by a constant, or use {transform}.", transform="asinh")

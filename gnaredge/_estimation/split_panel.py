@@ -5,19 +5,21 @@ fit less the mean of the halves' fits. The observations' influences combine in t
 plain fit's covariance, which theory allows, is too small in a short panel.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gnaredge._estimation.cov_types import CovType, leave_out_steps
 from gnaredge._estimation.covariance import Covariance
+from gnaredge._estimation.cross_products import period_windows
 from gnaredge._estimation.design_matrix import Block, DesignMatrix
 from gnaredge._estimation.estimate import Estimates, Regression
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.sandwich import Sandwich
 from gnaredge._estimation.terms import pooled_terms
 from gnaredge._tools.advice import advise, message_of
+from gnaredge._tools.arrays import BLAS_CELLS
 from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats
@@ -47,14 +49,16 @@ class _CombinedSandwich(Sandwich):
             influence[..., periods] += factor * part.root @ (pooled * residuals[:, None])
         return influence, influence[:, :0], np.zeros(block.shape), np.ones(block.shape)
 
-    def by_period(self, weight: Callable[[Floats], Floats] | None = None) -> Floats:
-        """With the jackknife's `weight`, return products that make its steps the parts' sum."""
+    def by_window(self, weight: Callable[[Floats], Floats] | None = None) -> Iterator[Floats]:
+        """With the jackknife's `weight`, yield products that make its steps the parts' sum."""
         if weight is None:
-            return super().by_period()
-        products = np.zeros((len(self.fit.sums.counts), len(self.root) + 1, len(self.root) + 1))
+            yield from super().by_window()
+            return
+        steps = np.zeros((len(self.fit.sums.counts), size := len(self.root)))
         for factor, periods, part in self.parts:
-            products[periods, :-1, -1] += factor * leave_out_steps(part) @ part.root.T
-        return products
+            steps[periods] += factor * leave_out_steps(part) @ part.root.T
+        for periods in period_windows(len(steps), size, BLAS_CELLS):
+            yield np.pad(steps[periods, :, None], ((0, 0), (0, 1), (size, 0)))
 
 
 def fit_split_panel(

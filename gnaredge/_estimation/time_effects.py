@@ -4,7 +4,7 @@ An effect belongs to an owner (all edges, a source or a target) in a period, so 
 of owners × periods. An edge gets the sum of its owners' effects.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -189,6 +189,9 @@ class Absorption:
         """The number of effects that have an observation, by side."""
         sides = self.time_effects.sides.items()
         return {name: int(np.count_nonzero(self.counts[side])) for name, side in sides}
+
+    def within(self, periods: slice) -> "Absorption":
+        return replace(self, effects=self.effects[..., periods], counts=self.counts[:, periods])
 
     def continuation(self, coefficients: Floats) -> "EffectsAR1":
         """Learn how the effects of y − X @ coefficients go on."""

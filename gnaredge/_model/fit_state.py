@@ -100,7 +100,8 @@ class FitState:
     def names(self) -> pd.Index:
         """The names of the reported parameters."""
         dropped = [term.name for term in self.model_data.spec.terms if term not in self.spec.terms]
-        return self.model_data.parameter_names.drop(dropped).copy()
+        names = self.model_data.parameter_names
+        return names.drop(dropped) if dropped else names.copy()
 
     @property
     def params(self) -> Floats:

@@ -25,7 +25,7 @@ from gnaredge._data.transforms import (
 from gnaredge._data.weights import resolve_weights
 from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.cov_types import CovType
-from gnaredge._estimation.cross_products import CrossProducts, period_products
+from gnaredge._estimation.cross_products import CrossProducts, total_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.deviations import DeviatedInMemory
 from gnaredge._estimation.edge_means import grand_mean, kinds, learn_edge_means
@@ -214,9 +214,9 @@ class ModelData:
             empty=empty,
         )
 
-    def products(self, basis: Floats | None = None) -> CrossProducts:
-        """Return each period's products of the pooled terms and the response."""
-        return period_products(self.design(), basis)
+    def products(self, basis: Floats | None = None, apart: int = 0) -> CrossProducts:
+        """Return the products of the pooled terms and the response, as `total_products` does."""
+        return total_products(self.design(), basis, apart)
 
     def log_jacobian(self, nobs: int) -> float:
         """Return the transform's log-Jacobian over the usable observations, which number `nobs`."""

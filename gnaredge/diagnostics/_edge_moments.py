@@ -10,7 +10,7 @@ from gnaredge._estimation.cov_types import jackknife
 from gnaredge._estimation.estimators import EDGE_EFFECTS
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import least_squares
-from gnaredge._estimation.sandwich import Sandwich
+from gnaredge._estimation.sandwich import Sandwich, cluster_by_period
 from gnaredge._estimation.terms import ONES, Term
 from gnaredge._model.fit_state import FitState, cached
 from gnaredge._tools.advice import advise
@@ -179,6 +179,8 @@ def _centred_fit(fit: FitState, means: Floats) -> tuple[list[Term], Floats, Floa
     net = least_squares(centred_design)
     solution = net.solution
     products = solution.whitened(solution.root, solution.coefficients)
-    covariance = jackknife(Sandwich(net, solution.root, centred_design.absorbed, products))
+    sandwich = Sandwich(net, solution.root, centred_design.absorbed, products)
+    # With thousands of periods the two agree, and the jackknife is slow.
+    covariance = (cluster_by_period if solution.products.windows else jackknife)(sandwich)
     rows = len(ones) + np.arange(len(lagged))
     return lagged, solution.coefficients[rows], covariance.matrix(rows)

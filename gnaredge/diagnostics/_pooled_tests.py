@@ -5,6 +5,10 @@ takes the periods to be independent but not the edges. Each period's mean over e
 first: it is one series, which the tests of the mean residual look at.
 """
 
+from collections.abc import Callable
+from functools import reduce
+from operator import iadd
+
 import numpy as np
 import pandas as pd
 from scipy import linalg, stats
@@ -13,7 +17,7 @@ from gnaredge._estimation.design_matrix import Block
 from gnaredge._estimation.terms import pooled_terms
 from gnaredge._model.fit_state import FitState
 from gnaredge._tools.advice import advise, python
-from gnaredge._tools.arrays import reciprocal
+from gnaredge._tools.arrays import BLAS_CELLS, reciprocal
 from gnaredge._tools.checks import first_five, flag, one_of
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.diagnostics import _series_tests
@@ -100,12 +104,12 @@ def serial_correlation(fit: FitState, lags: object) -> ResidualTest:
             "The pooled test of serial correlation needs a lag that the model lacks and the "
             "sample reaches. Use fewer lags in the model, or more periods."
         )
-    products, size = _lagged_products(fit, series, scales, tested)
-    total = products.sum(axis=0)
+    total, scores_of = _lagged_products(fit, series, scales, tested)
+    size = total.shape[1] - 1
     rows, columns = (reciprocal(np.linalg.norm(total[:size, :size], axis=i)) for i in (1, 0))
     rows, columns = np.sqrt(rows)[:, None], np.sqrt(columns)[:, None]
     inverse = columns * linalg.pinv(rows * total[:size, :size] * columns.T, rtol=1e-9) * rows.T
-    scores = products @ np.append(-inverse @ total[:size, -1], 1.0)
+    scores = scores_of(np.append(-inverse @ total[:size, -1], 1.0))
     moments = scores[:, size:] - scores[:, :size] @ (total[size:, :size] @ inverse).T
     unbroken = len(tested) > 2 and tested[-1] - tested[0] < len(tested)
     which = f"{tested[0]} to {tested[-1]}" if unbroken else first_five(tested, len(tested))
@@ -115,9 +119,10 @@ def serial_correlation(fit: FitState, lags: object) -> ResidualTest:
 
 def _lagged_products(
     fit: FitState, series: ResidualSeries, scales: Floats, lags: list[int]
-) -> tuple[Floats, int]:
-    """Return p, and each period's products of p + len(lags) instruments with p + 1 columns.
+) -> tuple[Floats, Callable[[Floats], Floats]]:
+    """Return the products of p + len(lags) instruments with p + 1 columns, over all periods.
 
+    With them comes a function that gives each period's products with a combination of the columns.
     The instruments are the regressors and the lagged residuals; the columns are the regressors and
     the residual. Both are taken about their mean over the edges, which removes any regressor that
     varies by period alone.
@@ -126,7 +131,8 @@ def _lagged_products(
     by_period = {name for name, each in design.used_covariates.items() if len(each.values) == 1}
     terms = [term for term in pooled_terms(fit.spec.terms) if term.series not in by_period]
 
-    def multiply(block: Block) -> Floats:
+    def sides(block: Block, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the instruments and 1, then `weights` times the columns and a row's presence."""
         scale = scales[block.edges, :, None]
         present = series.observed[block.edges, None] & (scale > 0)
         tile = np.concatenate([block.by_edge(terms), series.deviations[block.edges, None]], axis=1)
@@ -134,21 +140,40 @@ def _lagged_products(
         tile -= np.take_along_axis(tile, present.argmax(axis=2, keepdims=True), axis=2)
         tile *= scale * present
         past, _ = _less_earlier_mean(tile, present)
+        tile = tile if weights is unit else weights @ tile
         future, later = (
             a[..., ::-1] for a in _less_earlier_mean(tile[..., ::-1], present[..., ::-1])
         )
-        valid = present & (later > 0)
         left = np.zeros((len(tile), len(terms) + len(lags) + 1, tile.shape[2]))
         left[:, : len(terms)], left[:, -1] = past[:, :-1], 1.0
         for row, lag in enumerate(lags, len(terms)):
             left[:, row, lag:] = past[:, -1, :-lag]
-        right = np.concatenate([future * np.sqrt(later / (later + 1)), valid], axis=1)
-        return np.ascontiguousarray(left.T) @ np.ascontiguousarray(right.transpose(2, 0, 1))
+        valid = present & (later > 0)
+        return left, np.concatenate([future * np.sqrt(later / (later + 1)), valid], axis=1)
 
-    parts = design.map(multiply, width=3 * len(terms) + len(lags))
-    sums = sum(parts, start=next(parts))
-    means = sums[:, -1:, :-1] * reciprocal(sums[:, -1:, -1:])
-    return sums[:, :-1, :-1] - sums[:, :-1, -1:] * means, len(terms)
+    def by_period(weights: Floats) -> Floats:
+        def multiply(block: Block) -> Floats:
+            left, right = sides(block, weights)
+            return np.ascontiguousarray(left.T) @ np.ascontiguousarray(right.transpose(2, 0, 1))
+
+        sums = reduce(iadd, design.map(multiply, width))
+        means = sums[:, -1:, :-1] * reciprocal(sums[:, -1:, -1:])
+        return np.asarray(sums[:, :-1, :-1] - sums[:, :-1, -1:] * means)
+
+    def add_up(block: Block) -> list[Floats]:
+        left, right = sides(block, unit)
+        total = (left[:, :-1] @ right[:, :-1].transpose(0, 2, 1)).sum(axis=0)
+        return [total, np.einsum("eit,et->it", left[:, :-1], right[:, -1]), right.sum(axis=0)]
+
+    width, unit = 3 * len(terms) + len(lags), np.eye(len(terms) + 1)
+    if design.shape[1] * width * len(unit) <= BLAS_CELLS:
+        products = by_period(unit)
+        return products.sum(axis=0), lambda weights: products @ weights
+    # Products by period would be large, so a second pass finds the one combination's.
+    parts = design.map(add_up, width)
+    total, left, right = reduce(lambda sums, more: list(map(iadd, sums, more)), parts)
+    total -= left @ (right[:-1] * reciprocal(right[-1])).T
+    return total, lambda weights: by_period(weights[None])[..., 0]
 
 
 def _less_earlier_mean(values: Floats, present: Bools) -> tuple[Floats, Floats]:

@@ -33,9 +33,10 @@ class Fold:
     count: int
 
     @classmethod
-    def of(cls, grams: GramMatrices, period: int) -> "Fold":
-        test = grams.factor(slice(period, period + 1)) * grams.lengths[-1]
-        return cls(grams.factor(slice(period)), test, int(grams.counts[period]))
+    def of(cls, grams: GramMatrices, back: int) -> "Fold":
+        """Return the fold that tests on the period `back` from the end, where the last is 1."""
+        test = grams.factor(slice(-back, 1 - back or None)) * grams.lengths[-1]
+        return cls(grams.factor(slice(-back)), test, int(grams.counts[-back]))
 
 
 @dataclass(eq=False)

@@ -115,17 +115,15 @@ def network_acf(
     if np.linalg.norm(factor[:, -1]) < COLLINEAR_BELOW:
         raise EstimationError("Every edge is constant, so there is nothing to correlate.")
     unit = np.eye(len(factor))
-    plain = [_correlate(grams, factor, column, unit[-1]) for column in unit[:-1]]
-    partials = [_correlate(grams, factor, *pair) for pair in _residual_pairs(factor)]
+    pairs = [*((column, unit[-1]) for column in unit[:-1]), *_residual_pairs(factor)]
+    correlations, errors = _correlate(grams, factor, *np.transpose(pairs, (1, 2, 0)))
 
-    def frame(rows: Sequence[tuple[float, float]], which: int) -> pd.DataFrame:
-        lags = pd.RangeIndex(1, maxlag + 1, name="lag")
-        table = pd.DataFrame(np.array(rows)[:, which].reshape(maxlag, -1), lags)
+    def frame(values: Floats) -> pd.DataFrame:
+        table = pd.DataFrame(values.reshape(maxlag, -1), pd.RangeIndex(1, maxlag + 1, name="lag"))
         return table.reindex(columns=pd.RangeIndex(maxstage + 1, name="stage"))
 
-    return NetworkACF(
-        frame(plain, 0), frame(partials, 0), frame(plain, 1), frame(partials, 1), nobs
-    )
+    acf, pacf, acf_se, pacf_se = map(frame, (*np.split(correlations, 2), *np.split(errors, 2)))
+    return NetworkACF(acf, pacf, acf_se, pacf_se, nobs)
 
 
 def _residual_pairs(factor: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -140,10 +138,9 @@ def _residual_pairs(factor: Floats) -> Iterator[tuple[Floats, Floats]]:
             weights[:, later] -= np.outer(weights[:, term], slopes)
 
 
-def _correlate(grams: GramMatrices, factor: Floats, x: Floats, y: Floats) -> tuple[float, float]:
-    """Return the correlation of two combinations of columns, and its error clustered by period."""
+def _correlate(grams: GramMatrices, factor: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Return the correlation of each x[:, j] with y[:, j], and its error clustered by period."""
     lengths = np.linalg.norm([factor @ x, factor @ y], axis=1)
-    if lengths.min() < COLLINEAR_BELOW:
-        return np.nan, np.nan
-    shares = grams.gram @ (grams.back @ x) @ (grams.back @ y) / lengths.prod()
-    return float(shares.sum()), float(np.linalg.norm(shares))
+    scale = np.where(lengths.min(axis=0) < COLLINEAR_BELOW, np.nan, lengths.prod(axis=0))
+    shares = grams.shares(x, y) / scale
+    return shares.sum(axis=0), np.linalg.norm(shares, axis=0)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gnaredge._data.transforms import LearntStep, is_a, learn, step_names
 from gnaredge._data.weights import resolve_weights
-from gnaredge._estimation.cross_products import period_products
+from gnaredge._estimation.cross_products import total_products
 from gnaredge._model.likelihood import learnt_parameters
 from gnaredge._model.model_data import ModelData
 from gnaredge._operators.neighbors import Neighbors
@@ -120,9 +120,9 @@ def select_order(
     limits = int(maxstage), model_arguments.get("hold_back")
     if ic == "wald":
         return OrderSelection(model_data, Elimination(model_data).run(per_lag), ic, *limits)
-    first = _first_scored(model_data, origins) if ic == "forecast" else None
-    grams = GramMatrices.of(model_data.products, first)
-    folds = [] if first is None else list(_folds(model_data, grams, first))
+    scored = _count_scored(model_data, origins) if ic == "forecast" else 0
+    grams = GramMatrices.of(model_data.products, scored)
+    folds = list(_folds(model_data, grams, scored))
     if folds and not any(fold.count for fold in folds):
         raise DataError(
             f"The last {len(folds)} periods have no value with all {maxlag} lags to forecast it "
@@ -139,8 +139,8 @@ def select_order(
     return OrderSelection(model_data, search, ic, *limits)
 
 
-def _first_scored(model_data: ModelData, origins: object) -> int:
-    """Return the first of the response periods that are forecast."""
+def _count_scored(model_data: ModelData, origins: object) -> int:
+    """Return how many last periods are forecast."""
     periods = len(model_data.response_index)
     count = count_origins(origins, periods - 1)
     if count >= periods:
@@ -149,18 +149,18 @@ def _first_scored(model_data: ModelData, origins: object) -> int:
             + f" leaves nothing to fit: only {periods} periods follow the longest "
             "lag. Use fewer origins or a lower maxlag."
         )
-    return periods - count
+    return count
 
 
-def _folds(model_data: ModelData, grams: GramMatrices, first: int) -> Iterator[Fold]:
+def _folds(model_data: ModelData, grams: GramMatrices, scored: int) -> Iterator[Fold]:
     """Yield a fold per origin. `grams` serve them all unless something is learnt from data."""
     weights, spec = model_data.neighbors.weights, model_data.spec
     kind = weights.kind if weights is not None and weights.kind in LEARNT_KINDS else None
     learns = kind is not None or any(is_a(name, LearntStep) for name in spec.transform)
-    for period in range(first, len(model_data.response_index)):
+    for back in range(scored, 0, -1):
         if learns:
             panel, design = model_data.sample.panel, model_data.design()
-            origin, neighbors = model_data.first_response + period, model_data.neighbors
+            origin, neighbors = len(model_data.timeline) - back, model_data.neighbors
             transform, seen = learn(panel.head(origin), spec.transform, spec.period)
             if kind is not None:
                 relearnt = resolve_weights(kind, model_data.edges, seen)
@@ -168,8 +168,8 @@ def _folds(model_data: ModelData, grams: GramMatrices, first: int) -> Iterator[F
             values = transform.apply(panel.head(origin + 1))
             covariates = {k: c.window(0, values.shape[1]) for k, c in design.covariates.items()}
             early = replace(design, series=values, neighbors=neighbors, covariates=covariates)
-            grams = GramMatrices.of(partial(period_products, early), period)
-        yield Fold.of(grams, period)
+            grams = GramMatrices.of(partial(total_products, early), 1)
+        yield Fold.of(grams, 1 if learns else back)
 
 
 class OrderSelection:

@@ -106,7 +106,7 @@ class DaskModelData(ModelData):
         windows = self.stream.windows(design.lead, self.first_response)
         return self.stream.reduce(partial(design.apply, function), add, windows)
 
-    def products(self, basis: Floats | None = None) -> CrossProducts:
+    def products(self, basis: Floats | None = None, apart: int = 0) -> CrossProducts:
         require_products(len(self.response_index), len(self.spec.terms))
         design = self._window_design()
         windows = self.stream.windows(design.lead, self.first_response)
