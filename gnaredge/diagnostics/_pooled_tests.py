@@ -128,8 +128,8 @@ def _lagged_products(
     varies by period alone.
     """
     design = fit.model_data.design().absorbed()
-    by_period = {name for name, each in design.used_covariates.items() if len(each.values) == 1}
-    terms = [term for term in pooled_terms(fit.spec.terms) if term.series not in by_period]
+    shared = {name for name, each in design.used_covariates.items() if len(each.values) == 1}
+    terms = [term for term in pooled_terms(fit.spec.terms) if term.series not in shared]
 
     def sides(block: Block, weights: Floats) -> tuple[Floats, Floats]:
         """Return the instruments and 1, then `weights` times the columns and a row's presence."""
