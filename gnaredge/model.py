@@ -87,8 +87,8 @@ class GNAREdge(TimeSeriesModel):
         No deterministic term, a constant, a time trend, both, or both and the trend's square.
     seasonal : bool
         Whether to add a dummy for each season, by date. Season 1 is that of the first period.
-    workdays : bool or list of dates
-        Whether to add each period's number of weekdays, less the holidays if a list is given.
+    workdays : bool, list of dates, or calendar of the `holidays` package
+        Whether to add each period's number of weekdays, less any holidays that are given.
         It is differenced as the response is, so that it acts on the level.
     edge_effects : bool
         Whether each edge has its own intercept, which then replaces the constant.

@@ -15,7 +15,7 @@ from gnaredge.errors import AbsentError, UnsupportedError
 from gnaredge.forecast import Prediction, _counts
 from gnaredge.forecast._iterated import repeated_columns
 from gnaredge.forecast._span import Request, future_span
-from gnaredge.forecast.prediction import Errors
+from gnaredge.forecast._sums import Errors
 from gnaredge.results import GNAREdgeResults
 
 __all__ = ["GNAREdgePoissonResults"]

@@ -42,8 +42,8 @@ from gnaredge.forecast import Prediction, _iterated, _what_if
 from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.forecast._known import condition_fit
 from gnaredge.forecast._span import Request, future_span, prediction_span
+from gnaredge.forecast._sums import Errors
 from gnaredge.forecast.connectedness import Connectedness, connectedness
-from gnaredge.forecast.prediction import Errors
 from gnaredge.forecast.scenario import Scenario
 from gnaredge.process import GNAREdgeProcess
 from gnaredge.tables import Summary

@@ -110,10 +110,8 @@ def _iterated(data: DirectData, n_periods: int) -> Iterator[tuple[str, Specifica
         levels = replace(levels, seasonal=True, period=data.seasons[0])
     yield "iterated in levels", levels
     if n_periods >= _SHRUNK_PERIODS and data.panel.values.size <= _MOST_SHRUNK_CELLS:
-        yield (
-            "iterated with each edge's α",
-            Specification(alpha="shrunk", transform=levels.transform),
-        )
+        shrunk = Specification(alpha="shrunk", transform=levels.transform)
+        yield "iterated with each edge's alpha", shrunk
 
 
 def _try(validation: Validation, spec: Specification) -> tuple[GNAREdgeResults, Floats] | None:

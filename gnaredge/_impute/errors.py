@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 
 from gnaredge._tools.arrays import ratio
 from gnaredge._tools.types import Floats, Sparse
-from gnaredge.forecast.prediction import Marginals, over_periods
+from gnaredge.forecast._sums import Marginals, over_periods
 
 _PRIOR_CELLS, _TAIL_CELLS, _TAIL_DEGREES, _CLIP = 100, 5, 4, 20
 

@@ -110,6 +110,10 @@ class Imputation(Prediction):
         """The mean weights of four methods, which add up to 1, and of three corrections."""
         return pd.Series(self._weights, pd.Index(_WEIGHED, name="method"), name="weight", copy=True)
 
+    def resample(self, rule: Any) -> Prediction:
+        """Return the sums over longer periods, as `Prediction.resample` does."""
+        return Prediction(self._errors, self._index, self._edges, self._history).resample(rule)
+
     def _bounds(self, alpha: float) -> tuple[Floats, Floats]:
         """Known cells have no width, and that is no cause for a warning."""
         return self._errors.bound(alpha / 2), self._errors.bound(1 - alpha / 2)

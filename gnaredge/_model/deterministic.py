@@ -1,7 +1,6 @@
 """Deterministic terms: time trends, seasonal dummies and working-day counts."""
 
-import datetime as dt
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.holidays import warn_if_holidays_end
 from gnaredge._data.seasons import dated_positions, working_days
 from gnaredge._data.timeline import Timeline
 from gnaredge._model.exog import shifted
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._tools.advice import advise
 from gnaredge._tools.types import Floats
-from gnaredge.errors import DataError, GNAREdgeError, InputTypeError, SpecificationError
+from gnaredge.errors import DataError, GNAREdgeError, SpecificationError
 
 POWERS = {"const": 0, "trend": 1, "trend_squared": 2}
 TRENDS = {
@@ -62,8 +62,9 @@ class PanelAxes:
         places = (self.trend() - 1) % period if dated is None else dated[None].astype(np.float64)
         return places + 1
 
-    def workdays(self, holidays: Iterable[str]) -> Floats:
+    def workdays(self, holidays: Sequence[str]) -> Floats:
         """Count each period's weekdays less holidays, and difference them as the response is."""
+        warn_if_holidays_end(self.timeline, self.steps, holidays)
         counts = working_days(self.timeline, self.steps, holidays)[None]
         for lag in self.differences:
             counts = counts - shifted(counts, lag)
@@ -88,28 +89,6 @@ def season_length(period: int | None, timeline: Timeline) -> int:
             f"{len(timeline):,}. Use more periods, or no seasonal dummies."
         )
     return length
-
-
-def read_holidays(holidays: object) -> tuple[str, ...]:
-    """Return a list of dates as sorted ISO days."""
-    if isinstance(holidays, str | bytes) or not isinstance(holidays, Iterable):
-        raise InputTypeError(
-            f"Holidays must be a list of dates, such as ['2024-12-25']; got {holidays!r}."
-        )
-    return tuple(sorted({_day(holiday) for holiday in holidays}))
-
-
-def _day(holiday: object) -> str:
-    try:
-        # Only ISO text is read, since any other may have the day or the month first.
-        day = dt.datetime.fromisoformat(holiday) if isinstance(holiday, str) else holiday
-        if isinstance(day, pd.Period) and day.freqstr == "D":
-            day = day.start_time
-        if isinstance(day, dt.date | np.datetime64) and not pd.isna(day):
-            return str(pd.Timestamp(day).date().isoformat())
-    except (ValueError, NotImplementedError):
-        pass
-    raise SpecificationError(f"The holiday {holiday!r} is not a date. Write it as '2024-12-25'.")
 
 
 def periods_between(old: Timeline, new: Timeline) -> int:

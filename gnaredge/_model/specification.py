@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gnaredge._data.holidays import read_holidays
 from gnaredge._data.transforms import step_names
 from gnaredge._estimation import estimators
 from gnaredge._estimation.cov_types import cov_keywords, cov_name
@@ -23,7 +24,7 @@ from gnaredge._estimation.terms import (
     neighbor_term,
     own_term,
 )
-from gnaredge._model.deterministic import TRENDS, read_holidays
+from gnaredge._model.deterministic import TRENDS
 from gnaredge._model.family import log_constant_option
 from gnaredge._model.groups import NEIGHBORS, Groups, by_group, within_group
 from gnaredge._operators.neighbors import Neighborhood

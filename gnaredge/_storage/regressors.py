@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from gnaredge._data.edges import Edges
-from gnaredge._model.deterministic import POWERS, read_holidays
+from gnaredge._data.holidays import read_holidays
+from gnaredge._model.deterministic import POWERS
 from gnaredge._model.exog import VALUE_TYPES, Variable
 from gnaredge._model.formula.design_info import Column, Factor, Formula
 from gnaredge._model.formula.expression import Expression

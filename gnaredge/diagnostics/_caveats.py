@@ -176,7 +176,7 @@ def _explosion(fit: PoissonFit) -> Iterator[Caveat]:
     if stable is False:
         total = sum(float(column.mean()) for _, column in fit.dynamics.lagged)
         yield Caveat(
-            f"The fit is explosive: times μ / (μ + c), its lags sum to {total:.2f}. It is not "
+            f"The fit is explosive: times mu / (mu + c), its lags sum to {total:.2f}. It is not "
             "stable, so shocks never die out, and forecasts may grow without bound.",
             advise(
                 "If the flows grow, let {time_effects} or a trend take that. ", time_effects=True

@@ -11,7 +11,7 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.direct._data import DirectData
 from gnaredge.direct._features import Features
-from gnaredge.forecast.prediction import Marginals, over_periods
+from gnaredge.forecast._sums import Marginals, over_periods
 
 _MOST_CLASSES, _CLASS_SERIES = 5, 12
 _MEMORY = 0.3  # The half-life of the errors' weights, as a part of that of the coefficients.

@@ -26,7 +26,7 @@ from gnaredge.errors import DataError
 from gnaredge.forecast._ended import ended_edges
 from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.forecast._span import Request
-from gnaredge.forecast.prediction import Errors
+from gnaredge.forecast._sums import Errors
 from gnaredge.tables import Summary, Table, number, side_by_side
 
 __all__ = ["GNAREdgeDirectResults"]

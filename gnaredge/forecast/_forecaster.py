@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
@@ -20,7 +21,8 @@ from gnaredge.errors import DataError, UnsupportedError
 from gnaredge.forecast import _anomalies, _late
 from gnaredge.forecast._known import condition
 from gnaredge.forecast._span import Request, Span, future_span
-from gnaredge.forecast.prediction import Errors, History, Prediction
+from gnaredge.forecast._sums import Errors
+from gnaredge.forecast.prediction import History, Prediction
 from gnaredge.tables import Summary
 
 if TYPE_CHECKING:
@@ -127,8 +129,9 @@ class Forecaster(ABC):
     def _prediction(self, request: Request, errors: Errors | None = None) -> Prediction:
         errors = self._predict(request) if errors is None else errors
         span, timeline = request.span, self._labels.timeline
+        nowcast = None if self._has_node_series else partial(_late.nowcast, self, intervals=True)
         try:
-            history = History(self._panel.values, timeline.index, span.start)
+            history = History(self._panel.values, timeline.index, span.start, nowcast)
         except UnsupportedError:
             history = None
         return Prediction(errors, span.index(timeline), self._labels.edges, history)
@@ -207,7 +210,8 @@ class Forecaster(ABC):
         Returns
         -------
         Prediction
-            With `predicted_mean`, `se_mean`, `conf_int`, `summary_frame`, `total` and `plot`.
+            With `predicted_mean`, `se_mean`, `conf_int`, `summary_frame`, `total`, `resample`
+            and `plot`.
 
         Examples
         --------

@@ -13,7 +13,7 @@ from gnaredge._tools.arrays import ratio
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints, Sparse
-from gnaredge.errors import InferenceWarning
+from gnaredge.errors import InferenceWarning, UnsupportedError
 from gnaredge.forecast._ended import EdgeOverrides
 from gnaredge.forecast._error_variance import (
     ErrorVariance,
@@ -24,7 +24,7 @@ from gnaredge.forecast._error_variance import (
 )
 from gnaredge.forecast._past_errors import Extremes, Zeros, zero_classes, zero_shares
 from gnaredge.forecast._paths import ImpulseResponse
-from gnaredge.forecast.prediction import Marginals, over_periods
+from gnaredge.forecast._sums import Marginals, over_periods
 
 _MOST_GAP_STEPS = 12
 _PATH_CELLS, _FEWEST_PATHS, _MOST_PATHS = 2**20, 100, 2_000
@@ -98,7 +98,11 @@ class Intervals:
 
     def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
         """Sum the impulse responses or, after a log, sample paths."""
-        assert periods is None or self.ahead[0] >= 0, "One-step predictions share no origin."
+        if periods is not None and periods[:, self.ahead < 0].any():
+            raise UnsupportedError(
+                "One-step predictions start from different periods, so their sum has no interval. "
+                "Predict with dynamic=True, or resample predicted_mean."
+            )
         mean = over_periods(matrix @ self._counted(self.mean), periods)
         if self.extremes is None:
             return self._linear_sums(matrix, periods, mean)

@@ -45,7 +45,8 @@ from gnaredge.forecast._iterated import final_errors
 from gnaredge.forecast._late import Fit, LateErrors, warn_if_too_short
 from gnaredge.forecast._paths import Baseline, Departure
 from gnaredge.forecast._span import Request, future_span
-from gnaredge.forecast.prediction import Errors, Marginals, Prediction, over_periods
+from gnaredge.forecast._sums import Errors, Marginals, over_periods
+from gnaredge.forecast.prediction import Prediction
 
 # Takes the first periods as if they were observed, and returns the points of all the later ones.
 # Both are (edges × periods), in the input's units. The mask marks the edges known at the end.

@@ -17,7 +17,7 @@ from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataWarning
 from gnaredge.forecast._ended import dormant_edges, has_ended
 from gnaredge.forecast._span import Request, Span
-from gnaredge.forecast.prediction import Errors, Marginals, over_periods
+from gnaredge.forecast._sums import Errors, Marginals, over_periods
 
 _QUICK_CELLS = 2_000_000  # A smaller panel takes too little time for a progress bar.
 TOO_SHORT = (

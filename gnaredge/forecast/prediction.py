@@ -1,8 +1,9 @@
 """Predictions with their intervals, as `get_forecast` and `get_prediction` return them."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,24 @@ from scipy import sparse
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.joint import JointRows
+from gnaredge._data.pairs import NodeLookup, label_index, objects
 from gnaredge._data.spacing import period_text
+from gnaredge._data.timeline import regularize
+from gnaredge._model.groups import factorize
 from gnaredge._plots.selection import edge_positions, edge_title
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, one_of, significance
 from gnaredge._tools.types import Floats, Sparse
-from gnaredge.errors import DataError, DataWarning, SpecificationError, UnsupportedError
+from gnaredge.errors import (
+    DataError,
+    DataWarning,
+    InputTypeError,
+    SpecificationError,
+    UnsupportedError,
+)
+from gnaredge.forecast._resample import Resampled, no_whole_group, whole_groups
+from gnaredge.forecast._sums import Errors, Marginals, Sums
 from gnaredge.tables import Summary, Table, number
 
 if TYPE_CHECKING:
@@ -30,43 +42,18 @@ _SHOWN_SERIES, _SHOWN_PERIODS = 5, 4
 _MOST_UNSEEN = 0.01
 
 
-class Marginals(Protocol):
-    """Predictions and each one's distribution in the input's units, as (series, periods)."""
-
-    @property
-    def mean(self) -> Floats: ...
-
-    def se(self) -> Floats: ...
-
-    def bound(self, probability: float) -> Floats: ...
-
-
-class Errors(Marginals, Protocol):
-    """The joint distribution of a forecast's errors, through its marginals and those of sums."""
-
-    def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
-        """Return the marginals of ``matrix @ X @ periods.T``, where X is series × periods.
-
-        `matrix` is totals × series, and `periods` is groups × periods with no empty row, or None
-        to keep the periods apart. Both hold 0 and 1. Callers go through `Sums.of`.
-        """
-
-
-def over_periods(values: Floats, periods: Floats | None) -> Floats:
-    """Add up (series, periods) within each group of periods, if there are groups."""
-    return values if periods is None else values @ periods.T
-
-
 @dataclass(frozen=True, eq=False)
 class History:
     """The observed values to draw beside predictions, as (series, periods).
 
     The predictions begin at position `start` of `index`, which may lie past its end.
+    `nowcast` returns the last periods with their late cells estimated.
     """
 
     values: Floats
     index: pd.Index
     start: int
+    nowcast: Callable[[], Errors] | None = None
 
 
 class Prediction:
@@ -85,6 +72,8 @@ class Prediction:
     >>> forecast.total("outflow").predicted_mean["ORD"].shape
     (3,)
     """
+
+    _summands: "tuple[Prediction, Sparse] | None" = None  # A total's edges, and what adds them up.
 
     def __init__(
         self,
@@ -153,7 +142,7 @@ class Prediction:
             {n: part.T.ravel() for n, part in zip(names, parts, strict=True)}, index
         )
 
-    def total(self, by: str = "network") -> "Prediction":
+    def total(self, by: str = "network", *, nodes: Any = None) -> "Prediction":
         """Return the predictions of sums of edges, whose intervals allow for their dependence.
 
         Parameters
@@ -162,14 +151,91 @@ class Prediction:
             All edges together, or for each node those that leave it, enter it, or touch it.
             Edges that have ended are left out, and a total of nothing else is NaN.
             In plots, a past total is left out where missing edges usually make over 1% of it.
+        nodes : dict or Series, optional
+            The region of each node, or None for a node to leave out. There is then a total for
+            each region, in which an edge between two of its nodes counts once.
         """
         if self._kind is not None:
             raise UnsupportedError("These are totals already. Call total on the edges' forecast.")
-        (matrix, columns), history = summing_matrix(self._edges, by), self._history
-        errors = Sums.of(self._errors, matrix)
+        matrix, columns = summing_matrix(self._edges, by)
+        if nodes is not None:
+            if by == "network":
+                raise SpecificationError(
+                    "Say which edges a region has: total('outflow', nodes=...), 'inflow' or 'node'."
+                )
+            matrix, columns = _by_region(matrix, columns, nodes)
+        errors, history = Sums.of(self._errors, matrix), self._history
         if history is not None:
             history = replace(history, values=_past_totals(errors.matrix, history.values))
-        return Prediction(errors, self._index, self._edges, history, columns, by)
+        total = Prediction(errors, self._index, self._edges, history, columns, by)
+        total._summands = self, matrix
+        return total
+
+    def resample(self, rule: Any) -> "Prediction":
+        """Return the predictions of sums over longer periods, with their intervals.
+
+        A period that has begun includes its observed values, and a nowcast of those that are late.
+        A period that the predictions do not complete is left out.
+
+        Parameters
+        ----------
+        rule : str or offset
+            A pandas frequency, such as "QS" or "YS". Periods are grouped by their labels.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> res = GNAREdge(datasets.load_flights()[:"2001-05-20"], transform="center").fit()
+        >>> months = res.get_forecast("2001-06-30").total().resample("MS")
+        >>> months.predicted_mean.index.strftime("%B").tolist()
+        ['May', 'June']
+        """
+        edges, matrix = self._summands or (self, None)
+        if isinstance(edges._errors, Resampled):
+            raise UnsupportedError("These are resampled already. Resample the first predictions.")
+        past = self._history
+        if past is not None and past.start > len(past.index):
+            past = None
+        index = self._index if past is None else past.index[: past.start].append(self._index)
+        labels, starts, stops = whole_groups(regularize(index)[0], rule)
+        first = len(index) - len(self._index)
+        if not (ahead := stops > first).any():
+            raise no_whole_group(self._index, rule)
+        positions = np.arange(first, len(index))
+        inside = (starts[ahead, None] <= positions) & (positions < stops[ahead, None])
+        errors = edges._with_observed(inside.astype(np.float64), int(first - starts[ahead][0]))
+        longer = copy.copy(self)
+        longer._index = labels[ahead]
+        longer._errors = errors if matrix is None else Sums.of(errors, matrix)
+        if matrix is not None:
+            longer._summands = Prediction(errors, longer._index, self._edges), matrix
+        longer._history = None
+        if past is not None and (seen := stops <= len(past.index)).any():
+            sums = np.add.reduceat(past.values[:, : stops[seen][-1]], starts[seen], axis=1)
+            longer._history = History(sums, labels[seen], int(ahead.argmax()))
+        return longer
+
+    def _with_observed(self, periods: Floats, count: int) -> Resampled:
+        """Sum over groups of periods, the first of which holds `count` earlier ones too."""
+        observed, past = np.full((len(self._columns), len(periods)), np.nan), self._history
+        if past is None or count <= 0:
+            return Resampled(self._errors, periods, observed)
+        values, late, late_periods = past.values[:, past.start - count : past.start], None, None
+        if past.nowcast and past.start == len(past.index) and np.isnan(values[:, -1]).any():
+            late = past.nowcast()
+            values = np.hstack([values[:, : -late.mean.shape[1]], late.mean[:, -count:]])
+            late_periods = np.where(np.arange(-late.mean.shape[1], 0) >= -count, 1.0, 0.0)[None]
+        gaps, alive = np.isnan(values), ~np.isnan(self._errors.mean[:, 0])
+        begun = np.logical_or.accumulate(~np.isnan(past.values[:, : past.start]), axis=1)
+        if (holes := np.flatnonzero((gaps & begun[:, -count:]).any(axis=1) & alive)).size:
+            warn(
+                f"The first sum lacks observed values of "
+                f"{first_five(map(self._title, holes.tolist()), holes.size)}, and counts them as zero. "
+                "If they are not, fill them first, as gnaredge.impute does.",
+                DataWarning,
+            )
+        observed[:, 0] = np.where(gaps.all(axis=1), np.nan, np.nansum(values, axis=1))
+        return Resampled(self._errors, periods, observed, late, late_periods)
 
     def plot(
         self,
@@ -277,47 +343,28 @@ def _past_totals(matrix: Sparse, values: Floats) -> Floats:
     return np.where(unseen, np.nan, matrix @ filled)
 
 
-@dataclass(frozen=True, eq=False)
-class Sums:
-    """The `Errors` of sums of a forecast's `parts`, which can be summed further.
-
-    A series without a forecast is left out of `matrix`, and a sum of no series is NaN. A sum of one
-    series in one period has that series' own errors.
-    """
-
-    parts: Errors
-    matrix: Sparse
-    periods: Floats | None
-    marginals: Marginals
-
-    @classmethod
-    def of(cls, parts: Errors, matrix: Sparse, periods: Floats | None = None) -> "Sums":
-        matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
-        matrix.data *= ~np.isnan(np.fmax.reduce(parts.mean, axis=1))[matrix.indices]
-        matrix.eliminate_zeros()
-        return cls(parts, matrix, periods, parts.sums(matrix, periods))
-
-    @property
-    def mean(self) -> Floats:
-        return self._merged(lambda errors: errors.mean)
-
-    def se(self) -> Floats:
-        return self._merged(lambda errors: errors.se())
-
-    def bound(self, probability: float) -> Floats:
-        return self._merged(lambda errors: errors.bound(probability))
-
-    def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
-        if self.periods is not None:
-            periods = self.periods if periods is None else periods @ self.periods
-        return Sums.of(self.parts, matrix @ self.matrix, periods)
-
-    def _merged(self, part: Callable[[Marginals], Floats]) -> Floats:
-        values, sizes = part(self.marginals).copy(), np.diff(self.matrix.indptr)
-        if self.periods is None and (single := np.flatnonzero(sizes == 1)).size:
-            values[single] = part(self.parts)[self.matrix.indices[self.matrix.indptr[single]]]
-        values[sizes == 0] = np.nan
-        return values
+def _by_region(matrix: Sparse, nodes: pd.Index, regions: Any) -> tuple[Sparse, pd.Index]:
+    """Merge the rows of `nodes` that share a region."""
+    if isinstance(regions, Mapping):
+        regions = pd.Series(objects(list(regions.values())), label_index(list(regions)))
+    if not isinstance(regions, pd.Series) or not all(map(pd.api.types.is_hashable, regions)):
+        raise InputTypeError(
+            "nodes must be a dict or Series from each node to one region, such as "
+            f"{{{nodes.tolist()[0]!r}: 'North'}}."
+        )
+    if (keys := regions.index.to_flat_index()).has_duplicates:
+        raise DataError(f"nodes repeats the node {keys[keys.duplicated()][0]!r}. Keep one.")
+    found = NodeLookup(keys).find(nodes)
+    named, absent = np.flatnonzero(found >= 0), nodes[found < 0]
+    codes, labels = factorize(regions.iloc[found[named]])
+    lacking = f"nodes gives no region for {first_five(map(repr, absent.tolist()), len(absent))}"
+    if not labels:
+        raise DataError(f"{lacking if len(absent) else 'No node has a region'}. Map each to one.")
+    if len(absent):
+        warn(f"{lacking}, so no total has them. Map each to one, or to None.", DataWarning)
+    members = np.ones((codes >= 0).sum()), (codes[codes >= 0], named[codes >= 0])
+    merged = sparse.csr_array(members, (len(labels), len(nodes))) @ matrix
+    return merged.minimum(1).sorted_indices(), label_index(labels).rename("region")
 
 
 def summing_matrix(edges: Edges, by: object) -> tuple[Sparse, pd.Index]:

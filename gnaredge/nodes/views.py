@@ -13,7 +13,8 @@ from gnaredge._data.spacing import period_text
 from gnaredge._tools.checks import integer, significance
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataError, UnsupportedError
-from gnaredge.forecast.prediction import Errors, Marginals, Prediction
+from gnaredge.forecast._sums import Errors, Marginals
+from gnaredge.forecast.prediction import Prediction
 from gnaredge.forecast.scenario import NOT_CAUSAL, Scenario, counted, format_effect
 from gnaredge.nodes.frames import EdgesAndNodes
 from gnaredge.tables import Summary, Table
@@ -79,7 +80,7 @@ class NodePrediction(Prediction):
         frame = super().summary_frame(alpha)
         return frame.rename_axis(index={"edge": "node"}) if self._columns.name is None else frame
 
-    def total(self, by: str = "network") -> NoReturn:
+    def total(self, by: str = "network", *, nodes: Any = None) -> NoReturn:
         """Not available for the nodes."""
         raise UnsupportedError(_NO_TOTAL)
 

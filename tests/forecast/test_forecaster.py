@@ -15,7 +15,8 @@ import gnaredge
 from gnaredge import GNAREdge, GNAREdgeDirect, GNAREdgeProcess, graphs
 from gnaredge.errors import AbsentError, DataError, SpecificationError
 from gnaredge.evaluation.autoselect.forecaster import AutoForecaster, Member
-from gnaredge.forecast.prediction import Sums, summing_matrix
+from gnaredge.forecast._sums import Sums
+from gnaredge.forecast.prediction import summing_matrix
 
 PROCESS = GNAREdgeProcess(graphs.erdos_renyi(8, 24, seed=0), 0.5, 0.3)
 FLOWS = 50 + PROCESS.simulate(300, seed=0)

@@ -12,7 +12,7 @@ from gnaredge._impute.smoother import Smoother
 from gnaredge._operators.edgelist import EdgeList
 from gnaredge._tools.caveats import withheld
 from gnaredge.errors import DataWarning, GNAREdgeError, LimitError
-from gnaredge.forecast.prediction import Sums
+from gnaredge.forecast._sums import Sums
 
 
 def frame(values, nodes, freq="MS", directed=True):

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from patsy import builtins as patsy_builtins
 
-from gnaredge._model.deterministic import read_holidays
+from gnaredge._data.holidays import read_holidays
 from gnaredge._model.formula.expression import FUNCTIONS, NUMPY, Expression, called
 from gnaredge._model.formula.long_table import Keys
 from gnaredge._tools.checks import first_five, integer, nearest

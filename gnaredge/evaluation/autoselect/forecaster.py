@@ -21,7 +21,8 @@ from gnaredge.errors import DataWarning
 from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.forecast._late import late_periods
 from gnaredge.forecast._span import Request
-from gnaredge.forecast.prediction import Errors, Marginals, Prediction, over_periods
+from gnaredge.forecast._sums import Errors, Marginals, over_periods
+from gnaredge.forecast.prediction import Prediction
 from gnaredge.tables import Summary, Table
 
 __all__ = ["AutoForecaster"]
@@ -275,7 +276,8 @@ def rebuild_forecaster(fits: Sequence[Forecaster], metadata: Record) -> AutoFore
         same = other.timeline == first.timeline and other.edges.columns.equals(first.edges.columns)
         require(same, "the fits are of different samples")
     late = "nowcast" if metadata.marked("nowcasts_late") else "ignore"
-    notes = metadata.each("notes", str)
+    # Earlier releases wrote a letter that a cp1252 stream lacks.
+    notes = [note.replace("α", "alpha") for note in metadata.each("notes", str)]
     return AutoForecaster(members, metadata.get("nonnegative", bool), notes, late)
 
 
