@@ -14,6 +14,7 @@ import gnaredge
 from gnaredge._data.panel import Panel
 from gnaredge._model.fit_state import FitState
 from gnaredge._model.model_data import ModelData
+from gnaredge._model.regressors import Regressors
 from gnaredge._results import coefficient_tables, inference, long_run, new_data
 from gnaredge._results.summary import summarize
 from gnaredge._storage.archive import Arrays
@@ -1040,6 +1041,10 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         return self
 
     @property
+    def _regressors(self) -> Regressors | None:
+        return self._fit.model_data.regressors
+
+    @property
     def _first_origin(self) -> int:
         return self._fit.model_data.first_response
 
@@ -1060,6 +1065,9 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
 
     def _apply(self, panel: Panel, refit: bool, exog: Any) -> Self:
         return self._wrap(new_data.apply(self._fit, panel, refit, exog))
+
+    def _update(self, panel: Panel, refit: bool, exog: Any) -> Self:
+        return self._wrap(new_data.update(self._fit, panel, refit, exog))
 
     def _apply_table(self, data: Any, refit: bool, graph: Any, exog: Any) -> Self:
         return self._wrap(new_data.apply_table(self._fit, data, refit, graph, exog))

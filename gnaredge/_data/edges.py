@@ -144,6 +144,24 @@ class Edges:
         positions[found] = np.arange(len(self))
         return positions
 
+    def find(self, labels: pd.Index, what: str) -> Ints:
+        """Return the position of each of `labels`, which are some of these edges, each once."""
+        if labels.nlevels == self.columns.nlevels and _same_labels(labels, self.columns):
+            return np.arange(len(self))
+        if is_ids(labels):
+            found = np.asarray(self.columns.to_flat_index().get_indexer(labels), dtype=np.intp)
+        else:
+            found = self.between(*self._ends(labels, f"the labels of {what}"))
+        if (unknown := labels[found < 0]).size:
+            raise DataError(
+                f"These edges of {what} are not in the data: "
+                f"{first_five(map(edge_text, unknown[:5].tolist()), len(unknown))}. Edges are "
+                f"matched by label, such as {self.columns[:1].tolist()[0]!r}."
+            )
+        if (repeated := np.flatnonzero(np.bincount(found) > 1)).size:
+            raise DataError(self._repeats(repeated, what))
+        return found
+
     def canonical(self) -> tuple[EdgeList, Ints]:
         """Return the network with nodes and edges sorted by name, and the edges' positions here.
 

@@ -189,6 +189,59 @@ class Timeline:
         _warn_of_gaps(longer, present)
         return Timeline(longer, self.spacing), positions
 
+    def covering(self, labels: pd.Index) -> tuple["Timeline", Ints]:
+        """Return the timeline grown to hold any `labels`, and their positions; −1 if too early.
+
+        A period of a day or more may also be named by its first or last day.
+        """
+        labels = typed_labels(labels)
+        _refuse_repeats(labels)
+        by_day = self.offset is not None and (days_in(self.offset) or 1) >= 1
+        if by_day and isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+            positions = self._by_day(labels)
+            grid = self.continued(max(positions.max() + 1 - len(self), 0))
+            later = grid[positions[positions >= len(self)]]
+        else:
+            labels = self._conformed(labels)
+            positions, ahead = self.index.get_indexer(labels), labels > self.index[-1]
+            if (stray := labels[(positions < 0) & ~ahead & (labels > self.index[0])]).size:
+                raise self._other_frequency(stray[0])
+            later = labels[ahead]
+            positions[ahead] = len(self)
+        if not len(later):
+            return self, positions
+        timeline, positions[positions >= len(self)] = self.extended(later)
+        return timeline, positions
+
+    def _by_day(self, labels: pd.Index) -> Ints:
+        """Return the position of the period that each label is, starts or ends; −1 if too early."""
+        if spanned := isinstance(labels, pd.PeriodIndex):
+            start, end = _days(labels.asfreq("D", "start")), _days(labels.asfreq("D", "end"))
+        else:
+            zone = getattr(self.index, "tz", None) if labels.tz else None
+            local = (labels.tz_convert(zone) if zone else labels).tz_localize(None)
+            start = end = local.to_numpy().astype("datetime64[D]")
+        first, last = self.spans(self.index[-1:])
+        steps = (end.max() - last[0]) / (last - first + _DAY)[0]  # Periods differ in length.
+        grid = self.continued(max(int(1.2 * steps) + 2, 0))
+        (first, last), dates = self.spans(grid), self.dates(grid)
+        positions = np.searchsorted(first, start, "right") - 1
+        starts, ends = start == first[positions], end == last[positions]
+        named = starts & ends if spanned else starts | ends
+        if not spanned and isinstance(dates, pd.DatetimeIndex):
+            named |= local == dates.tz_localize(None)[positions]
+        stray = (positions >= 0) & (~named | pd.Index(positions).duplicated())
+        if stray.any():
+            raise self._other_frequency(labels[stray][0])
+        return positions
+
+    def _other_frequency(self, label: object) -> DataError:
+        return DataError(
+            f"{period_text(label)} is not a period of the data, whose last periods are "
+            f"{first_five(map(period_text, self.index[-3:]), min(len(self), 3))}. Bring the new "
+            "values to that frequency."
+        )
+
     @property
     def offset(self) -> Spacing:
         """One step as a pandas offset, or None for plain numbers."""

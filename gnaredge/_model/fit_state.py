@@ -32,7 +32,7 @@ from gnaredge._tools.advice import advise, python
 from gnaredge._tools.arrays import nanmean
 from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
-from gnaredge._tools.types import Floats, Ints
+from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import EstimationError, SpecificationError
 
 _T = TypeVar("_T")
@@ -72,6 +72,7 @@ class FitState:
     cache: dict[str, Any] = field(default_factory=dict)
     earlier: EarlierErrors | None = None
     signs_by_column: bool = False  # Keeps the intervals of a fit that was saved before format 3.
+    provisional: Bools | None = None  # The edges whose transform the next update learns again.
 
     def __getstate__(self) -> dict[str, Any]:
         return {

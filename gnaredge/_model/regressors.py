@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from gnaredge._data.panel import Panel
+from gnaredge._data.edges import Edges
+from gnaredge._data.pairs import NodeLookup
+from gnaredge._data.panel import Panel, with_rows
 from gnaredge._data.seasons import first_moment
 from gnaredge._data.spacing import period_text
 from gnaredge._estimation.exog_column import UNIT, Covariate
@@ -96,6 +98,19 @@ class RecordedValues(dict[str, Variable]):
     def head(self, n_periods: int) -> dict[str, Variable]:
         return {name: replace(v, values=v.values[:, :n_periods]) for name, v in self.items()}
 
+    def moved(self, edges: Edges, some: Edges, shift: int) -> "RecordedValues":
+        """Return the values for `some` of the `edges`, in a sample that starts `shift` later."""
+        nodes = NodeLookup(edges.nodes).find(some.nodes)
+        rows = {"period": np.arange(1), "edge": edges.find(some.columns, "the previous fit")}
+        moved = RecordedValues()
+        for name, variable in self.items():
+            values = variable.values[rows.get(variable.by, nodes)]
+            if variable.timed:
+                values = np.pad(values, ((0, 0), (max(-shift, 0), 0)), constant_values=np.nan)
+                values = values[:, max(shift, 0) :]
+            moved[name] = replace(variable, values=values)
+        return moved
+
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
@@ -135,6 +150,46 @@ class Regressors:
         """Return the covariates of `panel`, whose first `n_old` periods are the current sample."""
         axes = _sample_axes(panel, rows, n_old)
         return replace(self, variables=self._continued(exog, axes, forecasting=False))
+
+    def widened(self, edges: Edges) -> Self:
+        """Return the covariates on more edges and nodes, where they are missing."""
+        rows, variables = {"period": 1, "edge": len(edges)}, {}
+        for name, variable in self.variables.items():
+            values = with_rows(variable.values, rows.get(variable.by, len(edges.nodes)))
+            variables[name] = replace(variable, values=values)
+        return replace(self, variables=variables)
+
+    def fixed_as(self, old: "Regressors", n_old: int, edges: Edges) -> Self:
+        """Store time-invariant covariates as one column again, after new edges added values."""
+        variables = dict(self.variables)
+        for name, variable in variables.items():
+            if old.variables[name].timed:
+                continue
+            values = np.fmax.reduce(variable.values, axis=1, keepdims=True)
+            if not (variable.values < values).any():
+                variables[name] = replace(variable, values=values, timed=False)
+            rows = variable.owner(edges)
+            by_edge = np.broadcast_to(values if rows is None else values[rows], (len(edges), 1))
+            if (lacking := n_old + np.flatnonzero(np.isnan(by_edge[n_old:]))).size:
+                raise DataError(
+                    f"The covariate {name!r} has no value for the new edges "
+                    f"{first_five(map(edges.name, lacking), len(lacking))}. Give it in exog."
+                )
+        return replace(self, variables=variables)
+
+    def updated(self, old: Panel, panel: Panel, exog: object) -> Mapping[str, Variable]:
+        """Return the variables of `panel`, which is `old` with any more edges and periods."""
+        if isinstance(exog, RecordedValues):
+            return exog.head(len(panel.timeline))
+        new = self.widened(panel.edges).appended(panel, len(old.timeline), None, exog)
+        grown = len(panel.edges) > len(old.edges)
+        return (new.fixed_as(self, len(old.edges), panel.edges) if grown else new).variables
+
+    def recorded(self, panel: Panel, steps: int, exog: object) -> RecordedValues:
+        """Return the variables over the sample and `steps` more periods, given in `exog`."""
+        return RecordedValues(
+            self._predicted(PanelAxes(panel.edges, panel.timeline, (), steps), exog)
+        )
 
     def applied(
         self, old: PanelAxes, panel: Panel, rows: pd.Index | None, exog: object, restart: bool

@@ -1,6 +1,6 @@
-"""Fans of forecast intervals."""
+"""Fans of forecast intervals, responses to shocks, and the impacts of news."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -143,4 +143,29 @@ def plot_responses(
     if responses.index.name == "step":
         panels[-1].set_xlabel("Periods after the shock")
     time.label(panels[-1], 10)
+    return figure
+
+
+def plot_impacts(
+    impacts: pd.DataFrame, kinds: Sequence[str], title: str, ax: Axes | None
+) -> Figure:
+    """Draw a bar for each row, stacked by column on each side of zero, and a mark at its sum.
+
+    A column has the colour of its place among `kinds`, of which the last is grey.
+    """
+    figure, ax = canvas.axes(ax, (7.0, 1.8 + 0.3 * len(impacts)))
+    rows, ends = np.arange(len(impacts)), np.zeros((2, len(impacts)))
+    colors = dict(zip(kinds, [*canvas.PALETTE[: len(kinds) - 1], canvas.GRAY], strict=True))
+    for kind, values in impacts.items():
+        side = (values.to_numpy() > 0).astype(np.intp)
+        ax.barh(rows, values, left=ends[side, rows], color=colors[kind], label=kind)
+        ends[side, rows] += values
+    ax.plot(ends.sum(axis=0), rows, "D", color=canvas.INK, ms=4, label="all")
+    ax.axvline(0, color=canvas.INK, lw=0.8)
+    ax.set_yticks(rows, [canvas.text(name) for name in impacts.index])
+    ax.use_sticky_edges = False
+    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Impact on the forecast")
+    ax.set_title(canvas.text(title), loc="left", fontsize="medium")
+    canvas.amounts(ax.xaxis)
+    canvas.legend(ax)
     return figure

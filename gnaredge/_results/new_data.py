@@ -16,7 +16,6 @@ from gnaredge._data.values import as_frame
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.poisson import sums_at
 from gnaredge._estimation.terms import per_edge_terms
-from gnaredge._model.exog import Variable
 from gnaredge._model.fit_state import EarlierErrors, FitState, fit_state
 from gnaredge._model.model_data import ModelData, Sample
 from gnaredge._operators.neighbors import Neighbors
@@ -35,8 +34,9 @@ def append(fit: FitState, new_rows: Any, refit: bool, exog: Any) -> FitState:
     old = fit.model_data
     wider = _widened(old, _edges_with(old, new_rows), refit)
     model_data = wider.appended(new_rows, exog, refit)
-    if wider is not old:
-        model_data = _with_fixed_covariates(model_data, old)
+    if wider is not old and model_data.regressors and old.regressors:
+        regressors = model_data.regressors.fixed_as(old.regressors, len(old.edges), wider.edges)
+        model_data = replace(model_data, regressors=regressors)
     if refit:
         return fit_and_warn(model_data, fit.spec)
     earlier = fit.earlier and _earlier_on(fit.earlier, len(model_data.edges))
@@ -49,6 +49,22 @@ def append(fit: FitState, new_rows: Any, refit: bool, exog: Any) -> FitState:
     return _reused(fit, model_data, earlier)
 
 
+def update(fit: FitState, panel: Panel, refit: bool, exog: Any) -> FitState:
+    """Return what `apply` of the estimated fit gives on `panel`, however many updates came between.
+
+    So a transform that one update learns is `provisional`, and the next learns it again.
+    """
+    old = fit.model_data
+    provisional = old.transform.constant_edges if fit.provisional is None else fit.provisional
+    if panel.edges is not old.edges:
+        _refuse_new_edges(old, panel.edges, refit)
+        provisional = np.ones(len(panel.edges), dtype=bool)
+    if provisional.all():  # As for another network.
+        panel = replace(panel, edges=replace(panel.edges))
+    new = apply(fit, panel, refit, exog, relearn=provisional)
+    return new if refit or not provisional.any() else replace(new, provisional=provisional)
+
+
 def apply_table(fit: FitState, data: Any, refit: bool, graph: Any, exog: Any) -> FitState:
     """Return the fit on another frame or, for a formula, another long table."""
     if (formula := fit.model_data.formula) is not None:
@@ -57,8 +73,13 @@ def apply_table(fit: FitState, data: Any, refit: bool, graph: Any, exog: Any) ->
     return apply(fit, panel, refit, exog, as_frame(data).index)
 
 
-def apply(fit: FitState, panel: Panel, refit: bool, exog: Any, rows: Any = None) -> FitState:
-    """Return the fit on another panel. `rows` labels the rows of an `exog` without labels."""
+def apply(
+    fit: FitState, panel: Panel, refit: bool, exog: Any, rows: Any = None, relearn: Any = None
+) -> FitState:
+    """Return the fit on another panel. `rows` labels the rows of an `exog` without labels.
+
+    `relearn` marks the edges whose transform is learnt again: by default, the constant ones.
+    """
     old = fit.model_data
     if panel.edges is not old.edges and per_edge_terms(fit.spec.terms) and not refit:
         try:
@@ -75,7 +96,7 @@ def apply(fit: FitState, panel: Panel, refit: bool, exog: Any, rows: Any = None)
         return fit_and_warn(model_data, fit.spec)
     if panel.edges is not old.edges:
         return _reused(fit, model_data, None)
-    model_data = _relearnt(model_data, old.transform.constant_edges)
+    model_data = _relearnt(model_data, old.transform.constant_edges if relearn is None else relearn)
     return _reused(fit, model_data, None if old.link else earlier_errors(fit, model_data))
 
 
@@ -89,11 +110,9 @@ def _edges_with(model_data: ModelData, rows: Any) -> Edges:
     return model_data.edges.extended(labels, "the new rows")
 
 
-def _widened(model_data: ModelData, edges: Edges, refit: bool) -> ModelData:
-    """Return the data on more edges, with missing values and borrowed parameters."""
+def _refuse_new_edges(model_data: ModelData, edges: Edges, refit: bool) -> None:
+    """Refuse the further `edges` if the model has nothing to forecast them with."""
     n_old, weights = len(model_data.edges), model_data.neighbors.weights
-    if len(edges) == n_old:
-        return model_data
 
     def refuse(reason: str) -> NoReturn:
         names = first_five(map(edges.name, range(n_old, len(edges))), len(edges) - n_old)
@@ -108,12 +127,19 @@ def _widened(model_data: ModelData, edges: Edges, refit: bool) -> ModelData:
     by_node = isinstance(model_data.spec.time_effects, str)
     if not refit and by_node and len(edges.nodes) > len(model_data.edges.nodes):
         refuse(advise("Their nodes need time effects, so pass {refit}.", refit=True))
+
+
+def _widened(model_data: ModelData, edges: Edges, refit: bool) -> ModelData:
+    """Return the data on more edges, with missing values and borrowed parameters."""
+    n_old, weights = len(model_data.edges), model_data.neighbors.weights
+    if len(edges) == n_old:
+        return model_data
+    _refuse_new_edges(model_data, edges, refit)
     panel, regressors = model_data.sample.panel.widened(edges), model_data.regressors
     donors, edge_means = np.minimum(np.arange(len(edges)), n_old - 1), model_data.edge_means
     transform = model_data.transform.take(donors)
     if regressors is not None:
-        variables = {name: _padded(each, edges) for name, each in regressors.variables.items()}
-        regressors = replace(regressors, variables=variables)
+        regressors = regressors.widened(edges)
     return replace(
         model_data,
         edges=edges,
@@ -123,33 +149,6 @@ def _widened(model_data: ModelData, edges: Edges, refit: bool) -> ModelData:
         regressors=regressors,
         edge_means=None if edge_means is None else edge_means[donors],
     )
-
-
-def _padded(variable: Variable, edges: Edges) -> Variable:
-    rows = {"period": 1, "edge": len(edges)}.get(variable.by, len(edges.nodes))
-    return replace(variable, values=with_rows(variable.values, rows))
-
-
-def _with_fixed_covariates(model_data: ModelData, old: ModelData) -> ModelData:
-    """Store time-invariant covariates as one column again, after new edges have added values."""
-    if model_data.regressors is None or old.regressors is None:
-        return model_data
-    variables, edges = dict(model_data.regressors.variables), model_data.edges
-    for name, variable in variables.items():
-        if old.regressors.variables[name].timed:
-            continue
-        values = np.fmax.reduce(variable.values, axis=1, keepdims=True)
-        if not (variable.values < values).any():
-            variables[name] = replace(variable, values=values, timed=False)
-        rows = variable.owner(edges)
-        by_edge = np.broadcast_to(values if rows is None else values[rows], (len(edges), 1))
-        lacking = len(old.edges) + np.flatnonzero(np.isnan(by_edge[len(old.edges) :]))
-        if len(lacking):
-            raise DataError(
-                f"The covariate {name!r} has no value for the new edges "
-                f"{first_five(map(edges.name, lacking), len(lacking))}. Give it in exog."
-            )
-    return replace(model_data, regressors=replace(model_data.regressors, variables=variables))
 
 
 def _earlier_on(earlier: EarlierErrors, n_edges: int) -> EarlierErrors:

@@ -45,6 +45,11 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
         "reused": fit.reused,
         "signs_by_value": not fit.signs_by_column,
         **({"earlier": _describe_earlier(fit.earlier, arrays)} if fit.earlier else {}),
+        **(
+            {}
+            if fit.provisional is None
+            else {"provisional": arrays.add(np.flatnonzero(fit.provisional))}
+        ),
         "estimates": _describe_estimates(fit.estimates, arrays),
         "totals": {
             "counts": arrays.add(sums.counts),
@@ -103,10 +108,12 @@ def rebuild_fit(record: Record) -> FitState:
         raw = part.floats("levels", *innovations.shape, gaps=True)
         numbers = part.number("inflation"), part.number("sigma2")
         earlier = EarlierErrors(innovations, raw, *numbers)
-    reused, by_column = record.get("reused", bool), not record.marked("signs_by_value")
-    return fit_state(
-        model_data, estimates, sums, spec, reused=reused, earlier=earlier, signs_by_column=by_column
-    )
+    rest: dict[str, Any] = {"reused": record.get("reused", bool), "earlier": earlier}
+    if "provisional" in record:
+        edges = np.arange(len(model_data.edges))
+        rest["provisional"] = np.isin(edges, record.positions("provisional", None, len(edges)))
+    by_column = not record.marked("signs_by_value")
+    return fit_state(model_data, estimates, sums, spec, signs_by_column=by_column, **rest)
 
 
 def _describe_earlier(earlier: EarlierErrors, arrays: Arrays) -> dict[str, Any]:

@@ -12,16 +12,19 @@ import pandas as pd
 from gnaredge._data.edges import Edges, resolve_edges
 from gnaredge._data.panel import Panel, read_panel, to_frame
 from gnaredge._data.values import as_frame
+from gnaredge._model.formula.design_info import Formula
 from gnaredge._model.model_data import ModelData
+from gnaredge._model.regressors import Regressors
 from gnaredge._shocks.recent import LEAD, RecentErrors
 from gnaredge._storage import archive
 from gnaredge._tools.checks import flag, nearest, one_of
 from gnaredge._tools.types import Floats
-from gnaredge.errors import DataError, UnsupportedError
-from gnaredge.forecast import _anomalies, _late
+from gnaredge.errors import DataError, InputTypeError, UnsupportedError
+from gnaredge.forecast import _anomalies, _late, _news
 from gnaredge.forecast._known import condition
 from gnaredge.forecast._span import Request, Span, future_span
 from gnaredge.forecast._sums import Errors
+from gnaredge.forecast._update import Changes, read_update, updated
 from gnaredge.forecast.prediction import History, Prediction
 from gnaredge.tables import Summary
 
@@ -50,6 +53,7 @@ class Forecaster(ABC):
     _member_hint: ClassVar[str] = ""  # It ends the error for a member that another fit has.
     _has_node_series: ClassVar[bool] = False
     _default_late = "ignore"  # A new direct or automatic fit has its own.
+    _changes: Changes | None = None
 
     @property
     @abstractmethod
@@ -87,6 +91,11 @@ class Forecaster(ABC):
         return None
 
     @property
+    def _regressors(self) -> Regressors | None:
+        """The covariates and calendar terms, if there are any."""
+        return None
+
+    @property
     def _first_origin(self) -> int:
         """The fewest periods from which a forecast can start."""
         return 2
@@ -100,6 +109,13 @@ class Forecaster(ABC):
     def _starts_from_nowcast(self, late: object) -> bool:
         return one_of("late", self._default_late if late is None else late, _LATE) == "nowcast"
 
+    def _started(self, request: Request, late: object) -> Request:
+        """Return the request for points, from the nowcast if `late` or the default says so."""
+        if not self._starts_from_nowcast(late):
+            return request
+        filling = _late.fill_late(self, request, intervals=False)
+        return _late.with_filling(request, self._panel, filling)
+
     def _points(self, request: Request) -> Floats:
         """Return the forecasts alone, for a subclass to do with less work."""
         return self._predict(request).mean
@@ -109,7 +125,26 @@ class Forecaster(ABC):
         panel = self._panel
         if isinstance(rows, pd.DataFrame | pd.Series):
             panel = panel.widened(panel.edges.extended(rows.axes[-1], "the new rows"))
-        return self._apply(panel.appended(rows), refit, exog)
+        panel = panel.appended(rows)
+        return self._apply(panel, refit, self._covariates_of(panel, exog))
+
+    def _update(self, panel: Panel, refit: bool, exog: Any) -> Self:
+        """Return the fit on its sample with other values, and any more edges and periods."""
+        return self._apply(panel, refit, exog)
+
+    def _covariates_of(self, panel: Panel, exog: Any) -> Any:
+        """Return the whole `exog` of a grown sample, from the part that is new."""
+        if self._regressors is None:
+            return exog
+        return self._regressors.updated(self._panel, panel, exog) or None
+
+    def _with_covariates(self, request: Request) -> Request:
+        """Return the request with an `exog` that serves a forecast from any origin."""
+        panel, regressors = self._panel, self._regressors
+        if regressors is None or not regressors.variables:
+            return request
+        steps = request.span.stop - len(panel.timeline)
+        return replace(request, exog=regressors.recorded(panel, steps, request.exog))
 
     def _apply_table(self, data: Any, refit: bool, graph: Any, exog: Any) -> Self:
         return self._apply(other_panel(self._labels.edges, data, graph), refit, exog)
@@ -120,7 +155,9 @@ class Forecaster(ABC):
 
     def _condition(self, prior: Prediction, given: object, request: Request) -> Prediction:
         """Return the forecast conditional on known values."""
-        return condition(prior, given, self, request, lambda rows: self._append(rows, False, None))
+        request = self._with_covariates(request)
+        extend = partial(self._append, refit=False, exog=request.exog)
+        return condition(prior, given, self, request, extend)
 
     def _point_frame(self, request: Request) -> pd.DataFrame:
         labels = self._labels
@@ -174,10 +211,7 @@ class Forecaster(ABC):
         ['01 July', '02 July']
         """
         request = Request(future_span(self._labels, steps), exog, point, ended)
-        if self._starts_from_nowcast(late):
-            filling = _late.fill_late(self, request, intervals=False)
-            request = _late.with_filling(request, self._panel, filling)
-        return self._point_frame(request)
+        return self._point_frame(self._started(request, late))
 
     def get_forecast(
         self,
@@ -327,6 +361,99 @@ class Forecaster(ABC):
         from gnaredge._plots.residuals import plot_shares
 
         return plot_shares(self.error_components()["share"], ax)
+
+    def update(self, data: Any, refit: bool = False, *, exog: Any = None) -> Self:
+        """Return results with whatever has arrived: new periods, late cells, revisions, new edges.
+
+        This fit stays as it is, and the new one says what changed in `changes`. Without `refit`,
+        any order of updates ends in the fit that `apply` gives on the final data. Values that seem
+        to be in another unit or frequency bring a warning.
+
+        Parameters
+        ----------
+        data : DataFrame, Series named by its period, or path
+            Any periods of any edges, wide or long. NaN means no news. A long table or a file is
+            read as by `read_flows`. A formula model's long table may hold the covariates too.
+        refit : bool
+            Whether to learn the transform, weights and coefficients again. `auto` keeps its models
+            and their weights.
+        exog : optional
+            The covariates in the new periods, and any earlier ones that were revised.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> flights = datasets.load_flights()
+        >>> old = GNAREdge(flights[:-2], transform="center").fit()
+        >>> new = old.update(flights.iloc[-2:, :100]).update(flights[-2:])
+        >>> new.changes.counts.tolist()
+        [0, 3968, 0]
+        >>> new.forecast().equals(old.apply(flights).forecast())
+        True
+        """
+        refit, panel = flag("refit", refit), self._panel
+        if self._regressors and isinstance(formula := self._regressors.design_info, Formula):
+            data, exog = formula.unstacked(data, exog)
+        panel, changes = updated(panel, read_update(data, panel.edges))
+        new = self._update(panel, refit, self._covariates_of(panel, exog))
+        new._changes = changes
+        return new
+
+    @property
+    def changes(self) -> Changes | None:
+        """What changed, if `update` returned this fit. It is not saved."""
+        return self._changes
+
+    def news(
+        self,
+        previous: "Forecaster",
+        steps: Any = 1,
+        exog: Any = None,
+        *,
+        edge: Any = None,
+        node: Any = None,
+        by: Literal["outflow", "inflow", "node"] | None = None,
+        point: Literal["median", "mean"] = "median",
+        late: Literal["nowcast", "ignore"] | None = None,
+    ) -> _news.News:
+        """Split the change in a forecast since an earlier fit, by source node and by kind of news.
+
+        The forecast is of the network's total, unless an `edge` or a `node` is named.
+
+        Parameters
+        ----------
+        previous : results
+            The earlier fit. This one must have all its edges, and its last period.
+        steps : int or date
+            Which period after this fit's sample is forecast.
+        exog, point, late
+            As in `forecast`. Both forecasts read the covariates as they are known now.
+        edge : pair or str, optional
+            An edge, such as ``"A->B"``.
+        node, by : optional
+            A node, and which of its totals: by default its outflow, or "node" if undirected.
+
+        Returns
+        -------
+        News
+            With `impacts`, `before`, `after`, `summary` and `plot`.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> flights = datasets.load_flights()
+        >>> old = GNAREdge(flights[:-1], transform="center").fit()
+        >>> old.update(flights[-1:]).news(old).impacts.columns.tolist()
+        ['new', 'late', 'revised', 'nowcast', 'coefficients', 'remainder']
+        """
+        if not isinstance(previous, Forecaster) or previous._has_node_series:
+            raise InputTypeError(
+                f"news compares two fits of edges; got {type(previous).__name__}. For new data, "
+                "call fit.update(data).news(fit)."
+            )
+        target = _news.Target.of(self._panel.edges, edge, node, by)
+        request = self._with_covariates(Request(future_span(self._labels, steps), exog, point))
+        return _news.news(self, previous, request, late, target)
 
     def append(self, new_rows: Any, refit: bool = False, *, exog: Any = None) -> Self:
         """Return results for the sample with later periods added.

@@ -98,7 +98,7 @@ class Prediction:
         chosen, periods = self._chosen(None, _SHOWN_SERIES), self._index[:_SHOWN_PERIODS]
         parts = self._errors.mean, self._errors.se(), *_interval(self._errors, 0.05)
         rows = [
-            [self._title(series), period_text(period), *(_cell(x[series, t]) for x in parts)]
+            [self._title(series), period_text(period), *(amount(x[series, t]) for x in parts)]
             for series in chosen
             for t, period in enumerate(periods)
         ]
@@ -228,9 +228,9 @@ class Prediction:
         gaps, alive = np.isnan(values), ~np.isnan(self._errors.mean[:, 0])
         begun = np.logical_or.accumulate(~np.isnan(past.values[:, : past.start]), axis=1)
         if (holes := np.flatnonzero((gaps & begun[:, -count:]).any(axis=1) & alive)).size:
+            names = first_five(map(self._title, holes.tolist()), holes.size)
             warn(
-                f"The first sum lacks observed values of "
-                f"{first_five(map(self._title, holes.tolist()), holes.size)}, and counts them as zero. "
+                f"The first sum lacks observed values of {names}, and counts them as zero. "
                 "If they are not, fill them first, as gnaredge.impute does.",
                 DataWarning,
             )
@@ -329,7 +329,7 @@ def _interval(errors: Marginals, alpha: float) -> tuple[Floats, Floats]:
     return np.minimum(lower, mean), np.maximum(upper, mean)
 
 
-def _cell(value: float) -> str:
+def amount(value: float) -> str:
     """Write large flows in full, where a table of coefficients would turn to exponents."""
     return f"{value:,.{2 * (abs(value) < 1e4)}f}" if 1 <= abs(value) < 1e15 else number(value)
 

@@ -41,6 +41,7 @@ class Options:
     repeats: str = "error"
     directed: bool = True
     freq: str | None = None
+    scattered: bool = False  # An update's periods need not be regular, nor its cells complete.
 
 
 def check_options(**given: Any) -> Options:

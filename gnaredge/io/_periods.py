@@ -178,8 +178,10 @@ def read_periods(
         )
     try:
         if options.freq is None:
-            timeline, positions = regularize(distinct, warn_gaps=False)
-            index, parts = timeline.index, None
+            index, positions, parts = distinct, None, None
+            if not options.scattered:
+                timeline, positions = regularize(distinct, warn_gaps=False)
+                index = timeline.index
             positions = np.arange(len(index)) if positions is None else positions
         else:
             index, positions, parts = _aggregated(distinct, options.freq, notes)

@@ -75,7 +75,7 @@ def pivot_to_array(
         edges, panel, seen = _merge_directions(edges, panel, seen, options, notes)
     if options.absent == "zero":
         panel[~seen] = 0
-    elif absent := seen.size - int(np.count_nonzero(seen)):
+    elif not options.scattered and (absent := seen.size - int(np.count_nonzero(seen))):
         note_absent(f"{absent:,}", seen.size, notes)
     return edges, panel
 

@@ -187,6 +187,16 @@ class GNARExResults(GNAREdgeResults):
         """Not available: the shocks that edges share with node series have no model."""
         _refuse("error_components")
 
+    def update(self, *args: Any, **options: Any) -> NoReturn:
+        """Not available: `append` takes later edges and revised nodes, and `apply` a new sample."""
+        raise UnsupportedError(
+            "GNAREx has no update. Use append for later edges and revised nodes, or else apply."
+        )
+
+    def news(self, *args: Any, **options: Any) -> NoReturn:
+        """Not available: subtract the two fits' forecasts."""
+        raise UnsupportedError("GNAREx has no news. Fit GNAREdge or auto to the edges for that.")
+
     def _starts_from_nowcast(self, late: object) -> bool:
         if super()._starts_from_nowcast(late):
             _refuse("late='nowcast'")

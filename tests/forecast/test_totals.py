@@ -81,7 +81,7 @@ def test_late_cells_of_the_quarter_are_nowcast_and_widen_it(make):
     fit = make(ragged)
     quarter = fit.get_forecast(2).resample("QS")
     assert_allclose(quarter.predicted_mean.iloc[0], fit.nowcast().sum() + fit.forecast(2).sum())
-    whole = fit.apply(FLOWS)
+    whole = fit.update(FLOWS)
     assert (
         quarter.se_mean[AB].item() > 1.1 * whole.get_forecast(2).resample("QS").se_mean[AB].item()
     )

@@ -12,6 +12,7 @@ import pandas as pd
 from gnaredge._auto.choice import Member, choose
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.spacing import period_text
+from gnaredge._model.regressors import Regressors
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._tools import escape
 from gnaredge._tools.caveats import withheld
@@ -31,6 +32,7 @@ _T = TypeVar("_T")
 _APPENDED = (
     "Rows were appended later. The weights, these notes and the code are of the first sample."
 )
+_UPDATED = "The data were updated. The weights, these notes and the code are of the first sample."
 _APPLIED = "This is another sample. The weights, these notes and the code are of the first one."
 
 
@@ -64,7 +66,7 @@ def auto(
     Returns
     -------
     AutoForecaster
-        With `forecast`, `get_forecast`, `append`, `apply`, `summary` and `save`, and what it chose
+        With `forecast`, `get_forecast`, `update`, `news`, `summary` and `save`, and what it chose
         in `fits`, `weights` and `code`.
 
     Examples
@@ -199,6 +201,10 @@ class AutoForecaster(Forecaster):
         return self._members[0].results._panel
 
     @property
+    def _regressors(self) -> Regressors | None:
+        return self._members[0].results._regressors
+
+    @property
     def _first_origin(self) -> int:
         return max(member.results._first_origin for member in self._members)
 
@@ -227,11 +233,16 @@ class AutoForecaster(Forecaster):
         return self._with(self._each(lambda fit: fit._append(rows, refit, exog)), _APPENDED)
 
     def _apply(self, panel: Panel, refit: bool, exog: Any) -> Self:
-        def apply(fit: Forecaster) -> Forecaster:
-            edges = fit._panel.edges if panel.edges is self._panel.edges else panel.edges
-            return fit._apply(replace(panel, edges=edges), refit, exog)
+        fits = self._each(lambda fit: fit._apply(self._for(fit, panel), refit, exog))
+        return self._with(fits, _APPLIED)
 
-        return self._with(self._each(apply), _APPLIED)
+    def _update(self, panel: Panel, refit: bool, exog: Any) -> Self:
+        fits = self._each(lambda fit: fit._update(self._for(fit, panel), refit, exog))
+        return self._with(fits, _UPDATED)
+
+    def _for(self, fit: Forecaster, panel: Panel) -> Panel:
+        """Return a panel of the same edges with that fit's own `edges`, and any other as it is."""
+        return replace(panel, edges=fit._panel.edges) if panel.edges is self._panel.edges else panel
 
     def _fit_afresh(self, panel: Panel) -> Forecaster:
         first = self.fits[0]
