@@ -26,6 +26,7 @@ from gnaredge.diagnostics._caveats import instability
 from gnaredge.errors import DataWarning, EstimationWarning, SpecificationError, UnsupportedError
 from gnaredge.evaluation._baselines import default_models
 from gnaredge.forecast._forecaster import Forecaster
+from gnaredge.io._checks import Remark
 
 _NOT_FITS = (*output.TABLES, ".doc", ".docx", ".htm", ".md", ".pdf", ".png", ".xls")
 _DATA = (*parser.READING, "undirected", *parser.SELECTING, *parser.SPARSIFYING)
@@ -189,6 +190,8 @@ def _reading(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
 def _read(arguments: Namespace) -> tuple[pd.DataFrame, list[str]]:
     """Return the flows, and what the reader noted."""
     flows, _, notes = read_given(*_reading(arguments))
+    if notes and all(isinstance(note, Remark) for note in notes):  # Others come as a warning.
+        print(f"gnaredge: {' '.join(notes)}", file=sys.stderr)
     return flows, notes
 
 

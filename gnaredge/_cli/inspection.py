@@ -37,7 +37,8 @@ def describe(data: Any, given: dict[str, Any]) -> str:
         lines += ["", "Notes", *(f"- {as_flags(note)}" for note in notes)]
     taken = [_columns(layout) for layout in layouts]
     found = taken[0] if taken and all(columns == taken[0] for columns in taken) else {}
-    keywords = (str(Keyword(*item)) for item in (found | given).items())
+    ends = {end: given[end][0] for end in ("source", "target") if len(given.get(end, ())) == 1}
+    keywords = (str(Keyword(*item)) for item in (found | given | ends).items())
     call = ", ".join([repr(data), *keywords])
     return "\n".join([*lines, "", "In Python", f"flows = gnaredge.read_flows({call})"])
 
@@ -47,7 +48,9 @@ def _columns(layout: Layout) -> dict[str, Any]:
     time = [layout.header.key(column) for column in layout.time if column >= 0]
     columns: dict[str, Any] = {"time": time[0] if len(time) == 1 else time} if time else {}
     if len(layout.nodes) == 2:
-        columns["source"], columns["target"] = map(layout.header.key, layout.nodes)
+        for end, column in zip(("source", "target"), layout.nodes, strict=True):
+            keys = list(map(layout.header.key, layout.joined.get(column, [column])))
+            columns[end] = keys[0] if len(keys) == 1 else keys
     if layout.is_long and layout.values:
         columns["value"] = layout.header.key(layout.values[0])
     if layout.stem is not None:

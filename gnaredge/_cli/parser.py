@@ -77,8 +77,10 @@ _COLUMN = {"type": _column, "metavar": "COLUMN"}
 
 READING = {
     "time": _flag("the periods; repeat it for a year and a month", action="append", **_COLUMN),
-    "source": _flag("the source nodes", **_COLUMN),
-    "target": _flag("the target nodes", **_COLUMN),
+    "source": _flag(
+        "the source nodes; repeat it for a state and a county", action="append", **_COLUMN
+    ),
+    "target": _flag("the target nodes, likewise", action="append", **_COLUMN),
     "value": _flag("the values, or the stem of columns such as flow2019", **_COLUMN),
     "where": _flag("keep only these rows; may be repeated", action=_Where, metavar="COLUMN=CELL"),
     "drop_nodes": _flag("a node to leave out, such as World; may be repeated", **_TEXTS),

@@ -54,6 +54,9 @@ _SPELLINGS = [
         r"(?P<month>\d\d?)[-/. ](?P<year>[12]\d{3})",
         r"(?P<year>(?:1[6-9]|2[01])\d\d)(?P<month>\d\d)(?P<day>\d\d)?",
         rf"{_Y}{_SEP}{_QUARTER}",
+        # Statistics Netherlands' months, quarters and half-years.
+        rf"{_Y}(?:mm(?P<month>\d\d)|kw0(?P<quarter>[1-4])|hj0(?P<halfyear>[12]))",
+        rf"{_Y} (?P<quarter>[1-4])e kwartaal",
         rf"(?P<year>\d\d){_SEP}q(?P<quarter>[1-4])",
         rf"{_QUARTER}{_SEP}{_YY}",
         rf"(?P<quarter>[1-4])[qt]{_SEP}{_YY}",

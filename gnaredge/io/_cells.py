@@ -32,13 +32,16 @@ CURRENCY = (
 # The bare letters are the statistical offices' flags. A multiplier, such as k, m or bn, is none.
 FLAG = (
     r"(?: ?\[[A-Za-z][A-Za-z0-9, ]{0,9}\]| ?\([a-z]\)| ?[*†‡]{1,3}"
-    r"| (?:[EPRn]|[bcdefiprsuvz]{1,2}|[bcd][defip][efiprsu]))$"
+    r"| (?:[EPRn]|[bcdefiprsuvz]{1,2}|[bcd][defip][efiprsu]|b?d?[ei]?pu|bd[ei]p|b?d[mn])"
+    r"(?:[@|][A-Z])?| [@|][A-Z])$"
 )
 SPAN = r"^(.*\d)(?: (?:-|–|to) |–)(.*\d)(?: ?\([A-Z/]+\))?$|^(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)$"
 
 _TIDY = r"^(?:[!-~]+(?: [!-~]+)*)?$"  # What `to_text` would leave as it is.
 
-_FLAG = re.compile(FLAG)
+# What follows a year in Dutch, Japanese and Korean tables goes with the flags.
+_FLAG = re.compile(FLAG + r"|(?<=^\d{4})(?:[JS]J00|年度?|년)$")
+_WIDE_NUMBER = re.compile(r"(?=.*[０-９])[\d\s.,/:+−\-．，／：＋－年度月日QＱ]+")
 _NUMBER = re.compile(
     rf"""(?:="|')?[-+−–( ]*(?:{CURRENCY})?[-+−–( ]*[.,]?\d[\d.,'’ ]*(?:[eE][-+]?\d+)?"""
     rf"""[-) ]*(?:{CURRENCY})?[)"]?""",
@@ -46,7 +49,8 @@ _NUMBER = re.compile(
 )
 _SUPPRESSED = re.compile(r"\[(?:[a-z]|low)\]|\.{2,3}|…|\*+|suppressed|confidential", re.IGNORECASE)
 _MARK = re.compile(
-    rf"{_SUPPRESSED.pattern}|[-–—−.:?/xcz]|-{{2,3}}|: ?@?[a-z]{{1,3}}|\((?:[a-z]|na)\)|\\n|<na>"
+    rf"{_SUPPRESSED.pattern}|[-–—−.:?/xcz]|-{{2,3}}|: ?[a-z]{{0,4}}(?:[@|][a-z]{{1,3}})?"
+    r"|－|\((?:[a-z]|na)\)|\\n|<na>"
     r"|n[./]? ?[adp]\.?|nan|null|none|missing|withheld|unknown|k\. ?a\.|#[a-z/0]+[!?]?"
     r"|(?:data )?(?:not |un)(?:available|applicable|published|reported)\b.*|no data\b.*",
     re.IGNORECASE,
@@ -250,6 +254,7 @@ def to_text(cell: Any) -> str:
     if isinstance(cell, str):
         if not cell.isascii():
             cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
+            cell = unicodedata.normalize("NFKC", cell) if _WIDE_NUMBER.fullmatch(cell) else cell
         return " ".join(cell.split()).strip("\x1a")
     if cell is None or cell is pd.NA or cell is pd.NaT:
         return ""

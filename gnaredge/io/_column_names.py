@@ -20,9 +20,9 @@ _WORDS = {
     "borrower debtor buyer customer partner end arrival arr dropoff dolocation "
     "arrivee vers importateur destinataire partenaire nach ziel ankunft empfanger importeur "
     "destino llegada hasta hacia importador arrivo destinazione destinatario importatore chegada "
-    "naar bestemming aankomst ontvanger",
+    "naar bestemming aankomst vestiging ontvanger",
     "date": "date dates time period periods timestamp datetime yearmonth yyyymm datum fecha "
-    "periode periodo zeit zeitraum",
+    "periode perioden periodo zeit zeitraum",
     "year": "year yr jahr annee ano anno jaar",
     "month": "month mon mth monat mois mes mese maand",
     "quarter": "quarter qtr quartal trimestre kwartaal",
@@ -57,6 +57,17 @@ _ESCAPE = r"""\\(?:[\\'"nrt]|x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5})"""
 _END = rf""" ?('(?:[^'\\]|{_ESCAPE})*'|"(?:[^"\\]|{_ESCAPE})*"|[^,'" ][^,'"]*)"""
 _TUPLE = re.compile(rf"\({_END},{_END}\)")
 
+# These three are sought in the words of a name or a cell, joined by spaces.
+IMPORTS = re.compile(
+    r"\b(?:(?:re)?import(?:s|e|ed|en|a[tczç]\w+)?|arrivals?|inflows?|inbound|immigra\w+|einfuhr\w*"
+    r"|invoer)\d*\b|^imp$"
+)
+MULTIPLIER = re.compile(r"\bunit mult")
+UNITS = re.compile(
+    r"\b(?:units?|uom|currency|curr|ccy|scalar factor|power code|multiplier|einheit|wahrung|unidad"
+    r"|moneda|unite|devise|eenheid|valuta)\b"
+)
+MARGIN = re.compile(r"\W*(?:moe|se|margin of error|standard error)\b.*|.*[ _]moe", re.IGNORECASE)
 TIME_ROLES = frozenset({"date", "year", "month", "quarter", "week", "day"})
 
 
@@ -77,7 +88,9 @@ def roles_of(name: str) -> set[str]:
         ends = {_RESIDENCES[word] for word in words if word in _RESIDENCES}
         if len(ends) == 1:
             return ends
-    return {_ROLE_OF[word] for word in words if word in _ROLE_OF}
+    # Within a name, the Dutch "van" and the German "von" mean "of".
+    inner = {"van", "von"}.intersection(words[1:-1]) if {"naar", "nach"}.isdisjoint(words) else ()
+    return {_ROLE_OF[word] for word in words if word in _ROLE_OF and word not in inner}
 
 
 def roles_in_order(name: str) -> list[str]:

@@ -3,15 +3,17 @@
 import itertools
 import re
 from collections.abc import Container
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gnaredge._data.dates import is_moment
-from gnaredge._tools.advice import Keyword, Message, advise, message_of
-from gnaredge.io._cells import is_month, is_span, is_total, kind_of, most, quoted, to_text
+from gnaredge._tools.advice import Keyword, Message, advise, advised, message_of
+from gnaredge.io._cells import is_month, is_span, is_total, kind_of, most, quoted
+from gnaredge.io._checks import Remark
 from gnaredge.io._column_names import (
+    MARGIN,
     TIME_ROLES,
     has_arrow,
     is_code,
@@ -35,30 +37,31 @@ from gnaredge.io._header import (
 )
 from gnaredge.io._layout import Layout
 from gnaredge.io._matrix import Matrix, find_matrix
-from gnaredge.io._options import Key, Options
-from gnaredge.io._repeats import described, one_kind
+from gnaredge.io._options import ENDS, Key, Options
 from gnaredge.io._sample import Sample
 from gnaredge.io._stems import are_dated, find_stems, stem_called
 from gnaredge.io._table import Table
 
 _PAIR_WORDS = {"pair", "route", "edge", "link", "dyad", "corridor", "pr"}
-_ENDS = ("source", "target")
 _EDITED = re.compile(r"update|modif|revis|release|publi|extract|download", re.IGNORECASE)
 _MOVES = re.compile(r"trade|flow|export|import|migra|passenger|trip|traffic", re.IGNORECASE)
 _DIMENSIONS = {"freq", "frequency", "unit", "currency", "measure", "indicator"}
-_UNITS = re.compile(r"units?|unit (?:of )?measure|uom|currency|einheit|unidad|unite")
-_REPORTERS = {"reporter", "declarant", "geo", "area"}
-_IMPORTS = re.compile(r"(?:re-?)?import\w*(?: \w+)?|imp|einfuhr|invoer", re.IGNORECASE)
+_COUNTERS = {"t", "v", "x", "y", "w", "wave", "round", "step"}
+_VALUE = re.compile(r"obs_value(?::.*)?|value|wert|valeur|valore?|waarde", re.IGNORECASE)
+_SUFFIX = re.compile(r"(?:, | \(| - )(?:\w+ of )?(origin|destination)\)?$", re.IGNORECASE)
 
 
 class LayoutFinder:
     """Gives each column its role, in the order time, nodes, value."""
 
-    def __init__(self, table: Table, options: Options, is_part: bool) -> None:
-        self.table, self.options = table, options
+    def __init__(
+        self, table: Table, options: Options, is_part: bool, is_trial: bool = False
+    ) -> None:
+        self.table, self.options, self.is_part, self.is_trial = table, options, is_part, is_trial
         self.period = (table_period(table) or table.number) if is_part else None
         self.matrix = find_matrix(table, options)
-        self.header = header = self.matrix.header if self.matrix else find_header(table, options)
+        header = self.matrix.header if self.matrix else find_header(table, options)
+        self.header = header = replace(header, start=max(header.start, table.subheader + 1))
         self.names = header.names
         self.sample = Sample(table, header)
         self.notes: list[str] = []
@@ -75,6 +78,23 @@ class LayoutFinder:
                 advise("{time}, {source}, {target} and {value} must be different columns."),
                 AMBIGUOUS,
             )
+        self.joined = {
+            self.given[end]: [header.find(end, key) for key in keys]
+            for end, keys in zip(ENDS, options.parts, strict=False)
+            if len(keys) > 1
+        }
+        self.taken.update(*self.joined.values())
+
+    def _works(self, option: str, value: Any) -> bool:
+        """Try an option on the head of the table. It may lead on to another question."""
+        if self.is_trial:
+            return False
+        options = replace(self.options, **{option: value})
+        try:
+            LayoutFinder(self.table, options, self.is_part, is_trial=True).layout()
+        except LayoutError as error:
+            return error.rank != BAD_OPTION and option not in dict(advised(error))
+        return True
 
     def _take_value(self, key: Key) -> None:
         """Take `key` as a column, or else as the stem of several."""
@@ -83,7 +103,8 @@ class LayoutFinder:
             self.taken.add(self.given["value"])
         except LayoutError as error:
             stems = self._stems()
-            self.stem = stem_called(key, stems) if isinstance(key, str) else None
+            every = self._stems(doubtful=True)
+            self.stem = stem_called(key, every) if isinstance(key, str) else None
             if self.stem is None:
                 raise self._with_stems(error, stems) from None
 
@@ -101,7 +122,7 @@ class LayoutFinder:
             return self._wide(edges)
         if self.given_time:
             return self._long()
-        stems = self._stems()
+        stems = self._stems(doubtful=self.stem is not None)
         if self.stem is not None:
             return self._stem_across(stems)
         periods, steps = period_columns(self.names), self._steps()
@@ -120,16 +141,22 @@ class LayoutFinder:
         except LayoutError as error:
             raise self._with_stems(error, stems) from None
 
-    def _stems(self) -> dict[str, dict[int, str]]:
-        """Return the periods in the names of the columns of numbers, for each stem."""
+    def _stems(self, doubtful: bool = False) -> dict[str, dict[int, str]]:
+        """Return the periods in the names of the columns of numbers, for each stem.
+
+        Bare numbers are `doubtful`, as in SA01 or age2, unless the stem speaks of flows or of time.
+        """
         if self.given_time or self.matrix:
             return {}
-        taken = {column for role, column in self.given.items() if role != "value"}
+        taken = self.taken - {self.given.get("value")}
         names = {c: n for c, n in enumerate(self.names) if c not in taken and c not in self.where}
         return {
             stem: periods
             for stem, periods in find_stems(names).items()
             if not is_code(stem) and any(self.sample.mostly(c, "number") for c in periods)
+            if doubtful
+            or are_dated(periods)
+            or (roles_of(stem) - set(ENDS) or _MOVES.search(stem) or stem.lower() in _COUNTERS)
         }
 
     def _has_time(self, besides: Container[int]) -> bool:
@@ -142,9 +169,14 @@ class LayoutFinder:
 
     def _with_stems(self, error: LayoutError, stems: dict[str, dict[int, str]]) -> LayoutError:
         stem = next((stem for stem, periods in stems.items() if are_dated(periods)), None)
-        if stem is None and stems and not self._has_time(set().union(*stems.values())):
-            stem = next(iter(stems))
-        if stem is None:
+        numbered = {} if stem is not None or self.period else self._stems(doubtful=True)
+        if numbered and not self._has_time(set().union(*numbered.values())):
+            first = self.header.label(min(map(min, numbered.values())))
+            cure = advise("count periods, and not groups, give what precedes them as {value}.")
+            return LayoutError(
+                message_of(error) + f" If the numbers in names such as {first} " + cure, error.rank
+            )
+        if stem is None or not self._works("value", stem):
             return error
         return LayoutError(
             message_of(error)
@@ -177,8 +209,8 @@ class LayoutFinder:
                 + advise("{value}.", value=stem),
                 AMBIGUOUS,
             )
-        if self.stem is None and not are_dated(periods):
-            self.notes.append(f"Took the numbers in names such as {first} as the periods.")
+        note = f"Took the periods from the names of columns such as {first}."
+        self.notes.append(note if self.stem is None else Remark(note))
         if skipped := sorted({*rest, *stemmed} - periods.keys()):
             self.notes.append(f"Skipped other columns: {self.header.listed(skipped)}.")
         return self._layout(list(periods), nodes=nodes, periods=list(periods.values()), stem=stem)
@@ -194,6 +226,13 @@ class LayoutFinder:
             self.header,
             values,
             where=self.where,
+            joined=self.joined,
+            suffixes=self._suffixes(roles.get("nodes", [])),
+            watched=[
+                column
+                for column in others
+                if self.sample.is_watched(column) and self.names[column] not in self.table.patchy
+            ],
             categories=categories,
             notes=self.notes,
             **roles,
@@ -203,21 +242,33 @@ class LayoutFinder:
                 advise("{repeats} needs a row for each event. Leave it out.", repeats="count"),
                 BAD_OPTION,
             )
-        if len(layout.nodes) == 2:
-            self._note_imports(layout.nodes[0], layout.nodes[1], layout.stem)
         return layout
 
+    def _suffixes(self, nodes: list[int]) -> list[str]:
+        """Return endings such as ", province of origin", if they only say which end a node is."""
+        endings = [[_SUFFIX.search(cell) for cell in self.sample.cells(c)] for c in nodes]
+        found = [{(m[0], m[1].lower()) if m else ("", "") for m in side} for side in endings]
+        if [[role for _, role in side] for side in found] != [["origin"], ["destination"]]:
+            return []
+        suffixes = [side.pop()[0] for side in found]
+        self.notes.append(f"Dropped {suffixes[0]!r} and {suffixes[1]!r} from the nodes' labels.")
+        return suffixes
+
     def _long(self) -> Layout:
-        named = all(self._named(role, self._free()) or role in self.given for role in _ENDS)
-        time, year = self._time(optional=bool(self.period and named))
+        named = all(self._named(role, self._free()) or role in self.given for role in ENDS)
+        is_dated = bool(self.period and not (self.table.number or "").isdecimal())
+        time, year = self._time(optional=bool(self.period and named) or is_dated)
+        if not time and not named:
+            # A table of codes or notes may have a date in its name too, so nothing is guessed.
+            cure = self._cure_for_nodes([c for c in self._free() if self._is_label(c, None)])
+            raise self._not_found("source and target nodes", cure, NO_TIME)
         nodes = self._nodes(list(time))
         values = [] if self.options.repeats == "count" else [self._value(list(time), nodes)]
         period = None if time else self.period
-        self._note_units(list(time), nodes)
         return self._layout(values, time=time, nodes=nodes, year=year, period=period)
 
     def _matrix(self, matrix: Matrix) -> Layout:
-        if "value" in self.given or len(self.given) > 1:
+        if "value" in self.given or len(self.given) > 1 or self.joined:
             raise LayoutError(
                 advise("A matrix takes no {value}, and only one of {source} and {target}: ")
                 + "the column that names its rows.",
@@ -255,85 +306,48 @@ class LayoutFinder:
             return {}
         return {c: str(step) for step, c in enumerate(columns, 1)} if in_order else {}
 
-    def _note_units(self, time: list[int], nodes: list[int]) -> None:
-        """Say so if an edge changes its unit over time, which no repeated row would reveal."""
-        sample = self.sample
-        for column in self._free()[:100]:
-            if column in self.where or not _UNITS.fullmatch(" ".join(words_of(self.names[column]))):
-                continue
-            kinds = list(dict.fromkeys(sample.cells(column)))
-            changes = len(kinds) > 1 and sample.distinct(*nodes, column) > sample.distinct(*nodes)
-            if changes and sample.distinct(*time, *nodes, column) == sample.distinct(*time, *nodes):
-                key = self.header.key(column)
-                self.notes.append(
-                    f"An edge's values are in several units: see {described({key: kinds})}. "
-                    + "Convert them, or keep one kind, as in "
-                    + one_kind({key: kinds}, self.options)
-                    + "."
-                )
-
-    def _note_imports(self, source: int, target: int, stem: str | None) -> None:
-        """Say so if the rows are a reporter's imports, which run from its partner to it."""
-        if not _REPORTERS & set(words_of(self.names[source])):
-            return
-        kept = {column: set(map(to_text, cells)) for column, cells in self.where.items()}
-        rows = [dict(enumerate(row)) for row in self.sample.rows]
-        rows = [row for row in rows if all(row.get(c) in cells for c, cells in kept.items())]
-        keys = {"source": self.header.key(target), "target": self.header.key(source)}
-        swap = advise("To read them so, give {source} and {target}.", **keys)
-        if stem and _IMPORTS.fullmatch(stem):
-            self.notes.append("Imports run from the partner to the reporter. " + swap)
-            return
-        for column in self._free()[:100]:
-            kinds = kept.get(column) or {row[column] for row in rows if row.get(column)}
-            is_coded = "flow" in words_of(self.names[column]) and len(kinds) <= 4
-            if found := [
-                k for k in kinds if _IMPORTS.fullmatch(k) or (is_coded and k in ("M", "1"))
-            ]:
-                self.notes.append(
-                    f"Rows with {min(found)!r} in column {self.header.label(column)} are imports, "
-                    "which run from the partner to the reporter. "
-                    + (
-                        swap
-                        if len(found) == len(kinds)
-                        else advise("Keep one direction with {where}.")
-                    )
-                )
-                return
-
     def _free(self) -> list[int]:
         return [column for column in range(len(self.names)) if column not in self.taken]
 
     def _roles(self, column: int) -> set[str]:
         return roles_of(self.names[column])
 
-    def _choose(self, option: str, what: str, candidates: list[int]) -> LayoutError:
-        likeliest = max(candidates, key=lambda column: self._merit(option, column))
+    def _choose(
+        self, option: str, what: str, candidates: list[int], ask: bool = False
+    ) -> LayoutError:
+        """Propose the likeliest candidate if it works, unless we can only `ask`."""
+        merits = {column: self._merit(option, column) for column in candidates}
+        best, second = sorted(candidates, key=merits.__getitem__, reverse=True)[:2]
+        key = self.header.key(best)
+        is_clear = option in ENDS or (merits[best][0] and merits[best] > merits[second])
+        cure = Message("Choose one with ", Keyword(option), ".")
+        if is_clear and not ask and self._works(option, (key,) if option == "time" else key):
+            cure = Message("Choose one, as in ", Keyword(option, key), ".")
+        elif option != "value":
+            cure += " If it takes several of them, list them."
         return LayoutError(
-            f"Several columns could hold the {what}: {self.header.listed(candidates)}. "
-            + Message("Choose one, as in ", Keyword(option, self.header.key(likeliest)), "."),
+            f"Several columns could hold the {what}: {self.sample.shown(self.header, candidates)}. "
+            + cure,
             AMBIGUOUS if option != "time" else NO_NODES,
         )
 
-    def _merit(self, option: str, column: int) -> tuple[bool, ...]:
-        """Rank a column as the example in a message."""
-        roles, varies = self._roles(column), self.sample.distinct(column) > 1
-        if option == "value":
-            is_number = self.sample.mostly(column, "number")
-            moves = bool(_MOVES.search(self.names[column]))
-            return is_number, not self.sample.is_category(column), "value" in roles, moves, varies
-        return (
-            (self.sample.mostly(column, "date"), "target" not in roles) if option == "time" else ()
-        )
+    def _merit(self, option: str, column: int) -> tuple[int, ...]:
+        """Rank a column as a proposal. A time or a value whose rank starts with 0 is none."""
+        sample, name, roles = self.sample, self.names[column], self._roles(column)
+        if option == "time":
+            return sample.mostly(column, "date"), "target" not in roles, sample.distinct(column)
+        if option in ENDS:
+            is_label = sample.mostly(column, "text") or sample.is_identifier(column, leads=False)
+            return is_label, sample.distinct(column), sum(map(len, sample.cells(column)))
+        signs = "value" in roles, bool(_MOVES.search(name)), is_total(name)
+        is_amount = sample.mostly(column, "number") and not sample.is_category(column)
+        return is_amount and any(signs) and not re.search("(?i)import", name), *signs
 
     def _not_found(self, what: str, cure: str, rank: int) -> LayoutError:
         shown = [c for c, name in enumerate(self.names[:100]) if name or self.sample.cells(c)]
-        if empty := [column for column in shown if not self.sample.cells(column)]:
-            cure = f"These start empty: {self.header.listed(empty)}. " + cure
+        listed = self.sample.shown(self.header, shown)
         return LayoutError(
-            f"No column was found for the {what}. The columns are {self.header.listed(shown)}. "
-            + cure,
-            rank,
+            f"No column was found for the {what}. The columns are {listed}. " + cure, rank
         )
 
     def _edge_columns(self) -> dict[int, tuple[str, str]]:
@@ -392,6 +406,17 @@ class LayoutFinder:
                 + advise("If they name nodes, as in a matrix, give {layout}.", layout="matrix"),
                 AMBIGUOUS,
             )
+        if len(nodes) == 2 and not self.given and self.sample.are_code_and_name(*nodes):
+            raise LayoutError(
+                f"The columns {self.sample.shown(self.header, nodes)} look like a code and its "
+                "name, as in a single matrix, which is no panel. If the other columns are nodes, "
+                + advise("read a matrix for each period with {layout}. ", layout="matrix")
+                + advise("If these two are the ends, name them with {source} and {target}."),
+                NO_NODES,
+            )
+        first = self.names[min(periods)]
+        note = f"Took the periods from the names of columns such as {quoted(first)}."
+        self.notes.append(Remark(note) if are_dated(periods) else note)
         last = max(periods) if max(nodes) > max(periods) else len(self.names)
         self._skip_columns([c for c in self._free() if min(periods) < c < last], "a period")
         return self._layout(list(periods), nodes=nodes, periods=list(periods.values()))
@@ -505,11 +530,11 @@ class LayoutFinder:
     def _nodes(self, time: list[int], before: int | None = None) -> list[int]:
         sample = self.sample
         free = [c for c in self._free()[:500] if sample.cells(c) and not sample.mostly(c, "date")]
-        named = [c for role in _ENDS if role not in self.given for c in self._named(role, free)]
+        named = [c for role in ENDS if role not in self.given for c in self._named(role, free)]
         measures = [c for c in named if sample.is_measure(c, time, free)]
         free = [column for column in free if column not in measures]
         sources, targets = (
-            [self.given[role]] if role in self.given else self._named(role, free) for role in _ENDS
+            [self.given[role]] if role in self.given else self._named(role, free) for role in ENDS
         )
         if not sources and targets and "partner" in words_of(self.names[targets[0]]):
             sources = [c for c in free if words_of(self.names[c]) in (("geo",), ("ref", "area"))]
@@ -520,9 +545,11 @@ class LayoutFinder:
         if len(alike or pairs) > 1:
             option, many = ("source", sources) if len(sources) > 1 else ("target", targets)
             paired = [c for c in many if any(c in pair for pair in alike)]
-            raise self._choose(
-                option, f"{option} node", paired + [c for c in many if c not in paired]
-            )
+            many = paired + [c for c in many if c not in paired]
+            labels = [c for c in many if self._merit(option, c)[0]]
+            # A county needs its state, if no one column tells the nodes apart.
+            ask = sample.distinct(*labels) > max(map(sample.distinct, many))
+            raise self._choose(option, f"{option} node", many, ask)
         if pairs:
             nodes = (alike or pairs)[0]
         else:
@@ -580,18 +607,21 @@ class LayoutFinder:
         pairs = [
             p for p in itertools.combinations(labels[:20], 2) if self.sample.could_be_nodes(*p)
         ]
+        cure = advise("Name where the flows start with {source}, and where they end with {target}.")
         if len(pairs) == 1:
-            source, target = map(self.header.key, pairs[0])
-            return advise("Name them, as in {source} and {target}.", source=source, target=target)
-        cure = advise("Name them with {source} and {target}.")
-        for names in (self.names[1:], *map(self.sample.cells, labels[:20])):
+            return f"The nodes may be in {self.header.listed(list(pairs[0]))}, either way. " + cure
+        # Names such as y1_state hold no edges, unless a node is at both ends.
+        across = self.names[1:]
+        for names in (across, *map(self.sample.cells, labels[:20])):
             for arrow in "_-/:>.":
-                if most(partial(split_edge, arrow=arrow), names):
+                ends = [pair for name in names[:1000] if (pair := split_edge(name, arrow))]
+                is_sound = names is not across or {s for s, _ in ends} & {t for _, t in ends}
+                if 2 * len(ends) > len(names[:1000]) and is_sound and self._works("arrow", arrow):
                     joined = " If one name holds both, give what lies between them: {arrow}."
                     return cure + advise(joined, arrow=arrow)
         if all(self.sample.mostly(c, "number", "mark") for c in self._free()[:50]):
             cure += advise(" If each row is an edge, name the edges with {edge_list}.")
-        if len(labels) == 1 and len(self._free()) > 3:
+        if len(labels) == 1 and len(self._free()) > 3 and self._works("layout", "matrix"):
             cure += advise(" If the other columns are nodes too, give {layout}.", layout="matrix")
         return cure
 
@@ -622,20 +652,28 @@ class LayoutFinder:
         found = [c for c in found if not sample.mostly(c, "text")] or found
         codes = [c for c in rest if sample.is_identifier(c, leads=c < min(nodes))]
         amounts = [c for c in found if c not in codes]
+        plain = [c for c in amounts if _VALUE.fullmatch(self.names[c])]
+        plain = plain or [c for c in amounts if not MARGIN.fullmatch(self.names[c])]
+        if len(plain) == 1 < len(amounts) and sample.mostly(plain[0], "number", "mark"):
+            others = self.header.listed([column for column in amounts if column not in plain])
+            self.notes.append(
+                f"Took {self.header.label(plain[0])} as the values, and not {others}."
+            )
+            return plain[0]
         is_log = sample.are_events(time) and sample.distinct(*nodes) > 1 and len(found) > 1
         if is_log and amounts and not any("value" in self._roles(c) for c in amounts):
             raise LayoutError(
                 "The rows look like events. Count them with "
                 + self._counting(time)
                 + advise(", or name a column of values with {value}: ")
-                + f"{self.header.listed(amounts)}.",
+                + f"{sample.shown(self.header, amounts)}.",
                 AMBIGUOUS,
             )
         if len(amounts) > 1:
             raise self._choose("value", "values", amounts)
         if len(found) > 1 and amounts and "value" not in self._roles(amounts[0]):
             raise LayoutError(
-                f"Column {self.header.label(amounts[0])} could hold the values. "
+                f"Column {sample.shown(self.header, amounts)} could hold the values. "
                 + advise("If it does, give {value}.", value=self.header.key(amounts[0])),
                 AMBIGUOUS,
             )

@@ -21,6 +21,8 @@ from gnaredge.io._table import HEAD_CELLS, HEAD_ROWS, Body, Table
 # A comma is also a decimal mark, and a space is in every title, so they come last.
 _SEPARATORS = "\t;|, "
 _DECLARED = re.compile(rb'"?sep=([^\w\r\n"\x80-\xff])"?[\r\n]')
+# Any other tab only pads a cell, as accounting formats do.
+_PARTING_TAB = re.compile(r'[^\s,;|$£€"]"? *\t[ \t]*"?[^\s,;|"]')
 _BLOCK = 1 << 22
 
 
@@ -34,6 +36,9 @@ class Delimited(Table):
         self.sep = sep or (declared[1].decode() if declared else _sniff(data, skip))
         if b"\r\r\n" in data[:_BLOCK]:
             data = data.replace(b"\r\r\n", b"\r\n")
+        tabbed = re.compile(re.escape(self.sep).encode() + rb' *\t[ \t]*"')
+        if self.sep not in "\t " and b"\t" in data[:_BLOCK] and tabbed.search(data, 0, _BLOCK):
+            data = tabbed.sub(self.sep.encode() + b'"', data)
         if self.sep == " " or re.search(re.escape(self.sep).encode() + b' +"', data[:_BLOCK]):
             data = _unpadded(data, self.sep)
         self._data, self._ends, self.head = data, [0], []
@@ -202,6 +207,8 @@ def _sniff(data: bytes, skip: int) -> str:
             if len(row) > 1 and any(kind_of(to_text(c)) in ("number", "date") for c in row[:20])
         ]
         scores[sep] = (len(typed), max(typed, default=0))
+    if not any(_PARTING_TAB.search(line[:4000]) for line in lines):
+        scores["\t"] = (0, 0)
     most = max(count for sep, (count, _) in scores.items() if sep != " ")
     if most <= scores[" "][0] / 10 > 0:
         return _between_labels(lines) or " "

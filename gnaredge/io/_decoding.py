@@ -25,7 +25,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\xfd7zXZ\0": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
-_DAMAGE_ERRORS = (OSError, EOFError, ValueError, RuntimeError, lzma.LZMAError, zlib.error)
+_DAMAGE_ERRORS = (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error)
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -65,7 +65,7 @@ def zip_members(data: bytes) -> dict[str, tuple[int, Callable[[], bytes]]] | Non
             return _read_all(archive.open(member))
 
     files = (member for member in archive.infolist() if not member.is_dir())
-    return {member.filename: (member.file_size, partial(read, member)) for member in files}
+    return {re.sub(r"^(?:\./)+", "", m.filename): (m.file_size, partial(read, m)) for m in files}
 
 
 @contextmanager
@@ -74,6 +74,11 @@ def _unpacking() -> Iterator[None]:
         yield
     except (LimitError, ReadError):
         raise
+    except RuntimeError as error:
+        raise ReadError(
+            "The zip archive needs a password, or a method of compression that Python lacks, such "
+            "as Deflate64. Unpack it with another program, and read its files."
+        ) from error
     except (*_DAMAGE_ERRORS, zipfile.BadZipFile) as error:
         raise ReadError(
             f"The file is damaged or cut short ({error}). Download or save it again."
@@ -139,8 +144,8 @@ def _guess(data: bytes, notes: list[str]) -> str:
         raise ReadError(
             "The file is neither UTF-8 nor Western European text: row "
             f"{_row_at(data, odd.start())} holds {data[max(0, odd.start() - 8) : odd.end() + 8]!r}"
-            + advise(". Name its encoding, as in {encoding}", encoding="cp1250")
-            + ", 'cp1252', 'mac_roman' or 'shift_jis'."
+            + advise(". Name its encoding with {encoding}")
+            + _readings(data, odd.start())
         )
     notes.append(
         advise("The file is not UTF-8: read as Windows-1252. If names look wrong, give {encoding}.")
@@ -155,8 +160,19 @@ def _decode(data: bytes, encoding: str) -> str:
         row = _row_at(data, getattr(error, "start", 0))
         raise ReadError(
             f"Row {row} is not valid {encoding}. "
-            + advise("Name the file's encoding, as in {encoding}.", encoding="cp1252")
+            + advise("Name the file's encoding with {encoding}")
+            + _readings(data, getattr(error, "start", 0))
         ) from error
+
+
+def _readings(data: bytes, position: int) -> str:
+    """Show a cell in each usual encoding that can read its line."""
+    line, shown = data[data.rfind(b"\n", 0, position) + 1 :][:10_000].split(b"\n")[0], []
+    for name in ("cp1252", "cp1250", "cp1251", "mac_roman", "shift_jis", "gbk", "cp949"):
+        cells = [c for c in re.split("[,;\t]", line.decode(name, "replace")) if not c.isascii()]
+        if cells and "\ufffd" not in "".join(cells):
+            shown.append(f"{name!r} gives {cells[0][:30]!r}")
+    return f": {', '.join(shown)}." if shown else "."
 
 
 def _row_at(data: bytes, position: int) -> int:

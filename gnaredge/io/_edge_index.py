@@ -12,6 +12,7 @@ from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.io._cells import Coded, quoted
+from gnaredge.io._checks import note_unmatched
 
 # Only what prints the same as an integer becomes one, so "01" keeps every label text.
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
@@ -55,6 +56,7 @@ def number_edges(source: Coded, target: Coded, notes: list[str]) -> tuple[EdgeKe
     if len(whole) < len(distinct) and all(map(_INTEGER.fullmatch, whole)):
         texts, distinct = [[text.removesuffix(".0") for text in side] for side in texts], whole
     _note_suspects(distinct, notes)
+    note_unmatched(set(texts[0]), set(texts[1]), notes)
     numeric = all(map(_INTEGER.fullmatch, distinct))
     ordered = sorted(distinct, key=int) if numeric else sorted(distinct)
     number = {text: position for position, text in enumerate(ordered)}

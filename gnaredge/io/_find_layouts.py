@@ -11,6 +11,7 @@ from gnaredge.io._column_roles import LayoutFinder
 from gnaredge.io._header import (
     AMBIGUOUS,
     LayoutError,
+    fold_subheader,
     table_period,
 )
 from gnaredge.io._layout import Layout
@@ -30,6 +31,7 @@ def find_layouts(tables: list[Table], options: Options, notes: list[str]) -> lis
     layouts, failures = [], {}
     _number_series(tables)
     for table in tables:
+        fold_subheader(table, notes)
         try:
             layouts.append(LayoutFinder(table, options, len(tables) > 1).layout())
         except LayoutError as error:
@@ -71,12 +73,20 @@ def _number_series(tables: list[Table]) -> None:
     for words, group in groups.items():
         places = zip(*(re.findall(r"[0-9]+", table.title()) for table in group), strict=True)
         varying = [(at, numbers) for at, numbers in enumerate(places) if len(set(numbers)) > 1]
-        if len(varying) == 1 and len(set(map(table_period, group))) == 1:
+        if len(varying) == 1 and all(map(_is_split_year, varying[0][1])):
+            for table, number in zip(group, varying[0][1], strict=True):
+                table.number = f"{19 if number >= '50' else 20}{number[:2]}-{number[2:]}"
+        elif len(varying) == 1 and len(set(map(table_period, group))) == 1:
             at, numbers = varying[0]
             # The title puts the word "sheet" and a quote before a sheet's own name.
             if not _PIECE.search(words[at].rpartition("'")[2]):
                 for table, number in zip(group, numbers, strict=True):
                     table.number = number
+
+
+def _is_split_year(number: str) -> bool:
+    """Tell whether a number is like 2122, for 2021-22."""
+    return len(number) == 4 and (int(number[:2]) + 1) % 100 == int(number[2:])
 
 
 def _without_shared_title(layouts: list[Layout]) -> list[Layout]:

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 
 from gnaredge._data.dates import is_moment
 from gnaredge._tools.advice import Keyword, Message, advise
-from gnaredge._tools.checks import nearest
+from gnaredge._tools.checks import first_five, nearest
 from gnaredge.errors import ReadError
 from gnaredge.io._cells import is_month, is_span, kind_of, quoted, to_text, unflagged
-from gnaredge.io._column_names import has_arrow, roles_of, split_edge
+from gnaredge.io._column_names import MARGIN, has_arrow, roles_of, split_edge
 from gnaredge.io._options import Key, Options
 from gnaredge.io._table import Table
 
 _MOST_LINES = 4
+_UNIT_HEADING = re.compile(r"\W*(?:units?|einheit|unit[ée]s?|unidad|eenheid|単位|단위)\b.*", re.I)
 _DAYS_APART = ({28, 29, 30, 31}, {89, 90, 91, 92}, {365, 366})
 # Enough cells of a row to tell what kind of row it is.
 _FIRST_CELLS = 60
@@ -97,7 +98,7 @@ def period_within(name: str) -> str | None:
         for first, last in zip(tokens, tokens[length - 1 :], strict=False):
             start, end = first.start(), last.end()
             part = text[start:end]
-            is_dated = re.search(r"(?<!\d)(?:1[6-9]|2[01])\d\d|(?i:[a-z]\W?\d)", part)
+            is_dated = re.search(r"(?<!\d)(?:(?:1[7-9]|20)\d\d|2100)|(?i:[a-z]\W?\d)", part)
             # The 1 of "Table 1 2015" is no month.
             if not is_dated or re.fullmatch(r"\d\W\d{4}", part) or not period_in_name(part):
                 continue
@@ -132,6 +133,75 @@ def table_period(table: Table) -> str | None:
     file = re.sub(r"(?:\.[A-Za-z]\w*)+$", "", table.file or "")
     sheet = table.sheet or ""
     return period_within(sheet) or period_within(f"{file} {sheet}")
+
+
+def fold_subheader(table: Table, notes: list[str]) -> None:
+    """Fold a row of units, or of estimates and margins of error, into the header above it."""
+    head = table.head
+    for number, (above, row) in enumerate(
+        itertools.pairwise(head[: 30 * (not table.has_names)]), 1
+    ):
+        if not any(above) or any(kind_of(cell) == "date" for cell in row[:_FIRST_CELLS]):
+            continue
+        above = above + [""] * (len(row) - len(above))
+        margins = [c for c, cell in enumerate(row) if MARGIN.fullmatch(cell)]
+        if len(margins) > 1 and _is_words(row) and len({row[c] for c in margins}) == 1:
+            head[number - 1] = _without_margins(head, number, above, margins)
+            notes.append(f"Read the estimates, and skipped the {quoted(row[margins[0]])} columns.")
+        elif units := _units(above, row):
+            head[number - 1] = [
+                name or cell * (c not in units)
+                for c, (name, cell) in enumerate(itertools.zip_longest(above, row, fillvalue=""))
+            ]
+            kinds = list(dict.fromkeys(units.values()))
+            if len(kinds) > 1 and len({above[c] for c in units}) < len(units):
+                # Several measures stand under each period, so they become stems.
+                names = list(itertools.accumulate(above, lambda last, name: str(name or last)))
+                for column, unit in units.items():
+                    head[number - 1][column] = f"{unit} {names[column]}"
+            else:
+                listed = first_five(map(quoted, kinds), len(kinds))
+                differ = " They differ: convert the values to one." if len(kinds) > 1 else ""
+                notes.append(f"Skipped a row of units: {listed}.{differ}")
+        elif _shape(above) == _shape(row) and not _is_words(row):
+            return
+        else:
+            continue
+        head[number], table.subheader = [], number
+        return
+
+
+def _units(above: list[str], row: list[str]) -> dict[int, str]:
+    """Return the unit under each period, edge or node, if `row` is a row of units."""
+    across = list(period_columns(above)) or [c for c, name in enumerate(above) if has_arrow(name)]
+    is_headed = bool(row and _UNIT_HEADING.fullmatch(row[0]))
+    first = min(across, default=1 if is_headed else len(row))
+    units = {c: cell for c, cell in enumerate(row) if c >= first and cell}
+    is_data = any(cell not in ("", name) for name, cell in zip(above, row[:first], strict=False))
+    is_worded = all(
+        kind_of(x) == "text" or re.match(r"\W?1?\W?000 |'000", x) for x in units.values()
+    )
+    is_full = len(units) >= max(2, len(across) / 2) and _filled(above) >= len(units) / 4 + 1
+    is_sound = not any(map(has_arrow, row)) and (across or len(set(units.values())) == 1)
+    return units if is_worded and is_full and is_sound and (is_headed or not is_data) else {}
+
+
+def _without_margins(
+    head: list[list[str]], number: int, above: list[str], margins: list[int]
+) -> list[str]:
+    """Empty the margins' columns, and return the names of the others."""
+    row = head[number]
+    step = -1 if len({row[c - 1] for c in margins}) == 1 and row[margins[0] - 1] else 1
+    estimates = {c + step: above[c + step] or above[c] for c in margins if c + step < len(row)}
+    # A pair that is not named just above, such as the population, is of another kind.
+    dropped = {*margins, *(c for c, name in estimates.items() if not name)}
+    lines = [line for line in head[max(number - 2, 0) : number + 1] if _filled(line) > 1]
+    stubs = [next(filter(None, x[::-1]), "") for x in itertools.zip_longest(*lines, fillvalue="")]
+    for line in head[number + 1 :]:
+        line[:] = ["" if c in dropped else cell for c, cell in enumerate(line)]
+    if number > 1 and _filled(head[number - 2]) > 2:
+        head[number - 2] = [" ".join(filter(None, head[number - 2][1:]))]
+    return ["" if c in dropped else estimates.get(c, name) for c, name in enumerate(stubs)]
 
 
 def find_header(table: Table, options: Options) -> Header:
@@ -218,6 +288,8 @@ def _score(
         return None
     # A row of data can start with a date and go on with numbers that look like years.
     if (kind_of(cells[0]) != "text" and cells[0] and not score) or not period_columns([*cells, ""]):
+        return None
+    if score and list(map(roles_of, cells)) == list(map(roles_of, below[0][:_FIRST_CELLS])):
         return None
     periods = period_columns(row)
     # Dates under its dates make it a row of data, whatever words it holds.

@@ -24,6 +24,8 @@ class Layout:
     A `matrix` has one column of `nodes`, and the R layout has its edges `listed` elsewhere.
     There are no `values` if the rows are counted. `year` or `period` is in the table's name.
     `stem` is what the names of the value columns hold besides their periods.
+    A node column may be `joined` from several, and its labels may end in needless `suffixes`.
+    `watched` columns tell the unit or the direction, and are checked in every row.
     `where` holds the cells to keep, and `categories` the other columns that may divide a flow.
     """
 
@@ -32,6 +34,9 @@ class Layout:
     values: list[int]
     time: dict[int, str] = field(default_factory=dict)
     nodes: list[int] = field(default_factory=list)
+    joined: dict[int, list[int]] = field(default_factory=dict)
+    suffixes: list[str] = field(default_factory=list)
+    watched: list[int] = field(default_factory=list)
     edges: list[tuple[str, str]] = field(default_factory=list)
     periods: list[str] = field(default_factory=list)
     stem: str | None = None
@@ -50,7 +55,9 @@ class Layout:
     def key_columns(self) -> list[int]:
         """Return the columns to read besides the values."""
         headings = self.matrix.headings if self.matrix and not self.time else []
-        return list(dict.fromkeys([*self.time, *self.nodes, *self.where, *headings]))
+        parts = [column for columns in self.joined.values() for column in columns]
+        keys = [*self.time, *self.nodes, *parts, *self.where, *self.watched, *headings]
+        return list(dict.fromkeys(keys))
 
     def time_name(self) -> str:
         """Return the heading of the time columns."""

@@ -20,6 +20,7 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import ReadError, UnsupportedError
 from gnaredge.io._cells import Coded, counted, text_array
+from gnaredge.io._checks import direction
 from gnaredge.io._dask_panel import lazy_panel, note_rereads
 from gnaredge.io._edge_index import EdgeKeys, number_edges
 from gnaredge.io._layout import Layout
@@ -134,7 +135,7 @@ class _LabelScan:
         self.times, self.sources, self.targets = _Labels(), _Labels(), _Labels()
         self.held: list[Ints] = []
         self.counts = np.zeros(0, np.int64)
-        self.has_number = False
+        self.example: tuple[Records, Floats] | None = None
         self._pairs, self._pending = pd.Index([], dtype=np.int64), list[Ints]()
 
     def add(self, batches: Iterator[tuple[Records, Floats]]) -> None:
@@ -146,7 +147,9 @@ class _LabelScan:
             counts = np.bincount(self.times.learn(records.time), minlength=len(self.counts))
             counts[: len(self.counts)] += self.counts
             self.counts = counts
-            self.has_number = self.has_number or not np.isnan(values).all()
+            if self.example is None and not np.isnan(values).all():
+                largest = np.arange(len(values)) == np.nanargmax(np.abs(values))
+                self.example = records.keep(largest), values[largest]
             pairs = _paired(self.sources.learn(records.source), self.targets.learn(records.target))
             self._pending.append(pd.unique(pairs[self._pairs.get_indexer(pairs) < 0]))
             # Hashing all the pairs anew after every batch would take quadratic time.
@@ -219,10 +222,13 @@ class _ParquetBlocks:
                 if (time < 0).any() or (self.pairs[at] != pairs).any():
                     raise _changed(group)
                 time = time[chosen].astype(np.int32)
+                values = self.rows.selection.in_one_multiplier(records, values)
                 yield records, chosen, time, self.edge_of_pair[at], values[chosen]
 
 
-def lazy_parquet(layout: Layout, options: Options, notes: list[str], bar: Any) -> LazyPanel:
+def lazy_parquet(
+    layout: Layout, options: Options, selection: Selection, notes: list[str], bar: Any
+) -> LazyPanel:
     """Go through the file once, and return a panel that reads blocks of it on demand."""
     assert isinstance(layout.table, Columnar)
     source = layout.table.dataset
@@ -230,7 +236,7 @@ def lazy_parquet(layout: Layout, options: Options, notes: list[str], bar: Any) -
     layout.table.require_everywhere(layout.key_columns() + layout.values)
     bare = Batch(source.schema, None, 0)
     rows = _RowGroupReader(
-        replace(layout, table=bare, categories=[]), source.schema, options, Selection(options)
+        replace(layout, table=bare, categories=[]), source.schema, options, selection
     )
     with damage_reported("Parquet file"):
         groups = list(_row_groups(source))
@@ -263,6 +269,12 @@ def lazy_parquet(layout: Layout, options: Options, notes: list[str], bar: Any) -
     cure = "Sort it by period, in row groups of a million rows or so."
     note_rereads(read / sum(group.n_rows for group in groups), cure, notes)
     columns = (edges if options.directed else merged_edges(edges)[0]).columns()
+    assert scan.example is not None
+    row, value = scan.example[0], selection.in_one_multiplier(*scan.example)[0]
+    period = periods.index[periods.positions[scan.times.find(row.time)[0]]]
+    notes.append(
+        direction(period, value, (row.source.text(0), row.target.text(0)), options.directed)
+    )
     return lazy_panel(reader.read, blocks, periods.index, columns)
 
 
@@ -315,7 +327,7 @@ def _scan_labels(
     rows.selection.check(notes)
     if not scan.counts.any():
         raise no_records(notes)
-    if not scan.has_number:
+    if scan.example is None:
         raise no_numbers("the first row")
     return scan
 

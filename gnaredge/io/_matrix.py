@@ -111,14 +111,22 @@ def _labels_agree(head: list[list[str]], row: int, column: int, stated: bool, is
     # Numbers agree by chance, and may be periods: nothing else may label the rows.
     lead = [c for c in range(len(names)) if c not in columns or kind_of(names[c]) == "text"]
     dated = all(
-        (_is_time(names[c]) or is_total(names[c]) or not names[c] or _holds(below, c, "date"))
-        and not _holds(below, c, "text")
+        _names_codes(names, below, c, column)
+        if _holds(below, c, "text")
+        else _is_time(names[c]) or is_total(names[c]) or not names[c] or _holds(below, c, "date")
         for c in lead
         if c != column
     )
     is_header = is_top and kind_of(names[column]) in ("blank", "text")
     enough = len(shared) > 2 or bool(roles_of(names[column]) & {"source", "target"})
     return is_header and dated and enough and share >= 0.75
+
+
+def _names_codes(names: list[str], rows: list[list[str]], column: int, codes: int) -> bool:
+    """Tell whether a column only spells out the codes in another."""
+    pairs = {(row[codes], row[column]) for row in rows if any(row[max(codes, column) + 1 :])}
+    is_end = roles_of(names[column]) & {"source", "target"} - roles_of(names[codes])
+    return not is_end and len(pairs) == len(dict(pairs)) == len({name for _, name in pairs})
 
 
 def _matrix(table: Table, row: int, labels: int, options: Options) -> Matrix:

@@ -15,12 +15,23 @@ from gnaredge._tools.advice import Message, advise
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import ReadError
-from gnaredge.io._cells import CURRENCY, FLAG, Cells, Where, counted, is_mark, quoted, to_text
+from gnaredge.io._cells import (
+    CURRENCY,
+    FLAG,
+    Cells,
+    Where,
+    counted,
+    is_mark,
+    quoted,
+    text_array,
+    to_text,
+)
 from gnaredge.io._options import Options
 
 _PIECE = 1 << 17
 _SPACES = "[\\s\u00a0\u2009\u202f\u200b\ufeff]+"
 _NIL = re.compile(rf"(?:{CURRENCY}) ?[-–]|[-–] ?(?:{CURRENCY})|nil", re.IGNORECASE)
+_NARROW = {ord(sign) + 0xFEE0: sign for sign in "0123456789.,+-"}
 _OTHER = {".": ",", ",": "."}
 
 
@@ -115,7 +126,10 @@ def _pieces(text: Any) -> Iterator[tuple[int, Any]]:
         run.append(chunk)
         size += len(chunk)
         if size and (size >= _PIECE // 4 or number == text.num_chunks):
-            yield start, run[0] if len(run) == 1 else pa.concat_arrays(run)
+            cells = run[0] if len(run) == 1 else pa.concat_arrays(run)
+            if _holds_byte(cells, b"\xef"):  # As full-width digits do.
+                cells = text_array([cell.translate(_NARROW) for cell in cells.to_pylist()])
+            yield start, cells
             start, size, run = start + size, 0, []
 
 
@@ -124,10 +138,10 @@ def _matches(cells: Any, pattern: str) -> Bools:
     return found
 
 
-def _has_separator(cells: Any) -> bool:
+def _holds_byte(cells: Any, wanted: bytes) -> bool:
     data = cells.buffers()[2]
     raw = b"" if data is None else data.to_pybytes()
-    return b"." in raw or b"," in raw
+    return any(byte in raw for byte in wanted)
 
 
 def _decimal_mark(
@@ -136,7 +150,7 @@ def _decimal_mark(
     """Find the decimal mark from the cells that only one mark explains."""
     doubtful: tuple[int, str] | None = None
     for start, cells in pieces:
-        if not _has_separator(cells):
+        if not _holds_byte(cells, b".,"):
             continue
         for sample in (cells[:2000], cells):
             votes = {mark: int(_matches(sample, _unambiguous_number(mark)).sum()) for mark in ".,"}

@@ -15,7 +15,6 @@ import pandas as pd
 import pyarrow as pa
 
 from gnaredge._tools.advice import advise, message_of, python
-from gnaredge._tools.caveats import foreign_warnings
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge.errors import GNAREdgeError, InputTypeError, ReadError, SpecificationError
@@ -24,12 +23,12 @@ from gnaredge.io._csv import Delimited
 from gnaredge.io._decoding import decompress, to_utf8, zip_members
 from gnaredge.io._options import Options
 from gnaredge.io._parquet import columnar_format, open_columnar, open_parquet_folder
+from gnaredge.io._stata import read_stata
 from gnaredge.io._table import (
     IN_BLOCKS,
     TEXT_RECORD_BYTES,
     Body,
     Table,
-    damage_reported,
     head_rows,
     require_room,
     row_from_zero,
@@ -200,7 +199,10 @@ class _Opener:
         if kind := columnar_format(contents):
             return _only_table(open_columnar(contents, kind), self.options)
         if _STATA.match(contents):
-            return _only_table(Frame(_read_stata(contents)), self.options)
+            require_room(_COPIES * len(contents))
+            table = Frame(read_stata(contents, self.options, self.notes))
+            table.is_stata = True
+            return _only_table(table, self.options)
         _refuse_formats(contents, _BINARY)
         return self._text(to_utf8(contents, self.options.encoding, self.notes))
 
@@ -257,15 +259,6 @@ def _format_of(path: Path) -> str | None:
         return None
     with _opening(path), path.open("rb") as file:
         return columnar_format(file.read(8))
-
-
-def _read_stata(contents: bytes) -> pd.DataFrame:
-    require_room(_COPIES * len(contents))
-    with damage_reported("Stata file"), foreign_warnings():
-        try:
-            return pd.read_stata(io.BytesIO(contents))
-        except ValueError:  # Two codes share a label, so only the codes tell them apart.
-            return pd.read_stata(io.BytesIO(contents), convert_categoricals=False)
 
 
 def _refuse_formats(contents: bytes, formats: dict[bytes, str]) -> None:

@@ -13,6 +13,7 @@ from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge.errors import InputTypeError, SpecificationError, UnsupportedError
 
 Key: TypeAlias = str | int
+ENDS = ("source", "target")
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Options:
     time: tuple[Key, ...] = ()
     source: Key | None = None
     target: Key | None = None
+    # All the columns of the source and of the target, if either takes several.
+    parts: tuple[tuple[Key, ...], ...] = ()
     value: Key | None = None
     where: tuple[tuple[Key, tuple[Any, ...]], ...] = ()
     drop_nodes: tuple[Any, ...] = ()
@@ -47,10 +50,12 @@ class Options:
 def check_options(**given: Any) -> Options:
     """Return the keyword arguments of `read_flows` as options, or refuse one."""
     header, dayfirst = given["header"], given["dayfirst"]
+    source, target = (tuple(_key(end, key) for key in _several(given[end])) for end in ENDS)
     options = Options(
         time=tuple(_key("time", key) for key in _several(given["time"])),
-        source=None if given["source"] is None else _key("source", given["source"]),
-        target=None if given["target"] is None else _key("target", given["target"]),
+        source=_own_column(source, target),
+        target=_own_column(target, source),
+        parts=(source, target) if max(len(source), len(target)) > 1 else (),
         value=None if given["value"] is None else _key("value", given["value"]),
         where=_conditions(given["where"]),
         drop_nodes=_cells("drop_nodes", given["drop_nodes"]),
@@ -91,6 +96,11 @@ def check_options(**given: Any) -> Options:
         unused = ("time", "source", "target", "value", "where", "layout")
         refuse_options(options, unused, "does not apply beside an edge list. Leave it out.")
     return options
+
+
+def _own_column(keys: tuple[Key, ...], others: tuple[Key, ...]) -> Key | None:
+    """Return the column that stands for a node: the last that the other end does not share."""
+    return max(keys[::-1], key=lambda key: key not in others, default=None)
 
 
 def _conditions(where: object) -> tuple[tuple[Key, tuple[Any, ...]], ...]:

@@ -34,6 +34,8 @@ class Columnar(Table):
     def __init__(self, dataset: Any, schemas: dict[str, Any] | None = None) -> None:
         self.dataset, self._schemas = dataset, schemas or {}
         self._fields = list(dataset.schema)
+        files = [set(schema.names) for schema in self._schemas.values()]
+        self.patchy = set.union(*files) - set.intersection(*files) if files else ()
         top = dataset.head(head_rows(len(self._fields)))
         columns = [_as_objects(*pair) for pair in zip(top.columns, self._fields, strict=True)]
         self.head = [list(map(_name, self._fields))]

@@ -37,6 +37,7 @@ from gnaredge.io._cells import (
     to_text,
     unflagged,
 )
+from gnaredge.io._checks import note_implausible
 from gnaredge.io._column_names import roles_of
 from gnaredge.io._options import Options
 
@@ -55,6 +56,10 @@ _NUMERIC_DATES = (
     (20_000, 70_000, "1899-12-30", "D", "Excel day numbers"),
     (10**8, 5 * 10**9, "1970-01-01", "s", "seconds since 1970"),
     (10**11, 5 * 10**12, "1970-01-01", "ms", "milliseconds since 1970"),
+)
+_STATA_DATES = (
+    (5_000, 36_525, "1960-01-01", "D", "days since 1960, as Stata counts"),
+    (10**11, 5 * 10**12, "1960-01-01", "ms", "milliseconds since 1960, as Stata counts"),
 )
 
 
@@ -145,7 +150,7 @@ def _days_of(labels: Any) -> Any:
 
 
 def read_periods(
-    time: Coded, name: str, where: Where, options: Options, notes: list[str]
+    time: Coded, name: str, where: Where, options: Options, notes: list[str], is_stata: bool = False
 ) -> Periods:
     """Return the periods of a time column called `name`."""
     try:
@@ -156,6 +161,8 @@ def read_periods(
         ) from None
     except DataError as error:
         raise ReadError(message_of(error)) from None
+    if time.is_text and labels.dtype.kind == "i":
+        labels = _from_numbers(labels, name, is_stata, notes)
     time_ranks, distinct = pd.factorize(labels, sort=True)
     if options.freq == "Y-DEC" and distinct.dtype.kind == "i" and distinct.isin(_YEARS).all():
         options = replace(options, freq=None)
@@ -192,6 +199,7 @@ def read_periods(
             f"The table skips {counted(empty, 'period')}, read as {options.absent}: "
             f"{first_five(map(period_text, index.delete(pd.unique(positions))), empty)}."
         )
+    note_implausible(index, notes)
     return Periods(_in_usual_unit(index).rename("period"), positions[time_ranks], time_ranks, parts)
 
 
@@ -235,7 +243,7 @@ def _parse(time: Coded, name: str, dayfirst: bool | None, notes: list[str]) -> p
         [_strip_flags(text) for text in time.labels.to_pylist()], name, notes
     )
     if all(map(_WHOLE.fullmatch, texts)) and 2 * sum(map(is_moment, texts)) <= len(texts):
-        return _from_numbers(pd.Index([int(text) for text in texts]), name, notes)
+        return pd.Index([int(text) for text in texts])
     split = [_SPLIT_YEAR.fullmatch(text) for text in texts]
     if len(set(texts)) > 1 and all(
         m and ((int(m[1]) + 1) % 100 == int(m[2]) or m[0][-4:].isdecimal()) for m in split
@@ -285,9 +293,9 @@ def _with_period_letters(texts: list[str], name: str, notes: list[str]) -> list[
     return texts
 
 
-def _from_numbers(numbers: pd.Index, name: str, notes: list[str]) -> pd.Index:
+def _from_numbers(numbers: pd.Index, name: str, is_stata: bool, notes: list[str]) -> pd.Index:
     says_date = re.search("date|datum|stamp|month", name.lower())
-    for low, high, origin, unit, what in _NUMERIC_DATES:
+    for low, high, origin, unit, what in _STATA_DATES * is_stata + _NUMERIC_DATES:
         within = low <= numbers.min() and numbers.max() < high
         if within and (says_date or count_gaps(numbers) is None):
             notes.append(f"Read the periods, such as {numbers[0]}, as {what}.")

@@ -16,7 +16,8 @@ from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import flag
 from gnaredge._tools.limits import require_memory
 from gnaredge.errors import ReadWarning, UnsupportedError
-from gnaredge.io._cells import counted
+from gnaredge.io._cells import counted, to_text
+from gnaredge.io._checks import Remark, note_direction, note_imports
 from gnaredge.io._edge_index import number_edges
 from gnaredge.io._edge_list import listed_layout
 from gnaredge.io._find_layouts import find_layouts
@@ -40,8 +41,8 @@ def read_flows(
     data: str | os.PathLike[str] | IO[Any] | pd.DataFrame | Iterable[Any],
     *,
     time: str | int | Sequence[str | int] | None = None,
-    source: str | int | None = None,
-    target: str | int | None = None,
+    source: str | int | Sequence[str | int] | None = None,
+    target: str | int | Sequence[str | int] | None = None,
     value: str | int | None = None,
     where: Mapping[Any, Any] | None = None,
     drop_nodes: str | int | Iterable[str | int] | None = None,
@@ -78,9 +79,11 @@ def read_flows(
     time : str, int or list, optional
         The column of periods, by name or by position from 0, or the columns that make a date,
         such as ``["year", "month"]``.
-    source, target, value : str or int, optional
-        The columns of the two nodes and of the values. `value` may be the stem of columns such as
-        ``flow2019`` and ``flow2020``.
+    source, target : str, int or list, optional
+        The columns of the two nodes. A node may take several, as in ``["state", "county"]``,
+        whose cells are joined by "_".
+    value : str or int, optional
+        The column of the values, or the stem of columns such as ``flow2019`` and ``flow2020``.
     where : dict, optional
         The rows to keep, as a cell or a list of cells for each column, such as
         ``{"unit": "EUR", "flow": [1, 2]}``.
@@ -128,9 +131,10 @@ def read_flows(
     -------
     DataFrame
         Float values, with a regular index and sorted (source, target) columns. ``attrs["notes"]``
-        lists what was skipped, assumed or read as missing, if anything was; ``attrs["directed"]``
-        is False if directions were merged. With `lazy`, a panel with the same `index`, `columns`,
-        `shape` and `attrs`, whose `values` are a Dask array and whose `compute()` gives the frame.
+        lists what was skipped, assumed or read as missing, and ends with one cell that shows the
+        direction; ``attrs["directed"]`` is False if directions were merged. With `lazy`, a panel
+        with the same `index`, `columns`, `shape` and `attrs`, whose `values` are a Dask array and
+        whose `compute()` gives the frame.
 
     Raises
     ------
@@ -142,7 +146,7 @@ def read_flows(
     Warns
     -----
     ReadWarning
-        Once, with all the notes.
+        Once, with all the notes, if anything was skipped or assumed.
 
     Examples
     --------
@@ -167,31 +171,39 @@ def read_flows(
 def read_with_layouts(
     data: Any, options: Options, lazy: bool = False, progress: bool | None = None
 ) -> tuple[Any, list[Layout], list[str]]:
-    """Return the flows, the layout of each table that was read whole, and the notes."""
+    """Return the flows, the layout of each table, and the notes."""
     notes: list[str] = []
     layouts: list[Layout] = []
     if lazy:
         import_extra("dask.array", "lazy=True")
     path = local_path(data) if isinstance(data, str | os.PathLike) else None
+    selection = Selection(options)
     frame: Any
     with _progress_bar(progress) as bar:
         if path is not None and is_zarr(path):
             frame = read_zarr(path, options, notes, lazy)
         elif lazy:
-            frame = _read_lazily(path, options, notes, bar)
+            frame, layouts = _read_lazily(path, options, selection, notes, bar)
         else:
             layouts = _layouts(data, options, notes)
             bar.update()
-            frame = pivot_to_frame(_read(layouts, options, notes, bar), options, notes)
+            frame = pivot_to_frame(_read(layouts, options, selection, notes, bar), options, notes)
             frame = _without_empty_edges(frame, notes) if layouts[0].matrix else frame
             bar.update()
+    if not lazy:
+        note_direction(frame.to_numpy(), frame.index, frame.columns, options.directed, notes)
     if not options.directed:
         frame.attrs["directed"] = False
+    elif layouts:
+        kinds = {key: list(map(to_text, cells)) for key, cells in options.where} | selection.kinds
+        name = path.name if path is not None and not path.is_dir() else ""
+        note_imports(layouts, kinds, name, notes)
     notes = condensed(notes, 3, " Likewise in other sheets or files.")
+    notes.sort(key=lambda note: note.startswith("Direction:"))
     if notes:
         frame.attrs["notes"] = list(map(str, notes))
-        listed = Message("While reading:", *("\n- " + note for note in notes))
-        warn(notes[0] if len(notes) == 1 else listed, ReadWarning)
+    if not all(isinstance(note, Remark) for note in notes):
+        warn(Message("While reading:", *("\n- " + note for note in notes)), ReadWarning)
     return frame, layouts, notes
 
 
@@ -203,7 +215,9 @@ def _progress_bar(progress: bool | None) -> Any:
     return tqdm(total=5, desc="Reading", unit="step", disable=not shown, delay=delay, leave=False)
 
 
-def _read_lazily(path: Path | None, options: Options, notes: list[str], bar: Any) -> LazyPanel:
+def _read_lazily(
+    path: Path | None, options: Options, selection: Selection, notes: list[str], bar: Any
+) -> tuple[LazyPanel, list[Layout]]:
     from gnaredge.io._lazy_parquet import lazy_parquet
 
     table = None if path is None else open_parquet(path, options)
@@ -212,8 +226,9 @@ def _read_lazily(path: Path | None, options: Options, notes: list[str], bar: Any
             "lazy=True needs the path of Parquet or Zarr, from which Dask can read a few periods "
             "at a time. Convert the data to one of them, or leave lazy out."
         )
-    layout = find_layouts([table], options, notes)[0]
-    return lazy_parquet(layout, _for_stored_type(options, [layout]), notes, bar)
+    layouts = find_layouts([table], options, notes)
+    options = _for_stored_type(options, layouts)
+    return lazy_parquet(layouts[0], options, selection, notes, bar), layouts
 
 
 def _layouts(data: object, options: Options, notes: list[str]) -> list[Layout]:
@@ -263,8 +278,10 @@ def _without_empty_edges(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return kept.set_axis(kept.columns.remove_unused_levels(), axis=1)
 
 
-def _read(layouts: list[Layout], options: Options, notes: list[str], bar: Any) -> ParsedRecords:
-    first, selection = layouts[0], Selection(options)
+def _read(
+    layouts: list[Layout], options: Options, selection: Selection, notes: list[str], bar: Any
+) -> ParsedRecords:
+    first = layouts[0]
     with damage_reported("Parquet file") if isinstance(first.table, Columnar) else nullcontext():
         _require_room(layouts)
         records = read_records(layouts, options, selection, notes)
@@ -274,8 +291,11 @@ def _read(layouts: list[Layout], options: Options, notes: list[str], bar: Any) -
     if not len(records.values):
         raise no_records(notes)
     bar.update()
-    periods = read_periods(records.time, first.time_name(), records.where, options, notes)
+    periods = read_periods(
+        records.time, first.time_name(), records.where, options, notes, first.table.is_stata
+    )
     values = _read_values(records, layouts, _for_stored_type(options, layouts), notes)
+    values = selection.in_one_multiplier(records, values)
     bar.update()
     edges, edge = number_edges(records.source, records.target, notes)
     bar.update()

@@ -3,6 +3,7 @@
 import bisect
 import itertools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,13 +12,15 @@ import pandas as pd
 
 from gnaredge._tools.advice import Message, advise
 from gnaredge._tools.checks import first_five, nearest
-from gnaredge._tools.types import Bools, Ints
+from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import ReadError
 from gnaredge.io._cells import (
     Cells,
     Coded,
+    Codes,
     Where,
     code_objects,
+    is_suppressed,
     join_cells,
     join_coded,
     quoted,
@@ -25,16 +28,17 @@ from gnaredge.io._cells import (
     to_text,
     unflagged,
 )
-from gnaredge.io._column_names import split_edge, without_affixes
+from gnaredge.io._column_names import MULTIPLIER, UNITS, split_edge, without_affixes, words_of
 from gnaredge.io._layout import Layout
 from gnaredge.io._matrix import block_periods, sort_rows
 from gnaredge.io._options import Key, Options
 from gnaredge.io._periods import span_starts
-from gnaredge.io._repeats import Categories
+from gnaredge.io._repeats import Categories, described, one_kind
 from gnaredge.io._row_filter import RowFilter
 from gnaredge.io._table import Body
 
 _COUNTS_AND_QUOTES = re.compile(r"[\d,]+ \w+|'.*")
+_POWERS = {"units": 0, "tens": 1, "hundreds": 2, "thousands": 3, "millions": 6, "billions": 9}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,8 @@ class Records:
     values: Cells
     where: Where
     categories: Categories
+    # The cells of the watched columns.
+    kinds: dict[Key, Coded]
 
     def keep(self, marked: Bools) -> "Records":
         """Return the marked records."""
@@ -61,16 +67,18 @@ class Records:
             self.values.keep(marked),
             lambda position: where(int(np.flatnonzero(marked)[position])),
             lambda positions: categories(np.flatnonzero(marked)[positions]),
+            {key: column.keep(marked) for key, column in self.kinds.items()},
         )
 
 
 class Selection:
-    """Applies `where` and `drop_nodes`, and remembers which of the cells they name were met."""
+    """Applies `where` and `drop_nodes`, and remembers the cells of theirs and the `kinds` met."""
 
     def __init__(self, options: Options) -> None:
         self._options = options
         self._named = [*options.where, ("", options.drop_nodes)]
         self._met: list[dict[str, None]] = [{} for _ in self._named]
+        self.kinds: dict[Key, list[str]] = {}
 
     def rows(self, layout: Layout, body: Body) -> Bools:
         """Mark the rows that `where` keeps."""
@@ -90,8 +98,53 @@ class Selection:
             ~(records.source.rows_holding(nodes) | records.target.rows_holding(nodes))
         )
 
+    def watch(self, records: Records) -> None:
+        """Remember the kinds of the records that have a value."""
+        for key, column in records.kinds.items() if len(records.values) else ():
+            if len(column.labels) > 1:
+                column = column.keep(records.values.filled(r"\pN"))
+            self.kinds[key] = sorted({*self.kinds.get(key, ()), *column.texts()})
+
+    def _multiplier(self) -> tuple[Key, dict[str, int]] | None:
+        """Return SDMX's column of multipliers and each cell's power of ten, if they vary."""
+        for key, cells in self.kinds.items():
+            if len(cells) > 1 and MULTIPLIER.search(" ".join(words_of(str(key)))):
+                numbers = {cell: re.match(r"-?\d\d?\b", cell) for cell in cells}
+                powers = {c: int(n[0]) if n else _POWERS.get(c.lower()) for c, n in numbers.items()}
+                if len(known := {c: p for c, p in powers.items() if p is not None}) == len(cells):
+                    return key, known
+        return None
+
+    def in_one_multiplier(self, records: Records, values: Floats) -> Floats:
+        """Return the values in the smallest of their multipliers."""
+        if (found := self._multiplier()) is None:
+            return values
+        column, least = records.kinds[found[0]], min(found[1].values())
+        factors = np.array([10.0 ** (found[1].get(text, least) - least) for text in column.texts()])
+        return np.asarray(values * factors[column.codes])
+
+    def _note_units(self, notes: list[str]) -> None:
+        if found := self._multiplier():
+            notes.append(
+                f"The multiplier varies: see {described({found[0]: list(found[1])})}. Brought "
+                f"all values to the smallest, so 1 stands for {10 ** min(found[1].values()):,}."
+            )
+        for key, cells in self.kinds.items():
+            words = " ".join(words_of(str(key)))
+            is_multiplier = MULTIPLIER.search(words)
+            units = cells if is_multiplier else list(filter(None, cells))
+            if len(units) > 1 and UNITS.search(words) and not (found and is_multiplier):
+                notes.append(
+                    f"The values are in several units: see {described({key: units})}. Convert "
+                    + "them, or keep one kind, as in "
+                    + one_kind({key: units}, self._options)
+                    + "."
+                )
+                return
+
     def check(self, notes: list[str]) -> None:
-        """Note a cell that no row holds, or refuse it if nothing else was asked of its column."""
+        """Note mixed units, and a cell that no row holds; refuse it if it is all that was asked."""
+        self._note_units(notes)
         for met, (key, cells) in zip(self._met, self._named, strict=True):
             column = code_objects(list(met))
             if absent := [cell for cell in cells if not column.rows_holding([cell]).any()]:
@@ -124,6 +177,10 @@ def read_records(
                 found.setdefault(key, np.full(len(positions), "", object))[owners == part] = cells
         return {key: cells.tolist() for key, cells in found.items()}
 
+    def kinds(part: Records, key: Key) -> Coded:
+        return part.kinds.get(key) or Coded(np.zeros(len(part.values), np.int32), text_array([""]))
+
+    keys = dict.fromkeys(key for part in parts for key in part.kinds)
     records = Records(
         join_coded([part.time for part in parts]),
         join_coded([part.source for part in parts]),
@@ -131,8 +188,11 @@ def read_records(
         join_cells([part.values for part in parts]),
         where,
         categories,
+        {key: join_coded([kinds(part, key) for part in parts]) for key in keys},
     )
-    return selection.without_nodes(records)
+    records = selection.without_nodes(records)
+    selection.watch(records)
+    return records
 
 
 def condensed(notes: list[str], most: int, likewise: str) -> list[str]:
@@ -185,7 +245,11 @@ def _read(
         time = _named_period(layout, layout.period, len(body.values), notes)
     if chosen is not None:
         body, time = body.keep(chosen), time and time.keep(chosen)
-    nodes = [body.keys[column] for column in layout.nodes]
+    nodes = [_node(body, layout.joined.get(column, [column])) for column in layout.nodes]
+    for end, suffix in enumerate(layout.suffixes):
+        labels = [text.removesuffix(suffix) for text in nodes[end].texts()]
+        nodes[end] = Coded(nodes[end].codes, text_array(labels))
+    kinds = {header.key(column): body.keys[column] for column in layout.watched}
     if layout.listed:
         guessed = header.row is not None and options.header is None and not table.has_names
         nodes = _listed_nodes(layout.listed, len(body.values) // width, width, guessed)
@@ -196,6 +260,7 @@ def _read(
     if count < len(keep):
         time = None if time is None else time.keep(keep)
         nodes = [column.keep(keep) for column in nodes]
+        kinds = {key: column.keep(keep) for key, column in kinds.items()}
         values = values.keep(np.tile(keep, width))
     row_name = body.row_name
 
@@ -228,7 +293,8 @@ def _read(
     if matrix:
         ends.insert(matrix.rows_are != "target", across(list(matrix.nodes.values())))
     periods = span_starts(across(layout.periods)) if time is None else down(time)
-    records = Records(periods, ends[0], ends[1], values, where, categories)
+    kinds = {key: down(column) for key, column in kinds.items()}
+    records = Records(periods, ends[0], ends[1], values, where, categories, kinds)
     # An empty cell of a matrix is what an absent row is to a long table.
     return records.keep(values.filled()) if matrix else records
 
@@ -264,10 +330,11 @@ def _matrix_rows(
 
 
 def _named_period(layout: Layout, period: str, count: int, notes: list[str]) -> Coded:
-    if period == layout.table.number:
+    table = layout.table
+    if period == table.number and period.isdecimal():
         notes.append("Took the numbers in the names of the files or sheets as the periods.")
-    elif period not in f"{layout.table.sheet} {layout.table.file}":
-        notes.append(f"Took the period {period!r} for the rows{layout.table.of_title()}.")
+    else:
+        notes.append(f"Took the period {period!r} from the name or title{table.of_title()}.")
     return Coded(np.zeros(count, np.int32), text_array([period]))
 
 
@@ -312,13 +379,32 @@ def _joined_time(layout: Layout, body: Body) -> Coded:
     columns = {column: body.keys[column] for column in layout.time}
     if len(columns) == 1 and layout.year is None:
         return next(iter(columns.values()))
+    pieces = [
+        (coded.codes, [_date_part(text, layout.time[column]) for text in coded.texts()])
+        for column, coded in columns.items()
+    ]
+    return _concatenated(pieces, lambda cells: ((layout.year or "") + "".join(cells)).strip())
+
+
+def _node(body: Body, columns: list[int]) -> Coded:
+    """Return the node of each row, joining parts such as a state and a county as 06_001."""
+    if len(columns) == 1:
+        return body.keys[columns[0]]
+    pieces = [(body.keys[column].codes, body.keys[column].texts()) for column in columns]
+    return _concatenated(
+        pieces, lambda cells: next(filter(is_suppressed, cells), "_".join(filter(None, cells)))
+    )
+
+
+def _concatenated(
+    columns: list[tuple[Codes, list[str]]], join: Callable[[tuple[str, ...]], str]
+) -> Coded:
     codes: Any = 0
-    texts = [layout.year or ""]
-    for column, coded in columns.items():
-        pieces = [_date_part(text, layout.time[column]) for text in coded.texts()]
-        codes, pairs = pd.factorize(codes * np.int64(len(pieces)) + coded.codes)
-        texts = [texts[pair // len(pieces)] + pieces[pair % len(pieces)] for pair in pairs.tolist()]
-    return Coded(codes.astype(np.int32), text_array([text.strip() for text in texts]))
+    cells: list[tuple[str, ...]] = [()]
+    for own, texts in columns:
+        codes, pairs = pd.factorize(codes * np.int64(len(texts)) + own)
+        cells = [(*cells[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs.tolist()]
+    return Coded(codes.astype(np.int32), text_array(list(map(join, cells))))
 
 
 def _date_part(text: str, part: str) -> str:

@@ -4,8 +4,17 @@ import itertools
 import re
 from collections import Counter
 
-from gnaredge.io._cells import kind_of, most
-from gnaredge.io._column_names import TIME_ROLES, is_code, qualifier, roles_of, words_of
+from gnaredge.io._cells import kind_of, most, quoted
+from gnaredge.io._column_names import (
+    IMPORTS,
+    MULTIPLIER,
+    TIME_ROLES,
+    UNITS,
+    is_code,
+    qualifier,
+    roles_of,
+    words_of,
+)
 from gnaredge.io._header import Header, LayoutError
 from gnaredge.io._table import Table
 
@@ -13,6 +22,7 @@ _ENOUGH_ROWS = 10
 # A year, a month or a day in digits, or a Unix time.
 _STAMPED = re.compile(r"(?:19|20)\d\d(?:[01]\d(?:[0-3]\d)?)?|[1-9]\d{8,9}(?:\d{3}){0,3}(?:\.\d+)?")
 _STAMP = re.compile(r"stamp|unix|epoch|created|updated|\b(?:ts|at)$")
+_KIND = re.compile(r"\b(?:indicator|element|variable|direction|measure|series)\b")
 _NO_NODE = {"lat", "latitude", "lng", "lon", "long", "longitude"}
 _PLACES = {"id", "code", "node", "zone", "station", "stop", "sic", "iso"}
 _REMARKS = {"flag", "flags", "status", "note", "notes", "remark", "remarks", "comment", "footnote"}
@@ -41,6 +51,26 @@ class Sample:
             self._kinds[column] = Counter(map(kind_of, self.cells(column)))
         counts = self._kinds[column]
         return 2 * sum(counts[kind] for kind in kinds) > counts.total()
+
+    def shown(self, header: Header, columns: list[int]) -> str:
+        """List columns in a message, each with its first cells."""
+        cells = [list(dict.fromkeys(self.cells(column)))[:2] for column in columns[:20]]
+        listed = ", ".join(
+            f"{header.label(column)} ({', '.join(map(quoted, first)) or 'empty'})"
+            for column, first in zip(columns, cells, strict=False)
+        )
+        return listed + (f" and {len(columns) - 20:,} more" if len(columns) > 20 else "")
+
+    def is_watched(self, column: int) -> bool:
+        """Tell whether a column may give the unit of the values, or say that they are imports."""
+        words, cells = " ".join(words_of(self.names[column])), set(self.cells(column))
+        if MULTIPLIER.search(words) or re.search(r"\bflow\b", words):
+            return len(cells) <= 12
+        if self.mostly(column, "number", "date"):
+            return False
+        texts = (" ".join(words_of(cell)) for cell in cells)
+        is_named = UNITS.search(words) or _KIND.search(words)
+        return bool(is_named) or any(IMPORTS.search(text) or "export" in text for text in texts)
 
     def distinct(self, *columns: int) -> int:
         """Count the different cells of a column, or the combinations of several."""
@@ -98,6 +128,13 @@ class Sample:
         shared = set(self.cells(one)) & set(self.cells(other))
         worded = self.mostly(one, "text") and self.mostly(other, "text")
         return self.are_numbered(one, other) or (worded and len(shared) > 1)
+
+    def are_code_and_name(self, one: int, other: int) -> bool:
+        """Tell whether two columns, not named as nodes, hold two spellings of the same things."""
+        if (roles_of(self.names[one]) | roles_of(self.names[other])) & {"source", "target"}:
+            return False
+        codes, names = set(self.cells(one)), set(self.cells(other))
+        return codes.isdisjoint(names) and 2 < len(codes) == len(names) == self.distinct(one, other)
 
     def are_numbered(self, one: int, other: int) -> bool:
         """Tell whether two columns are named as the first and the second of a kind."""

@@ -3,7 +3,7 @@
 import itertools
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -63,6 +63,12 @@ class Table(ABC):
     has_names = False
     # The cell separator, for a text file.
     sep: str | None = None
+    # Bare numbers of days or milliseconds count from 1960.
+    is_stata = False
+    # A row that continued the header, and is no data.
+    subheader = -1
+    # The columns that only some files of a Parquet folder have.
+    patchy: Container[str] = ()
 
     @abstractmethod
     def body(self, header: int | None, start: int, keys: list[int], values: list[int]) -> Body:

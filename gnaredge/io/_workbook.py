@@ -24,8 +24,7 @@ class Sheet(Table):
     def __init__(self, sheet: Any, skip: int) -> None:
         rows = sheet.to_python(skip_empty_area=False) if sheet.height else []
         self.sheet, self._rows = sheet.name, rows
-        # Older releases of calamine do not tell of merged cells, which then read as empty.
-        self._merged = getattr(sheet, "merged_cell_ranges", None) or []
+        self._merged = sheet.merged_cell_ranges or []
         count = skip + max(50, head_rows(len(rows[0]) if rows else 0))
         self.head = [[to_text(cell) for cell in row] for row in rows[:count]]
 

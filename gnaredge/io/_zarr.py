@@ -3,7 +3,7 @@
 import base64
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import ReadError, SpecificationError
 from gnaredge.io._cells import Coded, code_objects, code_pandas, quoted
+from gnaredge.io._checks import Remark, note_direction
 from gnaredge.io._column_names import TIME_ROLES, roles_of
 from gnaredge.io._dask_panel import lazy_panel, note_rereads
 from gnaredge.io._edge_index import number_edges
@@ -48,6 +49,7 @@ class _ZarrBlocks:
     rows: Ints
     order: Ints | None
     options: Options
+    width: int | None = None
 
     def read(self, start: int, stop: int) -> Floats:
         rows = self.rows[start:stop]
@@ -56,7 +58,8 @@ class _ZarrBlocks:
         in_order = (np.diff(stored) == 1).all()
         chosen = slice(first, first + len(stored)) if in_order else stored
         with damage_reported("Zarr store"):
-            raw = self.array.oindex[:, chosen].T if self.transposed else self.array.oindex[chosen]
+            select, edges = self.array.oindex, slice(self.width)
+            raw = select[edges, chosen].T if self.transposed else select[chosen, edges]
         # Zarr reads a chunk that it cannot find as the fill value.
         if not is_zarr(self.folder):
             raise ReadError(
@@ -84,6 +87,8 @@ def read_zarr(
     refuse_options(options, _UNUSED, "does not apply to Zarr. Leave it out.")
     reason = "adds up rows of a table, and Zarr is read as it is stored. Add them up first."
     refuse_options(options, ("repeats", "directed", "freq"), reason)
+    if options.parts:
+        raise SpecificationError("For Zarr, source and target name one array each.")
     with damage_reported("Zarr store"):
         root = zarr.open(str(path.resolve()), mode="r")
         arrays = dict(sorted(root.arrays())) if isinstance(root, zarr.Group) else {"values": root}
@@ -92,6 +97,7 @@ def read_zarr(
         n_periods, n_edges = array.shape[::-1] if transposed else array.shape
         index, rows = _periods(time, n_periods, options, notes)
         columns, order = _edges(ends, n_edges, notes)
+        options = _with_fill_value(array, options, notes)
     reader = _ZarrBlocks(path.resolve() / array.path, array, transposed, rows, order, options)
     if not lazy:
         require_memory(
@@ -105,7 +111,34 @@ def read_zarr(
     # Whole stored chunks are read once. Those up to twice the usual block are still kept whole.
     size = max(height, size - size % height) if height <= 2 * size else size
     note_rereads(height / size, f"Store it in chunks of {size:,} periods or fewer.", notes)
+    if ends:
+        # A few edges in the last period show the direction, at the cost of few chunks.
+        stored = np.arange(n_edges) if order is None else order
+        few = np.flatnonzero(stored < array.chunks[not transposed])
+        corner = replace(reader, order=stored[few], width=len(few)).read(len(index) - 1, len(index))
+        note_direction(corner, index[-1:], columns[few], True, notes)
     return lazy_panel(reader.read, consecutive_ranges([1] * len(index), size), index, columns)
+
+
+def _with_fill_value(array: Any, options: Options, notes: list[str]) -> Options:
+    """Read the cells that were never written as missing, unless they cannot be told from zeros."""
+    fill = float(array.metadata.fill_value or 0)
+    is_masked = "_ARRAY_DIMENSIONS" in array.attrs and array.metadata.zarr_format == 2
+    if np.isnan(fill) or is_masked or fill in numbers_in(options.na_values + options.zero_values):
+        return options
+    if fill:
+        notes.append(f"Read any cell with the array's fill value, {fill:.12g}, as missing.")
+        packed = fill * array.attrs.get("scale_factor", 1.0) + array.attrs.get("add_offset", 0.0)
+        return replace(options, na_values=(*options.na_values, packed))
+    note = "The array's fill value is 0, so cells that were never written are read as zero."
+    if array.nchunks_initialized < array.nchunks:
+        cure = advise(
+            "If no flow is truly zero, read them as missing with {na_values}.", na_values=[0]
+        )
+        notes.append(f"{note} Some chunks are not stored. " + cure)
+    else:
+        notes.append(Remark(note))
+    return options
 
 
 def _find_arrays(arrays: dict[str, Any], options: Options) -> tuple[Any, Any, list[Any]]:
@@ -126,7 +159,7 @@ def _find_arrays(arrays: dict[str, Any], options: Options) -> tuple[Any, Any, li
             listed = first_five(map(repr, found), len(found))
             raise ReadError(
                 f"Several arrays could be the {option}: {listed}. "
-                + Message("Choose one, as in ", Keyword(option, found[0]), ".")
+                + Message("Choose one with ", Keyword(option), ".")
             )
         return arrays[str(found[0])] if found else None
 

@@ -1,4 +1,5 @@
 import io
+import re
 import warnings
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from gnaredge import read_flows
 from gnaredge.errors import ReadWarning
 
 MESSY = Path(__file__).parent / "messy"
+QUIET = re.compile("Took the periods from the names of columns|The array's fill value is 0.*zero.$")
 
 
 @pytest.fixture(scope="session")
@@ -18,7 +20,10 @@ def messy():
 
 @pytest.fixture(scope="session")
 def read():
-    """`read_flows` for text, bytes or anything it takes. It checks that notes are also warned."""
+    """`read_flows` for text, bytes or anything it takes.
+
+    It checks that notes are also warned, and leaves out those that are no reason to warn.
+    """
 
     def read(data, **options):
         if isinstance(data, str | bytes):
@@ -26,9 +31,16 @@ def read():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ReadWarning)
             frame = read_flows(data, **options)
-        notes = frame.attrs.get("notes", [])
-        assert len(caught) == bool(notes)
-        assert all(note in str(caught[0].message) for note in notes)
+        notes = frame.attrs.pop("notes", [])
+        if frame.columns.nlevels == 2:
+            assert notes.pop().startswith("Direction: in ")
+        if caught:
+            assert len(caught) == bool(notes)
+            assert all(note in str(caught[0].message) for note in notes)
+        else:
+            assert all(map(QUIET.match, notes))
+        if notes := [note for note in notes if caught and not QUIET.match(note)]:
+            frame.attrs["notes"] = notes
         return frame
 
     return read

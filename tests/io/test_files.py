@@ -54,8 +54,9 @@ def test_marked_cells_are_missing_and_noted(read, messy, pivoted, name):
 
 
 @pytest.mark.parametrize("name", ["clean.csv", "clean_with_gaps.csv", "wide.csv"])
-def test_a_clean_file_has_no_notes(messy, name):
-    assert read_flows(str(messy / name)).attrs == {}
+def test_a_clean_file_has_no_note_but_the_direction(messy, name):
+    (note,) = read_flows(str(messy / name)).attrs["notes"]
+    assert note.startswith("Direction: ")
 
 
 def test_the_warning_points_at_the_caller(messy):
@@ -69,7 +70,7 @@ def test_the_warning_points_at_the_caller(messy):
     [
         ("repeated_row", r"Zürich->Zürich at 2022-06-01 .* row 7 .* row 410.*repeats='sum'"),
         ("typo", r"row 9, '12O4\.50'"),
-        ("two_values", r"'imports', 'exports'.* value="),
+        ("two_values", r"'imports' .* 'exports'.* value="),
     ],
 )
 def test_refusals_name_the_cause(messy, name, message):

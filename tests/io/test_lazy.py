@@ -257,7 +257,7 @@ def test_a_bare_array_has_numbered_periods_and_edges(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"other": np.ones((12, 5))}, "value='flows'"),
+        ({"other": np.ones((12, 5))}, "'flows', 'other'.* value="),
         ({"flows": np.ones((12, 6))}, r"shape \(12, 6\), but 'time' has 12, 'source' has 5"),
         ({"flows": np.ones((12, 5, 2))}, "2-D array"),
         ({"target": np.ones((1, 1, 1))}, "one end"),

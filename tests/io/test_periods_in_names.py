@@ -110,8 +110,7 @@ def test_a_value_that_is_no_stem_is_told_the_stem(read, value):
 
 def test_dated_covariates_leave_a_long_table_long(read, long, clean):
     table = long.assign(pop2000=1.5, pop2010=2.5)
-    with pytest.raises(ReadError, match="Choose one, as in value='value'"):
-        read(table)
+    np.testing.assert_allclose(read(table), clean)
     np.testing.assert_allclose(read(table, value="value"), clean)
 
 

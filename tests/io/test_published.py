@@ -100,7 +100,7 @@ def test_the_call_that_a_note_suggests_gives_the_clean_table(file):
         read_flows(file)
     flows = read_flows(file, **advice_of(caught[0].message))
     assert_frame_equal(flows, read_flows("clean.csv"))
-    assert flows.attrs == {}
+    assert len(flows.attrs["notes"]) == 1  # The direction.
 
 
 def test_an_aggregate_is_found_by_its_sums_whatever_its_name():
