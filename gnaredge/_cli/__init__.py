@@ -29,6 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: warn_once(message_of(message))
             getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
+        for remark in getattr(arguments, "remarks", []):
+            _say("note", remark)
     except GNAREdgeError as error:
         _say("error", error)
         return 2

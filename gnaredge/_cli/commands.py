@@ -191,7 +191,7 @@ def _read(arguments: Namespace) -> tuple[pd.DataFrame, list[str]]:
     """Return the flows, and what the reader noted."""
     flows, _, notes = read_given(*_reading(arguments))
     if notes and all(isinstance(note, Remark) for note in notes):  # Others come as a warning.
-        print(f"gnaredge: {' '.join(notes)}", file=sys.stderr)
+        arguments.remarks = notes
     return flows, notes
 
 

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from gnaredge._cli import main
@@ -8,12 +10,15 @@ AWKWARD = ["<script>alert(1)</script>", "=1+1", "$a$", r"$\frac{$", "Zürich"]
 
 @pytest.fixture
 def run(capsys):
+    """Run a command, and leave out the line on the direction, which every read ends with."""
+
     def call(*words):
         try:
             status = main([str(word) for word in words])
         except SystemExit as stop:
             status = stop.code
-        return status, *capsys.readouterr()
+        out, err = capsys.readouterr()
+        return status, out, re.sub(r"gnaredge: note: Direction: .*\n", "", err)
 
     return call
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from gnaredge import read_flows
+from gnaredge._cli import main
 from gnaredge._tools.advice import advised
 from gnaredge.errors import ReadError
 
@@ -50,6 +51,14 @@ def test_the_direction_is_stated_with_a_real_cell_and_no_warning(tmp_path):
     ROWS.to_parquet(tmp_path / "rows.parquet")
     assert said(read_flows(tmp_path / "rows.parquet", lazy=True)).endswith(last)
     assert "between Oak and Yew" in said(read_flows(ROWS, directed=False))
+
+
+def test_the_command_line_states_the_direction(tmp_path, capsys):
+    ROWS.to_csv(tmp_path / "rows.csv", index=False)
+    main(["inspect", str(tmp_path / "rows.csv")])
+    assert "from Yew to Oak." in capsys.readouterr().out
+    main(["fit", str(tmp_path / "rows.csv"), "--lags", "1", "--stages", "0"])
+    assert "from Yew to Oak." in capsys.readouterr().err
 
 
 CODES = ROWS.source.map(TOWNS.index), ROWS.target.map(TOWNS.index)

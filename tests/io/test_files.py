@@ -241,7 +241,7 @@ def test_a_workbook_in_the_official_ons_layout_needs_only_the_value(read, pivote
         head = [[f"Title {line}, {year}"] for line in range(titles)]
         sheets[str(year)] = [*head, [*names, "Number of transactions"], *hidden, *body]
     data = workbook(sheets)
-    with pytest.raises(ReadError, match=r"'Value \(£\)', 'Number of transactions'.* value="):
+    with pytest.raises(ReadError, match=r"'Value \(£\)' .* 'Number of transactions'.* value="):
         read(data)
     frame = read(data, value="Value (£)")
     assert_frame_equal(frame, pivoted(table), check_exact=True)

@@ -239,7 +239,7 @@ def test_a_change_of_unit_within_an_edge_is_noted_with_its_cure(tmp_path):
         read_flows(path)
     flows = read_flows(path, where={"unit": "EUR"})
     assert flows["a", "b"].tolist() == [9, 3]
-    assert "notes" not in flows.attrs
+    assert flows.attrs["notes"] == ["Direction: in 2020, 3 from a to b."]
 
 
 def test_a_first_edge_that_looks_like_a_header_is_read_by_following_the_advice(tmp_path):
