@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._tools.limits import require_memory
-from gnaredge.errors import MissingExtraError, UnsupportedError
+from gnaredge.errors import DataError, InputTypeError, MissingExtraError, UnsupportedError
 
 __all__ = ["LazyPanel"]
 
@@ -90,6 +90,24 @@ def is_lazy(data: object) -> bool:
     return isinstance(data, LazyPanel) or package in ("dask", "dask_expr")
 
 
+def labelled(array: Any) -> LazyPanel:
+    """Return a lazy panel as it is, and a Dask array with numbered periods and edges."""
+    if isinstance(array, LazyPanel):
+        return array
+    if hasattr(type(array), "divisions"):
+        refuse_lazy(array)
+    if not hasattr(type(array), "chunks"):
+        raise InputTypeError(f"Of Dask's collections, only an array is a panel; got {array!r}.")
+    if array.ndim != 2 or array.dtype.kind not in "fiub":
+        raise InputTypeError(
+            f"The data are a Dask array of shape {array.shape} and type {array.dtype}; they need "
+            "two dimensions of real numbers, with one row per period and one column per edge."
+        )
+    if np.isnan(array.shape).any():
+        raise DataError("The Dask array's shape is unknown. Call its compute_chunk_sizes() first.")
+    return LazyPanel(array, *map(pd.RangeIndex, array.shape))
+
+
 def refuse_lazy(data: object) -> NoReturn:
     """Refuse to load lazy data where data in memory are needed."""
     if hasattr(type(data), "divisions"):
@@ -99,8 +117,8 @@ def refuse_lazy(data: object) -> NoReturn:
             ".to_dask_array(lengths=True), with a graph."
         )
     raise UnsupportedError(
-        "This needs data in memory, and these are on Dask, as only the panel of GNAREdge, "
-        "select_order or network_acf may be. Load a part that fits, as in data[-200:].compute()."
+        "This needs data in memory, and these are on Dask. Load a part that fits, as in "
+        "data[-200:].compute(). GNAREdge and GNAREdgeDirect can fit a panel that stays there."
     )
 
 

@@ -4,7 +4,9 @@ import io
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache, partial
 
 from gnaredge._cli.parser import as_flags, build_parser
@@ -18,17 +20,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    arguments = build_parser().parse_args(argv)
     try:
-        # Imported here, so that --help does not wait for statsmodels.
-        from gnaredge._cli import commands
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", GNAREdgeWarning)
-            warn_once = cache(partial(_say, "warning"))
-            warnings.showwarning = lambda message, *_, **__: warn_once(message_of(message))
-            getattr(commands, arguments.command)(arguments)
-        sys.stdout.flush()
+        try:
+            arguments = build_parser().parse_args(argv)
+            _run(arguments)
+        finally:
+            print(end="", flush=True)
         for remark in getattr(arguments, "remarks", []):
             _say("note", remark)
     except GNAREdgeError as error:
@@ -37,13 +34,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         _say("error", "Out of memory. Keep fewer edges with --edges, or use fewer stages.")
         return 2
-    except BrokenPipeError:
-        # The reader, such as head, has all it wants. Python would complain again on exit.
+    except OSError as error:
+        # Files have errors of their own, so this is standard output. Python would retry it on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # A reader such as head has all it wants.
+            _say("error", f"The output could not be written in full: {error.strerror}.")
+            return 2
     except KeyboardInterrupt:
         return 130
     return 0
 
 
+def _run(arguments: Namespace) -> None:
+    # Imported here, so that --help does not wait for statsmodels.
+    from gnaredge._cli import commands
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", GNAREdgeWarning)
+        warn_once = cache(partial(_say, "warning"))
+        warnings.showwarning = lambda message, *_, **__: warn_once(message_of(message))
+        getattr(commands, arguments.command)(arguments)
+
+
 def _say(kind: str, message: str | Exception) -> None:
-    print(f"gnaredge: {kind}: {as_flags(message_of(message))}", file=sys.stderr)
+    with suppress(OSError):  # Standard error may be on the same full disk.
+        print(f"gnaredge: {kind}: {as_flags(message_of(message))}", file=sys.stderr)

@@ -12,7 +12,7 @@ from gnaredge._cli.parser import as_flags
 from gnaredge._tools import escape
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import first_five
-from gnaredge._tools.files import atomic_write
+from gnaredge._tools.files import atomic_write, refuse_read_only
 from gnaredge.errors import DataError, DataWarning, LimitError, SpecificationError
 from gnaredge.tables import Summary
 
@@ -39,6 +39,7 @@ def checked(output: str | None, sources: list[str], formats: Collection[str] | N
             raise SpecificationError(
                 f"--output would overwrite the input, {source}. Name another file."
             )
+    refuse_read_only(path)
     return path
 
 

@@ -30,7 +30,7 @@ from gnaredge._tools.checks import first_five, flag, nearest
 from gnaredge._tools.limits import MAX_EDGES
 from gnaredge._tools.types import Ints
 from gnaredge.errors import DataError, InputTypeError, LimitError, SpecificationError
-from gnaredge.lazy import LazyPanel
+from gnaredge.lazy import LazyPanel, is_lazy, labelled
 
 # A suggestion costs tens of microseconds per candidate.
 _MOST_SUGGESTIONS = 20_000
@@ -308,7 +308,7 @@ def edges_of(data: object, graph: object = None, directed: bool | None = None) -
     panels = pd.DataFrame | pd.Series | LazyPanel | str | os.PathLike
     if graph is None and not isinstance(data, panels):
         return edges_of_graph(data, directed)
-    frame = data if isinstance(data, LazyPanel) else as_frame(data)
+    frame = labelled(data) if is_lazy(data) else as_frame(data)
     if directed is None and graph is None and frame.attrs.get("directed") is False:
         directed = False
     return resolve_edges(frame.columns, graph, directed)

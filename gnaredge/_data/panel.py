@@ -18,12 +18,16 @@ from gnaredge._tools.types import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Values of shape (edges, periods) on a regular timeline, NaN where missing."""
+    """Values of shape (edges, periods) on a regular timeline, NaN where missing.
+
+    `magnitude` is the largest absolute value of what the user gave, for `check_range`.
+    """
 
     values: Floats
     has_missing: bool
     edges: Edges
     timeline: Timeline
+    magnitude: float = 1.0
 
     def cells(self, chosen: Bools, first_period: int = 0) -> str:
         """Name the first five chosen cells of an array that starts at `first_period`."""
@@ -35,7 +39,7 @@ class Panel:
         """Return the first periods."""
         values = np.ascontiguousarray(self.values[:, :n_periods])
         has_missing = self.has_missing and bool(np.isnan(values).any())
-        return Panel(values, has_missing, self.edges, self.timeline.head(n_periods))
+        return Panel(values, has_missing, self.edges, self.timeline.head(n_periods), self.magnitude)
 
     def widened(self, edges: Edges) -> "Panel":
         """Return the panel on `edges`, which begin with its own. The others have no values."""
@@ -47,7 +51,7 @@ class Panel:
             rows = rows.to_frame().T
         frame = as_frame(rows)
         labelled = isinstance(rows, pd.DataFrame)
-        values, _ = edge_major(frame)
+        values, _, magnitude = edge_major(frame)
         if labelled or len(values) != len(self.edges):
             values = values[self.edges.align(frame.columns, "the new rows")]
         timeline, positions = self.timeline.extended(
@@ -55,7 +59,8 @@ class Panel:
         )
         longer = _reindexed(values, positions, len(timeline))
         longer[:, : len(self.timeline)] = self.values
-        return Panel(longer, bool(np.isnan(longer).any()), self.edges, timeline)
+        magnitude = max(magnitude, self.magnitude)
+        return Panel(longer, bool(np.isnan(longer).any()), self.edges, timeline, magnitude)
 
 
 def read_panel(data: object, graph: object = None, directed: bool | None = None) -> Panel:
@@ -67,11 +72,11 @@ def read_panel(data: object, graph: object = None, directed: bool | None = None)
         return data
     frame = as_frame(data)
     edges, timeline, positions = read_labels(frame, graph, directed)
-    values, has_missing = edge_major(frame)
+    values, has_missing, magnitude = edge_major(frame)
     if positions is not None:
         values = _reindexed(values, positions, len(timeline))
         has_missing = has_missing or len(timeline) > len(positions)
-    return Panel(values, has_missing, edges, timeline)
+    return Panel(values, has_missing, edges, timeline, magnitude)
 
 
 def read_labels(

@@ -36,7 +36,7 @@ class SpacingError(DataError):
 
 def period_text(label: object) -> str:
     """Write a label for a message, leaving out a time of midnight."""
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
+    if isinstance(label, pd.Timestamp) and (wall := label.tz_localize(None)) == wall.normalize():
         return f"{label.year:04d}-{label.month:02d}-{label.day:02d}"
     return str(label)
 

@@ -72,6 +72,9 @@ class Timeline:
 
     def continued(self, steps: int) -> pd.Index:
         """Return the periods and `steps` more."""
+        if steps and getattr(self.index, "tz", None) is not None:
+            # To append, pandas adds a step to the last label, and fails if midnight comes twice.
+            return pd.DatetimeIndex(self.index, freq=None).append(self.future(steps))
         return self.index.append(self.future(steps)) if steps else self.index
 
     def dates(self, labels: pd.Index) -> pd.Index:

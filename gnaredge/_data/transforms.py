@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from gnaredge._data.panel import Panel
+from gnaredge._data.values import check_range
 from gnaredge._operators.sums import Summand
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.arrays import ALL, CACHE_CELLS, slices
@@ -341,6 +342,12 @@ class Transform:
         first = tuple(takewhile(lambda step: not isinstance(step, Difference), self.steps))
         return Transform(first), Transform(self.steps[len(first) :])
 
+    def check_range(self, magnitude: float) -> None:
+        """Refuse values too large or too small to square, unless a log comes first."""
+        if magnitude and self.steps and isinstance(self.steps[0], _Pointwise):
+            magnitude = abs(self.steps[0].function(magnitude))
+        check_range(magnitude)
+
     def apply(self, panel: Panel) -> Floats:
         """Transform a panel with what was learnt before, checking each step's input."""
         return PanelSource(panel).check(self)
@@ -470,6 +477,7 @@ class PanelSource:
         return kind.block_moments(self.values, self.panel.has_missing)
 
     def check(self, transform: Transform) -> Floats:
+        transform.check_range(self.panel.magnitude)
         for step in transform.steps[self._seen :]:
             _check_periods(step, self.values.shape[1])
             self._check_domain(type(step))
@@ -490,13 +498,7 @@ def learn_from(source: Source, transform: object, period: int | None) -> Transfo
         kind = STEPS[name]
         step: Step
         if issubclass(kind, LearntStep):
-            sample = source.moments(learnt, kind)
-            if not np.isfinite(sample.squares).all():
-                raise DataError(
-                    "The values are too large to square in floating point. "
-                    "Divide them by a constant, or put 'asinh' first in the transform."
-                )
-            step = kind.learn(sample, learnt)
+            step = kind.learn(source.moments(learnt, kind), learnt)
         else:
             step = kind.create(timeline.season if period is None else period)
         _check_periods(step, len(timeline) - learnt.lost)

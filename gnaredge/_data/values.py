@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gnaredge._data.pairs import edge_text
 from gnaredge._tools.arrays import slices
 from gnaredge._tools.checks import first_five
-from gnaredge._tools.limits import MAX_EDGES, MAX_PERIODS, require_memory
+from gnaredge._tools.limits import MAX_EDGES, MAX_MAGNITUDE, MAX_PERIODS, require_memory
 from gnaredge._tools.parallel import ordered_map
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import DataError, InputTypeError, LimitError
@@ -68,8 +68,8 @@ def as_frame(data: object) -> pd.DataFrame:
     )
 
 
-def edge_major(frame: pd.DataFrame) -> tuple[Floats, bool]:
-    """Return a fresh C-contiguous (edges, periods) float64 copy, and whether it holds a NaN."""
+def edge_major(frame: pd.DataFrame) -> tuple[Floats, bool, float]:
+    """Return a C-contiguous (edges, periods) copy, whether it holds a NaN, and its magnitude."""
     check_shape(*frame.shape)
     require_memory(
         8 * frame.size,
@@ -85,14 +85,15 @@ def edge_major(frame: pd.DataFrame) -> tuple[Floats, bool]:
         values = np.empty(source.shape)
 
     slabs = list(slices(len(values), _SLAB_CELLS // max(values.shape[1], 1)))
-    found = set(ordered_map(partial(_copy_slab, source, values), slabs, values.size))
-    if "infinite" in found:
+    found = list(ordered_map(partial(_copy_slab, source, values), slabs, values.size))
+    magnitude = max((largest for _, largest in found), default=0.0)
+    if magnitude == np.inf:
         raise infinite_error(_cells(frame, np.isinf(source)))
-    return values, "missing" in found
+    return values, any(missing for missing, _ in found), magnitude
 
 
-def _copy_slab(source: NDArray[Any], values: Floats, edges: slice) -> str:
-    """Copy some edges, unless they are in place already, and say what the worst cell is."""
+def _copy_slab(source: NDArray[Any], values: Floats, edges: slice) -> tuple[bool, float]:
+    """Copy some edges, unless they are in place already, and `survey` them."""
     slab = values[edges]
     if source.flags.c_contiguous and source is not values:
         slab[...] = source[edges]
@@ -100,9 +101,37 @@ def _copy_slab(source: NDArray[Any], values: Floats, edges: slice) -> str:
         for periods in slices(slab.shape[1], _TILE_PERIODS):
             for rows in slices(len(slab), _TILE_CELLS // (periods.stop - periods.start)):
                 slab[rows, periods] = source[edges][rows, periods]
-    if np.isfinite(slab).all():
-        return "finite"
-    return "infinite" if np.isinf(slab).any() else "missing"
+    return survey(slab)
+
+
+def survey(values: Floats) -> tuple[bool, float]:
+    """Return whether a value is missing, and the magnitude: the largest absolute value."""
+    most = values.max(initial=0.0)
+    if missing := bool(np.isnan(most)):
+        most = np.fmax.reduce(values, None, initial=0.0)
+    return missing, float(max(most, -np.fmin.reduce(values, None, initial=0.0)))
+
+
+def check_range(magnitude: float, what: str = "The values") -> None:
+    """Refuse values whose sums of squares would overflow, or vanish, in floating point."""
+    if magnitude > MAX_MAGNITUDE:
+        raise DataError(
+            f"{what} reach {magnitude:.3g} in size, which is too large to square and add up; the "
+            f"limit is {MAX_MAGNITUDE:.0e}. If such cells stand for missing values, make them "
+            "missing. Otherwise divide all by a constant."
+        )
+    if 0 < magnitude < 1 / MAX_MAGNITUDE:
+        raise DataError(
+            f"{what} are at most {magnitude:.3g} in size, which is too small to square; the "
+            f"largest must reach {1 / MAX_MAGNITUDE:.0e}. Multiply them by a constant."
+        )
+
+
+def in_range(frame: pd.DataFrame, name: str) -> Floats:
+    """Return the cells of an argument beside the panel, as `edge_major` does, if in range."""
+    values, _, magnitude = edge_major(frame)
+    check_range(magnitude, f"The values of {name}")
+    return values
 
 
 def infinite_error(cells: str) -> DataError:

@@ -7,7 +7,6 @@ from typing import TypeAlias
 import numpy as np
 
 from gnaredge._estimation.cross_products import CrossProducts, PeriodProducts
-from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError
@@ -75,8 +74,8 @@ def first_pass(products_in: ProductsIn, apart: int = 0) -> tuple[CrossProducts, 
         total = products.gram[: -apart or None].sum(axis=0)
     if not (np.isfinite(total).all() and (not apart or np.isfinite(products.gram).all())):
         raise EstimationError(
-            "The values are too large to square in floating point. "
-            + advise("Divide them by a constant, or use {transform}.", transform="asinh")
+            "The products of the terms overflow, because some edge or covariate is extremely large "
+            "or extremely small. Rescale it, or leave it out."
         )
     return products, total
 

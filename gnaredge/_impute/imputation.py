@@ -8,6 +8,7 @@ import pandas as pd
 
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.seasons import season_lengths, season_positions
+from gnaredge._data.values import check_range
 from gnaredge._impute.errors import CellErrors
 from gnaredge._impute.hiding import hidden_cells
 from gnaredge._impute.methods import CORRECTIONS, METHODS, Estimates, estimate, subgraph, windows
@@ -75,6 +76,7 @@ def impute(
     (30, True)
     """
     panel = read_panel(df, graph, directed)
+    check_range(panel.magnitude)
     seasons = _seasons(panel, period)
     progress = None if progress is None else flag("progress", progress)
     values, known = panel.values, ~np.isnan(panel.values)

@@ -166,7 +166,7 @@ class ModelData:
         by_edge = any(len(covariate.values) > 1 for covariate in self._covariates.values())
         return by_edge or self.spec.edge_effects or isinstance(self.spec.time_effects, str)
 
-    def _learn_edge_means(self) -> Floats | None:
+    def _learn_edge_means(self) -> Floats:
         sample, net = self.sample, bool(self.spec.time_effects) and self.means_differ
         parts = (sample.values[rows] for rows in kinds(self.neighbors))
         return np.vstack([learn_edge_means(part, sample.panel.has_missing, net) for part in parts])

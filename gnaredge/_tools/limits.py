@@ -12,6 +12,7 @@ MAX_EDGES = 200_000_000
 MAX_PERIODS = 1_000_000
 MAX_LAG = 1_000
 MAX_STAGE = 100
+MAX_MAGNITUDE = 1e140  # The sum of 10¹⁴ such values can still be squared.
 
 _GB = 10**9
 _DEFAULT_BUDGET_GB = 8.0

@@ -8,6 +8,7 @@ import numpy as np
 
 from gnaredge._data.panel import Panel
 from gnaredge._data.seasons import season_positions, working_days
+from gnaredge._data.values import check_range
 from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._tools.arrays import scatter_add, slices
 from gnaredge._tools.types import Bools, Floats, Ints
@@ -164,6 +165,7 @@ class DirectData:
 
 def check_panel(panel: Panel) -> None:
     """Refuse a panel in memory from which the model can learn nothing."""
+    check_range(panel.magnitude)
     values = panel.values
     adjacent = not (panel.has_missing and np.isnan(np.diff(values)).all())
     check_values(np.fmin.reduce(values, None), np.fmax.reduce(values, None), adjacent)

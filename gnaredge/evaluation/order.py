@@ -110,11 +110,6 @@ def select_order(
             "ic='forecast' learns 'center' and 'scale' anew at every origin, which is not "
             "available on Dask. Use ic='bic', or leave those steps out."
         )
-    if ic == "wald" and is_lazy(df):
-        raise UnsupportedError(
-            "ic='wald' uses instruments, which need each edge's whole series and so are not "
-            "available on Dask. Use ic='bic', or a part in memory, as in data[-200:].compute()."
-        )
     arguments = {"transform": transform, **model_arguments}
     model_data = largest_model_data(df, graph, maxlag, maxstage, arguments)
     limits = int(maxstage), model_arguments.get("hold_back")

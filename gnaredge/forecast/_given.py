@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from gnaredge._data.edges import Edges
 from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import Timeline
-from gnaredge._data.values import edge_major
+from gnaredge._data.values import in_range
 from gnaredge._tools.advice import advise
 from gnaredge._tools.checks import first_five, one_of
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
@@ -142,7 +142,7 @@ def _table(key: Any, table: Any, edges: Edges, timeline: Timeline, steps: int) -
     for positions, labels in (rows, table.index), (columns, table.columns):
         if (twice := pd.Index(positions).duplicated()).any():
             raise DataError(f"{what} has {labels[twice].tolist()[0]!r} twice. Keep one of each.")
-    out[np.ix_(rows, columns)] = edge_major(table)[0].T
+    out[np.ix_(rows, columns)] = in_range(table, what).T
     return out
 
 

@@ -48,7 +48,7 @@ def drop_sparse(
     frame = as_frame(df)
     if frame.empty:
         raise DataError(f"The data are empty, with shape {frame.shape}. Give periods × edges.")
-    values, _ = edge_major(frame)
+    values = edge_major(frame)[0]
     missing, zeros = np.isnan(values).sum(axis=1), (values == 0).sum(axis=1)
     keep = _within("max_missing", max_missing, missing, len(frame))
     keep &= _within("max_zeros", max_zeros, zeros, len(frame))

@@ -10,7 +10,7 @@ from gnaredge._data.joint import JointRows
 from gnaredge._data.pairs import NodeLookup
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.spacing import period_text
-from gnaredge._data.values import as_frame, edge_major
+from gnaredge._data.values import as_frame, in_range
 from gnaredge._model.exog import period_positions
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import first_five
@@ -75,7 +75,9 @@ def joint_panel(endog_df: object, node_df: object, graph: object, directed: bool
         )
     has_missing = panel.has_missing or bool(np.isnan(values).any())
     rows = JointRows.of(panel.edges, nodes, labels)
-    return Panel(np.vstack([panel.values, values]), has_missing, rows, panel.timeline)
+    return Panel(
+        np.vstack([panel.values, values]), has_missing, rows, panel.timeline, panel.magnitude
+    )
 
 
 def joined(rows: JointRows, panel: Panel, node_df: object, earlier: Floats | None = None) -> Panel:
@@ -94,7 +96,7 @@ def joined(rows: JointRows, panel: Panel, node_df: object, earlier: Floats | Non
             )
         at = len(rows.edges) + found
         values[at] = np.where(np.isnan(given), values[at], given)
-    return Panel(values, bool(np.isnan(values).any()), rows, panel.timeline)
+    return Panel(values, bool(np.isnan(values).any()), rows, panel.timeline, panel.magnitude)
 
 
 def _read_nodes(node_df: object, edges: Edges, periods: pd.Index) -> tuple[Ints, pd.Index, Floats]:
@@ -110,7 +112,7 @@ def _read_nodes(node_df: object, edges: Edges, periods: pd.Index) -> tuple[Ints,
             f"{_listed(frame.columns[nodes < 0])}. Its nodes are {_listed(edges.nodes)}. "
             "Label the columns as those are, or leave them out."
         )
-    given, found = edge_major(frame)[0], period_positions(frame.index, periods, "node_df")
+    given, found = in_range(frame, "node_df"), period_positions(frame.index, periods, "node_df")
     _check_periods(frame.index, given, found, periods)
     values = np.full((len(nodes), len(periods)), np.nan)
     values[:, found >= 0] = given[:, found[found >= 0]]

@@ -111,3 +111,21 @@ def test_a_fit_is_saved_through_a_pipe(tmp_path):
         (tmp_path / "copy").write_bytes(reader.read())
     assert stat.S_ISFIFO(pipe.stat().st_mode)
     assert gnaredge.load(tmp_path / "copy").params.equals(fit.params)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_standard_output_is_one_error(run, monkeypatch):
+    with open("/dev/full", "w") as full:
+        monkeypatch.setattr("sys.stdout", full)
+        status, _, err = run("forecast", PUBLISHED / "clean.csv", "--lags", "1")
+    assert status == 2
+    assert err.splitlines()[-1].startswith("gnaredge: error: The output could not be written")
+
+
+def test_a_read_only_file_is_not_replaced(run, tmp_path):
+    (kept := tmp_path / "kept.csv").write_text("kept")
+    kept.chmod(0o444)
+    with pytest.raises(gnaredge.errors.StorageError, match="read-only"):
+        gnaredge.GNAREdge(gnaredge.read_flows(PUBLISHED / "clean.csv")).fit().save(kept)
+    status, _, err = run("forecast", PUBLISHED / "clean.csv", "-o", kept)
+    assert (status, "read-only" in err, kept.read_text()) == (2, True, "kept")

@@ -21,7 +21,7 @@ def test_the_copy_is_the_transpose_and_shares_nothing(shape, order, missing):
     cells = np.asarray(np.random.default_rng(0).normal(size=shape), order=order)
     if missing:
         cells[-1, -1] = np.nan
-    values, has_missing = edge_major(as_frame(cells))
+    values, has_missing, _ = edge_major(as_frame(cells))
     np.testing.assert_array_equal(values, cells.T)
     assert has_missing is missing
     assert values.flags.c_contiguous
@@ -55,7 +55,7 @@ def test_writing_to_the_copy_of_a_large_frame_leaves_the_frame(n_blocks, monkeyp
 @pytest.mark.parametrize("alone", [True, False])
 def test_every_way_to_hold_numbers_gives_the_same_floats(column, alone):
     frame = pd.DataFrame({"a": column} if alone else {"a": column, "b": [4, 5, 6], "c": column})
-    values, has_missing = edge_major(frame)
+    values, has_missing, _ = edge_major(frame)
     expected = [[1, np.nan, 3], [4, 5, 6], [1, np.nan, 3]]
     np.testing.assert_array_equal(values, expected[: frame.shape[1]])
     assert values.dtype == np.float64
@@ -70,7 +70,7 @@ def test_flags_and_small_integers_keep_their_missing_values(dtype):
 
 
 def test_masked_cells_are_missing():
-    values, _ = edge_major(as_frame(np.ma.masked_equal([[1, 9], [3, 4]], 9)))
+    values, *_ = edge_major(as_frame(np.ma.masked_equal([[1, 9], [3, 4]], 9)))
     np.testing.assert_array_equal(values, [[1, 3], [np.nan, 4]])
 
 

@@ -224,6 +224,7 @@ def test_a_fit_from_parquet_pickles_without_its_data_and_outlives_the_file(tmp_p
         (np.nan, {"missing": "raise"}),
         (1e200, {"transform": "scale"}),
         (1e200, {}),
+        (-1e200, {"transform": "diff"}),
         (20.0, {"lags": 47, "transform": "diff"}),
         (20.0, {"transform": "seasonal_diff", "period": 48}),
     ],
@@ -462,3 +463,24 @@ def test_an_ordinary_fit_imports_no_dask_and_a_lazy_one_needs_no_setup():
         "assert gnaredge.GNAREdge(array, flights.columns).fit().nobs == 180 * 2084"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_complete_panel_learns_the_levels_that_later_gaps_need():
+    flows = FLOWS * SIZES
+    newer = flows.copy()
+    newer.iloc[-3:, ::2] = np.nan
+    found, expected = (GNAREdge(x, time_effects="source").fit() for x in (lazy(flows), flows))
+    assert_allclose(found.apply(newer).forecast(2), expected.apply(newer).forecast(2))
+
+
+def test_wald_tests_choose_the_order_that_they_choose_in_memory():
+    options = {"maxlag": 2, "maxstage": 1, "ic": "wald", "transform": "center"}
+    found, expected = (select_order(x, **options) for x in (lazy(FLOWS, (24, -1)), FLOWS))
+    assert str(found.summary()) == str(expected.summary())
+
+
+def test_groups_are_found_for_an_array_without_reading_it():
+    with Tasks() as tasks:
+        groups = gnaredge.find_groups(lazy(FLOWS).values, GRAPH, seed=0)
+    assert groups.tolist() == gnaredge.find_groups(FLOWS, seed=0).tolist()
+    assert not tasks.run

@@ -14,11 +14,11 @@ from gnaredge._data.transforms import LearntStep, Moments, Transform, difference
 from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.cross_products import CrossProducts, require_products
 from gnaredge._estimation.design_matrix import DesignMatrix
-from gnaredge._estimation.edge_means import lacking_weight, means_from
+from gnaredge._estimation.edge_means import means_from
 from gnaredge._estimation.estimate import Regression
 from gnaredge._estimation.estimators import DASK, GAPS
 from gnaredge._estimation.least_squares import pooled_fit
-from gnaredge._estimation.terms import Coefficients, max_lag, neighborhoods
+from gnaredge._estimation.terms import Coefficients, max_lag
 from gnaredge._model.dask.scan import BlockSummary, scan
 from gnaredge._model.dask.stream import Stream, Window, joined_periods, require_task_memory
 from gnaredge._model.dask.windows import DeviatedOnDask, TwoWaySums, WindowDesign, require_margins
@@ -117,11 +117,7 @@ class DaskModelData(ModelData):
         windows = self.stream.windows(design.lead, self.first_response)
         return float(self.stream.reduce(design.log_jacobian, add, windows))
 
-    def _learn_edge_means(self) -> Floats | None:
-        """Make a pass for the edges' means only if some neighbour is absent."""
-        hoods = neighborhoods(self.spec.terms)
-        if not any(self.gappy.any() or lacking_weight(self.neighbors, h).any() for h in hoods):
-            return None
+    def _learn_edge_means(self) -> Floats:
         return self._edge_means(bool(self.spec.time_effects) and self.means_differ, None)
 
     def _edge_means(self, net: bool, scales: Floats | None) -> Floats:

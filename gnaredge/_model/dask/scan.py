@@ -8,7 +8,7 @@ import numpy as np
 
 from gnaredge._data.panel import name_cells
 from gnaredge._data.transforms import LearntStep, Moments, Transform
-from gnaredge._data.values import infinite_error
+from gnaredge._data.values import infinite_error, survey
 from gnaredge._model.dask.stream import Stream, Window
 from gnaredge._tools.types import Bools, Floats, Ints
 
@@ -50,6 +50,7 @@ class BlockSummary:
     outside: tuple[FaultyCells, ...]
     gappy: Bools
     seen_until: Ints
+    magnitude: float
     moments: Moments | None
 
     def __add__(self, later: "BlockSummary") -> "BlockSummary":
@@ -59,6 +60,7 @@ class BlockSummary:
             tuple(map(add, self.outside, later.outside)),
             np.concatenate([self.gappy, later.gappy]),
             np.maximum(self.seen_until, later.seen_until),
+            max(self.magnitude, later.magnitude),
             self.moments and later.moments and self.moments + later.moments,
         )
 
@@ -69,6 +71,7 @@ def scan(stream: Stream, transform: Transform, kind: type[LearntStep] | None) ->
     summary: BlockSummary = stream.reduce(summarize, add, stream.windows(transform.lost))
     if summary.infinite.count:
         raise infinite_error(summary.infinite.names(stream))
+    transform.check_range(summary.magnitude)
     for step, outside in zip((*transform.steps, kind), summary.outside, strict=False):
         if step and outside.count:
             raise step.domain_error(outside.names(stream))
@@ -81,7 +84,8 @@ def _summarize(
     own, stop = slice(window.start - window.stop, None), window.stop
     infinite = missing = FaultyCells()
     gappy, seen_until = np.zeros(stop - window.start, bool), np.array([stop])
-    complete = bool(np.isfinite(values).all())
+    has_missing, magnitude = survey(values)
+    complete = not has_missing and magnitude < np.inf
     if not complete:
         gaps = np.isnan(values[:, own])
         infinite, missing = (
@@ -97,4 +101,4 @@ def _summarize(
     if kind is not None:
         outside.append(FaultyCells.of(kind.outside(values[:, own]), stop))
         moments = kind.block_moments(values[:, own], not complete)
-    return BlockSummary(infinite, missing, tuple(outside), gappy, seen_until, moments)
+    return BlockSummary(infinite, missing, tuple(outside), gappy, seen_until, magnitude, moments)

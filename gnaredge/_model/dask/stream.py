@@ -9,7 +9,6 @@ from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.panel import Panel, read_labels
@@ -19,8 +18,8 @@ from gnaredge._tools.arrays import CACHE_CELLS, slices
 from gnaredge._tools.limits import memory_budget
 from gnaredge._tools.parallel import thread_count
 from gnaredge._tools.types import Floats, Ints
-from gnaredge.errors import DataError, InputTypeError, LimitError
-from gnaredge.lazy import LazyPanel, block_cells, consecutive_ranges, refuse_lazy
+from gnaredge.errors import DataError, LimitError
+from gnaredge.lazy import block_cells, consecutive_ranges, labelled
 
 _T = TypeVar("_T")
 # A task holds its chunks, their edge-major copy, two steps of the transform and neighbour means.
@@ -216,28 +215,12 @@ class Stream:
 
 def read_stream(data: Any, graph: object, directed: bool | None) -> Stream:
     """Check a lazy panel or a Dask array against its graph, without computing anything."""
-    if not isinstance(data, LazyPanel):
-        data = _numbered(data)
+    data = labelled(data)
     check_shape(*data.shape)
     edges, timeline, positions = read_labels(data, graph, directed)
     if positions is not None:
         raise DataError("The periods of a Dask panel must be in order, without gaps in the index.")
     return Stream(data.values, edges, timeline)
-
-
-def _numbered(array: Any) -> LazyPanel:
-    if hasattr(type(array), "divisions"):
-        refuse_lazy(array)
-    if not hasattr(type(array), "chunks"):
-        raise InputTypeError(f"Of Dask's collections, only an array is a panel; got {array!r}.")
-    if array.ndim != 2 or array.dtype.kind not in "fiub":
-        raise InputTypeError(
-            f"The data are a Dask array of shape {array.shape} and type {array.dtype}; they need "
-            "two dimensions of real numbers, with one row per period and one column per edge."
-        )
-    if np.isnan(array.shape).any():
-        raise DataError("The Dask array's shape is unknown. Call its compute_chunk_sizes() first.")
-    return LazyPanel(array, *map(pd.RangeIndex, array.shape))
 
 
 def _client() -> Any:
