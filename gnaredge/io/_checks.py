@@ -53,7 +53,7 @@ def note_imports(
     layout, header = layouts[0], layouts[0].header
     titles = [layout.stem or "", *(header.names[c] for c in layout.values if layout.is_long), name]
     titles += [cell for row in layout.table.head[: header.row or 0] for cell in row]
-    titles += [x.table.title() for x in layouts]
+    titles += [name or "" for x in layouts for name in (x.table.sheet, x.table.file)]
     for key, cells in [*kinds.items(), *((None, [title]) for title in titles)]:
         is_coded = "flow" in words_of(str(key)) and len(cells) <= 4
         found = [
@@ -92,12 +92,17 @@ def note_unmatched(sources: set[str], targets: set[str], notes: list[str]) -> No
     pairs = {(one[0][key], other[1][key]) for key in one[0].keys() & other[1].keys()}
     pairs |= {(one[1][key], other[0][key]) for key in one[1].keys() & other[0].keys()}
     near = sorted(pair for pair in pairs if pair[0] != pair[1])
+    coded = {all(map(str.isdecimal, side)) for side in (sources, targets)}
     if len(near) >= max(2, min(fewest, _MOST_LABELS) / 2):
-        notes.append(
-            f"{'Hardly any' if shared else 'No'} source is ever a target, though labels such as "
-            f"{quoted(near[0][0])} and {quoted(near[0][1])} nearly match. If they are one node, "
-            + advise("write them alike, or choose other columns with {source} and {target}.")
-        )
+        sign = f"though labels such as {quoted(near[0][0])} and {quoted(near[0][1])} nearly match"
+    elif len(coded) == 2 and 4 * fewest >= 3 * max(len(sources), len(targets)) > 6:
+        sign = "and one end has numbers where the other has names"
+    else:
+        return
+    notes.append(
+        f"{'Hardly any' if shared else 'No'} source is ever a target, {sign}. If they are the same "
+        + advise("nodes, write them alike, or choose other columns with {source} and {target}.")
+    )
 
 
 def _spellings(labels: list[str]) -> tuple[dict[str, str], dict[str, str]]:

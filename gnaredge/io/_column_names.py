@@ -59,15 +59,15 @@ _TUPLE = re.compile(rf"\({_END},{_END}\)")
 
 # These three are sought in the words of a name or a cell, joined by spaces.
 IMPORTS = re.compile(
-    r"\b(?:(?:re)?import(?:s|e|ed|en|a[tczç]\w+)?|arrivals?|inflows?|inbound|immigra\w+|einfuhr\w*"
-    r"|invoer)\d*\b|^imp$"
+    r"\b(?:(?:re)?import(?:s|e|ed|en|a[tczç]\w+)?|arrivals?|inflows?|inbound|inward|i[mn] ?migra\w+"
+    r"|einfuhr\w*|invoer)\d*\b|^imp$|^tmg | arr$"
 )
 MULTIPLIER = re.compile(r"\bunit mult")
 UNITS = re.compile(
-    r"\b(?:units?|uom|currency|curr|ccy|scalar factor|power code|multiplier|einheit|wahrung|unidad"
-    r"|moneda|unite|devise|eenheid|valuta)\b"
+    r"\b(?:units?|uom|currency|curr?|ccy|scale|scalar factor|power code|multiplier|\w*einheit"
+    r"|wahrung|unidad|moneda|unite|devise|eenheid|valuta)\b"
 )
-MARGIN = re.compile(r"\W*(?:moe|se|margin of error|standard error)\b.*|.*[ _]moe", re.IGNORECASE)
+MARGIN = re.compile(r"\W*(?:moe|se|(?:margin.?of|standard).?error)\b.*|.*[ _]moe", re.IGNORECASE)
 TIME_ROLES = frozenset({"date", "year", "month", "quarter", "week", "day"})
 
 

@@ -85,15 +85,15 @@ class LayoutFinder:
         }
         self.taken.update(*self.joined.values())
 
-    def _works(self, option: str, value: Any) -> bool:
-        """Try an option on the head of the table. It may lead on to another question."""
+    def _works(self, option: str, value: Any, settles: str = "") -> bool:
+        """Try an option on the head. It may raise a question, but not the one that it `settles`."""
         if self.is_trial:
             return False
         options = replace(self.options, **{option: value})
         try:
             LayoutFinder(self.table, options, self.is_part, is_trial=True).layout()
         except LayoutError as error:
-            return error.rank != BAD_OPTION and option not in dict(advised(error))
+            return error.rank != BAD_OPTION and (settles or option) not in dict(advised(error))
         return True
 
     def _take_value(self, key: Key) -> None:
@@ -187,10 +187,11 @@ class LayoutFinder:
 
     def _stem_across(self, stems: dict[str, dict[int, str]]) -> Layout:
         """Read the columns of one stem. Other numbers are skipped only if `value` names it."""
-        stem = next(iter(stems)) if self.stem is None else self.stem
-        if self.stem is None and len(stems) > 1:
+        estimates = [stem for stem in stems if not MARGIN.fullmatch(stem)] or list(stems)
+        stem = estimates[0] if self.stem is None else self.stem
+        if self.stem is None and len(estimates) > 1:
             firsts = self.header.listed([min(periods) for periods in stems.values()])
-            choices = [" or " + advise("{value}", value=name) for name in list(stems)[1:5]]
+            choices = [" or " + advise("{value}", value=name) for name in estimates[1:5]]
             raise LayoutError(
                 f"The periods run across the columns of several variables, as in {firsts}. "
                 + Message(advise("Choose one by its stem: {value}", value=stem), *choices, "."),
@@ -221,6 +222,7 @@ class LayoutFinder:
             c for c in self._free()[:100] if c not in used and len(self.where.get(c, "")) != 1
         ]
         categories = list(filter(self.sample.is_category, others))
+        whole = [c for c in others if self.names[c] not in self.table.patchy]
         layout = Layout(
             self.table,
             self.header,
@@ -228,11 +230,7 @@ class LayoutFinder:
             where=self.where,
             joined=self.joined,
             suffixes=self._suffixes(roles.get("nodes", [])),
-            watched=[
-                column
-                for column in others
-                if self.sample.is_watched(column) and self.names[column] not in self.table.patchy
-            ],
+            watched=[c for c in whole if self.sample.is_watched(c)],
             categories=categories,
             notes=self.notes,
             **roles,
@@ -615,8 +613,10 @@ class LayoutFinder:
         for names in (across, *map(self.sample.cells, labels[:20])):
             for arrow in "_-/:>.":
                 ends = [pair for name in names[:1000] if (pair := split_edge(name, arrow))]
-                is_sound = names is not across or {s for s, _ in ends} & {t for _, t in ends}
-                if 2 * len(ends) > len(names[:1000]) and is_sound and self._works("arrow", arrow):
+                meet = {source for source, _ in ends} & {target for _, target in ends}
+                share = len(ends) / max(len(names[:1000]), 1)
+                is_sound = share > 0.5 if meet else share > 0.9 and names is not across
+                if is_sound and self._works("arrow", arrow, settles="source"):
                     joined = " If one name holds both, give what lies between them: {arrow}."
                     return cure + advise(joined, arrow=arrow)
         if all(self.sample.mostly(c, "number", "mark") for c in self._free()[:50]):

@@ -25,6 +25,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\xfd7zXZ\0": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
+_DOTS = re.compile(r"(?<![^/\\])\.\.?[/\\]")  # As in ./flows.csv, which is no hidden file.
 _DAMAGE_ERRORS = (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error)
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -65,7 +66,7 @@ def zip_members(data: bytes) -> dict[str, tuple[int, Callable[[], bytes]]] | Non
             return _read_all(archive.open(member))
 
     files = (member for member in archive.infolist() if not member.is_dir())
-    return {re.sub(r"^(?:\./)+", "", m.filename): (m.file_size, partial(read, m)) for m in files}
+    return {_DOTS.sub("", m.filename): (m.file_size, partial(read, m)) for m in files}
 
 
 @contextmanager

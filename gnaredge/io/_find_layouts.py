@@ -73,7 +73,7 @@ def _number_series(tables: list[Table]) -> None:
     for words, group in groups.items():
         places = zip(*(re.findall(r"[0-9]+", table.title()) for table in group), strict=True)
         varying = [(at, numbers) for at, numbers in enumerate(places) if len(set(numbers)) > 1]
-        if len(varying) == 1 and all(map(_is_split_year, varying[0][1])):
+        if len(varying) == 1 and all(map(_is_short_split_year, varying[0][1])):
             for table, number in zip(group, varying[0][1], strict=True):
                 table.number = f"{19 if number >= '50' else 20}{number[:2]}-{number[2:]}"
         elif len(varying) == 1 and len(set(map(table_period, group))) == 1:
@@ -84,7 +84,7 @@ def _number_series(tables: list[Table]) -> None:
                     table.number = number
 
 
-def _is_split_year(number: str) -> bool:
+def _is_short_split_year(number: str) -> bool:
     """Tell whether a number is like 2122, for 2021-22."""
     return len(number) == 4 and (int(number[:2]) + 1) % 100 == int(number[2:])
 

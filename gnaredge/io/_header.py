@@ -179,7 +179,7 @@ def _units(above: list[str], row: list[str]) -> dict[int, str]:
     units = {c: cell for c, cell in enumerate(row) if c >= first and cell}
     is_data = any(cell not in ("", name) for name, cell in zip(above, row[:first], strict=False))
     is_worded = all(
-        kind_of(x) == "text" or re.match(r"\W?1?\W?000 |'000", x) for x in units.values()
+        kind_of(x) == "text" or re.match(r"\W?1?\W?000(?:\W*$| )", x) for x in units.values()
     )
     is_full = len(units) >= max(2, len(across) / 2) and _filled(above) >= len(units) / 4 + 1
     is_sound = not any(map(has_arrow, row)) and (across or len(set(units.values())) == 1)
@@ -289,7 +289,7 @@ def _score(
     # A row of data can start with a date and go on with numbers that look like years.
     if (kind_of(cells[0]) != "text" and cells[0] and not score) or not period_columns([*cells, ""]):
         return None
-    if score and list(map(roles_of, cells)) == list(map(roles_of, below[0][:_FIRST_CELLS])):
+    if any(roles) and list(map(roles_of, cells)) == list(map(roles_of, below[0][:_FIRST_CELLS])):
         return None
     periods = period_columns(row)
     # Dates under its dates make it a row of data, whatever words it holds.

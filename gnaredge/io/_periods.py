@@ -239,18 +239,22 @@ def _parse(time: Coded, name: str, dayfirst: bool | None, notes: list[str]) -> p
         clock = pc.extract_regex(time.labels, _CLOCK)
         if not clock.null_count:
             return _days_and_clock(time.labels, clock, dayfirst, notes)
-    texts = _with_period_letters(
-        [_strip_flags(text) for text in time.labels.to_pylist()], name, notes
-    )
+    texts = list(map(_strip_flags, time.labels.to_pylist()))
+    if len(set(texts)) > 1 and all(map(_is_split_year, texts)):
+        notes.append(f"Read years such as {texts[0]!r} as the year in which they start.")
+        return pd.Index([int(text.lstrip("FY ")[:4]) for text in texts])
+    texts = _with_period_letters(texts, name, notes)
     if all(map(_WHOLE.fullmatch, texts)) and 2 * sum(map(is_moment, texts)) <= len(texts):
         return pd.Index([int(text) for text in texts])
-    split = [_SPLIT_YEAR.fullmatch(text) for text in texts]
-    if len(set(texts)) > 1 and all(
-        m and ((int(m[1]) + 1) % 100 == int(m[2]) or m[0][-4:].isdecimal()) for m in split
-    ):
-        notes.append(f"Read years such as {texts[0]!r} as the year in which they start.")
-        return pd.Index([int(match[1]) for match in split if match])
     return _dates(texts, dayfirst, notes)
+
+
+def _is_split_year(text: str) -> bool:
+    """Tell whether a period is like 2018-19 or 2018/2020, or like 201819 or 20182019."""
+    if split := _SPLIT_YEAR.fullmatch(text):
+        return (int(split[1]) + 1) % 100 == int(split[2]) or text[-4:].isdecimal()
+    joined = re.fullmatch(r"((?:19|20)[0-9]{2})([0-9]{2}|[0-9]{4})", text)
+    return joined is not None and str(int(joined[1]) + 1).endswith(joined[2])
 
 
 def _dates(texts: list[str], dayfirst: bool | None, notes: list[str]) -> pd.DatetimeIndex:

@@ -153,11 +153,14 @@ def _at_clock_change(records: ParsedRecords, later: Ints) -> bool:
 
 def _cure(records: ParsedRecords, earlier: Ints, later: Ints, options: Options) -> str:
     columns, tell_all = _differences(records, earlier, later)
-    add = advise("add them up with {repeats}.", repeats="sum")
+    add = advise("Add them up with {repeats}, or keep one", repeats="sum")
     if columns and (tell_all or not can_be_added(columns)):
-        cure = f"The rows differ in {described(columns)}. Keep one kind, as in "
-        return cure + one_kind(columns, options) + (", or " + add if can_be_added(columns) else ".")
-    return CLOCK_CHANGE if _at_clock_change(records, later) else "Keep one, or " + add
+        cure = f"The rows differ in {described(columns)}. "
+        cure += add if can_be_added(columns) else "Keep one"
+        return cure + " kind, as in " + one_kind(columns, options) + "."
+    if _at_clock_change(records, later):
+        return CLOCK_CHANGE
+    return advise("Keep one, or add them up with {repeats}.", repeats="sum")
 
 
 def _note_what_is_added(records: ParsedRecords, options: Options, notes: list[str]) -> None:

@@ -107,7 +107,7 @@ class Selection:
 
     def _multiplier(self) -> tuple[Key, dict[str, int]] | None:
         """Return SDMX's column of multipliers and each cell's power of ten, if they vary."""
-        for key, cells in self.kinds.items():
+        for key, cells in self.kinds.items() if self._options.repeats != "count" else ():
             if len(cells) > 1 and MULTIPLIER.search(" ".join(words_of(str(key)))):
                 numbers = {cell: re.match(r"-?\d\d?\b", cell) for cell in cells}
                 powers = {c: int(n[0]) if n else _POWERS.get(c.lower()) for c, n in numbers.items()}

@@ -10,6 +10,7 @@ import pandas as pd
 from gnaredge._tools.advice import Message, advise
 from gnaredge._tools.types import Ints
 from gnaredge.io._cells import is_total, quoted
+from gnaredge.io._column_names import is_code
 from gnaredge.io._options import Key, Options
 
 # Gives the cells of some records in each column of categories that was not read.
@@ -21,7 +22,7 @@ _INCOMPARABLE = re.compile(
     r"unit|meas|indic|currency|flow|freq|adj|stat|variable|element|direction|einheit|unidad",
     re.IGNORECASE,
 )
-_PREFERRED = re.compile(r"total|all|_t|exports?|exp|x", re.IGNORECASE)
+_PREFERRED = re.compile(r"total|all|_t|(?:.*\W)?(?<!re-)exports?(?:\W.*)?|exp|x", re.IGNORECASE)
 
 
 def sampled(count: int) -> Ints:
@@ -40,7 +41,8 @@ def differing(categories: Categories, one: Ints, other: Ints) -> tuple[dict[Key,
     differs = {k: np.not_equal(*np.array(v, object).reshape(2, -1)) for k, v in columns.items()}
     found, alike = {}, np.ones(len(one), bool)
     while differs:
-        key = max(differs, key=lambda key: int((differs[key] & alike).sum()))
+        # Of a code and its name, the name says more.
+        key = max(differs, key=lambda k: ((differs[k] & alike).sum(), not is_code(str(k))))
         if not (differs[key] & alike).any():
             break
         found[key] = columns[key]

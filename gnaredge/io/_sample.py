@@ -67,7 +67,7 @@ class Sample:
         if MULTIPLIER.search(words) or re.search(r"\bflow\b", words):
             return len(cells) <= 12
         if self.mostly(column, "number", "date"):
-            return False
+            return bool(UNITS.search(words)) and (is_code(words) or words == "unit")
         texts = (" ".join(words_of(cell)) for cell in cells)
         is_named = UNITS.search(words) or _KIND.search(words)
         return bool(is_named) or any(IMPORTS.search(text) or "export" in text for text in texts)

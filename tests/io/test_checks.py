@@ -79,6 +79,29 @@ QUESTIONS = {
     "Value": (ROWS.assign(decimals=0, place=1.5).rename(columns={"n": "Value"}), {}),
     "margin": (ROWS.assign(MOE=ROWS.n / 9), {}),
     "units": (pd.concat([ROWS.assign(unit="EUR"), ROWS.assign(unit="t", n=3)]), {}),
+    "parts of a whole": (
+        pd.concat([ROWS.assign(line="A", n=ROWS.n - 7), ROWS.assign(line="B", n=7)]),
+        {},
+    ),
+    "imports first": (
+        pd.concat(
+            [
+                ROWS.assign(element_code=5610, element="Import value", n=3),
+                ROWS.assign(element_code=5910, element="Export value"),
+            ]
+        ).rename(columns={"n": "Value"}),
+        {},
+    ),
+    "hyphens in remarks": (
+        named("b", "a", kind="rail", remark=np.where(CODES[0], "Non-stop", "Other")),
+        {"source": "b", "target": "a"},
+    ),
+    "margins across": (
+        ACROSS.rename(columns={y: f"{y} Estimate" for y in YEARS}).assign(
+            **{f"{year} MOE": 9 for year in YEARS}
+        ),
+        {},
+    ),
     "two times": (ROWS.assign(period=1), {"time": "year", "value": "n"}),
     "suffixes": (
         ROWS.assign(
@@ -98,8 +121,8 @@ def test_advice_leads_to_the_right_panel_or_to_a_question(read, table, answers):
             break
         except ReadError as error:
             advice = advised(error)
-            proposed = {name: value for name, value in advice if value is not ...}
-            options |= proposed or {name: answers[name] for name, _ in advice}
+            proposed = [(name, value) for name, value in advice if value is not ...]
+            options |= proposed[:1] or {name: answers[name] for name, _ in advice}
     assert_right(flows)
     assert answers.items() <= options.items()
 
@@ -114,6 +137,10 @@ def test_a_refusal_shows_cells_of_each_candidate(read):
 )
 def test_labels_that_nearly_match_are_noted(read, spell):
     assert "No source is ever a target" in said(read(ROWS.assign(target=ROWS.target.map(spell))))
+
+
+def test_codes_at_one_end_and_names_at_the_other_are_noted(read):
+    assert "one end has numbers" in said(read(csv(ROWS.assign(target=CODES[1])), target="target"))
 
 
 def test_a_bipartite_network_is_not_noted(read):
@@ -158,10 +185,13 @@ def test_values_are_brought_to_one_multiplier(read, tmp_path, cells):
         assert_right(flows)
     assert "UNIT_MULT" in said(lazy)
     assert_right(read(ROWS.assign(UNIT_MULT=cells[1]), value="n"))
+    assert (read(table, repeats="count") == 1).all(axis=None)
 
 
-def test_a_currency_that_differs_by_edge_is_noted_unless_its_node_is_dropped(read):
-    table = ROWS.assign(Currency=np.where(ROWS.source == "Yew", "KRW", "EUR"))
+@pytest.mark.parametrize(("name", "cells"), [("Currency", "WE"), ("currency_code", (410, 978))])
+def test_a_currency_that_differs_by_edge_is_noted_unless_its_node_is_dropped(read, name, cells):
+    table = ROWS.assign(**{name: np.where(ROWS.source == "Yew", *cells)})
+    table = table.rename(columns={"n": "value"})
     assert "several units" in said(read(table))
     assert not said(read(table, drop_nodes="Yew"))
 
@@ -172,12 +202,23 @@ def test_a_node_may_take_several_columns(read):
     assert flows["N_Ash", "N_Elm"].tolist() == PANEL["Ash", "Elm"].tolist()
 
 
-def test_years_such_as_2122_in_file_names_are_split_years(read, tmp_path):
-    for year, name in zip(YEARS, ["1920", "2021", "2122"], strict=True):
+def test_numeric_parts_of_nodes_may_stand_before_the_periods(read):
+    table = ACROSS.assign(source=ACROSS.source.map(TOWNS.index), target=CODES[1], state=6)
+    table = table.set_axis(["c1", "c2", *YEARS, "state"], axis=1).iloc[:, [5, 0, 1, 2, 3, 4]]
+    np.testing.assert_allclose(
+        read(csv(table), source=["state", "c1"], target=["state", "c2"]), PANEL
+    )
+
+
+@pytest.mark.parametrize(
+    "names", ["1920 2021 2122", "201920 202021 202122", "20192020 20202021 20212022"]
+)
+def test_years_such_as_2122_in_file_names_are_split_years(read, tmp_path, names):
+    for year, name in zip(YEARS, names.split(), strict=True):
         (tmp_path / f"moves{name}.csv").write_text(csv(ROWS[ROWS.year == year].iloc[:, 1:]))
     flows = read(tmp_path)
     assert list(flows.index) == [2019, 2020, 2021]
-    assert "from the name" in said(flows)
+    assert " the name" in said(flows)
 
 
 def test_numbered_groups_are_periods_only_when_named(read):
@@ -189,7 +230,8 @@ def test_numbered_groups_are_periods_only_when_named(read):
 
 
 @pytest.mark.parametrize(
-    "units", [",,t,t,t", "source,target,t,t,t", "Unit,,1000 USD,1000 USD,1000 USD"]
+    "units",
+    [",,t,t,t", ",,(000),(000),(000)", "source,target,t,t,t", "Unit,,1000 USD,1000 USD,1000 USD"],
 )
 def test_a_row_of_units_under_the_periods(read, units):
     header, body = csv(ACROSS).split("\n", 1)
@@ -221,6 +263,8 @@ def test_dutch_periods_full_width_digits_flags_and_tabs(read):
     assert_right(read(csv(ROWS.assign(year=ROWS.year.map("{}JJ00".format)))))
     quarters = read(csv(ROWS.assign(year=(ROWS.year - 2016).map("2020KW0{}".format))))
     assert list(quarters.index.month) == [1, 4, 7]
+    mixed = [ROWS.assign(year=ROWS.year.astype(str) + code) for code in ("JJ00", "KW01", "KW02")]
+    assert_right(read(csv(pd.concat(mixed)), freq="Y").set_axis(YEARS))
     wide = {ord(digit): ord(digit) + 0xFEE0 for digit in "0123456789"}
     assert_right(read(csv(ROWS).translate(wide)))
     for cell in ("{} bdep", "{} dpu", "{} bdn", "{} p@N", " \t{:,} "):
@@ -238,7 +282,7 @@ def test_one_input_output_table_is_no_panel(read, more):
 
 def test_zips_with_dotted_names_or_an_unknown_method(read):
     with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
-        archive.writestr("./rows.csv", csv(ROWS))
+        archive.writestr("./data/./rows.csv", csv(ROWS))
     data = bytearray(file.getvalue())
     assert_right(read(bytes(data)))
     data[data.rindex(b"PK\1\2") + 10] = 9
