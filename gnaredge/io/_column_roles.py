@@ -47,7 +47,7 @@ _EDITED = re.compile(r"update|modif|revis|release|publi|extract|download", re.IG
 _MOVES = re.compile(r"trade|flow|export|import|migra|passenger|trip|traffic", re.IGNORECASE)
 _DIMENSIONS = {"freq", "frequency", "unit", "currency", "measure", "indicator"}
 _COUNTERS = {"t", "v", "x", "y", "w", "wave", "round", "step"}
-_VALUE = re.compile(r"obs_value(?::.*)?|value|wert|valeur|valore?|waarde", re.IGNORECASE)
+_VALUE = re.compile(r"obs.?value(?::.*)?|value|wert|valeur|valore?|waarde", re.IGNORECASE)
 _SUFFIX = re.compile(r"(?:, | \(| - )(?:\w+ of )?(origin|destination)\)?$", re.IGNORECASE)
 
 
