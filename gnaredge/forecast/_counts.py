@@ -30,7 +30,7 @@ from gnaredge.forecast._ended import ended_edges
 from gnaredge.forecast._span import Request
 
 _PATH_CELLS, _FEWEST_PATHS, _MOST_PATHS = 2**20, 200, 2_000
-_LARGEST = 300.0  # A log mean whose square is still a number.
+_LARGEST = 335.0  # A log mean above any value in range, whose square is still a number.
 _EXPLODED = 10
 _FILLED = 50  # Gaps before an origin are predicted from at most this many periods earlier.
 

@@ -18,7 +18,7 @@ from gnaredge.io._options import Key
 
 _REPORTERS = {"reporter", "reporting", "declarant", "geo", "area"}
 _PLAUSIBLE_YEARS = range(1700, 2101)
-_MOST_LABELS = 20_000
+_MOST_LABELS = 400
 
 
 class Remark(str):
@@ -88,12 +88,13 @@ def note_unmatched(sources: set[str], targets: set[str], notes: list[str]) -> No
     shared, fewest = len(sources & targets), min(len(sources), len(targets))
     if 4 * shared > fewest or fewest < 2:
         return
-    one, other = (_spellings(sorted(side)[:_MOST_LABELS]) for side in (sources, targets))
+    # The shortest labels of each side are mostly the same nodes, whatever pads or follows them.
+    one, other = (_spellings(sorted(sorted(x), key=len)[:_MOST_LABELS]) for x in (sources, targets))
     pairs = {(one[0][key], other[1][key]) for key in one[0].keys() & other[1].keys()}
     pairs |= {(one[1][key], other[0][key]) for key in one[1].keys() & other[0].keys()}
     near = sorted(pair for pair in pairs if pair[0] != pair[1])
     coded = {all(map(str.isdecimal, side)) for side in (sources, targets)}
-    if len(near) >= max(2, min(fewest, _MOST_LABELS) / 2):
+    if len(near) >= max(2, min(fewest, _MOST_LABELS / 2) / 2):
         sign = f"though labels such as {quoted(near[0][0])} and {quoted(near[0][1])} nearly match"
     elif len(coded) == 2 and 4 * fewest >= 3 * max(len(sources), len(targets)) > 6:
         sign = "and one end has numbers where the other has names"

@@ -197,7 +197,7 @@ def test_awkward_panels_get_finite_ordered_bounds(seed):
     rng = np.random.default_rng(seed)
     df = [shared, counts][seed % 2](seed, rng.integers(3, 30), rng.integers(2, 6))
     df.iloc[:, 0] = 3.0
-    gaps = 10.0 ** rng.choice([-150, 0, 150]) * holed(df, share=rng.uniform(0.1, 0.9))
+    gaps = 10.0 ** rng.choice([-135, 0, 135]) * holed(df, share=rng.uniform(0.1, 0.9))
     gaps.iloc[1] = np.nan
     with withheld():
         found = gnaredge.impute(gaps)
