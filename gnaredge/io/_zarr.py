@@ -112,11 +112,13 @@ def read_zarr(
     size = max(height, size - size % height) if height <= 2 * size else size
     note_rereads(height / size, f"Store it in chunks of {size:,} periods or fewer.", notes)
     if ends:
-        # A few edges in the last period show the direction, at the cost of few chunks.
+        # A few edges in a few periods show the direction, at the cost of few chunks.
         stored = np.arange(n_edges) if order is None else order
         few = np.flatnonzero(stored < array.chunks[not transposed])
-        corner = replace(reader, order=stored[few], width=len(few)).read(len(index) - 1, len(index))
-        note_direction(corner, index[-1:], columns[few], True, notes)
+        at = np.unique([0, len(index) // 2, len(index) - 1])
+        corner = replace(reader, order=stored[few], width=len(few))
+        sample = np.vstack([corner.read(row, row + 1) for row in at])
+        note_direction(sample, index[at], columns[few], True, notes)
     return lazy_panel(reader.read, consecutive_ranges([1] * len(index), size), index, columns)
 
 
