@@ -38,7 +38,7 @@ class Problem:
     block: Block
     terms: Sequence[Term]
     y: Floats
-    exposure: Floats
+    exposure: Floats | Bools
     level: float
     edge_effects: bool
     time_effects: TimeEffects | None
@@ -75,14 +75,15 @@ class Newton:
 
     def __init__(self, problem: Problem, used: Bools) -> None:
         self.problem, self.used, self.terms = problem, used, list(problem.terms)
-        self.y = problem.y if np.array_equal(used, problem.exposure > 0) else problem.y * used
-        self.mean, self.converged, self.steps = problem.exposure * used, False, 0
+        self.y = problem.y * used if problem.y.any(where=~used) else problem.y
+        self.mean = np.multiply(problem.exposure, used, dtype=np.float64)
+        self.converged, self.steps = False, 0
         (n_edges, n_periods), effects = used.shape, problem.time_effects
         self.slopes, self.by_edge = np.zeros(len(self.terms)), np.zeros(n_edges)
         self.by_time = np.zeros((effects.n_effects if effects else 0, n_periods))
         self._of_columns = np.zeros((len(self.terms), *self.by_time.shape))
-        size = max(2 * CACHE_CELLS // n_periods // (1 + len(self.terms) // 8), len(self.by_time))
-        self._blocks = list(slices(n_edges, size))
+        size = 2 * CACHE_CELLS // n_periods // (1 + len(self.terms) // 8)
+        self._blocks = list(slices(n_edges, max(size, len(self.by_time) // 2, 1)))
         self._parts = [effects.on(edges) for edges in self._blocks] if effects else []
         self._margins = [side.totals(self.y) for side in problem.sides]
         self._edge_totals, self._is_hard = self.y.sum(axis=1), False
@@ -170,6 +171,23 @@ class Newton:
         They are X̃′WX̃, its diagonal before the update, X̃′u for the `scores` u, and the time effects
         of u / w.
         """
+        problem, (gram, gradient, totals) = self.problem, self._sums(weights, scores)
+        before, solved = np.diag(gram).copy(), totals
+        if problem.time_effects:
+            projection = WarmProjection(
+                problem.time_effects, weights, problem.edge_effects, self._is_hard
+            )
+            own = max(projection.explained(totals[-1:])[0], _ABSORBED * projection.counts.sum())
+            solved = projection.refine(totals, tolerance**2 * np.append(before, own))
+            self._of_columns += solved[:-1]
+            self._is_hard = projection.is_hard
+            explained = np.tensordot(solved[:-1], totals, ((1, 2), (1, 2)))
+            gram -= (explained[:, :-1] + explained[:, :-1].T) / 2
+            gradient -= explained[:, -1]
+        return gram, before, gradient, solved[-1].copy()
+
+    def _sums(self, weights: Floats, scores: Floats | None) -> tuple[Floats, Floats, Floats]:
+        """Return X̃′WX̃, X̃′u, and each time effect's totals of WX̃ and of u."""
         problem, size = self.problem, len(self.terms)
         gram, gradient = np.zeros((size, size)), np.zeros(size)
         totals = np.zeros((size + 1, *self.by_time.shape))
@@ -188,20 +206,7 @@ class Newton:
                 weighted.append(u)
             for j, column in enumerate(weighted if self._parts else ()):
                 totals[j] += self._parts[i].totals(column)
-        gram += np.tril(gram, -1).T
-        before, solved = np.diag(gram).copy(), totals
-        if problem.time_effects:
-            projection = WarmProjection(
-                problem.time_effects, weights, problem.edge_effects, self._is_hard
-            )
-            own = max(projection.explained(totals[-1:])[0], _ABSORBED * projection.counts.sum())
-            solved = projection.refine(totals, tolerance**2 * np.append(before, own))
-            self._of_columns += solved[:-1]
-            self._is_hard = projection.is_hard
-            explained = np.tensordot(solved[:-1], totals, ((1, 2), (1, 2)))
-            gram -= (explained[:, :-1] + explained[:, :-1].T) / 2
-            gradient -= explained[:, -1]
-        return gram, before, gradient, solved[-1]
+        return gram + np.tril(gram, -1).T, gradient, totals
 
     def _direction(
         self, weights: Floats, scores: Floats, tolerance: float
@@ -240,7 +245,7 @@ class Newton:
 
     def _improves(self, move: Floats) -> bool:
         """Tell whether a move of the log means lowers the deviance."""
-        gain = np.vdot(self.y, move)
+        gain = np.vecdot(self.y, move).sum()
         return bool(np.vdot(self.mean, np.expm1(move, out=move)) <= gain)
 
     def _advance(

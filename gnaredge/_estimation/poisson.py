@@ -163,13 +163,14 @@ def _problem(design: DesignMatrix, terms: Sequence[Term], offset: Floats) -> Pro
     block = design.block(slice(0, len(design.series)))
     usable = ~np.isnan(offset) & (np.ones(design.shape, bool) if block.keep is None else block.keep)
     level = float(np.fmax.reduce(offset, axis=None))
-    exposure = np.where(usable, np.exp(offset - level), 0.0)
+    # A large panel can spare the copies: without an offset or a gap, they would add nothing.
+    exposure = usable if (offset == level).all() else np.where(usable, np.exp(offset - level), 0.0)
     if np.count_nonzero(exposure) < np.count_nonzero(usable):
         raise EstimationError(
             "The offset spans more than floating point can hold. It enters the log of the mean, "
             "so give the log of the exposure."
         )
-    y = np.where(usable, design.y, 0.0)
+    y = design.y if usable.all() else np.where(usable, design.y, 0.0)
     if block.weights is not None:
         y, exposure = y * block.weights, exposure * block.weights
     effects = EDGE_EFFECTS in design.terms, design.time_effects

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from gnaredge._estimation.time_effects import Projection, TimeEffects
-from gnaredge._tools.arrays import ratio
+from gnaredge._tools.arrays import ALL, CACHE_CELLS, ratio, slices
 from gnaredge._tools.types import Floats
 
 _PATIENCE, _MOST_ITERATIONS = 15, 500  # Before the periods are factorised, and after.
@@ -35,25 +35,29 @@ class WarmProjection(Projection):
     ) -> None:
         super().__init__(effects, (len(weights), weights.shape[1]), weights, edge_effects)
         self._cells, self._root, self.is_hard = weights, np.sqrt(ratio(1.0, self.counts)), is_hard
+        self._shares = np.ravel(1 / self._lengths)
 
     def explained(self, totals: Floats) -> Floats:
         """Return each column's sum of squares that the effects would explain if orthogonal."""
-        return _inner(totals, totals * self._root**2).ravel()
+        scaled = totals * self._root
+        return _inner(scaled, scaled).ravel()
 
     def refine(self, totals: Floats, goals: Floats) -> Floats:
         """Solve for `totals` (columns × owners × periods), until they leave `explained` < goals."""
         two_ends = len(self._effects.owners) == 2
         if not (two_ends or self._edge_effects):
             return np.asarray(totals * self._root**2)
-        solution, left = np.zeros(totals.shape), totals.copy()
-        if not self.is_hard:
-            can_factorize = two_ends and (np.count_nonzero(self.counts, 0) ** 2).sum() < _MOST_FILL
-            limit = _PATIENCE if can_factorize else _MOST_ITERATIONS
-            finished = self._iterate(solution, left, goals, self._pooled_inverse(), limit)
-            self.is_hard = can_factorize and not finished
-        if self.is_hard:
-            self._iterate(solution, left, goals, self._factorized(), _MOST_ITERATIONS)
-        return solution
+        solutions, size = np.zeros(totals.shape), max(CACHE_CELLS // totals[0].size, 1)
+        can_factorize = two_ends and (np.count_nonzero(self.counts, 0) ** 2).sum() < _MOST_FILL
+        for columns in slices(len(totals), size):  # Large columns go one by one, to save memory.
+            state = solutions[columns], totals[columns].copy(), goals[columns]
+            if not self.is_hard:
+                limit = _PATIENCE if can_factorize else _MOST_ITERATIONS
+                finished = self._iterate(*state, self._pooled_inverse, limit)
+                self.is_hard = can_factorize and not finished
+            if self.is_hard:
+                self._iterate(*state, self._factorized, _MOST_ITERATIONS)
+        return solutions
 
     def _iterate(
         self,
@@ -65,22 +69,28 @@ class WarmProjection(Projection):
     ) -> bool:
         """Run conjugate gradients in place, and tell whether every column reached its goal."""
         active = np.flatnonzero(self.explained(left) > goals)
-        direction, product = np.zeros(left[active].shape), np.ones((len(active), 1, 1))
+        direction, product = np.zeros((len(active), *left.shape[1:])), np.ones((len(active), 1, 1))
         for _ in range(limit):
             if not len(active):
                 break
-            scaled = self._root * inverse(left[active] * self._root)
-            product, previous = _inner(left[active], scaled), product
-            direction = scaled + product / previous * direction
+            rows = ALL if len(active) == len(left) else active  # A slice makes no copy.
+            scaled = inverse(left[rows] * self._root)
+            scaled *= self._root
+            product, previous = _inner(left[rows], scaled), product
+            direction *= product / previous
+            direction += scaled
             image = self._normals(direction)
             curvature = _inner(direction, image)
             # A direction that the weights cannot tell from no move at all is rounding.
-            real = curvature > _ROUNDING * _inner(direction, self.counts * direction)
+            bound = _inner(direction, np.multiply(self.counts, direction, out=scaled))
+            real = curvature > _ROUNDING * bound
             length = ratio(product * real, curvature)
-            solution[active] += length * direction
-            left[active] -= length * image
-            go = real.ravel() & (self.explained(left[active]) > goals[active])
-            active, direction, product = active[go], direction[go], product[go]
+            solution[rows] += np.multiply(length, direction, out=scaled)
+            left[rows] -= np.multiply(length, image, out=scaled)
+            del scaled, image
+            go = real.ravel() & (self.explained(left[rows]) > goals[rows])
+            if not go.all():
+                active, direction, product = active[go], direction[go], product[go]
         return not len(active)
 
     def _normals(self, effects: Floats) -> Floats:
@@ -88,13 +98,19 @@ class WarmProjection(Projection):
         n = self._effects.n_effects // 2
         if len(self._effects.sides) == 2 and n * n <= _DENSE * self._shape[0]:
             return self._dense_normals(effects[:, :n], effects[:, n:]) + self.counts * effects
-        images = np.empty(effects.shape)
+        images, weighted = np.empty(effects.shape), self._scratch
         for image, each in zip(images, effects, strict=True):
-            values = self._effects.to_edges(each)
-            if self._edge_effects:
-                values = values - np.vecdot(values, self._cells)[:, None] / self._lengths
-            image[:] = self._effects.totals(values * self._cells)
+            for edges in slices(len(weighted), max(CACHE_CELLS // self._shape[1], 1)):
+                values, cells = self._effects.to_edges(each, edges), self._cells[edges]
+                if self._edge_effects:
+                    values = values - (np.vecdot(values, cells) * self._shares[edges])[:, None]
+                np.multiply(values, cells, out=weighted[edges])
+            image[:] = self._effects.totals(weighted)
         return images
+
+    @cached_property
+    def _scratch(self) -> Floats:
+        return np.empty(self._shape)
 
     def _dense_normals(self, out: Floats, into: Floats) -> Floats:
         """Return all but the diagonal's part by matrix products, for most pairs of nodes."""
@@ -123,6 +139,7 @@ class WarmProjection(Projection):
         inverse = ratio(1.0, grid @ np.ones(self._shape[1]))[:, None]
         return grid, np.ascontiguousarray(grid.transpose(2, 0, 1)), inverse
 
+    @cached_property
     def _pooled_inverse(self) -> Callable[[Floats], Floats]:
         n, cells = self._effects.n_effects, self._cells.size
         is_large = n > _MOST_OWNERS or n * n > 2 * cells
@@ -140,6 +157,7 @@ class WarmProjection(Projection):
         inverse = np.linalg.inv(gram * scale * scale[:, None] + (1 + _RIDGE) * np.eye(n))
         return lambda scaled: inverse @ scaled
 
+    @cached_property
     def _factorized(self) -> Callable[[Floats], Floats]:
         (edge, period), root = np.nonzero(self._cells), self._root.ravel()
         first, second = (owner[edge] * self._shape[1] + period for owner in self._effects.owners)

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from benchmarks.runner import Unavailable
 from benchmarks.studies import poisson as study
 from gnaredge import GNAREdge, GNAREx, compare, results_table, select_order
-from gnaredge._estimation import newton
+from gnaredge._estimation import newton, warm_projection
 from gnaredge._estimation.poisson import poisson_sandwich
 from gnaredge._tools.caveats import withheld
 from gnaredge.errors import (
@@ -115,6 +115,16 @@ def test_the_default_errors_are_robust():
     y, _ = counts()
     assert quiet(GNAREdge(y, family="poisson", trend="c")).cov_type == "HC1"
     assert quiet(GNAREdge(y, family="poisson", edge_effects=True)).cov_kwds == {"groups": "edge"}
+
+
+def test_small_blocks_and_single_columns_give_the_same_fit(monkeypatch):
+    y, x = counts(gaps=0.04)
+    model = GNAREdge(y, family="poisson", edge_effects=True, time_effects="both", exog={"x": x})
+    expected = quiet(model)
+    for module in newton, warm_projection:
+        monkeypatch.setattr(module, "CACHE_CELLS", 100)
+    res = quiet(model)
+    np.testing.assert_allclose([res.params, res.bse], [expected.params, expected.bse], rtol=1e-6)
 
 
 def test_prior_weights_flow_through_the_solver():
@@ -309,6 +319,8 @@ def test_dask_input_is_refused_before_any_work():
     lazy = dask.ones((20, 3), chunks=5).map_blocks(fail, dtype=float, meta=np.empty((0, 0)))
     with pytest.raises(UnsupportedError, match="Dask"):
         GNAREdge(lazy, [(0, 1), (1, 2), (2, 0)], family="poisson")
+    with pytest.raises(TypeError, match="Dask"):
+        GNAREdge.from_formula("y ~ x", lazy, family="poisson", **KEYS)
 
 
 def test_an_explosive_fit_warns():

@@ -25,6 +25,7 @@ from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, By, Floats, Ints
 from gnaredge.errors import DataError, InputTypeError
+from gnaredge.lazy import is_lazy
 
 _NUMBERS = {"decimal", "empty", "floating", "integer", "mixed-integer-float"}
 
@@ -218,6 +219,8 @@ def _shapes(
 
 def _flat(data: object, keys: Keys) -> pd.DataFrame:
     """Return the table with its named index levels as columns."""
+    if is_lazy(data):
+        raise InputTypeError("A formula needs its table in memory, not on Dask. Call compute().")
     if not isinstance(data, pd.DataFrame) or data.columns.nlevels > 1:
         raise InputTypeError(
             "data must be a DataFrame with a row per edge and period and plain column names; got "
