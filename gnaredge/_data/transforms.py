@@ -158,7 +158,9 @@ class Log(_Pointwise):
     domain = Domain(
         0.0,
         "zero or less",
-        advise("If zeros are usual, use {family} in place of the transform. ", family="poisson")
+        "If zeros are usual, fit "
+        + python("GNAREdge ")
+        + advise("with {family} and no transform. ", family="poisson")
         + "For any sign, use 'asinh', before any difference. "
         "A rare zero among large values would be a huge outlier, so make it missing with "
         + advise("{na_values}", na_values=0)

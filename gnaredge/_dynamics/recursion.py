@@ -20,13 +20,14 @@ class Dynamics:
     """The lag polynomial of a process: its coefficients α and β, and neighbour operators W.
 
     `level` is where an edge without any value starts. `intercepts`, if given, returns what else
-    a period adds, as a column.
+    a period adds, as a column. `gains`, a column, multiplies all that each edge's lags add.
     """
 
     coefficients: Coefficients
     neighbors: Neighbors
     level: float = 0.0
     intercepts: Callable[[int], Floats] | None = None
+    gains: Floats | float = 1.0
 
     @property
     def n_edges(self) -> int:
@@ -40,7 +41,7 @@ class Dynamics:
     @cached_property
     def lagged(self) -> list[tuple[Term, Floats]]:
         """The own and neighbour terms, each with its coefficient as a column over edges."""
-        return [pair for pair in self._columns if pair[0].lag]
+        return [(term, self.gains * column) for term, column in self._columns if term.lag]
 
     @cached_property
     def same_period(self) -> list[tuple[Term, Floats]]:

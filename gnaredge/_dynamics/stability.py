@@ -1,6 +1,7 @@
 """Stability of a process: quick bounds first, then the spectral radius of its companion matrix."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -190,7 +191,7 @@ def spectral_radius(dynamics: Dynamics) -> float:
     own = tables.pop(None)
     cyclic = _CyclicPart.of(dynamics.neighbors, [h for h in tables if isinstance(h, Neighborhood)])
     if cyclic is not None:
-        dynamics = Dynamics(dynamics.coefficients, cyclic)
+        dynamics = replace(dynamics, neighbors=cyclic)
         tables = {hood: table for hood, table in tables.items() if cyclic.has_entries(hood)}
     if not tables:
         return largest_root(np.unique(own, axis=0))

@@ -29,7 +29,7 @@ from gnaredge._model.model_data import ModelData
 from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.advice import advise, python
-from gnaredge._tools.arrays import nanmean
+from gnaredge._tools.arrays import nanmean, ratio
 from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats, Ints
@@ -93,9 +93,9 @@ class FitState:
         return Dynamics(self.coefficients, self.model_data.neighbors)
 
     @property
-    def pass_through(self) -> float:
-        """How far the series that lags read moves with the linear predictor."""
-        return 1.0
+    def edge_weights(self) -> Floats:
+        """What each edge counts for in an average effect."""
+        return np.ones(len(self.model_data.edges))
 
     @cached_property
     def names(self) -> pd.Index:
@@ -235,7 +235,7 @@ class PoissonFit(FitState):
     sums: PoissonSums
 
     def without_data(self) -> "PoissonFit":
-        _likelihoods(self), _pass_through(self)
+        _likelihoods(self), _flows(self)
         return replace(self, model_data=self.model_data.without_data())
 
     @property
@@ -250,15 +250,15 @@ class PoissonFit(FitState):
         return float(values[values > 0].min()) if (values > 0).any() else self.link.constant
 
     @property
-    def pass_through(self) -> float:
-        """The mean of μ / (μ + c), the slope of log(μ + c) in log μ, weighted by μ."""
-        return _pass_through(self)
+    def edge_weights(self) -> Floats:
+        """Each edge's fitted flow, so that an average effect is that on the total."""
+        return _flows(self)[0]
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        """The dynamics of small changes in the log means."""
-        pooled = self.coefficients.pooled * self.pass_through
-        return Dynamics(replace(self.coefficients, pooled=pooled), self.model_data.neighbors)
+        """The dynamics of small changes in log(μ + c), whose slope in log μ is μ / (μ + c)."""
+        gains = _flows(self)[1][:, None]
+        return Dynamics(self.coefficients, self.model_data.neighbors, gains=gains)
 
     @property
     def responses(self) -> Floats:
@@ -410,10 +410,12 @@ def _log_jacobian(fit: FitState) -> float:
 
 
 @cached
-def _pass_through(fit: FitState) -> float:
+def _flows(fit: FitState) -> tuple[Floats, Floats]:
+    """Return each edge's sum of μ, and its mean of μ / (μ + c) weighted by μ."""
     assert isinstance(fit, PoissonFit)
     means = np.nan_to_num(fit.fitted)
-    return float(np.vdot(means, means / (means + fit.link.constant)) / means.sum())
+    totals = means.sum(axis=1)
+    return totals, ratio(np.vecdot(means, means / (means + fit.link.constant)), totals)
 
 
 @cached

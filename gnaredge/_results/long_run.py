@@ -2,7 +2,7 @@
 
 A lasting rise v in the edges' drift ends up raising them by (I − A)⁻¹v, where A adds up the lag
 matrices. If every edge has the same coefficients and has neighbours, that is v / (1 − Σα − Σβ).
-In a Poisson model they are effects on the log mean, and A is multiplied by the mean of μ / (μ + c).
+In a Poisson model they are effects on the log mean, and A reads each edge times its μ / (μ + c).
 """
 
 import re
@@ -42,8 +42,8 @@ def long_run(fit: FitState, alpha: float, feedback: object) -> pd.DataFrame:
             rows[name].append(place)
     if not rows:
         raise UnsupportedError(
-            "This model has neither neighbours nor covariates to have a long-run effect. For the "
-            "effect of a shock, use process.irf."
+            "This model has neither neighbours nor covariates to have a long-run effect."
+            + ("" if fit.model_data.link else " For the effect of a shock, use process.irf.")
         )
     _check_stable(fit)
     pooled, multipliers = fit.coefficients.pooled, {}
@@ -87,8 +87,8 @@ def _multiplier(
     for place, term in enumerate(terms):
         if term.series is None or (feedback and not term.is_covariate):
             parts[term.series, term.group].append(place)
-    share = fit.pass_through
-    sums = {part: share * fit.coefficients.pooled[places].sum() for part, places in parts.items()}
+    sums = {part: fit.coefficients.pooled[places].sum() for part, places in parts.items()}
+    gains = np.ravel(fit.dynamics.gains)
 
     def regressor(series: Series, group: int | None, x: Floats) -> Floats:
         if isinstance(series, Neighborhood):
@@ -96,7 +96,7 @@ def _multiplier(
         return x if group is None else x * (neighbors.groups == group)
 
     def net(x: Floats) -> Floats:
-        return x - sum(total * regressor(*part, x) for part, total in sums.items())
+        return x - sum(total * regressor(*part, gains * x) for part, total in sums.items())
 
     def solve(rise: Floats) -> Floats:
         operator = LinearOperator((len(ones),) * 2, net, dtype=np.float64)
@@ -105,10 +105,10 @@ def _multiplier(
             raise _unstable(fit)
         return np.asarray(steady)
 
-    members = regressor(None, group, ones)
+    members = regressor(None, group, fit.edge_weights)
     steady, slopes = solve(ones), np.zeros(len(terms))
     for part, places in parts.items():
-        slopes[places] = share * np.average(solve(regressor(*part, steady)), weights=members)
+        slopes[places] = np.average(solve(regressor(*part, gains * steady)), weights=members)
     multiplier = float(np.average(steady, weights=members))
     if multiplier <= 0:
         raise _unstable(fit)

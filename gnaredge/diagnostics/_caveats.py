@@ -151,15 +151,17 @@ def _poisson_bias(fit: PoissonFit) -> Iterator[Caveat]:
     own = [term for term in fit.spec.terms if term.series is None]
     if fit.spec.estimator.lacks_bias or fit.reused or not own or not fit.spec.edge_effects:
         return
-    (values, errors), share = _alphas(fit, own), fit.pass_through
+    values, errors = _alphas(fit, own)
+    share = float(np.average(np.ravel(fit.dynamics.gains), weights=fit.edge_weights))
     informative = float(fit.sums.used.any(axis=1).mean())
     biases = _biases(fit, own, share * values) * informative / share
     worst = int((sizes := ratio(np.abs(biases), errors)).argmax())
     if sizes[worst] > 0.5:
+        # What else moves the lags, such as a covariate, dilutes the bias.
         yield Caveat(
             f"Learning each edge's effect from {_length(fit) / informative:,.0f} periods biases "
-            f"{own[worst].name} by roughly {biases[worst]:+.2g}, or {sizes[worst]:.1f} standard "
-            "errors.",
+            f"{own[worst].name} by up to about {biases[worst]:+.2g}, or {sizes[worst]:.1f} "
+            "standard errors.",
             "Use " + python("fit(") + advise("{method}", method="split-panel") + python(")") + ".",
             tuple(term.name for term in own),
             InferenceWarning,
@@ -167,23 +169,23 @@ def _poisson_bias(fit: PoissonFit) -> Iterator[Caveat]:
 
 
 def _explosion(fit: PoissonFit) -> Iterator[Caveat]:
-    """Doubt a Poisson fit that is not stable where most of its flow is."""
-    if stability_bound(Dynamics(fit.coefficients, fit.model_data.neighbors)) < STABLE_BELOW:
+    """Doubt a Poisson fit that is not stable at its fitted means."""
+    bounds = Dynamics(fit.coefficients, fit.model_data.neighbors), fit.dynamics
+    if any(stability_bound(each) < STABLE_BELOW for each in bounds):
         return
-    stable = proven_stability(fit.dynamics)
-    if stable is None and (found := quick_radius(fit.dynamics)):
-        stable = found[0] - found[1] < STABLE_BELOW
-    if stable is False:
-        total = sum(float(column.mean()) for _, column in fit.dynamics.lagged)
-        yield Caveat(
-            f"The fit is explosive: times mu / (mu + c), its lags sum to {total:.2f}. It is not "
-            "stable, so shocks never die out, and forecasts may grow without bound.",
-            advise(
-                "If the flows grow, let {time_effects} or a trend take that. ", time_effects=True
-            )
-            + "Else use edge effects or fewer lags, or forecast only a few steps.",
-            category=EstimationWarning,
-        )
+    total = sum(float(column.mean()) for _, column in fit.dynamics.lagged)
+    radius, margin = quick_radius(fit.dynamics) or (total, 0.0)
+    if radius - margin < STABLE_BELOW:
+        return
+    cure = "Use " + ("" if fit.spec.edge_effects else "edge effects, or ") + "fewer lags or stages"
+    if not fit.spec.time_effects:
+        cure += advise("; if the flows grow, let {time_effects} take that", time_effects=True)
+    yield Caveat(
+        f"The fit is explosive: at the fitted means, a shock grows by about {radius - 1:.0%} in "
+        "each period. It has no long run, and forecasts may grow without bound.",
+        cure + ". Else forecast only a few steps.",
+        category=EstimationWarning,
+    )
 
 
 def _no_intercept(fit: PoissonFit) -> Iterator[Caveat]:

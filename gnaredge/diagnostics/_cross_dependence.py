@@ -190,12 +190,15 @@ def dependence(fit: FitState) -> Iterator[Caveat]:
     found = [] if effects else [common]
     if test.shared_nodes is not None:
         found.append(f"shared nodes, {p_equals(test.shared_nodes.pvalue)}")
-    estimator, arguments = fit.spec.estimator, {"cov_type": "jackknife"}
+    # The jackknife takes periods as independent, which clusters by edge and static models do not.
+    lasting = effects and (not fit.spec.lags or cov_type.groups == ("edge",))
+    better = "dyadic" if lasting else "jackknife"
+    estimator, arguments = fit.spec.estimator, {"cov_type": better}
     possible = estimator.takes(fit.spec.features | {ROBUST})
     if possible:
         arguments |= {k: v for k, v in estimator.arguments.items() if k != "family"}
     call = ", ".join(f'{name}="{value}"' for name, value in arguments.items())
-    cure = python(f"fit({call})", advise("{cov_type}", cov_type="jackknife"))
+    cure = python(f"fit({call})", advise("{cov_type}", cov_type=better))
     yield Caveat(
         f"The residuals are dependent across edges ({'; '.join(found)}). These standard errors do "
         "not allow for that, and may be far too small.",

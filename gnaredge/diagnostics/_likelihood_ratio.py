@@ -82,6 +82,11 @@ def _comparable(fit: FitState, results: object) -> FitState:
     other = getattr(results, "_fit", None)
     if not isinstance(other, FitState):
         raise InputTypeError(f"Give the results of GNAREdge.fit; got {type(results).__name__}.")
+    if other.spec.family != fit.spec.family:
+        raise UnsupportedError(
+            "A Poisson likelihood is not on the scale of a linear model's. Score the forecasts of "
+            "each with compare()."
+        )
     if reason := sample_difference(fit, other):
         raise SpecificationError("These fits cannot be compared, because " + reason)
     return other

@@ -1,5 +1,7 @@
 """The tables of `anomalies` and `error_components`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -30,6 +32,10 @@ def anomalies(fit: Fit, periods: object, by: object, alpha: float) -> pd.DataFra
             f"Only the last {most:,} periods have a one-step forecast. "
             + advise("Use {periods} or fewer.", periods=most)
         )
+    # On an edge that is mostly zero, neither one more zero nor the smallest flow is a surprise.
+    least = np.abs(panel.values).min(where=np.abs(panel.values) > 0, initial=np.inf)
+    floor = np.where((recent.level < least) & (least < np.inf), least / 2, 0.0)
+    recent = replace(recent, change=np.maximum(recent.change, floor))
     actual = (panel.values[:, -count:] + 0 * recent.errors[:, -count:]).T
     if kind == "edge":
         found = of_edges(recent, count, alpha)

@@ -103,7 +103,7 @@ def errors(
     fit: PoissonFit, request: Request, count: int | None = None, seed: int = 0
 ) -> SimulatedErrors:
     """Return `count` paths, by default as many as is quick."""
-    span, count = request.span, count or _path_count(fit)
+    span, count = request.span, count or _path_count(fit, request)
     shape = len(fit.model_data.edges), span.stop - span.start, count
     require_memory(
         16 * int(np.prod(shape, dtype=object)),
@@ -163,10 +163,10 @@ def _drift(fit: PoissonFit, origin: _Origin, covariates: Mapping[str, Covariate]
     return np.asarray(total + origin.shift + np.log(fit.link.unit))
 
 
-def _path_count(fit: PoissonFit) -> int:
-    return int(
-        np.clip(_PATH_CELLS // len(final_origin(fit).noise.order), _FEWEST_PATHS, _MOST_PATHS)
-    )
+def _path_count(fit: PoissonFit, request: Request) -> int:
+    """Return the same number for any horizon, and fewer for many periods of the sample."""
+    cells = len(final_origin(fit).noise.order) * max(request.span.n_static, 1)
+    return int(np.clip(_PATH_CELLS // cells, _FEWEST_PATHS, _MOST_PATHS))
 
 
 def _periods(
@@ -178,7 +178,8 @@ def _periods(
             "A Poisson fit draws counts, not normal errors. " + advise("Leave out {method}.")
         )
     data, span, origin = fit.model_data, request.span, final_origin(fit)
-    noise, count, rng = origin.noise, count or _path_count(fit), np.random.default_rng(seed)
+    noise, rng = origin.noise, np.random.default_rng(seed)
+    count = count or _path_count(fit, request)
     covariates = data.covariates(max(span.stop - len(data.timeline), 0), request.exog)
 
     def shared() -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import optimize, stats
 
 import gnaredge
 from benchmarks.studies.poisson import simulate
@@ -114,16 +114,55 @@ def test_late_cells_are_nowcast_and_a_spike_is_an_anomaly():
     assert fitted(y, edge_effects=True).anomalies().index[0][1:] == y.columns[7]
 
 
-def test_long_run_effects_are_damped_by_zeros():
+def test_long_run_effects_are_damped_by_each_edges_zeros():
     y, x = counts(level=1.0)
     res = fitted(y, edge_effects=True, exog={"x": x})
-    mean = res.fittedvalues.to_numpy()
-    share = np.nansum(mean**2 / (mean + 1)) / np.nansum(mean)
-    alpha, beta, gamma = res.params
-    rest = 1 - share * (alpha + beta)
-    gradient = np.array([gamma * share / rest**2] * 2 + [1 / rest])
-    expected = gamma / rest, np.sqrt(gradient @ res.cov_params().to_numpy() @ gradient)
+    mean, ends = res.fittedvalues, [set(edge) for edge in y.columns]
+    shares = ((mean**2 / (mean + 1)).sum() / mean.sum()).fillna(0).to_numpy()
+    touching = np.array([[bool(a & b) for a in ends] for b in ends]) & ~np.eye(60, dtype=bool)
+
+    def effect(alpha, beta, gamma):
+        lags = (alpha * np.eye(60) + beta * touching / touching.sum(axis=1)[:, None]) * shares
+        return gamma * np.average(np.linalg.inv(np.eye(60) - lags).sum(axis=1), weights=mean.sum())
+
+    gradient = optimize.approx_fprime(res.params, lambda params: effect(*params))
+    expected = effect(*res.params), np.sqrt(gradient @ res.cov_params().to_numpy() @ gradient)
     np.testing.assert_allclose(res.long_run().loc["x", ["effect", "std_err"]], expected, rtol=1e-6)
+
+
+def test_a_large_beta_among_sparse_neighbours_is_not_explosive():
+    y, _ = counts(edges=120, periods=150, level=0.05, spread=2.0, alpha=0.1, beta=1.3, gamma=0.0)
+    res = fitted(y, edge_effects=True)
+    assert res.params.sum() > 1.2
+    assert "explosive" not in str(res.summary())
+    assert res.forecast(30).iloc[-1].sum() == pytest.approx(y.sum(axis=1).mean(), rel=0.2)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+def test_sparse_counts_are_no_anomalies(family):
+    y, _ = counts(nodes=25, edges=200, periods=50, level=0.1, spread=1.5, gamma=0.0)
+    y.iloc[-1, y.sum().argmin()] = 30
+    with withheld():
+        found = GNAREdge(y, family=family, trend="c").fit().anomalies()
+    assert found["actual"].iloc[0] == 30
+    assert 1 <= found["flag"].sum() <= 3
+
+
+@pytest.mark.parametrize("terms", ["x", "own(1) + x + edge_effects()"])
+def test_the_cure_for_shared_nodes_still_allows_for_each_edges_past(terms):
+    y, x = counts(nodes=15, edges=150, level=30.0, shocks=0.3)
+    table = pd.DataFrame({"y": y.unstack(), "x": x.unstack()}).rename_axis(["s", "d", "t"])
+    keys = {"time": "t", "source": "s", "target": "d", "family": "poisson"}
+    model = GNAREdge.from_formula(f"y ~ {terms} + time_effects()", table, **keys)
+    with withheld():
+        assert 'cov_type="dyadic"' in str(model.fit().summary())
+        assert "dependent across" not in str(model.fit("dyadic").summary())
+
+
+def test_a_linear_fit_does_not_compare_its_likelihood_with_a_poisson_fits():
+    y, _ = counts()
+    with pytest.raises(UnsupportedError, match="Poisson likelihood"):
+        GNAREdge(y, edge_effects=True).fit().compare_criteria(fitted(y, edge_effects=True))
 
 
 @pytest.mark.parametrize("method", ["ols", "split-panel"])
