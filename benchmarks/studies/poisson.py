@@ -47,6 +47,7 @@ DESIGNS = {
     "sparse counts": {"level": 0.4},
     "medium counts": {"level": 3.0},
     "large counts": {"level": 200.0},
+    "large counts, γ = 0": {"level": 200.0, "gamma": 0.0},
     "α = 0.75": {"level": 3.0, "alpha": 0.75, "beta": 0.1},
     "strong growth": {"level": 200.0, "alpha": 0.75, "beta": 0.1, "start": 0.02},
     "overdispersed": {"level": 20.0, "dispersion": 0.5},
