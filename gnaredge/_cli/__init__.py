@@ -16,6 +16,7 @@ from gnaredge.errors import GNAREdgeError, GNAREdgeWarning
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for bad input."""
+    sys.stdout = sys.stdout or io.StringIO()  # It is None if the shell has closed it.
     # A stream that lacks a character shows its code rather than stopping the command.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = build_parser().parse_args(argv)
             _run(arguments)
         finally:
-            print(end="", flush=True)
+            sys.stdout.flush()
         for remark in getattr(arguments, "remarks", []):
             _say("note", remark)
     except GNAREdgeError as error:

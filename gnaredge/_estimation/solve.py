@@ -18,6 +18,7 @@ ProductsIn: TypeAlias = Callable[[Floats | None], CrossProducts]
 REFINE_ABOVE = 1e6
 # Unit-length columns count as collinear if a combination of them is shorter than this.
 COLLINEAR_BELOW = 1e-10
+_VANISHING = 1e-300  # The inverse of a smaller sum of squares may overflow.
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,11 +111,13 @@ def _normal_equations(total: Floats) -> tuple[Floats, Floats, float, float]:
 
 def _check_sample(total: Floats, nobs: int, names: Sequence[str]) -> None:
     check_observations(nobs, len(names))
-    zero = [name for name, square in zip(names, np.diag(total), strict=False) if square == 0]
+    squares = zip(names, np.abs(np.diag(total)), strict=False)
+    zero = [name for name, square in squares if square < _VANISHING]
     if zero:
         raise EstimationError(
-            f"These terms are zero in every usable observation, so they have no coefficient: "
-            f"{first_five(zero, len(zero))}. Remove them, or check that the data vary."
+            "These terms are zero in every usable observation, or too small to square, so they "
+            f"have no coefficient: {first_five(zero, len(zero))}. Remove or rescale them, or check "
+            "that the data vary."
         )
 
 

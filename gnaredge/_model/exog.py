@@ -11,7 +11,7 @@ from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import NodeLookup, is_edge_label
 from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import typed_labels
-from gnaredge._data.values import check_range, edge_major
+from gnaredge._data.values import edge_major
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, By, Floats, Ints
@@ -332,15 +332,13 @@ def _kind(values: Any, like: Variable | None) -> By:
 
 def _numbers(frame: pd.DataFrame, what: str) -> Floats:
     try:
-        values, _, magnitude = edge_major(frame)
+        return edge_major(frame)[0]
     except DataError as error:
         found = str(error).split(". ")[0]
         raise DataError(
             f"{what} must hold finite numbers or NaN. {found}. "
             "For categories, use pd.get_dummies or from_formula."
         ) from None
-    check_range(magnitude, f"The values of {what}")
-    return values
 
 
 def _taken(values: Floats, columns: Ints) -> Floats:

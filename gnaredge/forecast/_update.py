@@ -10,7 +10,7 @@ from gnaredge._data.edges import Edges
 from gnaredge._data.pairs import is_edge_label, is_ids
 from gnaredge._data.panel import Panel
 from gnaredge._data.spacing import period_text
-from gnaredge._data.values import edge_major
+from gnaredge._data.values import edge_major, survey
 from gnaredge._tools.advice import python
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import first_five
@@ -144,7 +144,8 @@ def updated(panel: Panel, frame: pd.DataFrame) -> tuple[Panel, Changes]:
     before = len(panel.edges), len(panel.timeline)
     changes = Changes(edges, timeline.index, before, cells, *parts)
     _warn_of_values(changes, old[:, : len(panel.timeline)], panel.timeline.season or 1)
-    return Panel(values, bool(np.isnan(values).any()), edges, timeline), changes
+    has_missing, magnitude = survey(values)
+    return Panel(values, has_missing, edges, timeline, magnitude), changes
 
 
 def _warn_of_labels(panel: Panel, labels: pd.Index, where: Ints, when: Ints) -> None:

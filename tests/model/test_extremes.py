@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import gnaredge
 from gnaredge import GNAREdge, GNAREdgeDirect, GNAREdgeProcess, GNAREx, graphs
-from gnaredge.errors import DataError
+from gnaredge.errors import DataError, EstimationError
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnaredge.errors.GNAREdgeWarning")
 
@@ -40,10 +40,12 @@ def test_new_rows_covariates_and_nodes_are_checked_too():
     huge = FLOWS.iloc[-1:].copy()
     huge.iloc[0, 3] = -1e300
     for model in GNAREdge(FLOWS[:-1]), GNAREdgeDirect(FLOWS[:-1], horizon=1):
-        with pytest.raises(DataError, match=r"reach 1e\+300"):
-            model.fit().append(huge)
-    with pytest.raises(DataError, match=r"exog.* too small"):
-        GNAREdge(FLOWS, exog=NODES.iloc[:, 0].rename("x") * 1e-300)
+        for extend in model.fit().append, model.fit().update:
+            with pytest.raises(DataError, match=r"reach 1e\+300"):
+                extend(huge)
+    for unit in 1e-300, 1e-160, 1e300:
+        with pytest.raises(EstimationError, match=r"small.*[Rr]escale"):
+            GNAREdge(FLOWS, exog=NODES.iloc[:, 0].rename("x") * unit).fit()
     with pytest.raises(DataError, match=r"node_df.* too large"):
         GNAREx(FLOWS, NODES * 1e300)
 
