@@ -114,6 +114,15 @@ def test_late_cells_are_nowcast_and_a_spike_is_an_anomaly():
     assert fitted(y, edge_effects=True).anomalies().index[0][1:] == y.columns[7]
 
 
+def test_news_splits_the_change_in_the_mean_forecast():
+    y, _ = counts()
+    old = fitted(y[:-1], edge_effects=True)
+    new = old.update(y[-1:])
+    news, forecasts = new.news(old, point="mean"), (old.forecast(2), new.forecast())
+    assert [news.before, news.after] == pytest.approx([each.iloc[-1].sum() for each in forecasts])
+    assert news.impacts.sum().sum() == pytest.approx(news.change)
+
+
 def test_long_run_effects_are_damped_by_each_edges_zeros():
     y, x = counts(level=1.0)
     res = fitted(y, edge_effects=True, exog={"x": x})
