@@ -12,13 +12,14 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from gnaredge._operators.edgelist import EdgeList
 from gnaredge._tools.advice import advise
-from gnaredge._tools.arrays import ALL, scatter_add
+from gnaredge._tools.arrays import ALL, ratio, scatter_add
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.errors import SpecificationError
 
 _TOLERANCE = 1e-14  # Relative to the sums that are solved for: about 100 times their rounding.
 MAX_ITERATIONS = 20_000
 MAX_REWEIGHTINGS = 500
+_DENSE = 2.0  # Pairs of nodes for each edge, up to which a grid of all pairs is quicker.
 REWEIGHTED_WITHIN = 1e-10  # The last step of a reweighted fit, relative to Huber's bound.
 
 
@@ -153,7 +154,42 @@ class Projection:
                 self.counts * effects
                 - (self._weights @ effects.T / self._lengths).T @ self._weights
             )
+        if self._is_dense:
+            return np.asarray(self._dense_normals(effects[None])[0])
         return self._totals(self.weighted(self._effects.to_edges(effects)))
+
+    @property
+    def _is_dense(self) -> bool:
+        pairs = (self._effects.n_effects // 2) ** 2
+        return len(self._effects.sides) == 2 and pairs <= _DENSE * self._shape[0]
+
+    def _dense_normals(self, effects: Floats) -> Floats:
+        """Return `_normal` of each column's effects, by matrix products over all pairs of nodes."""
+        out, into = np.split(effects, 2, axis=1)
+        by_source, by_period, inverse = self._grids
+        by_target = by_source.transpose(1, 0, 2)
+
+        def turned(values: Floats, *axes: int) -> Floats:
+            return np.ascontiguousarray(values.transpose(axes))
+
+        first = (turned(into, 2, 0, 1) @ by_period.transpose(0, 2, 1)).transpose(1, 2, 0)
+        second = (turned(out, 2, 0, 1) @ by_period).transpose(1, 2, 0)
+        if self._edge_effects:  # Each edge's mean, as sources × columns × targets.
+            means = turned(out, 1, 0, 2) @ by_source.transpose(0, 2, 1)
+            means += (turned(into, 1, 0, 2) @ by_target.transpose(0, 2, 1)).T
+            means *= inverse
+            first = first - (means @ by_source).transpose(1, 0, 2)
+            second = second - (turned(means, 2, 1, 0) @ by_target).transpose(1, 0, 2)
+        return np.concatenate([first, second], axis=1) + self.counts * effects
+
+    @cached_property
+    def _grids(self) -> tuple[Floats, Floats, Floats]:
+        """The weights as sources × targets × periods, with periods first, and 1 over their sums."""
+        (source, target), n = self._effects.owners, self._effects.n_effects // 2
+        grid = np.zeros((n, n, self._shape[1]))
+        grid[source, target - n] = self._weights
+        inverse = ratio(1.0, grid @ np.ones(self._shape[1]))[:, None]
+        return grid, np.ascontiguousarray(grid.transpose(2, 0, 1)), inverse
 
     @cached_property
     def _gram(self) -> Sparse:

@@ -20,7 +20,6 @@ _PATIENCE, _MOST_ITERATIONS = 15, 500  # Before the periods are factorised, and 
 _ROUNDING = 1e-13
 _RIDGE, _SLIGHT_RIDGE = 1e-2, 1e-10  # The owners' products are singular.
 _MOST_OWNERS, _FULL = 1_500, 0.7  # For one inverse: its size, and the least share of cells used.
-_DENSE = 1.5  # Pairs of nodes for each edge, up to which a grid of all pairs is quicker.
 _MOST_FILL = 2**24  # The entries that the factors of all periods could have.
 
 
@@ -95,9 +94,8 @@ class WarmProjection(Projection):
 
     def _normals(self, effects: Floats) -> Floats:
         """Multiply each column's effects by the matrix of the normal equations."""
-        n = self._effects.n_effects // 2
-        if len(self._effects.sides) == 2 and n * n <= _DENSE * self._shape[0]:
-            return self._dense_normals(effects[:, :n], effects[:, n:]) + self.counts * effects
+        if self._is_dense:
+            return self._dense_normals(effects)
         images, weighted = np.empty(effects.shape), self._scratch
         for image, each in zip(images, effects, strict=True):
             for edges in slices(len(weighted), max(CACHE_CELLS // self._shape[1], 1)):
@@ -111,33 +109,6 @@ class WarmProjection(Projection):
     @cached_property
     def _scratch(self) -> Floats:
         return np.empty(self._shape)
-
-    def _dense_normals(self, out: Floats, into: Floats) -> Floats:
-        """Return all but the diagonal's part by matrix products, for most pairs of nodes."""
-        by_source, by_period, inverse = self._grids
-        by_target = by_source.transpose(1, 0, 2)
-
-        def turned(values: Floats, *axes: int) -> Floats:
-            return np.ascontiguousarray(values.transpose(axes))
-
-        first = (turned(into, 2, 0, 1) @ by_period.transpose(0, 2, 1)).transpose(1, 2, 0)
-        second = (turned(out, 2, 0, 1) @ by_period).transpose(1, 2, 0)
-        if self._edge_effects:  # Each edge's mean, as sources × columns × targets.
-            means = turned(out, 1, 0, 2) @ by_source.transpose(0, 2, 1)
-            means += (turned(into, 1, 0, 2) @ by_target.transpose(0, 2, 1)).T
-            means *= inverse
-            first = first - (means @ by_source).transpose(1, 0, 2)
-            second = second - (turned(means, 2, 1, 0) @ by_target).transpose(1, 0, 2)
-        return np.concatenate([first, second], axis=1)
-
-    @cached_property
-    def _grids(self) -> tuple[Floats, Floats, Floats]:
-        """The weights as sources × targets × periods, with periods first, and 1 over their sums."""
-        (source, target), n = self._effects.owners, self._effects.n_effects // 2
-        grid = np.zeros((n, n, self._shape[1]))
-        grid[source, target - n] = self._cells
-        inverse = ratio(1.0, grid @ np.ones(self._shape[1]))[:, None]
-        return grid, np.ascontiguousarray(grid.transpose(2, 0, 1)), inverse
 
     @cached_property
     def _pooled_inverse(self) -> Callable[[Floats], Floats]:
