@@ -17,7 +17,8 @@ from gnaredge._impute.series import (
 )
 from gnaredge._impute.smoother import Smoother
 from gnaredge._operators.edgelist import EdgeList
-from gnaredge._shocks.model import ShockModel, reverse_edges
+from gnaredge._operators.stage_one import reverse_edges
+from gnaredge._shocks.model import ShockModel
 from gnaredge._tools.arrays import nanmean, ratio
 from gnaredge._tools.types import Bools, Floats, Ints
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from gnaredge._operators.edgelist import EdgeList
+from gnaredge._operators.stage_one import reverse_edges
 from gnaredge._shocks.moments import AT_ENDS, PairMoments
 from gnaredge._tools.arrays import BLAS_CELLS, nanmean, ratio, slices
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
@@ -264,18 +265,6 @@ class ShockModel:
         most = np.abs(errors[back])  # A jump is no larger than the reverse edge's.
         jump = np.clip(slope * self._carried * (left - near), -most, most)
         return np.asarray(sigma * shared + slope * near + jump)
-
-
-def reverse_edges(network: EdgeList) -> Ints:
-    """Return the position of each edge's reverse, or its own if it has none."""
-    own = np.arange(len(network))
-    if not network.directed:
-        return own
-    source, target = network.source.astype(np.int64), network.target.astype(np.int64)
-    keys, wanted = source * network.n_nodes + target, target * network.n_nodes + source
-    order = np.argsort(keys)
-    found = order[np.searchsorted(keys, wanted, sorter=order) % len(keys)]
-    return np.where(keys[found] == wanted, found, own)
 
 
 def _root_mean_square(values: Floats, weights: Floats, amounts: Floats) -> float:

@@ -16,7 +16,9 @@ from numpy.testing import assert_allclose
 
 import gnaredge
 from gnaredge._cli.report import page
+from gnaredge._cli.report.drivers import _busiest
 from gnaredge._cli.report.track_record import total_record, verdict
+from gnaredge._data.panel import read_panel
 from gnaredge._data.timeline import regularize
 from tests.cli.conftest import AWKWARD
 
@@ -108,6 +110,41 @@ def test_forecast_report_and_compare_give_one_answer(run, undrawn, flows, tmp_pa
     assert {"--time-effects", "iv", "log,diff,center,scale", "HC1"} <= set(flags)
     fitted = run("fit", path, "--undirected", *flags)[1].partition("\nalpha.L1")[2].split()
     assert_allclose(report.row("Own past (alpha.L1)")[:2], np.float64(fitted[:2]), atol=6e-4)
+
+
+@slow
+def test_a_large_panel_is_tested_with_its_first_fit(run, undrawn, flows, tmp_path, monkeypatch):
+    monkeypatch.setitem(verdict.__globals__, "_MOST_REFITTED", 0)
+    flows = flows.dropna(axis=1)
+    report = Page(run("report", write(flows, tmp_path / "flows.csv"), "--origins", 3)[1])
+    first = gnaredge.auto(flows.iloc[:27])
+    fits = [first, first.append(flows.iloc[27:28]), first.append(flows.iloc[27:29])]
+    forecasts = pd.concat([fit.forecast(point="mean") for fit in fits])
+    scaled = [(flows.iloc[t] - forecasts.iloc[t - 27]) / flows.iloc[:t].std() for t in (27, 28, 29)]
+    assert_allclose(report.row("This forecast")[0], np.mean(np.abs(scaled)), atol=6e-4)
+    assert "fitted once, before April 2022" in report.text
+
+
+@slow
+def test_late_cells_anomalies_and_shared_shocks_are_reported(run, undrawn, flows, tmp_path):
+    flows.loc["2022-06", ("A", "B")] = np.nan
+    flows.loc["2022-06", ("A", "D")] *= 3
+    report = Page(run("report", write(flows, tmp_path / "flows.csv"), "--origins", 0)[1])
+    fit = gnaredge.auto(flows)
+    late = report.rows[report.rows.index(["Edge", "Nowcast", "95% lower", "upper"]) + 1]
+    assert late[:2] == ["A → B", f"{fit.nowcast()['A', 'B'].iloc[-1]:,.0f}"]
+    assert "In June 2022, 1 of 14 edges had no value." in report.text
+    oddest = report.rows[report.rows.index(["Edge", "Actual", "Expected", "z"]) + 1]
+    assert oddest[:2] == ["A → D", f"{flows['A', 'D'].iloc[-1]:,.0f}"]
+    shared = 1 - fit.error_components().loc["own", "share"]
+    assert f"Within a period, {shared:.0%} of the variance" in report.text
+
+
+def test_the_heat_map_ranks_sources_and_targets_apart():
+    sizes = {("a", "x"): 9, ("a", "y"): 8, ("b", "x"): 7, ("b", "y"): 5, ("x", "a"): 1}
+    panel = read_panel(pd.DataFrame([sizes] * 3).astype(float))
+    expected = {"x": {"a": 9, "b": 7}, "y": {"a": 8, "b": 5}}
+    assert _busiest(panel, 3, 2).to_dict() == expected
 
 
 @slow

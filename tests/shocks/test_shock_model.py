@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gnaredge._operators.edgelist import EdgeList
-from gnaredge._shocks.model import ShockModel, reverse_edges
+from gnaredge._operators.stage_one import reverse_edges
+from gnaredge._shocks.model import ShockModel
 
 SHARES = {"common": 0.2, "source": 0.25, "target": 0.1, "pair": 0.2, "own": 0.25}
 NETWORK = EdgeList(*np.nonzero(~np.eye(14, dtype=bool)), 14)

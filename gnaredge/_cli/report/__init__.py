@@ -1,4 +1,4 @@
-"""One self-contained HTML page: the forecast, its track record, what drives it, and the data."""
+"""One self-contained HTML page: the forecast, its track record, its drivers, and the data."""
 
 import html
 from argparse import Namespace
@@ -11,6 +11,7 @@ from gnaredge._cli.recipe import Recipe, covariance
 from gnaredge._cli.report import page
 from gnaredge._cli.report.contents import contents
 from gnaredge._cli.report.drivers import drivers
+from gnaredge._cli.report.latest import latest
 from gnaredge._cli.report.outlook import outlook
 from gnaredge._cli.report.track_record import track_record
 from gnaredge._data.pairs import ARROW
@@ -50,10 +51,11 @@ def render(
     with withheld(InferenceWarning):
         sections = {
             "What will happen": outlook(panel, forecast, level),
+            "What the last period holds": latest(results, level),
             "Whether to believe it": track_record(
                 whole, recipe, spec, steps, level, arguments.origins
             ),
-            "What drives it": drivers(panel, estimates, how, level),
+            "What drives it": drivers(results, estimates, how, level),
             "What the data hold": contents(
                 panel, estimates, forecast.predicted_mean.isna().to_numpy()[0], notes
             ),

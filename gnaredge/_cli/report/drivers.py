@@ -12,14 +12,25 @@ from gnaredge._tools.advice import advise, message_of
 from gnaredge.diagnostics._caveats import caveats_of
 from gnaredge.diagnostics.residual_test import p_equals
 from gnaredge.errors import GNAREdgeError
+from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.results import GNAREdgeResults
 
 _NODES, _NODES_ON_A_PHONE = 25, 14
 _RECENT = 3  # Periods in the picture, if there is no season.
+_SHARED = {
+    "common": "by all edges",
+    "source": "by those from one node",
+    "target": "by those to one node",
+    "node": "by those at one node",
+    "pair": "by an edge and its reverse",
+}
 
 
-def drivers(panel: Panel, results: GNAREdgeResults | None, how: str, level: float) -> list[str]:
+def drivers(
+    forecaster: Forecaster, results: GNAREdgeResults | None, how: str, level: float
+) -> list[str]:
     """Return the section. `how` says where the estimates come from, or why there are none."""
+    panel, shared = forecaster._panel, _shared_shocks(forecaster)
     recent = min(panel.timeline.season or _RECENT, len(panel.timeline))
     flows = page.figure(
         lambda fig: flow_map(
@@ -27,12 +38,12 @@ def drivers(panel: Panel, results: GNAREdgeResults | None, how: str, level: floa
             panel.edges.network.directed,
             fig.subplots(),
         ),
-        f"Mean flow in the last {page.counted(recent, 'period')} between the busiest nodes, "
-        "largest first. A white cell has no flow, or no data.",
+        f"Mean flow in the last {page.counted(recent, 'period')} between the busiest sources and "
+        "targets, largest first. A white cell has no flow, or no data.",
         (6.6, 4.4),
     )
     if results is None:
-        return [page.paragraph(how, "lead"), flows]
+        return [page.paragraph(how, "lead"), *shared, flows]
     fit = results._fit
     terms = [term for term in fit.spec.terms if term.scope == "global"]
     figures = np.column_stack([fit.params, fit.std_errors, fit.conf_int(1 - level), fit.pvalues])
@@ -53,6 +64,7 @@ def drivers(panel: Panel, results: GNAREdgeResults | None, how: str, level: floa
         page.paragraph(_neighbors(results, terms, level), "lead"),
         page.table(title, headers, rows, wide=[3, 4]),
         *(page.paragraph(text, "small") for text in [how, *caveats]),
+        *shared,
         flows,
         page.folded("The full summary", page.summary(lambda: results.summary(1 - level))),
         page.folded(
@@ -65,6 +77,16 @@ def drivers(panel: Panel, results: GNAREdgeResults | None, how: str, level: floa
             page.summary(results.diagnostic_summary),
         ),
     ]
+
+
+def _shared_shocks(forecaster: Forecaster) -> list[str]:
+    try:
+        shares = forecaster.error_components()["share"].drop("own")
+    except GNAREdgeError:
+        return []
+    parts = [f"{share:.0%} {_SHARED[kind]}" for kind, share in shares.items() if share >= 0.005]
+    text = f"Within a period, {shares.sum():.0%} of the variance of the edges' surprises is shared"
+    return [page.paragraph(text + (f": {', '.join(parts)}." if parts else "."), "lead")]
 
 
 def _label(term: Term) -> str:
@@ -113,13 +135,14 @@ def _busiest(panel: Panel, periods: int, count: int) -> pd.DataFrame:
             np.append(target, source),
             np.tile(means, 2),
         )
-    sizes = [
-        np.bincount(end, np.nan_to_num(np.abs(means)), network.n_nodes) for end in (source, target)
-    ]
-    # One order serves both sides, but a node that only sends is no column.
-    order = np.argsort(-sum(sizes), kind="stable")
-    rows, columns = (order[np.isin(order, end)][:count] for end in (source, target))
+    # Each side has its own busiest nodes, since sources and targets may be different places.
+    sizes = np.nan_to_num(np.abs(means))
+    rows, columns = (
+        np.argsort(-np.bincount(end, sizes), kind="stable")[:count] for end in (source, target)
+    )
     i, j = pd.Index(rows).get_indexer(source), pd.Index(columns).get_indexer(target)
     cells, shown = np.full((len(rows), len(columns)), np.nan), (i >= 0) & (j >= 0)
     cells[i[shown], j[shown]] = means[shown]
-    return pd.DataFrame(cells, panel.edges.nodes[rows], panel.edges.nodes[columns])
+    table = pd.DataFrame(cells, panel.edges.nodes[rows], panel.edges.nodes[columns])
+    flow = np.abs(cells) > 0
+    return table.loc[flow.any(axis=1), flow.any(axis=0)]

@@ -23,12 +23,12 @@ def outlook(panel: Panel, forecast: Prediction, level: float) -> list[str]:
     """Return the section. Its tables are of the next period, beside the last one."""
     total, past = forecast.total(), reported_total(panel)
     period, last = page.period(panel.timeline, total.predicted_mean.index[0]), panel.values[:, -1]
-    figures = _figures(forecast, level)
+    figures = bounded(forecast, level)
     columns = ["Last value", "Forecast", f"{100 * level:g}% lower", "upper"]
     names = [edge_title(panel.edges, edge) for edge in range(len(panel.edges))]
-    largest = _largest(figures[0, 0], _LISTED_EDGES)
-    amount = page.amounts(figures[0, 0, largest])
-    rows = [[names[e], *map(amount, [last[e], *figures[:, 0, e]])] for e in largest]
+    chosen = largest(figures[0, 0], _LISTED_EDGES)
+    amount = page.amounts(figures[0, 0, chosen])
+    rows = [[names[e], *map(amount, [last[e], *figures[:, 0, e]])] for e in chosen]
     parts = [
         page.paragraph(_headline(panel, past, total, level), "lead"),
         page.figure(
@@ -42,14 +42,14 @@ def outlook(panel: Panel, forecast: Prediction, level: float) -> list[str]:
         _changes(names, last, figures[0, 0], period),
     ]
     periods = list(map(period_text, total.predicted_mean.index))
-    series = {"Whole network": _figures(total, level)[:, :, 0]}
-    series |= {names[edge]: figures[:, :, edge] for edge in largest}
+    series = {"Whole network": bounded(total, level)[:, :, 0]}
+    series |= {names[edge]: figures[:, :, edge] for edge in chosen}
     every = [
         [name, when, *map(amount, values[:, step])]
         for name, values in series.items()
         for step, when in enumerate(periods)
     ]
-    drawn = [panel.edges.columns[edge] for edge in largest[:4]]
+    drawn = [panel.edges.columns[edge] for edge in chosen[:4]]
 
     def fans(fig: Figure) -> None:
         forecast.plot(drawn[: 1 if page.is_narrow(fig) else 4], alpha=_bands(level), fig=fig)
@@ -68,7 +68,7 @@ def reported_total(panel: Panel) -> pd.Series:
     return pd.Series(sums, panel.timeline.index)
 
 
-def _figures(forecast: Prediction, level: float) -> Floats:
+def bounded(forecast: Prediction, level: float) -> Floats:
     """Return the forecasts and their two bounds, as (3, steps, series)."""
     return np.array([forecast.predicted_mean, *forecast.conf_int(1 - level)])
 
@@ -77,13 +77,14 @@ def _bands(level: float) -> list[float]:
     return sorted({round(1 - level, 12), 0.2})
 
 
-def _largest(values: Floats, count: int) -> Ints:
+def largest(values: Floats, count: int) -> Ints:
+    """Return the positions of the values of the greatest size, which are not NaN."""
     order = np.argsort(-np.abs(values), kind="stable")[:count]
     return order[~np.isnan(values[order])]
 
 
 def _headline(panel: Panel, past: pd.Series, total: Prediction, level: float) -> str:
-    mean, lower, upper = _figures(total, level)[:, 0, 0]
+    mean, lower, upper = bounded(total, level)[:, 0, 0]
     amount, season = _rounded(mean, lower, upper), panel.timeline.season
     period = partial(page.period, panel.timeline)
     text = (
@@ -127,9 +128,9 @@ def _nodes(panel: Panel, forecast: Prediction, level: float, period: str, heads:
     tables = []
     for kind, before in (kinds if network.directed else {"node": leaving + entering}).items():
         totals = forecast.total(kind)
-        figures, nodes = _figures(totals, level)[:, 0], totals.predicted_mean.columns
+        figures, nodes = bounded(totals, level)[:, 0], totals.predicted_mean.columns
         chosen, before = (
-            _largest(figures[0], _LISTED_NODES),
+            largest(figures[0], _LISTED_NODES),
             before[panel.edges.nodes.get_indexer(nodes)],
         )
         amount = page.amounts(figures[0, chosen])
@@ -141,8 +142,8 @@ def _nodes(panel: Panel, forecast: Prediction, level: float, period: str, heads:
 
 def _changes(names: list[str], last: Floats, mean: Floats, period: str) -> str:
     change = mean - last
-    rises = _largest(np.where(change > 0, change, np.nan), _LISTED_CHANGES)
-    falls = _largest(np.where(change < 0, change, np.nan), _LISTED_CHANGES)
+    rises = largest(np.where(change > 0, change, np.nan), _LISTED_CHANGES)
+    falls = largest(np.where(change < 0, change, np.nan), _LISTED_CHANGES)
     chosen = np.concatenate([rises, falls[::-1]])
     if not len(chosen):
         return ""

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from numpy.typing import ArrayLike
 
 from gnaredge._cli.output import format_amount, with_flags
@@ -21,6 +22,7 @@ from gnaredge.errors import GNAREdgeError
 from gnaredge.tables import Summary
 
 _WIDE, _NARROW = 8.6, 4.2  # Inches, for a desk and for a phone.
+_DPI = 160
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")  # A line must not break inside one.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -126,7 +128,11 @@ def figure(draw: Callable[[Figure], object], caption: str, heights: tuple[float,
             draw(canvas)
         except GNAREdgeError as error:
             return paragraph(f"Not drawn: {caption} " + message_of(error))
-        canvas.savefig(image, format="png", dpi=160, metadata={"Software": None})
+        # Laid out here, the figure is drawn once. Left to savefig, it would be drawn twice.
+        canvas.set_dpi(_DPI)
+        ConstrainedLayoutEngine().execute(canvas)
+        canvas.set_layout_engine(None)
+        canvas.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
         sources.append(f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}")
     return (
         f'<figure><picture><source media="(max-width: 600px)" srcset="{sources[1]}">'

@@ -20,10 +20,12 @@ from gnaredge.evaluation._compare import origin_range
 from gnaredge.evaluation._rolling_origin import Backtest, backtest
 from gnaredge.evaluation._training import TrainingSample
 from gnaredge.evaluation.comparison import diebold_mariano
+from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.tables import number
 
 _OURS = "This forecast"
 _MOST_CELLS, _FEWEST_ORIGINS = 4_000_000, 3  # Refits of a large panel take long.
+_MOST_REFITTED = 1_000_000  # Cells times origins. Past it, the first fit serves every origin.
 _AR_LAGS = 3
 _CAP = 10.0  # Standard deviations. Else one small edge that leaps would decide the verdict.
 _TIE = 0.02  # A smaller gap between two errors is called a tie.
@@ -31,11 +33,17 @@ _TIE = 0.02  # A smaller gap between two errors is called a tie.
 
 @dataclass(eq=False)
 class _Recorder:
-    """A forecaster that follows a recipe, and counts the outcomes inside its intervals."""
+    """A forecaster that follows a recipe, and counts the outcomes inside its intervals.
+
+    Without `refit`, it keeps its first estimates for as long as the edges stay the same. It then
+    makes no nowcast either, which is slow, and the cells that were once late have since arrived.
+    """
 
     recipe: Recipe
     level: float
     whole: Panel
+    refit: bool
+    first: Forecaster | None = None
     held: list[Floats] = field(default_factory=list)
 
     def choose_edges(self, training: TrainingSample) -> TrainingSample:
@@ -44,8 +52,14 @@ class _Recorder:
         return training if kept.all() else training.take(np.flatnonzero(kept))
 
     def __call__(self, training: TrainingSample, horizon: int) -> Floats:
-        results = self.recipe.fit(training.panel)
-        forecast = results.get_forecast(horizon, point="mean", ended="forecast")
+        first, panel = None if self.refit else self.first, training.panel
+        if first is None or not first._panel.edges.columns.equals(panel.edges.columns):
+            results = self.first = self.recipe.fit(panel)
+        else:
+            results = first._apply(replace(panel, edges=first._panel.edges), False, None)
+        forecast = results.get_forecast(
+            horizon, point="mean", ended="forecast", late=None if self.refit else "ignore"
+        )
         lower, upper = (bound.to_numpy().T for bound in forecast.conf_int(1 - self.level))
         edges = slice(None) if training.kept is None else training.kept
         actual = self.whole.values[edges, len(training.panel.timeline) :][:, :horizon]
@@ -75,7 +89,7 @@ def track_record(
         starts = starts[-max(_MOST_CELLS // panel.values.size, _FEWEST_ORIGINS) :]
     # With empty periods at the end, the last origins are scored as far as the data go.
     data = TrainingSample(panel.appended(np.full((steps, len(panel.edges)), np.nan)), spec, {})
-    ours = _Recorder(recipe, level, data.panel)
+    ours = _Recorder(recipe, level, data.panel, len(starts) * panel.values.size <= _MOST_REFITTED)
     models: dict[str, _baselines.ForecastFunction] = {_OURS: ours, "Last value": _baselines.naive}
     if data.season:
         models["Same season before"] = _baselines.seasonal_naive
@@ -120,12 +134,18 @@ def _section(run: Backtest, ours: _Recorder) -> list[str]:
     rows.append([f"Outcomes inside its {100 * ours.level:g}% intervals", *held, "", ""])
     timeline = run.data.panel.timeline
     first, last = (page.period(timeline, timeline.index[run.origins[i]]) for i in (0, -1))
-    method = (
-        f"Everything was fitted afresh before each period from {first} to {last}. Errors are "
+    method = f"Everything was fitted afresh before each period from {first} to {last}."
+    if not ours.refit:
+        method = (
+            f"To save time, this forecast was fitted once, before {first}, and then given each new "
+            f"period, without a nowcast, to forecast those up to {last}. The AR was fitted afresh."
+        )
+    method += (
+        " Errors are "
         f"mean absolute ones, in each edge's standard deviations and at most {_CAP:g}, so small "
         "edges count as much as large ones. Lower is better. "
         "For the next period, the share of flow lets large "
-        "edges count most, and the RMSE is that of gnaredge compare, which has no cap. "
+        "edges count most, and the RMSE has no cap, as in gnaredge compare. "
         + advise("{origins} sets the number of periods.")
     )
     return [
