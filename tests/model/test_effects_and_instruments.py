@@ -121,15 +121,14 @@ def test_a_common_trend_goes_on_beside_the_nodes_noise():
 
 def test_the_products_keep_to_the_memory_that_is_asked_for(monkeypatch):
     model = GNAREdge(panel(periods=150), lags=25)
-    monkeypatch.setenv("GNAREDGE_MEMORY_GB", "0.009")
+    monkeypatch.setenv("GNAREDGE_MEMORY_GB", "0.004")
     tracemalloc.start()
     model.fit("jackknife")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 2 * 9e6
-    monkeypatch.setenv("GNAREDGE_MEMORY_GB", "0.004")
+    assert peak < 2 * 4e6
     with pytest.raises(LimitError, match="Cross-products"):
-        model.fit("jackknife")
+        model.fit(method="iv")
 
 
 def slow_deviations(values, pairs):
