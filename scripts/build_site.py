@@ -21,7 +21,7 @@ CREDIT = "gnaredge/datasets/README.md"
 MANUAL = {
     "Models": ["choosing", "data", "network", "model", "formulas", "poisson", "nodes"],
     "Inference": ["inference", "diagnostics", "comparison"],
-    "Forecasts": ["forecasting", "auto", "scenarios", "nowcasting", "imputing"],
+    "Forecasts": ["forecasting", "auto", "routine", "scenarios", "nowcasting", "imputing"],
     "Tools": ["command-line", "large-data", "saved-format", "from-r"],
     "Evidence": ["results", "replication"],
     "Development": ["architecture", "benchmarks"],

@@ -80,6 +80,8 @@ def candidates(
     """Return the direct model, then the rules and iterated models that are safe and affordable."""
     data = validation.data
     options = {"horizon": data.horizon, "period": list(data.seasons), **extra}
+    options |= {"holidays": "holidays"} if data.holidays else {}
+    options |= {"exog": "exog"} if fit._regressors and fit._regressors.variables else {}
     call = f"GNAREdgeDirect({data_text}, {', '.join(f'{k}={v}' for k, v in options.items())})"
     direct = {"direct": (fit, f"{call}.fit()")}
     rules: dict[str, dict[str, float]] = {"naive": {}}
@@ -89,7 +91,9 @@ def candidates(
     found = []
     for name, (results, text) in direct.items():
         found.append(Candidate(name, results, text, validation.direct_errors(results._fit)))
-    if data.panel.values.size <= _MOST_REFITTED_CELLS and len(validation.rows):
+    affordable = data.panel.values.size <= _MOST_REFITTED_CELLS
+    # The iterated models would not know the effects that the backtest's values are cleared of.
+    if affordable and len(validation.rows) and data.effects is None:
         for name, spec in _iterated(data, len(data.panel.timeline) + validation.rows[-1]):
             if (tried := _try(validation, spec)) is not None:
                 found.append(Candidate(name, tried[0], spec.call(data_text, extra), tried[1], True))

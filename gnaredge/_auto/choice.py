@@ -14,6 +14,7 @@ from gnaredge._tools.checks import generator
 from gnaredge._tools.types import Bools, Floats, Seed
 from gnaredge.direct import GNAREdgeDirect
 from gnaredge.direct._forecast import DirectFit
+from gnaredge.direct.results import effect_notes
 from gnaredge.forecast._forecaster import Forecaster
 
 _OUTLIER = 5.0  # In mean absolute errors.
@@ -34,16 +35,17 @@ class Member:
 
 
 def choose(
-    panel: Panel, horizon: Any, period: Any, seed: Seed, data_text: str, extra: Mapping[str, Any]
+    panel: Panel, options: dict[str, Any], seed: Seed, data_text: str, extra: Mapping[str, Any]
 ) -> tuple[list[Member], bool, list[str]]:
     """Return the models that have a weight, whether no value is negative, and the summary's notes.
 
-    The calls that repeat the fits name the data by `data_text`, and add the `extra` keywords.
+    `options` are the direct model's. The calls that repeat the fits name the data by `data_text`,
+    and add the `extra` keywords.
     """
     rng = generator(seed)
-    if period is None and panel.timeline.season is None:
-        period = _hidden_season(panel)
-    model = GNAREdgeDirect(panel, horizon=horizon, period=period)
+    if options["period"] is None and panel.timeline.season is None:
+        options = options | {"period": _hidden_season(panel)}
+    model = GNAREdgeDirect(panel, **options)
     validation, direct = Validation.of(model._data, rng), model.fit()
     found = candidates(direct, validation, data_text, extra)
     errors = np.array([candidate.errors for candidate in found])
@@ -130,6 +132,7 @@ def _notes(
         ]
     seasons = " and ".join(map(str, data.seasons))
     notes.append(f"Seasonal terms have period {seasons}." if seasons else "No season was found.")
+    notes += effect_notes(data)
     if data.nonnegative:
         notes.append("No value is negative, so forecasts and their bounds stop at zero.")
     return notes

@@ -12,25 +12,34 @@ import pandas as pd
 from tqdm import tqdm
 
 import gnaredge
-from gnaredge._cli import output, parser
+from gnaredge._cli import covariates, output, parser
+from gnaredge._cli.covariates import exog_for
 from gnaredge._cli.estimates import transform_notes
 from gnaredge._cli.inspection import describe, read_given
 from gnaredge._cli.parser import given
-from gnaredge._cli.recipe import Recipe, is_automatic
+from gnaredge._cli.recipe import Recipe, is_automatic, model_flags
 from gnaredge._data.panel import read_panel
 from gnaredge._data.timeline import regularize
 from gnaredge._storage.archive import is_saved_fit
 from gnaredge._tools.advice import advised
-from gnaredge._tools.caveats import warn
+from gnaredge._tools.caveats import warn, warn_of, withheld
 from gnaredge.diagnostics._caveats import instability
-from gnaredge.errors import DataWarning, EstimationWarning, SpecificationError, UnsupportedError
+from gnaredge.errors import (
+    DataError,
+    DataWarning,
+    EstimationWarning,
+    SpecificationError,
+    UnsupportedError,
+)
 from gnaredge.evaluation._baselines import default_models
 from gnaredge.forecast._forecaster import Forecaster
+from gnaredge.forecast._update import read_update
 from gnaredge.io._checks import Remark
+from gnaredge.io._options import check_options
 
 _NOT_FITS = (*output.TABLES, ".doc", ".docx", ".htm", ".md", ".pdf", ".png", ".xls")
 _DATA = (*parser.READING, "undirected", *parser.SELECTING, *parser.SPARSIFYING)
-_SETTLED = (*parser.MODEL, *parser.COVARIANCE, *_DATA)
+_SETTLED = (*parser.MODEL, *parser.COVARIANCE, *parser.CALENDAR, *_DATA)
 _AUTO_NOTE = (
     "auto is what forecast and report use without model flags. gnar-edge is the paper's model, "
     "with the lags, stages and transform above."
@@ -78,19 +87,44 @@ def fit(arguments: Namespace) -> None:
 
 def forecast(arguments: Namespace) -> None:
     path = output.checked(arguments.output, arguments.files, output.TABLES)
+    saved = output.checked(arguments.save, arguments.files, (".gnar",), "--save")
     results = _job(arguments).results
     with _working("Forecasting"):
-        prediction = results.get_forecast(
-            arguments.steps, point="mean", **given(arguments, ["ended", "late"])
-        )
+        exog, options = exog_for(arguments, results._panel), given(arguments, ["ended", "late"])
+        prediction = results.get_forecast(arguments.steps, exog, point="mean", **options)
         table = _long_table(prediction, arguments.level)
     output.write_table(table, path)
+    if saved is not None:
+        results.save(saved)
     # No summary is printed, so what it would have said of the model goes to standard error.
     if results._estimates is not None:
         for caveat in instability(results._estimates._fit):
             warn(caveat.text, EstimationWarning)
     if code := getattr(results, "code", None):
-        print(f"gnaredge: the model was chosen automatically:\n{code}", file=sys.stderr)
+        chosen = "gnaredge: the model was chosen automatically, and forecast with point='mean':"
+        print(f"{chosen}\n{code}", file=sys.stderr)
+
+
+def update(arguments: Namespace) -> None:
+    path = output.checked(arguments.output, arguments.files, (".gnar",))
+    old = gnaredge.load(arguments.saved)
+    covariates.load(arguments)
+    data, flags = _reading(arguments)
+    options = check_options(**(gnaredge.read_flows.__kwdefaults__ or {}) | flags)
+    arrived = read_update(data, old._labels.edges, options)
+    with withheld(DataWarning) as doubts, _working("Updating"):
+        new = old.update(arrived, bool(arguments.refit), exog=arguments.exog)
+    warn_of(doubts)
+    if doubts and path is None:
+        raise DataError(
+            f"{arguments.saved} is left as it was, since this update could not be undone. If the "
+            "data are right, name the file to write by --output, which may be the same."
+        )
+    news = None
+    if arguments.news:
+        news = new.news(old, 1, exog_for(arguments, new._panel), point="mean").summary()
+    new.save(path or arguments.saved)
+    output.write_text(repr(new.changes) + ("" if news is None else f"\n\n{news}"), None)
 
 
 def nowcast(arguments: Namespace) -> None:
@@ -124,7 +158,15 @@ def compare(arguments: Namespace) -> None:
             "--max-missing and --max-zeros would choose edges by looking at the held-out periods. "
             "Use --edges or --density, which are redone at each origin."
         )
-    flows, options = _read(arguments)[0], given(arguments, [*parser.MODEL, *parser.COMPARING])
+    covariates.load(arguments)
+    flows, names = _read(arguments)[0], [*parser.MODEL, *parser.COMPARING]
+    options = model_flags(arguments, names)
+    if arguments.exog is not None:
+        options["exog"] = exog_for(arguments, read_panel(flows))
+    if not is_automatic(arguments) and (
+        not arguments.workdays or "auto" in (arguments.models or ())
+    ):
+        options["holidays"] = arguments.holidays
     if is_automatic(arguments):
         seasonal = bool(arguments.period or regularize(flows.index)[0].season)
         rivals = arguments.models or default_models(seasonal)
@@ -149,7 +191,8 @@ def compare(arguments: Namespace) -> None:
 def _as_forecast_does(arguments: Namespace, training: pd.DataFrame, steps: int) -> pd.DataFrame:
     """Run `auto` as the other commands do. By name, `compare` would tune it to the steps scored."""
     panel = read_panel(training, None, not arguments.undirected)
-    return Recipe.of_flags(arguments).fit(panel).forecast(steps, ended="forecast")
+    recipe = Recipe.of_flags(arguments)
+    return recipe.fit(panel).forecast(steps, recipe.exog(panel), point="mean", ended="forecast")
 
 
 def report(arguments: Namespace) -> None:
@@ -182,7 +225,7 @@ def inspect(arguments: Namespace) -> None:
 def _reading(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     """Return the data and the options to give to `read_flows`."""
     options = given(arguments, parser.READING) | (
-        {"directed": False} if arguments.undirected else {}
+        {"directed": False} if given(arguments, ["undirected"]) else {}
     )
     return arguments.files if len(arguments.files) > 1 else arguments.file, options
 
@@ -207,6 +250,7 @@ class _Job:
 
 def _job(arguments: Namespace) -> _Job:
     """Open a saved fit, or read the flows and fit them."""
+    covariates.load(arguments)
     if len(arguments.files) == 1 and is_saved_fit(arguments.file):
         if unused := given(arguments, _SETTLED):
             raise SpecificationError(

@@ -23,21 +23,21 @@ _EXCEL_CHARACTERS = 32_767
 _EXCEL_INTEGERS = 10**15  # A longer id would be rounded, so it is written as text.
 
 
-def checked(output: str | None, sources: list[str], formats: Collection[str] | None) -> Path | None:
+def checked(
+    output: str | None, sources: list[str], formats: Collection[str] | None, flag: str = "--output"
+) -> Path | None:
     """Refuse a destination that cannot be written, before any work is done."""
     if output in (None, "-"):
         return None
     path = Path(str(output)).expanduser()
     if formats is not None and extension(path) not in formats:
-        raise SpecificationError(f"--output must end in one of {', '.join(formats)}; got {output}.")
+        raise SpecificationError(f"{flag} must end in one of {', '.join(formats)}; got {output}.")
     if path.is_dir() or not path.parent.is_dir():
-        raise SpecificationError(
-            f"--output must name a file in a folder that exists; got {output}."
-        )
+        raise SpecificationError(f"{flag} must name a file in a folder that exists; got {output}.")
     for source in sources:
         if path.exists() and Path(source).exists() and path.samefile(source):
             raise SpecificationError(
-                f"--output would overwrite the input, {source}. Name another file."
+                f"{flag} would overwrite the input, {source}. Name another file."
             )
     refuse_read_only(path)
     return path

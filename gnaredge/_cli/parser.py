@@ -136,6 +136,18 @@ MODELING = {
     ),
     "period": _flag("the length of the season, if the dates do not imply it", type=int),
 }
+CALENDAR = {
+    "holidays": _flag(
+        "a file of dates, dates such as 2024-12-25,2025-01-01, or a country such as US or DE-BY; "
+        "for auto, or for --workdays"
+    ),
+}
+EXOG = {
+    "exog": _flag(
+        "covariates, future ones too: a column of periods, any source and target, and one each",
+        metavar="FILE",
+    ),
+}
 ORDER = {"ic": _flag("choose the order up to --lags and --stages: {criteria}")}
 ESTIMATING = {
     "loss": _flag("one of {losses} (default {loss})"),
@@ -162,6 +174,11 @@ _JUDGING = {
     "periods": _flag("how many of the last periods to judge (default 1)", type=int),
     "by": _flag("judge each 'edge' (default), or each 'source', 'target' or 'node' as a whole"),
 }
+_SAVING = {"save": _flag("also save the fit, for update", metavar="FILE.gnar")}
+_UPDATING = {
+    "refit": _flag("estimate the coefficients again", **_SWITCH),
+    "news": _flag("also print why the forecast of the next total moved", **_SWITCH),
+}
 _HORIZON = {"steps": _flag("score up to this many periods ahead (default 1)", type=int, default=1)}
 _REPORTING = _FORECASTING | {
     "steps": _flag(
@@ -170,7 +187,7 @@ _REPORTING = _FORECASTING | {
     "origins": _flag("how many last periods to test the forecast on; 0 for none", type=int),
 }
 _ADVISABLE = READING | SELECTING | SPARSIFYING | MODEL | COVARIANCE | COMPARING
-_ADVISABLE |= {"ended": _FORECASTING["ended"]} | _LATE | _JUDGING
+_ADVISABLE |= {"ended": _FORECASTING["ended"]} | _LATE | _JUDGING | CALENDAR | EXOG | _UPDATING
 # Python arguments that take the value of a flag of another name.
 _RENAMED = {"horizon": "steps", "maxlag": "lags", "maxstage": "stages", "groups": "cluster"}
 
@@ -183,7 +200,7 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "forecast": (
         "forecast every edge with intervals; without model flags, the model is chosen for you",
         "a .csv, .tsv, .xlsx or .parquet file (default: CSV on standard output)",
-        _FORECASTING | _LATE,
+        _FORECASTING | _LATE | _SAVING,
     ),
     "nowcast": (
         "estimate the cells that are late in the last periods, with intervals",
@@ -244,10 +261,11 @@ def build_parser() -> argparse.ArgumentParser:
         _add_files(command, "" if name == "compare" else ", or a saved fit")
         command.add_argument("-o", "--output", help=output)
         _add(command, own)
-        _add(command.add_argument_group("model"), MODEL)
+        _add(command.add_argument_group("model"), MODEL | CALENDAR | EXOG)
         _add_reading(command)
         _add(command.add_argument_group("choosing edges"), SELECTING | SPARSIFYING)
     _add_impute(commands)
+    _add_update(commands)
     purpose = "show how a file is read, and the Python call that repeats it"
     command = commands.add_parser("inspect", help=purpose, description=purpose, allow_abbrev=False)
     _add_files(command, "")
@@ -263,6 +281,16 @@ def _add_impute(commands: Any) -> None:
     extend = _flag("also fill short runs at the start and the end of the sample", **_SWITCH)
     _add(command, {"level": _FORECASTING["level"], "period": MODELING["period"], "extend": extend})
     _add_reading(command)
+
+
+def _add_update(commands: Any) -> None:
+    purpose = "add new periods, late cells, revisions and new edges to a saved fit"
+    command = commands.add_parser("update", help=purpose, description=purpose, allow_abbrev=False)
+    command.add_argument("saved", metavar="SAVED", help="the saved fit")
+    _add_files(command, "")
+    command.add_argument("-o", "--output", help="the .gnar file to write (default: SAVED)")
+    _add(command, _UPDATING | EXOG)
+    _add(command.add_argument_group("reading (what is not given is detected)"), READING)
 
 
 class _Files(argparse.Action):

@@ -108,7 +108,7 @@ class Edges:
             return self
         if labels.nlevels == self.columns.nlevels and _same_labels(labels, self.columns):
             return self
-        new = labels[self.between(*self._ends(labels, f"the labels of {what}")) < 0]
+        new = labels[~self.has(labels, what)]
         if not len(new):
             return self
         pairs = read_pairs(new, f"the labels of {what}")
@@ -143,6 +143,10 @@ class Edges:
         positions = np.empty(len(self), dtype=np.intp)
         positions[found] = np.arange(len(self))
         return positions
+
+    def has(self, labels: pd.Index, what: str) -> NDArray[np.bool_]:
+        """Mark the pairs or "A->B" strings that name one of these edges."""
+        return self.between(*self._ends(labels, f"the labels of {what}")) >= 0
 
     def find(self, labels: pd.Index, what: str) -> Ints:
         """Return the position of each of `labels`, which are some of these edges, each once."""

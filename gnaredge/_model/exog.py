@@ -220,10 +220,10 @@ def _holds_dates(name: str, part: Any, axes: ExogAxes, is_covariate: bool) -> bo
 
 def read_variable(name: str, given: Any, axes: ExogAxes, like: Variable | None = None) -> Variable:
     """Read one covariate. Later values of the variable `like` take its kind by default."""
-    if isinstance(given, Variable):
-        return given
-    what = f"exog {name!r}"
     values, by = (given.values, given.by) if isinstance(given, Exog) else (given, None)
+    if isinstance(values, Variable):
+        return values
+    what = f"exog {name!r}"
     values, time = from_arrow(values), axes.periods.name
     if isinstance(values, pd.DataFrame) and time is not None and time in values.columns:
         values = values.set_index(time)

@@ -96,7 +96,13 @@ class RecordedValues(dict[str, Variable]):
     """A backtest's `exog`: the variables in and after the sample, gaps included."""
 
     def head(self, n_periods: int) -> dict[str, Variable]:
-        return {name: replace(v, values=v.values[:, :n_periods]) for name, v in self.items()}
+        """Return the first periods, which are missing past the last that was recorded."""
+        return {
+            name: replace(v, values=with_rows(v.values[:, :n_periods].T, n_periods).T)
+            if v.timed
+            else v
+            for name, v in self.items()
+        }
 
     def moved(self, edges: Edges, some: Edges, shift: int) -> "RecordedValues":
         """Return the values for `some` of the `edges`, in a sample that starts `shift` later."""
@@ -184,6 +190,13 @@ class Regressors:
         new = self.widened(panel.edges).appended(panel, len(old.timeline), None, exog)
         grown = len(panel.edges) > len(old.edges)
         return (new.fixed_as(self, len(old.edges), panel.edges) if grown else new).variables
+
+    def as_exog(self, n_periods: int) -> dict[str, Exog] | None:
+        """Return the `exog` that builds another model with these covariates' first periods."""
+        if not isinstance(self.design_info, KeywordDesign):
+            return None
+        lags, variables = self.design_info.lags, RecordedValues(self.variables).head(n_periods)
+        return {k: Exog(v, lags=lags[k]) for k, v in variables.items() if k != OFFSET} or None
 
     def recorded(self, panel: Panel, steps: int, exog: object) -> RecordedValues:
         """Return the variables over the sample and `steps` more periods, given in `exog`."""
@@ -349,7 +362,7 @@ def _lacking(name: str, given: Mapping[str, object], periods: pd.Index) -> str:
     ) + python(
         f"{found}.{nearest(name, given).replace('Did you mean', 'Is it')} "
         "Pass them as exog, indexed by period and under that name.",
-        "no flag gives them. Start from the flows, or forecast this fit in Python.",
+        advise("they were not given. Put them in a file, and name it by {exog}."),
     )
 
 

@@ -154,6 +154,7 @@ def plot_impacts(
     A column has the colour of its place among `kinds`, of which the last is grey.
     """
     figure, ax = canvas.axes(ax, (7.0, 1.8 + 0.3 * len(impacts)))
+    ax.use_sticky_edges = False
     rows, ends = np.arange(len(impacts)), np.zeros((2, len(impacts)))
     colors = dict(zip(kinds, [*canvas.PALETTE[: len(kinds) - 1], canvas.GRAY], strict=True))
     for kind, values in impacts.items():
@@ -163,7 +164,6 @@ def plot_impacts(
     ax.plot(ends.sum(axis=0), rows, "D", color=canvas.INK, ms=4, label="all")
     ax.axvline(0, color=canvas.INK, lw=0.8)
     ax.set_yticks(rows, [canvas.text(name) for name in impacts.index])
-    ax.use_sticky_edges = False
     ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Impact on the forecast")
     ax.set_title(canvas.text(title), loc="left", fontsize="medium")
     canvas.amounts(ax.xaxis)

@@ -1,7 +1,7 @@
 """What the direct model reads of a panel: its last periods, calendar and sums at nodes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,9 @@ from gnaredge._data.values import check_range
 from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._tools.arrays import scatter_add, slices
 from gnaredge._tools.types import Bools, Floats, Ints
+from gnaredge.direct._effects import Adjustment, Effects
 from gnaredge.direct._features import Features, Origins, carried_forward
+from gnaredge.direct._holidays import Calendar
 from gnaredge.errors import DataError
 
 MAX_HORIZON = 400
@@ -26,13 +28,18 @@ _SPIKE = 5.0  # Times the range of an edge's other values.
 
 @dataclass(frozen=True, eq=False)
 class DirectData:
-    """A panel and the model's options. Periods are counted from the first that is read."""
+    """A panel and the model's options. Periods are counted from the first that is read.
+
+    `holidays` shorten the `workdays` of months and quarters. In other data they have `effects`.
+    """
 
     panel: Panel
     horizon: int
     seasons: tuple[int, ...]
     workdays: bool
     neighbors: bool
+    holidays: tuple[str, ...] = ()
+    effects: Effects | None = None
 
     def __str__(self) -> str:
         n_edges, n_periods = len(self.panel.edges), len(self.panel.timeline)
@@ -54,14 +61,36 @@ class DirectData:
 
     @cached_property
     def values(self) -> Floats:
-        """The last periods, as (edges, periods). A lone wild value counts as missing."""
+        """The last periods, as (edges, periods), without `effects`. A lone wild one is missing."""
         values = self.panel.values[:, -self.n_read :]
+        values = values if self._adjustment is None else self._adjustment.removed()
         spikes = [(part, _spikes(values[part])) for part in self._parts(values.shape[1])]
         if any(len(edges) for _, (edges, _) in spikes):
             values = values.copy()
             for part, cells in spikes:
                 values[part][cells] = np.nan
         return values
+
+    def restored(self, forecasts: Floats, start: int) -> tuple[Floats, Floats | float]:
+        """Put the `effects` into forecasts of `values`, as `Adjustment.restored` does."""
+        if self._adjustment is None:
+            return forecasts, 0.0
+        return self._adjustment.restored(forecasts, start)
+
+    def with_effects_learnt(self) -> "DirectData":
+        if self._adjustment is None:
+            return self
+        season = max((s for s in self.seasons if 2 * s < self.n_read), default=1)
+        places = season_positions(self.panel.timeline, season)[-self.n_read :] % season
+        edges = replace(self, effects=None).sample
+        return replace(self, effects=self._adjustment.learnt(edges, places))
+
+    @cached_property
+    def _adjustment(self) -> Adjustment | None:
+        if self.effects is None:
+            return None
+        first = len(self.panel.timeline) - self.n_read
+        return Adjustment(self.effects, self.panel, first, self.holidays, self.nonnegative)
 
     @cached_property
     def nonnegative(self) -> bool:
@@ -101,12 +130,14 @@ class DirectData:
         """Return the last `count` periods as origins, after `ahead` more than the panel has."""
         timeline, steps = self.panel.timeline, ahead + self.horizon
         n_periods, first = self.n_read + ahead, len(timeline) - self.n_read
-        previous = {
-            s: _previous(season_positions(timeline, s, steps)[first:]) for s in self.seasons
-        }
-        days = working_days(timeline, steps)[first:] if self.workdays else None
+        places = {s: season_positions(timeline, s, steps)[first:] for s in self.seasons}
+        days = holidays = None
+        if self.workdays:
+            days = working_days(timeline, steps, self.holidays)[first:].clip(1)
+        if self.effects and self.effects.holidays:
+            holidays = Calendar.of(timeline, first, steps, self.holidays).holiday
         at = np.arange(n_periods - count, n_periods)
-        return Origins(at, at - ahead, n_periods, timeline, previous, days)
+        return Origins(at, at - ahead, n_periods, timeline, places, days, holidays)
 
     def features(self, origins: Origins, edges: Ints) -> Features:
         return self._features(self.values, self._sums, origins, edges)
@@ -185,13 +216,6 @@ def _flows(series: Floats) -> Floats:
     if seen.all():
         return series
     return np.asarray(carried_forward(series, seen) * np.logical_or.accumulate(seen, axis=0))
-
-
-def _previous(places: Ints) -> Ints:
-    """Return the last earlier period with the same place in the season, or -1."""
-    order, previous = np.argsort(places, kind="stable"), np.full(len(places), -1)
-    previous[order[1:]] = np.where(np.diff(places[order]) == 0, order[:-1], -1)
-    return previous
 
 
 def _spikes(values: Floats) -> tuple[Ints, Ints]:

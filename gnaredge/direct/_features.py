@@ -42,18 +42,25 @@ class Cycles:
 class Origins:
     """The last known periods `at`, among `n_periods`, and the filters that all series share.
 
-    For each season, `previous` gives the last earlier period in the same place, or -1. Like
-    `workdays`, it goes on past the sample. `observed` is `at`, less any periods that are forecasts.
+    For each season, `places` gives each period's place in it. Like `workdays`, it goes on past the
+    sample. `observed` is `at`, less any periods that are forecasts. `holidays` marks the periods
+    whose values only stand in.
     """
 
     at: Ints
     observed: Ints
     n_periods: int
     timeline: Timeline
-    previous: Mapping[int, Ints]
+    places: Mapping[int, Ints]
     workdays: Floats | None
+    holidays: Bools | None
     _discounts: dict[float, Floats] = field(default_factory=dict)
     _cycles: dict[tuple[int, int], Cycles] = field(default_factory=dict)
+
+    @cached_property
+    def previous(self) -> dict[int, Ints]:
+        """For each season, the last earlier period in the same place, or -1."""
+        return {season: _previous(places) for season, places in self.places.items()}
 
     def discounts(self, half_life: float) -> Floats:
         if half_life not in self._discounts:
@@ -136,6 +143,8 @@ class Features:
         """Return the values `step` periods after each origin, NaN if they or it are unknown."""
         target = self.origins.at + step
         known = self.seen[self.origins.at] & (target < len(self.values))[:, None]
+        if self.origins.holidays is not None:
+            known &= ~self.origins.holidays[target, None]
         return np.where(known, self.values[np.minimum(target, len(self.values) - 1)], np.nan)
 
     def predict(self, step: int, coefficients: Floats) -> Floats:
@@ -239,6 +248,12 @@ def carried_forward(values: Floats, seen: Bools) -> Floats:
     rows = np.maximum.accumulate(seen * np.arange(len(values))[:, None], axis=0)
     filled = np.take_along_axis(values, np.maximum(rows, seen.argmax(axis=0)), axis=0)
     return np.asarray(np.where(seen.any(axis=0), filled, 0.0))
+
+
+def _previous(places: Ints) -> Ints:
+    order, previous = np.argsort(places, kind="stable"), np.full(len(places), -1)
+    previous[order[1:]] = np.where(np.diff(places[order]) == 0, order[:-1], -1)
+    return previous
 
 
 def _median(values: list[Floats]) -> Floats:

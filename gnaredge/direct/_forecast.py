@@ -11,6 +11,7 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.direct._data import DirectData
 from gnaredge.direct._features import Features
+from gnaredge.direct._means import Bias
 from gnaredge.forecast._sums import Marginals, over_periods
 
 _MOST_CLASSES, _CLASS_SERIES = 5, 12
@@ -25,7 +26,8 @@ class DirectFit:
     """The direct model's coefficients, as they were known at each of the last origins.
 
     `path` is (horizon, origins, 2, terms), and `without_neighbors` is the same for the regression
-    without the neighbours' terms. `nobs` counts each horizon's observations.
+    without the neighbours' terms. `nobs` counts each horizon's observations. With a `bias`, the
+    forecasts are means.
     """
 
     data: DirectData
@@ -33,6 +35,7 @@ class DirectFit:
     without_neighbors: Floats
     std_errors: Floats
     nobs: Ints
+    bias: Bias | None = None
 
     def predict(self, features: Features, step: int, forecast_dormant: bool = False) -> Floats:
         """Return the `step`-period forecasts from the last origins, as (origins, edges).
@@ -42,8 +45,23 @@ class DirectFit:
         """
         # Origins before the first that has coefficients of its own take that one's.
         known = np.arange(-len(features.last), 0).clip(-self.path.shape[1])
-        values = features.predict(step, self.path[step - 1, known])
-        return np.where(features.dormant & (not forecast_dormant), 0.0, self.data.floored(values))
+        values = self.data.floored(features.predict(step, self.path[step - 1, known]))
+        if self.bias is not None:
+            values = self.data.floored(self.bias.added(features, step, values))
+        return np.where(features.dormant & (not forecast_dormant), 0.0, values)
+
+    @cached_property
+    def of_means(self) -> "DirectFit":
+        """The fit with the bias of its last coefficients. A rule that was fixed stays as it is."""
+        if not self.nobs.any():
+            return self
+        data, last = self.data, replace(self, path=self.path[:, -1:])
+        # The first origins have seen too little of the season to be like the last.
+        features = data.features(
+            data.origins(min(data.n_origins, 2 * data.n_read // 3)), data.sample
+        )
+        forecasts = (last.predict(features, step) for step in range(1, data.horizon + 1))
+        return replace(self, bias=Bias.learn(features, forecasts, data.nonnegative))
 
     @property
     def restricted(self) -> "DirectFit":
@@ -122,7 +140,9 @@ class DirectFit:
         # Totals are mostly common shocks, of which the recent origins have seen only a few.
         shocks = 2 * _MEMORY * data.half_life / np.arange(1, mean.shape[1] + 1).clip(max=steps)
         error_scale, df = _error_scale(now, mean.T).T, 2 + np.maximum(shocks, 4)
-        return DirectErrors(mean, error_scale, now.noisiness[0], history, self, edges.gaussian, df)
+        shared = matrix @ np.nan_to_num(np.broadcast_to(edges.shared, edges.mean.shape))
+        noisiness = now.noisiness[0]
+        return DirectErrors(mean, error_scale, noisiness, history, self, edges.gaussian, df, shared)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +159,7 @@ class DirectErrors:
     """Errors around `mean`: `error_scale` times the recent scaled errors of equally noisy series.
 
     They are widened as Student's t with `df` degrees of freedom at each step widens a normal.
+    `shared` is the standard deviation of a further, normal error that all edges have on a holiday.
     """
 
     mean: Floats
@@ -148,9 +169,10 @@ class DirectErrors:
     fit: DirectFit
     gaussian: bool
     df: Floats | float = np.inf
+    shared: Floats | float = 0.0
 
     def se(self) -> Floats:
-        return self._offsets(None)
+        return np.hypot(self._offsets(None), self.shared)
 
     def bound(self, probability: float) -> Floats:
         return self.fit.data.floored(self.mean + self.quantile(probability))
@@ -160,8 +182,9 @@ class DirectErrors:
         if self.gaussian:
             return np.asarray(stats.norm.ppf(probability) * self.se())
         # An interval holds its forecast, even where the recent errors all had one sign.
-        side = np.minimum if probability < 0.5 else np.maximum
-        return side(self._offsets(probability), 0.0)
+        side = 1.0 if probability >= 0.5 else -1.0
+        size = np.maximum(side * self._offsets(probability), 0.0)
+        return np.asarray(side * np.hypot(size, stats.norm.ppf(probability) * self.shared))
 
     def sums(self, matrix: Sparse, periods: Floats | None = None) -> Marginals:
         totals = self.fit.totals(self, matrix)

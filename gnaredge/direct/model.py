@@ -1,24 +1,31 @@
 """The direct GNAR-edge model."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
+from gnaredge._data.holidays import read_holidays
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.seasons import season_lengths, working_days
+from gnaredge._data.values import as_frame
 from gnaredge._model.dask.stream import read_stream
-from gnaredge._model.specification import season_option
+from gnaredge._model.regressors import read_regressors
+from gnaredge._model.specification import Specification, season_option
 from gnaredge._storage.archive import Record, require
 from gnaredge._storage.model_data import rebuild_panel
 from gnaredge._tools.checks import flag, integer, is_sequence, one_of
 from gnaredge._tools.limits import require_memory
 from gnaredge.direct._dask import fit_type, on_dask
 from gnaredge.direct._data import MAX_HORIZON, DirectData, check_panel
+from gnaredge.direct._effects import Effects, rebuild_effects
 from gnaredge.direct._forecast import DirectFit
+from gnaredge.direct._holidays import HolidayEffects
 from gnaredge.direct._recursive import regress
 from gnaredge.direct.results import GNAREdgeDirectResults
-from gnaredge.errors import DataError, SpecificationError
+from gnaredge.errors import DataError, SpecificationError, UnsupportedError
 from gnaredge.lazy import is_lazy
 
 __all__ = ["GNAREdgeDirect"]
@@ -47,6 +54,12 @@ class GNAREdgeDirect:
         The length of each season. By default, those that the index implies: 24 and 168 for hours.
     neighbors : bool
         Whether to use the neighbours' past.
+    holidays : list of dates, or calendar of the `holidays` package, optional
+        In days or hours, a holiday is forecast as a Sunday, corrected by what past holidays did to
+        all edges, and spoils no later forecast. In longer periods it is one working day less.
+    exog : optional
+        Covariates, as in `GNAREdge`. Their effect, pooled over the edges, is taken out of x and
+        added to the forecasts.
 
     Examples
     --------
@@ -67,14 +80,25 @@ class GNAREdgeDirect:
         period: int | Sequence[int] | None = None,
         neighbors: bool = True,
         directed: bool | None = None,
+        holidays: Any = None,
+        exog: Any = None,
     ) -> None:
         options = horizon, period, flag("neighbors", neighbors)
+        days = () if holidays is None else read_holidays(holidays)
         if is_lazy(endog_df):
+            if holidays is not None or exog is not None:
+                raise UnsupportedError(
+                    "On Dask, the direct model takes no holidays or exog. Fit the last periods in "
+                    "memory, as in data[-400:].compute(), or use GNAREdge."
+                )
             stream = read_stream(endog_df, graph, directed)
             self._data: DirectData = on_dask(stream, _with_options(stream.outline, *options))
         else:
-            self._data = _with_options(read_panel(endog_df, graph, directed), *options)
-            check_panel(self._data.panel)
+            data = _with_options(read_panel(endog_df, graph, directed), *options)
+            check_panel(data.panel)
+            self._data = _with_effects(
+                data, days, exog, None if isinstance(endog_df, Panel) else as_frame(endog_df).index
+            )
 
     @classmethod
     def _of(cls, data: DirectData) -> Self:
@@ -132,8 +156,12 @@ def direct_results(metadata: Record) -> list[GNAREdgeDirectResults]:
     record = metadata.record("direct")
     panel, seasons = rebuild_panel(record), record.each("seasons", int)
     require(all(2 <= season < len(panel.timeline) for season in seasons), "a season is invalid")
-    options = (record.get(name, bool) for name in ("workdays", "neighbors"))
-    data = DirectData(panel, record.count("horizon", 1, MAX_HORIZON), seasons, *options)
+    workdays, neighbors = (record.get(name, bool) for name in ("workdays", "neighbors"))
+    data = DirectData(panel, record.count("horizon", 1, MAX_HORIZON), seasons, workdays, neighbors)
+    if "holidays" in record:
+        data = replace(data, holidays=read_holidays(record.each("holidays", str)))
+    if "effects" in record:
+        data = replace(data, effects=rebuild_effects(record.record("effects"), panel))
     require(list(record.each("terms", str)) == data.names, "the terms are not the model's")
     model, fits = GNAREdgeDirect._of(data), []
     late = "nowcast" if record.marked("nowcasts_late") else "ignore"
@@ -165,3 +193,19 @@ def _with_options(panel: Panel, horizon: object, period: object, neighbors: bool
     workdays = workdays and working_days(timeline).min() >= 19
     horizon = integer("horizon", horizon, 1, MAX_HORIZON)
     return DirectData(panel, horizon, tuple(seasons), bool(workdays), neighbors)
+
+
+def _with_effects(
+    data: DirectData, holidays: tuple[str, ...], exog: object, rows: pd.Index | None
+) -> DirectData:
+    """Add the holidays and the covariates. Those of weeks count as a covariate, `workdays`."""
+    panel, timeline = data.panel, data.panel.timeline
+    daily = bool(holidays) and np.array_equal(*timeline.spans(timeline.index[-1:]))
+    counted = () if daily or data.workdays else holidays
+    rows = timeline.index if rows is None else rows
+    regressors = read_regressors(panel, rows, Specification(workdays=counted or False), exog)[1]
+    data = replace(data, holidays=holidays)
+    if regressors is None and not daily:
+        return data
+    effects = Effects(regressors, holidays=HolidayEffects() if daily else None).over(panel)
+    return replace(data, effects=effects).with_effects_learnt()

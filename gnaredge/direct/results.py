@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from gnaredge._data.holidays import warn_if_holidays_end
 from gnaredge._data.panel import Panel, to_frame
 from gnaredge._data.spacing import period_text
+from gnaredge._model.deterministic import PanelAxes
 from gnaredge._model.forecast_origin import trailing_gaps
-from gnaredge._model.regressors import refuse_exog
+from gnaredge._model.regressors import Regressors, refuse_exog
 from gnaredge._storage.archive import Arrays
 from gnaredge._storage.model_data import describe_edges
 from gnaredge._storage.timeline import describe_timeline
@@ -21,6 +23,7 @@ from gnaredge._tools.types import Floats
 from gnaredge.diagnostics import _series_tests
 from gnaredge.diagnostics._residuals import ResidualSeries, series_of_errors
 from gnaredge.direct._data import DirectData, check_panel
+from gnaredge.direct._effects import describe_effects
 from gnaredge.direct._forecast import DirectFit
 from gnaredge.errors import DataError
 from gnaredge.forecast._ended import ended_edges
@@ -136,7 +139,7 @@ class GNAREdgeDirectResults(Forecaster):
             f"{data.half_life:.0f} periods. The terms overlap, so read them together.",
             "Errors are mean absolute errors over the local scale, each from an earlier fit.",
         ]
-        return Summary(tables, notes)
+        return Summary(tables, notes + effect_notes(data))
 
     def test_normality(self, method: str = "shapiro-wilk", *, edge: Any = None) -> Any:
         """Test whether `resid` is normal, as `GNAREdgeResults.test_normality` does."""
@@ -154,34 +157,51 @@ class GNAREdgeDirectResults(Forecaster):
     def _panel(self) -> Panel:
         return self._fit.data.panel
 
+    @property
+    def _regressors(self) -> Regressors | None:
+        effects = self._fit.data.effects
+        return None if effects is None else effects.regressors
+
     def _points(self, request: Request) -> Floats:
-        refuse_exog(request.exog)
-        panel, steps = self._panel, request.span.stop - request.span.start
+        return self._forecasts(request)[0]
+
+    def _forecasts(self, request: Request) -> tuple[Floats, Floats | float]:
+        """Return the points, and the size of the error that edges share on holidays."""
+        panel, span, fit = self._panel, request.span, self._fit_for(request)
+        data, beyond = fit.data, max(span.stop - len(panel.timeline), 0)
         require_memory(
-            24 * len(panel.edges) * steps,
+            24 * len(panel.edges) * (span.stop - span.start),
             f"Forecasts of {len(panel.edges):,} edges",
             "Ask for fewer periods.",
         )
-        fit = self._fit
+        if data.effects and data.effects.regressors:
+            data = replace(data, effects=data.effects.over(panel, beyond, request.exog))
+        else:
+            refuse_exog(request.exog)
+        warn_if_holidays_end(panel.timeline, beyond, data.holidays)
         if request.filled is not None:
-            start = replace(panel, values=request.filled).head(request.span.origin)
-            fit = replace(fit, data=replace(fit.data, panel=start))
-        over = ended_edges(fit.data.trailing_gaps(), panel.timeline, panel.edges, request.ended)
-        values = fit.forecast(steps, forecast_dormant=request.ended == "forecast")
+            data = replace(data, panel=replace(panel, values=request.filled).head(span.origin))
+        over = ended_edges(data.trailing_gaps(), panel.timeline, panel.edges, request.ended)
+        values = replace(fit, data=data).forecast(
+            span.stop - span.start, request.ended == "forecast"
+        )
         values[over] = np.nan
-        return values
+        return data.restored(values, span.start)
+
+    def _fit_for(self, request: Request) -> DirectFit:
+        return self._fit.of_means if request.point == "mean" else self._fit
 
     def _predict(self, request: Request) -> Errors:
-        filled = request.filled
+        filled, (mean, shared) = request.filled, self._forecasts(request)
         gaps = self._fit.data.trailing_gaps() if filled is None else trailing_gaps(filled)
-        return self._fit.errors(self._points(request), gaps, request.method == "gaussian")
+        errors = self._fit_for(request).errors(mean, gaps, request.method == "gaussian")
+        return replace(errors, shared=shared)
 
     def _past_errors(self, periods: int) -> Floats:
         fitted = self._one_step(periods)
         return self._panel.values[:, -fitted.shape[1] :] - fitted
 
     def _apply(self, panel: Panel, refit: bool, exog: Any) -> Self:
-        refuse_exog(exog)
         fit, old, index = self._fit, self._fit.data, panel.timeline.index
         if len(index) <= (most := max((2, *old.seasons))):
             raise DataError(
@@ -189,7 +209,15 @@ class GNAREdgeDirectResults(Forecaster):
                 f"{most + 1:,}. Use more periods, or build a new model."
             )
         check_panel(panel)
-        data = DirectData(panel, old.horizon, old.seasons, old.workdays, old.neighbors)
+        if (effects := old.effects) and effects.regressors:
+            axes = PanelAxes(old.panel.edges, old.panel.timeline, ())
+            regressors = effects.regressors.applied(axes, panel, None, exog, restart=True)
+            effects = replace(effects, regressors=regressors).over(panel)
+        else:
+            refuse_exog(exog)
+        options = old.horizon, old.seasons, old.workdays, old.neighbors, old.holidays
+        data = DirectData(panel, *options, effects)
+        data = data.with_effects_learnt() if refit else data
         model, late = type(self.model)._of(data), self._default_late
         if refit and fit.nobs.any():
             return type(self)(model, model.fit()._fit, late)
@@ -215,6 +243,8 @@ class GNAREdgeDirectResults(Forecaster):
                 "terms": data.names,
                 "fits": [],
                 "nowcasts_late": self._default_late == "nowcast",
+                **({"holidays": list(data.holidays)} if data.holidays else {}),
+                **({"effects": describe_effects(data.effects, arrays)} if data.effects else {}),
             }
         keys = "path", "alone", "std_errors", "nobs"
         parts = map(arrays.add, (fit.path, fit.without_neighbors, fit.std_errors, fit.nobs))
@@ -224,7 +254,8 @@ class GNAREdgeDirectResults(Forecaster):
         """Return the one-step forecasts of up to this many last periods, as (edges, periods)."""
         fit, data = self._fit, self._fit.data
         blocks = data.blocks(data.origins(min(periods + 1, data.n_read)))
-        return np.hstack([fit.predict(features, 1)[:-1] for _, features in blocks]).T
+        fitted = np.hstack([fit.predict(features, 1)[:-1] for _, features in blocks]).T
+        return data.restored(fitted, len(data.panel.timeline) - fitted.shape[1])[0]
 
     def _frame(self, values: Floats) -> pd.DataFrame:
         return to_frame(values, self._panel.timeline.index[-values.shape[1] :], self._panel.edges)
@@ -241,6 +272,29 @@ class GNAREdgeDirectResults(Forecaster):
         levels = [range(1, data.horizon + 1), names]
         index = pd.MultiIndex.from_product(levels, names=["horizon", "term"])
         return pd.Series(np.ravel(values), index, copy=True)
+
+
+def effect_notes(data: DirectData) -> list[str]:
+    """Say what was learnt of the holidays and the covariates."""
+    notes = ["The holidays are not counted as working days."] * (
+        data.workdays and bool(data.holidays)
+    )
+    effects, size = data.effects, "level" if data.nonnegative else "scale"
+    if effects and effects.holidays:
+        notes.append(
+            f"A holiday on a weekday is forecast as a Sunday, plus {effects.holidays.weekday:.0%} "
+            f"of the usual {size}, give or take {effects.holidays.spread:.0%}."
+        )
+    if effects and effects.slopes:
+        for name, slopes, errors in zip(effects.covariates, *effects.slopes, strict=True):
+            a, b = (f"{x:.3g} ({se:.2g})" for x, se in zip(slopes, errors, strict=True))
+            notes.append(
+                f"One unit of {name} adds {a} to an edge, and {b} times its {size}. Standard "
+                "errors are in brackets."
+                if errors.any()
+                else f"{name} does not change from one period to the next, so it has no effect."
+            )
+    return notes
 
 
 def _table(frame: pd.DataFrame, headers: list[str], title: str = "") -> Table:

@@ -72,8 +72,17 @@ def no_neighbors(training: TrainingSample, horizon: int) -> Floats:
 
 
 def auto(training: TrainingSample, horizon: int) -> Floats:
-    chosen = choose(training.panel, horizon=min(horizon, MAX_HORIZON), period=training.spec.period)
-    return _edge_major(chosen.forecast(horizon, ended="forecast"))
+    panel, template = training.panel, training.template
+    regressors = None if template is None else template._model_data.regressors
+    exog = regressors.as_exog(len(panel.timeline)) if regressors else None
+    options: dict[str, Any] = {
+        "period": training.spec.period,
+        "holidays": training.holidays,
+        "exog": exog,
+    }
+    chosen = choose(panel, horizon=min(horizon, MAX_HORIZON), **options)
+    known = training.covariates() if exog else None
+    return _edge_major(chosen.forecast(horizon, known, ended="forecast"))
 
 
 def naive(training: TrainingSample, horizon: int) -> Floats:

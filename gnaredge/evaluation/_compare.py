@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from gnaredge._data.holidays import read_holidays
 from gnaredge._data.panel import read_panel
 from gnaredge._estimation.estimators import CLASSICAL
 from gnaredge._model.resample import calendar_keywords
@@ -15,8 +16,8 @@ from gnaredge._tools.advice import advise, python
 from gnaredge._tools.caveats import withheld
 from gnaredge._tools.checks import integer, one_of
 from gnaredge._tools.progress import progress_bar
-from gnaredge.errors import DataError, InputTypeError, SpecificationError
-from gnaredge.evaluation._baselines import forecasters
+from gnaredge.errors import DataError, InputTypeError, SpecificationError, UnsupportedError
+from gnaredge.evaluation._baselines import auto, default_models, forecasters
 from gnaredge.evaluation._rolling_origin import backtest
 from gnaredge.evaluation._training import TrainingSample, check_arguments, count_origins
 from gnaredge.evaluation.comparison import Comparison
@@ -28,8 +29,6 @@ from gnaredge.nodes.model import GNAREx
 from gnaredge.results import GNAREdgeResults
 
 _REFUSED = {
-    "exog": "Its future values would have to be known at each origin. To compare such a model, "
-    "pass the model in place of the frame: compare(GNAREdge(df, exog=...)).",
     "offset": "Pass the model in place of the frame: compare(GNAREdge(df, offset=...)).",
     "hold_back": "Every model uses all the training periods that it can.",
 }
@@ -66,6 +65,8 @@ def compare(
     directed: bool | None = None,
     progress: bool | None = None,
     method: Literal["ols", "iv", "split-panel"] = _OLS,
+    holidays: Any = None,
+    exog: Any = None,
     **model_arguments: Any,
 ) -> Comparison:
     """Forecast the last periods with GNAR-edge and with other models, and score them alike.
@@ -106,6 +107,11 @@ def compare(
         the run has taken five seconds.
     method : {"ols", "iv", "split-panel"}
         The estimator of "gnar-edge" and "no-neighbors", as in `GNAREdge.fit`.
+    holidays : list of dates, or calendar of the `holidays` package, optional
+        The holidays of "auto", which then joins the default models. The others take `workdays`.
+    exog : optional
+        Covariates of the whole sample, for the GNAR-edge models and "auto". Those of held-out
+        periods are taken as known.
     **model_arguments
         Other keywords of `GNAREdge`, such as `alpha`, `weights` and `seasonal`.
 
@@ -129,11 +135,23 @@ def compare(
     """
     horizon = integer("horizon", horizon, 1)
     scaled = one_of("units", units, ("scaled", "raw")) == "scaled"
-    options = {"lags": lags, "stages": stages, "transform": transform, "period": period}
-    options |= {"loss": loss, "method": method, "directed": directed, **model_arguments}
+    options: dict[str, Any] = {"lags": lags, "stages": stages, "transform": transform}
+    options |= {"period": period, "loss": loss, "method": method, "directed": directed}
+    options |= model_arguments
     options = {k: v for k, v in options.items() if not isinstance(v, _Text | _Number)}
     if isinstance(df, Forecaster) or hasattr(type(df), "fit"):
-        data = _sample_of_model(df, options | {"graph": graph, "ic": ic, "sparsify": sparsify})
+        options |= {"graph": graph, "ic": ic, "sparsify": sparsify, "exog": exog}
+        data = _sample_of_model(df, options)
+    elif exog is not None:
+        check_arguments(compare, model_arguments, _REFUSED)
+        if ic is not None or sparsify is not None:
+            raise UnsupportedError(
+                "With covariates, the order and the edges cannot be chosen at each origin. Leave "
+                + advise("out {ic} and ")
+                + python("sparsify=.", advise("{edges} or {density}."))
+            )
+        estimator = {name: options.pop(name, None) for name in ("loss", "method")}
+        data = _sample_of_model(GNAREdge(df, graph, exog=exog, **options), estimator)
     else:
         check_arguments(compare, model_arguments, _REFUSED)
         spec = specify(**options)
@@ -143,7 +161,15 @@ def compare(
             raise SpecificationError(advise("{ic} chooses among linear models. Leave it out."))
         given = {name: value for name, value in model_arguments.items() if name in DATA_ARGUMENTS}
         data = TrainingSample(read_panel(df, graph, directed), spec, given)
+    if holidays is not None:
+        data = replace(data, holidays=read_holidays(holidays))
+        models = [*default_models(data.season is not None), "auto"] if models is None else models
     chosen = forecasters(models, data.season is not None, sparsify is not None)
+    if holidays is not None and auto not in chosen.values():
+        raise SpecificationError(
+            advise("Only 'auto' reads {holidays}, so add it to {models}. ")
+            + advise("The other models count working days with {workdays}.")
+        )
     starts = origin_range(data, origins, horizon)
     _check_model(data.head(starts[-1]), selecting=ic is not None)
     with progress_bar(len(starts) * len(chosen), progress, "Comparing", "fit") as bar:

@@ -33,7 +33,7 @@ class TrainingSample:
     `arguments` holds the weights and groups. If `panel` was sparsified, `whole` is the
     training set that it came from and `kept` the positions of its edges there. `template` is
     the user's model, if one was given: each origin takes its terms and covariates, and nothing that
-    it learnt.
+    it learnt. Only `auto` reads the `holidays`.
     """
 
     panel: Panel
@@ -42,6 +42,7 @@ class TrainingSample:
     whole: "TrainingSample | None" = None
     kept: Ints | None = None
     template: GNAREdge | None = None
+    holidays: tuple[str, ...] = ()
 
     @property
     def season(self) -> int | None:

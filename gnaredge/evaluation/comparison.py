@@ -258,6 +258,8 @@ def _model_notes(data: TrainingSample, horizon: int) -> Iterator[str]:
         yield each + "constant, in place of the effects."
     if options := _options(others):
         yield f"Only the {REFERENCE} models and no-neighbors use " + options + "."
+    if data.holidays:
+        yield "auto was given the holidays."
     if built is not None and built.regressors is not None:
         lags, variables = built.regressors.design_info.lags, built.regressors.variables
         known = [name for name in variables if variables[name].timed and min(lags[name]) < horizon]
@@ -265,7 +267,7 @@ def _model_notes(data: TrainingSample, horizon: int) -> Iterator[str]:
             yield (
                 f"The held-out values of {', '.join(known)} were taken as known, which a real "
                 "forecast could not do unless they are set in advance. The baselines have no "
-                "covariates."
+                "covariates" + (", except auto." if built.formula is None else ".")
             )
         if unread := [name for name in variables if name not in known]:
             yield f"No value of {', '.join(unread)} after an origin was taken as known."

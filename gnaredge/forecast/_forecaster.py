@@ -14,7 +14,7 @@ from gnaredge._data.panel import Panel, read_panel, to_frame
 from gnaredge._data.values import as_frame
 from gnaredge._model.formula.design_info import Formula
 from gnaredge._model.model_data import ModelData
-from gnaredge._model.regressors import Regressors
+from gnaredge._model.regressors import RecordedValues, Regressors
 from gnaredge._shocks.recent import LEAD, RecentErrors
 from gnaredge._storage import archive
 from gnaredge._tools.checks import flag, nearest, one_of
@@ -150,8 +150,9 @@ class Forecaster(ABC):
         return self._apply(other_panel(self._labels.edges, data, graph), refit, exog)
 
     def _fit_afresh(self, panel: Panel) -> "Forecaster":
-        """Repeat on another sample every choice and estimate that made this fit."""
-        return self._apply(panel, True, None)
+        """Repeat on its first periods every choice and estimate that made this fit."""
+        variables = RecordedValues(self._regressors.variables if self._regressors else {})
+        return self._apply(panel, True, variables.head(len(panel.timeline)) or None)
 
     def _condition(self, prior: Prediction, given: object, request: Request) -> Prediction:
         """Return the forecast conditional on known values."""
@@ -193,7 +194,8 @@ class Forecaster(ABC):
         exog : optional
             The covariates in those periods, in the form that the model was given.
         point : {"median", "mean"}
-            They differ only after a log or asinh. Medians fall short when they are added up.
+            Use "mean" for totals: medians fall short after a log or asinh, and the robust points
+            of `auto` and the direct model are biased on small counts and skewed data.
         ended : {"drop", "forecast"}
             With "drop", an edge that has long been missing is NaN, and one that has long been
             zero stays zero. With "forecast", the model forecasts them like any other.
@@ -392,6 +394,7 @@ class Forecaster(ABC):
         True
         """
         refit, panel = flag("refit", refit), self._panel
+        _ = panel.values  # On Dask, refuse before any work.
         if self._regressors and isinstance(formula := self._regressors.design_info, Formula):
             data, exog = formula.unstacked(data, exog)
         panel, changes = updated(panel, read_update(data, panel.edges))

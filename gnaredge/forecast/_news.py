@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -79,8 +80,8 @@ class News:
     def impacts(self) -> pd.DataFrame:
         """A row per source node and a column per kind. The cells add up to `change`.
 
-        `new` and `late` are the effects of those values' distance from what was expected, and
-        `revised` that of revisions. `nowcast` is the effect of better estimates of cells that are
+        `new` and `late` are the effects of those values' distance from what was expected, once
+        the `revised` ones were in. `nowcast` is the effect of better estimates of cells that are
         still late. These four are listed under the source of the cell. `coefficients` and the
         non-linear `remainder` are listed under the source of the edge that is forecast.
         """
@@ -91,9 +92,11 @@ class News:
         table = self._largest(n)
         table.loc[len(table)] = self._impacts.sum()
         names = [*table.index[:-1], "All"]
+        cells = np.column_stack([table, table.sum(axis=1)])
+        decimals = max(3 - int(np.log10(np.abs(cells).max() or 1.0) // 1), 0)
         rows = [
-            [name, *map(amount, [*row, row.sum()])]
-            for name, row in zip(names, table.to_numpy(), strict=True)
+            [name, *(f"{x:z,.{decimals}f}" for x in row)]
+            for name, row in zip(names, cells, strict=True)
         ]
         overview = {"Before:": self.before, "After:": self.after, "Change:": self.change}
         tables = [
@@ -125,7 +128,8 @@ class News:
 def news(new: Fit, old: Fit, request: Request, late: object, target: "Target") -> News:
     """Change the coefficients, then the revised, late and new values, and then the nowcast.
 
-    Every step but the first is a forecast by the new fit, from other values.
+    Every step but the first is a forecast by the new fit, from other values. A cell that was
+    missing starts from what was expected after the steps before.
     """
     panel, (rows, shift) = new._panel, _alignment(old._panel, new._panel)
     network, n_old = panel.edges.network, len(old._panel.timeline) + shift
@@ -139,8 +143,8 @@ def news(new: Fit, old: Fit, request: Request, late: object, target: "Target") -
         span = Span(origin, request.span.stop, origin)
         return new._points(replace(request, span=span, filled=values))
 
-    def forecast(values: Floats) -> Floats:
-        return np.nan_to_num(points(values, len(panel.timeline))[:, -1])
+    def forecast(values: Floats, origin: int) -> Floats:
+        return np.nan_to_num(points(values, origin)[:, -1])
 
     def by_source(values: Floats) -> Floats:
         return _by_source(network, values * target.weights)
@@ -152,28 +156,31 @@ def news(new: Fit, old: Fit, request: Request, late: object, target: "Target") -
         before = np.zeros(len(after))
         before[rows] = np.nan_to_num(old._points(first)[:, -1])
         known = placed(old._panel.values)
-        start = known if first.filled is None else placed(first.filled)
+        values = known if first.filled is None else placed(first.filled)
         end = panel.values if final.filled is None else final.filled
-        held = np.nan_to_num(points(start, n_old)[:, -1])
         cells = dict(zip(KINDS, arrivals(known, panel.values, n_old), strict=True))
         cells["nowcast"] = np.isnan(panel.values) & ~np.isnan(end) & ~cells["revised"]
-        values = _expected(start, end, range(new._first_origin, n_old), points)
-        current = forecast(values)
-        impacts = dict.fromkeys(COLUMNS, np.zeros(network.n_nodes))
-        impacts["coefficients"] = by_source(held - before)
-        # An edge's forecast may move though its values were expected, as when it is new.
-        unexplained = current - held
-        for kind, chosen in cells.items():
-            impacts[kind] = by_source(unexplained * chosen.any(axis=1))
-            unexplained[chosen.any(axis=1)] = 0.0
-        impacts["remainder"] = by_source(unexplained)
-        for kind in "revised", "late", "new", "nowcast":
-            if (moved := np.nan_to_num(np.abs(end - values)) * cells[kind]).any():
-                step = _Step(values, np.where(cells[kind], end, values), current, forecast)
-                found, moves = step.by_source(moved.sum(axis=1), network, target.weights)
-                values, current = step.later, forecast(step.later)
-                impacts[kind] = impacts[kind] + found
-                impacts["remainder"] += by_source(current - step.forecasts - moves)
+        impacts = {kind: np.zeros(network.n_nodes) for kind in COLUMNS}
+        current = forecast(values, n_old)
+        impacts["coefficients"] = by_source(current - before)
+        steps = ("revised",), ("late",), ("new", "nowcast")
+        for kinds, origin in zip(steps, (n_old, n_old, len(panel.timeline)), strict=True):
+            later = np.where(np.any([cells[kind] for kind in kinds], axis=0), end, values)
+            values = _expected(values, later, range(new._first_origin, n_old), points)
+            # An edge's forecast may move though its values were expected, as when it is new.
+            moves, ahead = -current, partial(forecast, origin=origin)
+            moves += (current := ahead(values))
+            for kind in kinds:
+                chosen = cells[kind].any(axis=1)
+                impacts[kind] += by_source(moves * chosen)
+                moves[chosen] = 0.0
+                if (sizes := np.nansum(np.abs(later - values) * cells[kind], axis=1)).any():
+                    step = _Step(values, np.where(cells[kind], later, values), current, ahead)
+                    found, explained = step.by_source(sizes, network, target.weights)
+                    values, current = step.later, ahead(step.later)
+                    impacts[kind] += found
+                    impacts["remainder"] += by_source(current - step.forecasts - explained)
+            impacts["remainder"] += by_source(moves)
     sources = np.unique(network.source)
     table = pd.DataFrame({kind: each[sources] for kind, each in impacts.items()})
     table.index = panel.edges.nodes[sources].to_flat_index().rename("source")
@@ -265,9 +272,10 @@ def _expected(
     `sample` holds the periods of `start` from which a forecast can begin.
     """
     values, wanted = np.where(np.isnan(end), np.nan, start), np.isnan(start) & ~np.isnan(end)
-    late = [period for period in sample[-_EXPECTED_PERIODS:] if wanted[:, period].any()]
-    parts = [slice(period, period + 1) for period in late] + [slice(sample.stop, end.shape[1])]
-    for part in parts:
+    parts = [slice(period, period + 1) for period in sample[-_EXPECTED_PERIODS:]]
+    for part in [*parts, slice(sample.stop, end.shape[1])]:
+        if not wanted[:, part].any():
+            continue
         found = points(values, part.start)[:, : part.stop - part.start]
         # A forecast of zero or less may lie outside the domain of a log.
         usable = wanted[:, part] & ((found > 0) | (np.fmin.reduce(end, axis=None) <= 0))

@@ -1,6 +1,6 @@
 """Whatever has arrived since a fit, laid over its sample, and the account of what changed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -94,7 +94,7 @@ class Changes:
         return pd.DataFrame({"kind": kinds, "old": self._old, "new": self._new}, index)
 
 
-def read_update(data: Any, edges: Edges) -> pd.DataFrame:
+def read_update(data: Any, edges: Edges, options: Options | None = None) -> pd.DataFrame:
     """Return a frame of periods × edges, or a long table or a file as one."""
     if isinstance(data, pd.Series) and data.index.nlevels < 3:
         if data.name is None or not is_edge_label(next(iter(data.index), None)):
@@ -111,7 +111,7 @@ def read_update(data: Any, edges: Edges) -> pd.DataFrame:
         if data.empty or is_ids(data.columns) or is_edge_label(data.columns[0]):
             return data
         data = data.reset_index() if any(data.index.names) else data
-    options = Options(directed=edges.network.directed, scattered=True)
+    options = replace(options or Options(), directed=edges.network.directed, scattered=True)
     frame: pd.DataFrame = read_with_layouts(data, options)[0]
     return frame
 

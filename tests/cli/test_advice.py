@@ -9,7 +9,9 @@ import pytest
 import gnaredge
 from gnaredge.errors import EstimationError, SpecificationError
 
-PYTHON = re.compile(r"\b[a-z]+_[a-z]+\b|\w=|\w\(|\b(?:exog|None|sparsify|groups|pandas|df)\b")
+PYTHON = re.compile(
+    r"\b[a-z]+_[a-z]+\b|\w=|\w\(|(?<!--)\b(?:exog|None|sparsify|groups|pandas|df)\b"
+)
 PAIRS = [(a, b) for a in "ABCD" for b in "ABCD" if a != b]
 
 
@@ -74,10 +76,10 @@ def test_the_advised_flags_cure(run, flows):
     assert run("fit", "bare.csv", *by_position) == run("fit", "flows.csv")
 
 
-def test_a_saved_fit_with_covariates_is_not_told_to_pass_them(run, flows):
+def test_a_saved_fit_with_covariates_is_told_the_flag(run, flows):
     gnaredge.GNAREdge(flows, exog={"fuel": flows.iloc[:, 0] ** 2}).fit().save("fit.gnar")
     status, _, err = run("forecast", "fit.gnar")
-    assert (status, "no flag gives them" in err, PYTHON.findall(err)) == (2, True, [])
+    assert (status, "--exog" in err, PYTHON.findall(err)) == (2, True, [])
 
 
 @pytest.mark.parametrize("gigabytes", [1e-6, 2e-5])

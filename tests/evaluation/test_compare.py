@@ -224,7 +224,7 @@ def test_a_users_forecasts_are_matched_by_label_and_checked():
         ({"ic": "bic", "lags": [1, 12]}, "largest to try"),
         ({"horizons": 2}, "Did you mean 'horizon'"),
         ({"alpha": "edges"}, "Did you mean 'edge'"),
-        ({"exog": np.ones(40)}, "future values"),
+        ({"exog": np.ones(40), "ic": "bic"}, "With covariates"),
         ({"stages": 9}, "No edge has"),
         ({"transform": "log"}, "zero or less"),
         ({"units": "pounds"}, "units must be"),

@@ -167,15 +167,17 @@ def test_a_linear_fits_impacts_are_surprises_times_the_vars_weights():
     ragged = data[:-2].copy()
     ragged.iloc[-1, :10] = np.nan
     old = GNAREdge(ragged, lags=4).fit()
-    data.iloc[-3, 20:] *= 1.1
+    data.iloc[-3, 20:25] *= 1.1
     impacts = old.update(data).news(old, edge=AB).impacts
-    late = old.predict().iloc[-1]
-    expected = pd.concat([ragged.fillna(late)[-2:], old.forecast(2)])
-    weights = old.process.to_var().coefs[::-1, 0]  # Of the last four periods, on the first edge.
-    moves = outflow((data[-4:] - expected) * weights)
-    assert_allclose(impacts["new"], moves[-2:].sum())
-    assert_allclose(impacts["late"], moves.iloc[1] * [1, 1, 0, 0, 0, 0], atol=1e-12)
-    assert_allclose(impacts["revised"], moves.iloc[1] * [0, 0, 0, 0, 1, 1], atol=1e-12)
+    var = old.process.to_var()
+    revised = ragged.where(ragged.isna(), data)
+    revised.iloc[-1, :10] = var.forecast(revised[:-1].values, 1)[0, :10]
+    stages = [var.forecast(df.values, 3)[-1, 0] for df in (revised, data[:-2])]
+    stages.insert(0, old.forecast(3)[AB].iloc[-1])
+    assert_allclose(impacts.sum()[["revised", "late"]], np.diff(stages))
+    assert (impacts["revised"] != 0).tolist() == [False] * 4 + [True, False]
+    surprises = data[-2:] - var.forecast(data[:-2].values, 2)
+    assert_allclose(impacts["new"], outflow(surprises * var.coefs[1::-1, 0]).sum())
     assert_allclose(impacts[["nowcast", "coefficients", "remainder"]], 0, atol=1e-12)
 
 

@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
+from gnaredge._cli.covariates import exog_for
 from gnaredge._cli.estimates import publishable
 from gnaredge._cli.parser import given
 from gnaredge._cli.recipe import Recipe, covariance
@@ -30,8 +31,9 @@ def render(
 ) -> str:
     """Return the page, in ASCII. `recipe` made the `results` from the `whole` panel."""
     panel, level = results._panel, arguments.level
-    steps = _fan_steps(panel) if arguments.steps == 1 else arguments.steps
-    forecast = results.get_forecast(steps, point="mean", **given(arguments, ["ended"]))
+    exog = exog_for(arguments, panel)  # It may reach no further than was asked.
+    steps = _fan_steps(panel) if arguments.steps == 1 and exog is None else arguments.steps
+    forecast = results.get_forecast(steps, exog, point="mean", **given(arguments, ["ended"]))
     if (estimates := results._estimates) is not None:
         fitted = estimates._fit.spec
         spec = Specification(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -53,13 +54,14 @@ class _Recorder:
 
     def __call__(self, training: TrainingSample, horizon: int) -> Floats:
         first, panel = None if self.refit else self.first, training.panel
+        exog = self.recipe.exog(panel)
         if first is None or not first._panel.edges.columns.equals(panel.edges.columns):
             results = self.first = self.recipe.fit(panel)
         else:
-            results = first._apply(replace(panel, edges=first._panel.edges), False, None)
-        forecast = results.get_forecast(
-            horizon, point="mean", ended="forecast", late=None if self.refit else "ignore"
-        )
+            panel = replace(panel, edges=first._panel.edges)
+            results = first._apply(panel, False, first._covariates_of(panel, exog))
+        late: Any = None if self.refit else "ignore"
+        forecast = results.get_forecast(horizon, exog, point="mean", ended="forecast", late=late)
         lower, upper = (bound.to_numpy().T for bound in forecast.conf_int(1 - self.level))
         edges = slice(None) if training.kept is None else training.kept
         actual = self.whole.values[edges, len(training.panel.timeline) :][:, :horizon]

@@ -44,6 +44,8 @@ def auto(
     period: int | Sequence[int] | None = None,
     directed: bool | None = None,
     seed: Seed = 0,
+    holidays: Any = None,
+    exog: Any = None,
 ) -> "AutoForecaster":
     """Combine `GNAREdgeDirect` with iterated GNAR-edge models and the naive rules.
 
@@ -62,6 +64,9 @@ def auto(
         the autocorrelations.
     seed : int, Generator or None
         Draws the edges on which a large panel's models are weighed. By default, always the same.
+    holidays, exog : optional
+        As in `GNAREdgeDirect`: a list of dates or a calendar of the `holidays` package, and
+        covariates, whose future values `forecast` then needs.
 
     Returns
     -------
@@ -82,7 +87,8 @@ def auto(
     """
     panel, text = read_panel(df, graph, directed), "df" if graph is None else "df, graph"
     extra = {} if directed is None else {"directed": bool(directed)}
-    return AutoForecaster(*choose(panel, horizon, period, seed, text, extra))
+    options = {"horizon": horizon, "period": period, "holidays": holidays, "exog": exog}
+    return AutoForecaster(*choose(panel, options, seed, text, extra))
 
 
 class AutoForecaster(Forecaster):
@@ -130,20 +136,24 @@ class AutoForecaster(Forecaster):
 
     @property
     def code(self) -> str:
-        """Python that repeats the forecast, given `df`, `steps` and any `graph`."""
+        """Python that repeats the forecast, given `df`, `steps` and what else `auto` was given.
+
+        With covariates, `exog` must hold their past and their future, indexed by period.
+        """
         fits = [f"fit{i} = {member.call}" for i, member in enumerate(self._members, 1)]
         if self._members[0].call.startswith("GNAREdgeDirect("):
             fits.insert(0, "from gnaredge import GNAREdge, GNAREdgeDirect")
-        call = "forecast(steps)"
+        exog = ", exog=exog" if self._regressors and self._regressors.variables else ""
+        call = f"forecast(steps{exog})"
         if late_periods(self._panel)[0]:
-            call = 'forecast(steps, late="ignore")'
+            call = f'forecast(steps{exog}, late="ignore")'
             if self._default_late == "nowcast":
                 arguments = self._members[0].call.split("(", 1)[1].rsplit(").fi", 1)[0]
                 data = "df, graph" if arguments.startswith("df, graph") else "df"
                 arguments = data if self.fits[0]._estimates is not None else arguments
                 fits = ["from gnaredge import auto", *fits]
                 fits.append(f"filled = df.fillna(auto({arguments}).nowcast())")
-                call = f"apply(filled{', graph=graph' if data != 'df' else ''}).{call}"
+                call = f"apply(filled{', graph=graph' if data != 'df' else ''}{exog}).{call}"
         terms = [f"{_fraction(w)} * fit{i}.{call}" for i, w in enumerate(self.weights, 1)]
         total = f"fit1.{call}"
         if len(terms) > 1:
@@ -248,7 +258,12 @@ class AutoForecaster(Forecaster):
         first = self.fits[0]
         if first._estimates is not None:  # No direct fit recorded the horizon and the seasons.
             return auto(panel)
-        return auto(panel, horizon=first.model.horizon, period=list(first._fit.data.seasons))
+        data, exog = (
+            first._fit.data,
+            self._regressors and self._regressors.as_exog(len(panel.timeline)),
+        )
+        options = {"period": list(data.seasons), "holidays": data.holidays, "exog": exog}
+        return auto(panel, horizon=data.horizon, **options)
 
     def _record(self, manifest: dict[str, Any], arrays: Arrays) -> None:
         manifest["metadata"] |= {
