@@ -236,7 +236,7 @@ def test_advised_flags_work_when_pasted_into_a_shell(run, tmp_path, cell):
 def test_help_lists_the_table_of_covariances_and_the_defaults(run, monkeypatch):
     monkeypatch.setattr(cov_types, "COV_NAMES", (*cov_types.COV_NAMES, "newest"))
     text = " ".join(run("fit", "--help")[1].split())
-    assert f"newest (default {Specification().cov_type})" in text
+    assert f"newest (default {Specification().cov_type}, for least squares)" in text
     assert f"'shrunk' (default {Specification().alpha!r})" in text
     assert "1,2,12 (default 1)" in text
 
