@@ -108,7 +108,7 @@ def forecast(arguments: Namespace) -> None:
 def update(arguments: Namespace) -> None:
     path = output.checked(arguments.output, arguments.files, (".gnar",))
     old = gnaredge.load(arguments.saved)
-    covariates.load(arguments)
+    covariates.load(arguments, old)
     data, flags = _reading(arguments)
     options = check_options(**(gnaredge.read_flows.__kwdefaults__ or {}) | flags)
     arrived = read_update(data, old._labels.edges, options)
@@ -250,7 +250,6 @@ class _Job:
 
 def _job(arguments: Namespace) -> _Job:
     """Open a saved fit, or read the flows and fit them."""
-    covariates.load(arguments)
     if len(arguments.files) == 1 and is_saved_fit(arguments.file):
         if unused := given(arguments, _SETTLED):
             raise SpecificationError(
@@ -263,7 +262,9 @@ def _job(arguments: Namespace) -> _Job:
                 "This file holds a fit of edges and nodes together. Open it in Python, with "
                 "gnaredge.load."
             )
+        covariates.load(arguments, results)
         return _Job(results, Recipe.of_saved(results))
+    covariates.load(arguments)
     recipe, (flows, notes) = Recipe.of_flags(arguments), _read(arguments)
     kept = recipe.select(flows, None)
     if kept.shape[1] < flows.shape[1]:

@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from dataclasses import astuple
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -10,31 +11,43 @@ import pandas as pd
 
 from gnaredge._data.holidays import read_holidays
 from gnaredge._data.panel import Panel
+from gnaredge._model.formula.design_info import Formula
 from gnaredge._model.formula.long_table import Keys, LongTable
 from gnaredge._tools.caveats import foreign_warnings
 from gnaredge.errors import MissingExtraError, ReadError, SpecificationError
+from gnaredge.forecast._forecaster import Forecaster
 
 _COUNTRY = re.compile(r"([A-Z]{2,3})(?:-(\w+))?")
 _ENDS = "source", "target"
 
 
-def load(arguments: Namespace) -> None:
-    """Replace the two flags' texts by a tuple of days, and by a dict of Series and frames."""
+def load(arguments: Namespace, saved: Forecaster | None = None) -> None:
+    """Replace the two flags' texts by a tuple of days, and by a dict of Series and frames.
+
+    A `saved` fit of a formula reads a long table itself, since its columns may hold categories.
+    """
     if (text := getattr(arguments, "holidays", None)) is not None:
         arguments.holidays = read_holidays(_holidays(text))
     if (path := getattr(arguments, "exog", None)) is not None:
-        arguments.exog = _covariates(_table(path, "--exog", header=0))
+        table, regressors = _table(path, "--exog", header=0), saved and saved._regressors
+        if regressors and isinstance(formula := regressors.design_info, Formula):
+            keys = table.columns[0], *_ENDS
+            named = table.rename(columns=dict(zip(keys, astuple(formula.keys), strict=True)))
+            if long := [each for each in (table, named) if formula.keys.are_in(each)]:
+                arguments.exog = long[0]
+                return
+        arguments.exog = _covariates(table)
 
 
-def exog_for(arguments: Namespace, panel: Panel) -> dict[str, Any] | None:
+def exog_for(arguments: Namespace, panel: Panel) -> Any:
     """Return the covariates, those by edge for the edges that were kept."""
-    if getattr(arguments, "exog", None) is None:
-        return None
+    if not isinstance(exog := getattr(arguments, "exog", None), dict):
+        return exog
     return {
         name: values
         if values.ndim == 1
         else values.loc[:, panel.edges.has(values.columns, "--exog")]
-        for name, values in arguments.exog.items()
+        for name, values in exog.items()
     }
 
 

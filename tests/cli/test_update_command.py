@@ -83,3 +83,18 @@ def test_bad_holidays_and_covariates_are_refused(run, flags, words):
     status, _, err = run("forecast", "flows.csv", *flags)
     assert status == 2
     assert words in err
+
+
+def test_a_saved_formula_reads_categories_and_needs_no_future_of_a_lag(run, monkeypatch):
+    monkeypatch.setattr("gnaredge._cli.report.page.figure", lambda *_: "")
+    table = FLOWS[:31].unstack().rename_axis(["from", "to", "month"]).rename("y").reset_index()
+    table["kind"] = np.random.default_rng(0).choice(["a", "b"], len(table))
+    past, future = (table[(table["month"] == FLOWS.index[30]) == last] for last in (False, True))
+    keys = {"time": "month", "source": "from", "target": "to"}
+    future[["month", "from", "to", "kind"]].to_csv("future.csv", index=False)
+    for term, flags in ("C(kind)", ["--exog", "future.csv"]), ("C(lag(kind))", []):
+        res = gnaredge.GNAREdge.from_formula(f"y ~ own(1) + {term}", past, **keys).fit()
+        res.save("fit.gnar")
+        found = pd.read_csv(io.StringIO(run("forecast", "fit.gnar", *flags)[1]))
+        assert_allclose(found["forecast"], res.forecast(1, future, point="mean").iloc[0])
+        assert "One period ahead" in run("report", "fit.gnar", *flags, "--origins", 1)[1]

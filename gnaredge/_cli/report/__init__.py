@@ -31,8 +31,10 @@ def render(
 ) -> str:
     """Return the page, in ASCII. `recipe` made the `results` from the `whole` panel."""
     panel, level = results._panel, arguments.level
-    exog = exog_for(arguments, panel)  # It may reach no further than was asked.
-    steps = _fan_steps(panel) if arguments.steps == 1 and exog is None else arguments.steps
+    exog, variables = exog_for(arguments, panel), getattr(results._regressors, "variables", {})
+    # Covariates may reach no further than was asked.
+    timed = any(variable.timed for variable in variables.values())
+    steps = _fan_steps(panel) if arguments.steps == 1 and not timed else arguments.steps
     forecast = results.get_forecast(steps, exog, point="mean", **given(arguments, ["ended"]))
     if (estimates := results._estimates) is not None:
         fitted = estimates._fit.spec
