@@ -33,7 +33,7 @@ from gnaredge.errors import (
 )
 from gnaredge.evaluation._baselines import default_models
 from gnaredge.forecast._forecaster import Forecaster
-from gnaredge.forecast._update import read_update
+from gnaredge.forecast.update import read_update
 from gnaredge.io._checks import Remark
 from gnaredge.io._options import check_options
 

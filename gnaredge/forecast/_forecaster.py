@@ -12,6 +12,7 @@ import pandas as pd
 from gnaredge._data.edges import Edges, resolve_edges
 from gnaredge._data.panel import Panel, read_panel, to_frame
 from gnaredge._data.values import as_frame
+from gnaredge._model.deterministic import PanelAxes
 from gnaredge._model.formula.design_info import Formula
 from gnaredge._model.model_data import ModelData
 from gnaredge._model.regressors import RecordedValues, Regressors
@@ -20,12 +21,13 @@ from gnaredge._storage import archive
 from gnaredge._tools.checks import flag, nearest, one_of
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, InputTypeError, UnsupportedError
-from gnaredge.forecast import _anomalies, _late, _news
+from gnaredge.forecast import _anomalies, _late
 from gnaredge.forecast._known import condition
 from gnaredge.forecast._span import Request, Span, future_span
 from gnaredge.forecast._sums import Errors
-from gnaredge.forecast._update import Changes, read_update, updated
+from gnaredge.forecast.news import News, Target, explain
 from gnaredge.forecast.prediction import History, Prediction
+from gnaredge.forecast.update import Changes, read_update, updated
 from gnaredge.tables import Summary
 
 if TYPE_CHECKING:
@@ -147,7 +149,11 @@ class Forecaster(ABC):
         return replace(request, exog=regressors.recorded(panel, steps, request.exog))
 
     def _apply_table(self, data: Any, refit: bool, graph: Any, exog: Any) -> Self:
-        return self._apply(other_panel(self._labels.edges, data, graph), refit, exog)
+        panel, old = other_panel(self._labels.edges, data, graph), self._labels
+        if self._regressors is not None:  # Covariates without labels follow the rows of `data`.
+            axes, rows = PanelAxes(old.edges, old.timeline, ()), as_frame(data).index
+            exog = self._regressors.applied(axes, panel, rows, exog, True).variables or None
+        return self._apply(panel, refit, exog)
 
     def _fit_afresh(self, panel: Panel) -> "Forecaster":
         """Repeat on its first periods every choice and estimate that made this fit."""
@@ -418,7 +424,7 @@ class Forecaster(ABC):
         by: Literal["outflow", "inflow", "node"] | None = None,
         point: Literal["median", "mean"] = "median",
         late: Literal["nowcast", "ignore"] | None = None,
-    ) -> _news.News:
+    ) -> News:
         """Split the change in a forecast since an earlier fit, by source node and by kind of news.
 
         The forecast is of the network's total, unless an `edge` or a `node` is named.
@@ -454,9 +460,9 @@ class Forecaster(ABC):
                 f"news compares two fits of edges; got {type(previous).__name__}. For new data, "
                 "call fit.update(data).news(fit)."
             )
-        target = _news.Target.of(self._panel.edges, edge, node, by)
+        target = Target.of(self._panel.edges, edge, node, by)
         request = self._with_covariates(Request(future_span(self._labels, steps), exog, point))
-        return _news.news(self, previous, request, late, target)
+        return explain(self, previous, request, late, target)
 
     def append(self, new_rows: Any, refit: bool = False, *, exog: Any = None) -> Self:
         """Return results for the sample with later periods added.

@@ -147,6 +147,17 @@ def test_covariates_follow_updates_late_cells_known_values_and_news():
     assert "no effect" in str(direct(data, exog={"size": data.mean()}).summary())
 
 
+def test_covariates_without_labels_follow_the_rows_as_given():
+    data = CASES["in proportion"][1]()[:-1]
+    fit = gnaredge.auto(data, horizon=1, exog=PRICE)
+    backwards = data[::-1], {"price": PRICE[-2::-1].to_numpy()}
+    for other in (
+        gnaredge.auto(backwards[0], horizon=1, exog=backwards[1]),
+        fit.apply(backwards[0], exog=backwards[1]),
+    ):
+        assert_allclose(other.forecast(1, PRICE), fit.forecast(1, PRICE))
+
+
 def test_effects_and_means_ignore_the_unit_the_order_and_empty_columns():
     data, rain = counts(5 * week(0.4))[1][:217], pd.Series(RNG.random(224), DAYS, name="rain")
     other = 1000 * data.iloc[:, ::-1]

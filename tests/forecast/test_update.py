@@ -10,7 +10,6 @@ import gnaredge
 from gnaredge import Exog, GNAREdge, GNAREdgeDirect
 from gnaredge.errors import DataError, DataWarning, GNAREdgeError
 from gnaredge.evaluation.autoselect.forecaster import AutoForecaster, Member
-from gnaredge.forecast import _news
 from tests.forecast.panels import AB, AC, autoregressive, long, outflow
 from tests.forecast.test_forecaster import reopened
 
@@ -197,7 +196,7 @@ def test_sources_that_share_runs_get_nearly_their_own_impacts(monkeypatch):
     old = MAKERS["direct"](data[:-1])
     new = old.update(data[-1:])
     alone = new.news(old)
-    monkeypatch.setattr(_news, "_RUN_CELLS", 1)
+    monkeypatch.setattr("gnaredge.forecast.news._RUN_CELLS", 1)
     shared = new.news(old)
     assert_allclose(shared.impacts.to_numpy().sum(), alone.change)
     assert np.corrcoef(shared.impacts["new"], alone.impacts["new"])[0, 1] > 0.95

@@ -12,7 +12,9 @@ import pandas as pd
 from gnaredge._auto.choice import Member, choose
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.spacing import period_text
-from gnaredge._model.regressors import Regressors
+from gnaredge._data.values import as_frame
+from gnaredge._model.regressors import Regressors, read_regressors
+from gnaredge._model.specification import Specification
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._tools import escape
 from gnaredge._tools.caveats import withheld
@@ -87,6 +89,9 @@ def auto(
     """
     panel, text = read_panel(df, graph, directed), "df" if graph is None else "df, graph"
     extra = {} if directed is None else {"directed": bool(directed)}
+    if exog is not None and panel is not df:  # Covariates without labels follow the frame's rows.
+        regressors = read_regressors(panel, as_frame(df).index, Specification(), exog)[1]
+        exog = regressors and regressors.as_exog(len(panel.timeline))
     options = {"horizon": horizon, "period": period, "holidays": holidays, "exog": exog}
     return AutoForecaster(*choose(panel, options, seed, text, extra))
 

@@ -21,13 +21,15 @@ from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import DataError, SpecificationError
 from gnaredge.forecast import _late
 from gnaredge.forecast._span import Request, Span
-from gnaredge.forecast._update import KINDS, arrivals
 from gnaredge.forecast.prediction import amount, summing_matrix
+from gnaredge.forecast.update import KINDS, arrivals
 from gnaredge.tables import Summary, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+__all__ = ["News"]
 
 COLUMNS = (*KINDS, "nowcast", "coefficients", "remainder")
 # Each run forecasts with the news of some sources alone. A kind gets as many as these cells allow.
@@ -125,7 +127,7 @@ class News:
         return pd.concat([shown, others]) if len(rest) else shown
 
 
-def news(new: Fit, old: Fit, request: Request, late: object, target: "Target") -> News:
+def explain(new: Fit, old: Fit, request: Request, late: object, target: "Target") -> News:
     """Change the coefficients, then the revised, late and new values, and then the nowcast.
 
     Every step but the first is a forecast by the new fit, from other values. A cell that was

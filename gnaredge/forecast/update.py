@@ -20,6 +20,8 @@ from gnaredge.errors import DataWarning, InputTypeError
 from gnaredge.io._options import Options
 from gnaredge.io._read_flows import read_with_layouts
 
+__all__ = ["Changes"]
+
 KINDS = ("new", "late", "revised")
 _RECENT = 24  # The periods that show an edge's range, or two seasons if those are more.
 _FAR, _VERY_FAR = 2.0, 50.0  # Factors beyond that range: for most of a period, and for a source.
