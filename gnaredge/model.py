@@ -10,12 +10,13 @@ import pandas as pd
 import patsy
 from statsmodels.tsa.base.tsa_model import TimeSeriesModel
 
-from gnaredge._data.panel import read_panel
+from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.values import as_frame
 from gnaredge._estimation.cov_types import GROUPS
 from gnaredge._estimation.design_matrix import RESPONSE, Block
 from gnaredge._estimation.estimators import DASK
 from gnaredge._estimation.least_squares import SumsOfSquares
+from gnaredge._model.changes import with_changes
 from gnaredge._model.dask.model_data import DaskSource
 from gnaredge._model.dask.stream import read_stream
 from gnaredge._model.family import OFFSET
@@ -75,9 +76,11 @@ class GNAREdge(TimeSeriesModel):
         One α per lag, one per edge and lag, or edge α pulled toward their common mean.
     directed : bool, optional
         By default as the graph is, and true without one.
-    weights : Series, {"correlation", "leadlag"}, or K × K array, sparse matrix or frame, optional
-        Edge sizes for a weighted mean, weights to learn from the sample, or weights to use as
-        given, row e for e's neighbours. By default, the plain mean.
+    weights : {"size", "correlation", "leadlag"}, Series, frame, array or sparse matrix, optional
+        By default, the plain mean. "size" weighs each neighbour by its mean absolute value, a
+        Series by the sizes given, and a frame of periods × edges by those of each period. The
+        other two words are learnt from the sample. A K × K matrix is used as given, row e for e's
+        neighbours.
     groups : Series, optional
         A label for each edge, such as `find_groups` returns. Each group has its own β, and its own
         α if ``alpha="global"``.
@@ -118,6 +121,9 @@ class GNAREdge(TimeSeriesModel):
     offset : optional
         What a Poisson model adds to the log of the mean, such as the log of an exposure, in any
         form of one covariate. Later values go in `exog`, under the name "offset".
+    active : "observed" or DataFrame, optional
+        When each edge exists: from its first value until it ends, or where a frame of periods ×
+        edges is true. Elsewhere it is nobody's neighbour, and its values are left out.
 
     Examples
     --------
@@ -154,6 +160,7 @@ class GNAREdge(TimeSeriesModel):
         family: Literal["gaussian", "poisson"] = "gaussian",
         log_constant: float | None = None,
         offset: Any = None,
+        active: Any = None,
     ) -> None:
         spec = specify(
             lags,
@@ -174,13 +181,15 @@ class GNAREdge(TimeSeriesModel):
             family=family,
             log_constant=log_constant,
             offset=offset,
+            active=active,
         )
         if is_lazy(endog_df):
             spec.estimator.check(spec.features | {DASK})
         stream = read_stream(endog_df, graph, directed) if is_lazy(endog_df) else None
         panel = read_panel(endog_df, graph, directed) if stream is None else stream.outline
+        panel = with_changes(panel, active, weights) if stream is None else panel
         grouping = read_groups(groups, panel.edges)
-        is_frame = stream is None and panel is not endog_df
+        is_frame = stream is None and not isinstance(endog_df, Panel)
         rows = as_frame(endog_df).index if is_frame else panel.timeline.index
         names, regressors = read_regressors(panel, rows, spec, exog, offset)
         spec = spec if offset is None else replace(spec, offsets=(OFFSET,))
@@ -230,9 +239,10 @@ class GNAREdge(TimeSeriesModel):
         eval_env : int or dict
             Where names that are not columns are found: that many frames above the caller, or here.
         **model_arguments
-            `alpha`, `directed`, `weights`, `groups` (which may name a column), `neighbors`,
-            `edge_effects`, `time_effects`, `transform`, `period`, `hold_back`, `missing`,
-            `family`, `log_constant` and `offset` (a column, or a value per row), as in `GNAREdge`.
+            `alpha`, `directed`, `weights`, `active`, `groups` (which may name a column),
+            `neighbors`, `edge_effects`, `time_effects`, `transform`, `period`, `hold_back`,
+            `missing`, `family`, `log_constant` and `offset` (a column, or a value per row), as in
+            `GNAREdge`.
 
         Examples
         --------

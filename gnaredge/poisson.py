@@ -187,7 +187,8 @@ class GNAREdgePoissonResults(GNAREdgeResults):
 
     def remove_data(self) -> None:
         """Free the sample and the residuals. The estimates and forecasts stay available."""
-        _counts.final_origin(self._fit), dependence_if_known(self._fit), caveats_of(self._fit)
+        _counts.final_origin(self._fit, "drop"), _counts.final_origin(self._fit, "forecast")
+        dependence_if_known(self._fit), caveats_of(self._fit)
         self._fit = self._fit.without_data()
         self.model = self.model._of(self._fit.model_data)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges, edges_of
 from gnaredge._data.panel import to_frame
-from gnaredge._data.weights import resolve_weights
+from gnaredge._data.weights import is_by_period, resolve_weights
 from gnaredge._dynamics.draws import CoefficientDraws
 from gnaredge._dynamics.recursion import Dynamics, Recursion
 from gnaredge._dynamics.stability import (
@@ -93,6 +93,11 @@ class GNAREdgeProcess:
                 "Give the weights as numbers, or use the process of a fit."
             )
         coefficients = read_coefficients(alpha, beta, edges)
+        if is_by_period(weights, edges):
+            raise SpecificationError(
+                "A process has no periods to give sizes for. Give one size for each edge, as a "
+                "Series, or a matrix whose rows and columns are edges."
+            )
         no_sample = np.empty((len(edges), 0))
         neighbors = Neighbors(edges.network, resolve_weights(weights, edges, no_sample))
         for hood in neighborhoods(coefficients.terms):
@@ -110,6 +115,7 @@ class GNAREdgeProcess:
 
     def _hold(self, edges: Edges, dynamics: Dynamics, sigma: Floats) -> None:
         self._edges, self._dynamics, self._sigma = edges, dynamics, sigma
+        self._present = np.ones(len(edges), dtype=bool)  # A fit's ended edges are not.
 
     def __repr__(self) -> str:
         lags = sorted({term.lag for term, _ in self._dynamics.lagged})
@@ -197,7 +203,9 @@ class GNAREdgeProcess:
         return response.plot(responses, alpha=alpha, ax=ax, fig=fig)
 
     def _impulse(self, edge: Any, steps: int, node: Any, cumulative: bool) -> Scenario:
-        response = impulse(self._dynamics, self._draws, self._edges, edge, steps, node)
+        response = impulse(
+            self._dynamics, self._draws, self._edges, edge, steps, node, self._present
+        )
         return response.cumulative() if flag("cumulative", cumulative) else response
 
     def to_var(self, sigma_u: Any = None) -> Any:

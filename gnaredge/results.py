@@ -19,7 +19,7 @@ from gnaredge._results import coefficient_tables, inference, long_run, new_data
 from gnaredge._results.summary import summarize
 from gnaredge._storage.archive import Arrays
 from gnaredge._storage.fits import describe_fit
-from gnaredge._tools.checks import significance
+from gnaredge._tools.checks import flag, significance
 from gnaredge._tools.types import Floats, Seed
 from gnaredge.diagnostics import (
     BreakTest,
@@ -141,7 +141,8 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         """
         sigma = np.full((1, 1), np.sqrt(self.sigma2))
         draws = _what_if.coefficient_draws(self._fit)
-        process = GNAREdgeProcess._of(self._labels.edges, self._fit.dynamics, sigma, draws)
+        process = GNAREdgeProcess._of(self._labels.edges, draws.dynamics, sigma, draws)
+        process._present = self._fit.final_edges()
         process._against_sigma = partial(_variances.against_sphericity, self._fit)
         return process
 
@@ -619,7 +620,9 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         True
         """
         draws = _what_if.coefficient_draws(self._fit)
-        return _what_if.impulse(self._fit.dynamics, draws, self._labels.edges, edge, steps, node)
+        return _what_if.impulse(
+            draws.dynamics, draws, self._labels.edges, edge, steps, node, self._fit.final_edges()
+        )
 
     def connectedness(
         self,
@@ -988,6 +991,62 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         """
         return _figures.plot_network(self._fit, values, kind, positions, ax)
 
+    # More data
+
+    def append(
+        self,
+        new_rows: Any,
+        refit: bool = False,
+        *,
+        exog: Any = None,
+        active: Any = None,
+        weights: Any = None,
+    ) -> Self:
+        """Return results for the sample with later periods added.
+
+        Parameters
+        ----------
+        new_rows : DataFrame, or Series named by its period
+            The periods after the sample. Columns are matched by label, and new edges join the
+            model. A formula model also takes a long table, which holds the covariates too.
+        refit : bool
+            Whether to learn the transform, weights and coefficients again. The transform of an
+            edge that was constant, or had few values, is learnt again in any case.
+        exog : optional
+            The covariates in the new periods.
+        active, weights : DataFrame, optional
+            Their rows for the new periods, if the model was given frames of periods × edges.
+        """
+        changes, again = {"active": active, "weights": weights}, flag("refit", refit)
+        return self._wrap(new_data.append(self._fit, new_rows, again, exog, **changes))
+
+    def apply(
+        self,
+        other_df: Any,
+        refit: bool = False,
+        *,
+        graph: Any = None,
+        exog: Any = None,
+        active: Any = None,
+        weights: Any = None,
+    ) -> Self:
+        """Return results for the same coefficients on another sample.
+
+        For the same edges, in any order, the learnt transform and weights are kept too. Global
+        coefficients also apply to another network, whose transform is learnt from `other_df`.
+
+        Parameters
+        ----------
+        other_df : DataFrame
+            Periods × edges or, for a formula model, a long table with the covariates.
+        graph : optional
+            The network of `other_df`, if its columns do not spell it.
+        refit, exog, active, weights
+            As in `append`. Periods of the old sample keep their active edges and sizes.
+        """
+        changes, again = {"active": active, "weights": weights}, flag("refit", refit)
+        return self._wrap(new_data.apply_table(self._fit, other_df, again, graph, exog, **changes))
+
     # Memory and files
 
     def remove_data(self) -> None:
@@ -1068,9 +1127,6 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
 
     def _update(self, panel: Panel, refit: bool, exog: Any) -> Self:
         return self._wrap(new_data.update(self._fit, panel, refit, exog))
-
-    def _apply_table(self, data: Any, refit: bool, graph: Any, exog: Any) -> Self:
-        return self._wrap(new_data.apply_table(self._fit, data, refit, graph, exog))
 
     def _record(self, manifest: dict[str, Any], arrays: Arrays) -> None:
         manifest["fits"].append(describe_fit(self._fit, arrays))

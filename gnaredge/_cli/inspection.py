@@ -7,16 +7,16 @@ import pandas as pd
 
 from gnaredge._cli.output import format_amount
 from gnaredge._cli.parser import as_flags
+from gnaredge._data.lives import ended_after, has_ended, trailing_gaps
 from gnaredge._data.pairs import edge_text
 from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import regularize
-from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._tools.advice import Keyword
 from gnaredge._tools.caveats import withheld
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools
 from gnaredge.errors import ReadWarning
-from gnaredge.forecast._ended import dormant_edges, ended_after, has_ended
+from gnaredge.forecast._ended import dormant_edges
 from gnaredge.io._layout import Layout
 from gnaredge.io._options import check_options
 from gnaredge.io._read_flows import read_flows, read_with_layouts

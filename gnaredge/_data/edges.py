@@ -28,7 +28,7 @@ from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.topology import as_igraph
 from gnaredge._tools.checks import first_five, flag, nearest
 from gnaredge._tools.limits import MAX_EDGES
-from gnaredge._tools.types import Ints
+from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import DataError, InputTypeError, LimitError, SpecificationError
 from gnaredge.lazy import LazyPanel, is_lazy, labelled
 
@@ -127,10 +127,11 @@ class Edges:
         joined = Pairs(np.r_[network.source, source], np.r_[network.target, target], nodes)
         return _checked(joined, network.directed, self.columns.append(added), what)
 
-    def align(self, labels: pd.Index, what: str) -> Ints:
+    def align(self, labels: pd.Index, what: str, optional: Bools | None = None) -> Ints:
         """Return the position in `labels` of each edge. Both must hold the same edges.
 
-        `what` names the owner of the labels in errors, as in "weights" or "the new rows".
+        `what` names the owner of the labels in errors, as in "weights" or "the new rows". The
+        labels may lack the `optional` edges, whose position is then -1.
         """
         if labels.nlevels == self.columns.nlevels and _same_labels(labels, self.columns):
             return np.arange(len(self))
@@ -139,9 +140,9 @@ class Edges:
                 f"The edges of {what} are numbered, but edges are matched by label. "
                 f"Label them as the data's columns are, such as {self.columns[:1].tolist()[0]!r}."
             )
-        found, _ = self._match(labels, what, "the data")
-        positions = np.empty(len(self), dtype=np.intp)
-        positions[found] = np.arange(len(self))
+        found, _ = self._match(labels, what, "the data", optional)
+        positions = np.full(len(self), -1, dtype=np.intp)
+        positions[found] = np.arange(len(found))
         return positions
 
     def has(self, labels: pd.Index, what: str) -> NDArray[np.bool_]:
@@ -238,7 +239,9 @@ class Edges:
         hint = nearest(text, map(self.name, candidates[:_MOST_SUGGESTIONS]))
         return hint or f" Edges have names such as {self.name(0)!r}."
 
-    def _match(self, labels: pd.Index, theirs: str, ours: str) -> tuple[Ints, EdgeList]:
+    def _match(
+        self, labels: pd.Index, theirs: str, ours: str, optional: Bools | None = None
+    ) -> tuple[Ints, EdgeList]:
         """Return our position of each label, and the edges in the labels' order and direction."""
         if is_ids(labels):
             ids = self.columns if is_ids(self.columns) else pd.RangeIndex(len(self))
@@ -248,6 +251,8 @@ class Edges:
             source, target = self._ends(labels, f"the labels of {theirs}")
             found = self.between(source, target)
         counts = np.bincount(found + 1, minlength=len(self) + 1)
+        if optional is not None:
+            counts[1:] = np.maximum(counts[1:], optional)
         if counts[0] or (counts[1:] != 1).any():
             raise DataError(self._mismatch(labels, found, counts[1:], theirs, ours))
         return found, replace(self.network, source=source, target=target)

@@ -21,6 +21,8 @@ class Panel:
     """Values of shape (edges, periods) on a regular timeline, NaN where missing.
 
     `magnitude` is the largest absolute value of what the user gave, for `check_range`.
+    Where the network changes, `active` marks the cells in which an edge exists, and `sizes` weigh
+    them as neighbours. A panel of other periods starts without either.
     """
 
     values: Floats
@@ -28,6 +30,8 @@ class Panel:
     edges: Edges
     timeline: Timeline
     magnitude: float = 1.0
+    active: Bools | None = None
+    sizes: Floats | None = None
 
     def cells(self, chosen: Bools, first_period: int = 0) -> str:
         """Name the first five chosen cells of an array that starts at `first_period`."""
@@ -43,7 +47,11 @@ class Panel:
 
     def widened(self, edges: Edges) -> "Panel":
         """Return the panel on `edges`, which begin with its own. The others have no values."""
-        return Panel(with_rows(self.values, len(edges)), True, edges, self.timeline)
+        added = (0, len(edges) - len(self.edges)), (0, 0)
+        active = None if self.active is None else np.pad(self.active, added)
+        sizes = None if self.sizes is None else np.pad(self.sizes, added)
+        values = with_rows(self.values, len(edges))
+        return Panel(values, True, edges, self.timeline, active=active, sizes=sizes)
 
     def appended(self, rows: object) -> "Panel":
         """Return the panel with later periods added. Their columns are matched by label."""

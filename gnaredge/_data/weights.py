@@ -1,32 +1,43 @@
 """Read the `weights` argument of a model."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.pairs import is_edge_label, is_ids
+from gnaredge._data.panel import Panel
 from gnaredge._operators.weights import LEARNT_KINDS, Weights, learn_weights
 from gnaredge._tools.advice import argument, python
+from gnaredge._tools.arrays import CACHE_CELLS, ratio, slices
 from gnaredge._tools.checks import first_five, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
 
 _FORMS = (
-    "None, 'correlation', 'leadlag', a Series of edge sizes, "
+    "None, 'size', 'correlation', 'leadlag', a Series of edge sizes, a frame of sizes by period, "
     "or an edges × edges array, sparse matrix or DataFrame"
 )
 _NUMBERS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 
 
-def resolve_weights(weights: object, edges: Edges, sample: Floats) -> Weights | None:
+def resolve_weights(
+    weights: object, edges: Edges, sample: Floats, panel: Panel | None = None
+) -> Weights | None:
     """Return a checked copy of `weights`, in the order of `edges`.
 
     A Series or frame is matched by label. An array or sparse matrix has none, so it follows the
-    order of the data's columns. `sample` (edges × periods) is read for learnt weights only.
+    order of the data's columns. `sample` (edges × periods) is read for correlations only.
+    `panel` holds its untransformed values and any sizes by period, which then replace `weights`.
     """
+    if panel is not None and panel.sizes is not None:
+        periods = panel.sizes.shape[1] if panel.active is None else panel.active.sum(axis=1)
+        means = np.einsum("et->e", panel.sizes) / np.maximum(periods, 1)
+        return replace(_sizes(means, edges), kind="by period")
     if weights is None:
         return None
     if isinstance(weights, Weights):
@@ -39,14 +50,36 @@ def resolve_weights(weights: object, edges: Edges, sample: Floats) -> Weights | 
             raise SpecificationError(
                 argument("weights") + " must be " + forms + f"; got {weights!r}.{hint}"
             )
-        return learn_weights(weights, sample)
+        if weights != "size":
+            return learn_weights(weights, sample)
+        assert panel is not None
+        return Weights("size", mean_sizes(panel))
     if isinstance(weights, pd.Series):
-        return _sizes(_numbers(weights)[edges.align(weights.index, "the weights")], edges)
+        return _sizes(_numbers(weights)[edges.align(weights.index, "the weights")], edges, panel)
     if isinstance(weights, pd.DataFrame):
         return _matrix(_aligned(weights, edges), edges)
     values = _unlabelled(weights)
     _check_shape(values.shape, edges)
-    return _sizes(values, edges) if values.ndim == 1 else _matrix(values, edges)
+    return _sizes(values, edges, panel) if values.ndim == 1 else _matrix(values, edges)
+
+
+def mean_sizes(panel: Panel) -> Floats:
+    """Return each edge's mean absolute value, or 0 if it has none."""
+    sizes = np.empty(len(panel.values))
+    for rows in slices(len(sizes), CACHE_CELLS // panel.values.shape[1]):
+        block = np.abs(panel.values[rows])
+        counts = np.count_nonzero(block == block, axis=1)
+        sizes[rows] = ratio(np.einsum("et->e", np.fmax(block, 0.0, out=block)), counts)
+    return sizes
+
+
+def is_by_period(weights: object, edges: Edges) -> TypeGuard[pd.DataFrame]:
+    """Tell a frame of sizes whose rows are periods from a matrix whose rows are edges."""
+    if not isinstance(weights, pd.DataFrame) or weights.shape[1] == 1 < len(edges):
+        return False
+    if is_ids(weights.index) and is_ids(weights.columns):
+        return set(weights.index) != set(weights.columns)
+    return not any(map(is_edge_label, weights.index[:1]))
 
 
 def _aligned(frame: pd.DataFrame, edges: Edges) -> Floats:
@@ -103,7 +136,10 @@ def _check_shape(shape: tuple[int, ...], edges: Edges) -> None:
         )
 
 
-def _sizes(sizes: Floats, edges: Edges) -> Weights:
+def _sizes(sizes: Floats, edges: Edges, panel: Panel | None = None) -> Weights:
+    if panel is not None and panel.has_missing and np.isnan(sizes).any():
+        # An edge without values needs no size.
+        sizes = np.where(np.isnan(sizes) & np.isnan(panel.values).all(axis=1), 0.0, sizes)
     bad = np.flatnonzero(~(np.isfinite(sizes) & (sizes >= 0)))
     if len(bad):
         listed = first_five((f"{sizes[e]:g} for {edges.name(e)}" for e in bad), len(bad))

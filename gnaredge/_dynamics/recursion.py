@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from gnaredge._estimation.exog_column import UNIT, Covariate
-from gnaredge._estimation.terms import ONES, Coefficients, Series, Term, edge_rows, max_lag
+from gnaredge._estimation.terms import (
+    ONES,
+    Coefficients,
+    Series,
+    Term,
+    edge_rows,
+    max_lag,
+    neighborhoods,
+)
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
 from gnaredge._tools.arrays import CACHE_CELLS, slices
 from gnaredge._tools.types import Bools, Floats
@@ -21,6 +29,8 @@ class Dynamics:
 
     `level` is where an edge without any value starts. `intercepts`, if given, returns what else
     a period adds, as a column. `gains`, a column, multiplies all that each edge's lags add.
+    `means`, if given, returns the neighbour means of one period's values on that period's graph;
+    the lags then read it in place of `neighbors`.
     """
 
     coefficients: Coefficients
@@ -28,6 +38,7 @@ class Dynamics:
     level: float = 0.0
     intercepts: Callable[[int], Floats] | None = None
     gains: Floats | float = 1.0
+    means: Callable[[Neighborhood, Floats, int], Floats] | None = None
 
     @property
     def n_edges(self) -> int:
@@ -75,6 +86,25 @@ class Dynamics:
                 drift = drift + coefficient * values
         return drift
 
+    def backward(self, values: Floats) -> Floats:
+        """Apply the transpose of a run from rest to (periods, edges, paths), in place.
+
+        If `values` weigh the run's periods in a sum, the result is its slope in each impulse.
+        """
+        for period in range(len(values) - 1, 0, -1):
+            for term, coefficient in self.lagged:
+                if term.lag <= period:
+                    part = coefficient * values[period]
+                    if isinstance(term.series, Neighborhood):
+                        part = self._transposes[term.series](part)
+                    values[period - term.lag] += part
+        return values
+
+    @cached_property
+    def _transposes(self) -> dict[Series, Callable[[Floats], Floats]]:
+        hoods = neighborhoods([term for term, _ in self.lagged])
+        return {hood: self.neighbors.transposed(hood) for hood in hoods}
+
     @cached_property
     def _columns(self) -> list[tuple[Term, Floats]]:
         columns = self.coefficients.by_edge(self.neighbors.groups)
@@ -85,11 +115,11 @@ class Recursion:
     """The state of one or more paths: their last p periods. Each period is an (edges, paths) array.
 
     `history` is (edges, periods), oldest first, and is shared by every path. Periods before it
-    are zero.
+    are zero. `period` is the number of the next one.
     """
 
-    def __init__(self, dynamics: Dynamics, history: Floats | None = None) -> None:
-        self._dynamics = dynamics
+    def __init__(self, dynamics: Dynamics, history: Floats | None = None, period: int = 0) -> None:
+        self._dynamics, self._period = dynamics, period
         depths: dict[Series, int] = {None: dynamics.order}
         for term, _ in dynamics.lagged:
             depths[term.series] = max(depths.get(term.series, 0), term.lag)
@@ -99,7 +129,7 @@ class Recursion:
         for series, depth in depths.items():
             past = self._past[series] = deque([zero] * depth, maxlen=depth)
             if history is not None and depth:
-                recent = self._series(series, np.ascontiguousarray(history[:, -depth:]))
+                recent = self._series(series, np.ascontiguousarray(history[:, -depth:]), False)
                 past.extend(np.ascontiguousarray(recent.T)[:, :, None])
 
     def run(
@@ -135,11 +165,18 @@ class Recursion:
     def _push(self) -> None:
         # This waits for a reader, which spares the neighbour means of a run's last period.
         if self._latest is not None:
+            self._period += 1
             for series, past in self._past.items():
-                past.append(self._series(series, self._latest))
+                past.append(self._series(series, self._latest, True))
             self._latest = None
 
-    def _series(self, series: Series, values: Floats) -> Floats:
-        if isinstance(series, Neighborhood):
+    def _series(self, series: Series, values: Floats, paths: bool) -> Floats:
+        """Return a series in the latest period's `paths`, or else in the latest periods."""
+        if not isinstance(series, Neighborhood):
+            return values
+        if (means := self._dynamics.means) is None:
             return self._dynamics.neighbors.mean(series, values)
-        return values
+        if paths:
+            return means(series, values, self._period - 1)
+        periods = range(-values.shape[1], 0)
+        return np.hstack([means(series, values[:, [t]], self._period + t) for t in periods])

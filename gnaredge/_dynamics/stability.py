@@ -114,9 +114,8 @@ def _step_cost(dynamics: Dynamics) -> float:
     """Estimate the multiplications in one step of the recursion."""
     neighbors, n_edges = dynamics.neighbors, dynamics.n_edges
     work = float(n_edges * len(dynamics.lagged))
-    pairwise = neighbors.weights is not None and neighbors.weights.kind != "sizes"
     for hood in neighborhoods(dynamics.coefficients.terms):
-        if pairwise:
+        if neighbors.pairwise:
             work += float(neighbors.sizes(hood).sum())
         work += 8 * n_edges * (1 if hood.stage == 1 else min(neighbors.edges.n_nodes / 40, 200) + 1)
     return work
@@ -152,7 +151,9 @@ class _CyclicPart(Neighbors):
     def has_entries(self, hood: Series) -> bool:
         return hood in self._matrices and self._matrices[hood].nnz > 0
 
-    def mean(self, hood: Neighborhood, x: Floats, has_missing: bool = False) -> Floats:
+    def mean(
+        self, hood: Neighborhood, x: Floats, has_missing: bool = False, sizes: Floats | None = None
+    ) -> Floats:
         return self._matrices[hood] @ x if self.has_entries(hood) else np.zeros(x.shape)
 
 

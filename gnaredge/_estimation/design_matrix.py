@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from gnaredge._estimation.edge_means import Deviations, isolated_edge_offset, shifted
+from gnaredge._estimation.edge_means import NeighborMeans
 from gnaredge._estimation.exog_column import UNIT, Covariate
 from gnaredge._estimation.terms import (
     EDGE_EFFECTS,
@@ -131,9 +131,9 @@ class DesignMatrix:
     A row is dropped if its weight is not positive, or its response, an own lag or a covariate is
     NaN. R² takes the weights of the other rows to average 1.
 
-    With `edge_means`, absent neighbours are treated as that module describes. Residuals are net of
-    the `time_effects`, and so are the columns once they are `absorbed`. `offsets` names the
-    covariates that a Poisson model adds to its log mean as they are.
+    `edge_means` and `usual` are those of `NeighborMeans`, and `sizes` weigh each period of `series`
+    in them. Residuals are net of the `time_effects`, and so are the columns once they are
+    `absorbed`. `offsets` names the covariates that a Poisson model adds to its log mean as given.
     """
 
     terms: tuple[Term, ...]
@@ -148,7 +148,8 @@ class DesignMatrix:
     time_effects: TimeEffects | None = None
     absorption: Absorption | None = None
     offsets: tuple[str, ...] = ()
-    empty: Bools | None = None  # A column that marks edges which are no one's neighbour.
+    usual: Neighbors | None = None
+    sizes: Floats | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -176,6 +177,7 @@ class DesignMatrix:
         return replace(
             self,
             series=self.series[:, start:stop],
+            sizes=None if self.sizes is None else self.sizes[:, start:stop],
             covariates={name: each.window(start, stop) for name, each in self.covariates.items()},
             response=None if self.response is None else self.response[:, periods],
             weights=None if self.weights is None else self.weights[:, periods],
@@ -304,23 +306,10 @@ class DesignMatrix:
 
     @cached_property
     def _neighbor_rows(self) -> dict[Series, Rows]:
-        hoods, neighbors, edge_means = neighborhoods(self.terms), self.neighbors, self.edge_means
-        if edge_means is not None and self.has_missing and hoods:
-            deviations = Deviations(self.series, edge_means, self.time_effects is not None)
-            rows = [deviations.rows(neighbors, hood, self.empty) for hood in hoods]
-        else:
-            rows = [neighbors.rows(hood, self.series, self.has_missing) for hood in hoods]
-        if edge_means is not None and EDGE_EFFECTS not in self.terms:
-            rows = list(
-                map(
-                    shifted,
-                    rows,
-                    (
-                        isolated_edge_offset(neighbors, hood, edge_means, self.empty)
-                        for hood in hoods
-                    ),
-                )
-            )
+        hoods = neighborhoods(self.terms)
+        effects = self.time_effects is not None, EDGE_EFFECTS in self.terms
+        means = NeighborMeans(self.neighbors, self.edge_means, self.usual, *effects)
+        rows = means.rows(hoods, self.series, self.has_missing, self.sizes)
         return dict(zip(hoods, rows, strict=True))
 
     @cached_property

@@ -115,7 +115,8 @@ class DeviatedInMemory:
         model = self.model
         plain = Equations.of(model, self.scales, absorption=self.absorption, factors=self.factors)
         timed = model.time_effects is not None
-        edge_means = learn_edge_means(plain.series, True, timed) if model.has_missing else None
+        uneven = model.has_missing or model.sizes is not None
+        edge_means = learn_edge_means(plain.series, True, timed) if uneven else None
         return replace(plain, edge_means=edge_means).absorbed()
 
 

@@ -4,14 +4,20 @@ A plain mean over the observed neighbours jumps with whichever are absent, and i
 an absent neighbour stands at its own level, plus the observed neighbours' mean deviation from
 theirs. An edge that has no neighbour at all is given the mean of all levels. Where nodes have
 series too, which come in other units, that is the mean of the kind of series that it lacks.
+
+Where the graph or its weights change, the deviations are averaged over each period's graph, and
+the levels over one graph for all periods. So an edge that enters, however large, makes no jump.
 """
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gnaredge._estimation.time_effects import BY_PERIOD, Projection
 from gnaredge._operators.joint import JointList
 from gnaredge._operators.neighbors import Across, Neighborhood, Neighbors
-from gnaredge._tools.types import Bools, Floats, Rows
+from gnaredge._tools.types import Floats, Rows
 
 
 def learn_edge_means(values: Floats, has_missing: bool, time_effects: bool) -> Floats:
@@ -34,28 +40,12 @@ def means_from(sums: Floats, counts: Floats) -> Floats:
     return np.where(counts > 0, means, means.sum() / max(np.count_nonzero(counts), 1))[:, None]
 
 
-def _mean(neighbors: Neighbors, hood: Neighborhood, column: Floats, empty: Bools | None) -> Floats:
-    """Average a column over each edge's neighbours, other than the `empty` ones."""
-    if empty is None:
-        return neighbors.mean(hood, column)
-    return neighbors.mean(hood, np.where(empty, np.nan, column), True)
-
-
-def lacking_weight(neighbors: Neighbors, hood: Neighborhood, empty: Bools | None = None) -> Floats:
+def lacking_weight(neighbors: Neighbors, hood: Neighborhood) -> Floats:
     """Return what each edge's weights lack of 1, as a column. Given weights lack all or nothing."""
-    total = _mean(neighbors, hood, np.ones((len(neighbors.edges), 1)), empty)
+    total = neighbors.mean(hood, np.ones((len(neighbors.edges), 1)))
     if neighbors.weights is not None and neighbors.weights.kind == "matrix":
         return np.asarray(total == 0, dtype=np.float64)
     return np.where(np.abs(1 - total) > 1e-9, 1 - total, 0.0)
-
-
-def isolated_edge_offset(
-    neighbors: Neighbors, hood: Neighborhood, edge_means: Floats, empty: Bools | None = None
-) -> Floats:
-    """Return what makes up for neighbours that do not exist, as a column."""
-    return lacking_weight(neighbors, hood, empty) * grand_mean(
-        neighbors, edge_means, isinstance(hood, Across)
-    )
 
 
 def kinds(neighbors: Neighbors) -> list[slice]:
@@ -74,27 +64,60 @@ def grand_mean(neighbors: Neighbors, edge_means: Floats, other_kind: bool = Fals
     return means
 
 
-def shifted(rows: Rows, offsets: Floats) -> Rows:
+@dataclass(frozen=True, eq=False)
+class NeighborMeans:
+    """A model's regressors of the neighbours. Without `edge_means`, they are plain means.
+
+    `usual` is the graph over which the levels are averaged, if it is not `neighbors`.
+    """
+
+    neighbors: Neighbors
+    edge_means: Floats | None
+    usual: Neighbors | None
+    time_effects: bool
+    edge_effects: bool
+    _known: dict[Neighborhood, tuple[Floats, Floats]] = field(default_factory=dict, init=False)
+
+    def rows(
+        self, hoods: Sequence[Neighborhood], values: Floats, has_missing: bool, sizes: Floats | None
+    ) -> list[Rows]:
+        """Return each neighbourhood's means of a panel. The arguments are as in `Neighbors`."""
+        neighbors, edge_means = self.neighbors, self.edge_means
+        if edge_means is None or not hoods:
+            return [neighbors.rows(hood, values, has_missing, sizes) for hood in hoods]
+        if not has_missing and sizes is None and self.usual is None:
+            return [_shifted(neighbors.rows(h, values, False), self._isolated(h)) for h in hoods]
+        deviations, common = values - edge_means, None
+        if self.time_effects:
+            seen = ~np.isnan(values)
+            common = deviations.sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1)
+            deviations -= common
+
+        def restored(hood: Neighborhood) -> Rows:
+            level, total = self._level_and_weight(hood)
+            rows = _shifted(neighbors.rows(hood, deviations, has_missing, sizes), level)
+            return rows if common is None else lambda edges: rows(edges) + total[edges] * common
+
+        return list(map(restored, hoods))
+
+    def _level_and_weight(self, hood: Neighborhood) -> tuple[Floats, Floats]:
+        """Return the mean when every edge is at its level, and the sum of the weights."""
+        assert self.edge_means is not None
+        if hood not in self._known:
+            usual = self.usual or self.neighbors
+            level = usual.mean(hood, self.edge_means) + self._isolated(hood)
+            self._known[hood] = level, usual.mean(hood, np.ones_like(level))
+        return self._known[hood]
+
+    def _isolated(self, hood: Neighborhood) -> Floats:
+        """Return what makes up for neighbours that do not exist. Edge effects absorb it."""
+        assert self.edge_means is not None
+        if self.edge_effects:
+            return np.zeros((1, 1))
+        level = grand_mean(self.neighbors, self.edge_means, isinstance(hood, Across))
+        return lacking_weight(self.usual or self.neighbors, hood) * level
+
+
+def _shifted(rows: Rows, offsets: Floats) -> Rows:
     """Add a column to the rows."""
     return (lambda edges: rows(edges) + offsets[edges]) if offsets.any() else rows
-
-
-class Deviations:
-    """A panel with gaps, less its edges' levels and, with time effects, each period's mean."""
-
-    def __init__(self, values: Floats, edge_means: Floats, time_effects: bool) -> None:
-        self._edge_means, self._values = edge_means, values - edge_means
-        self._common: Floats | None = None
-        if time_effects:
-            seen = ~np.isnan(values)
-            self._common = self._values.sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1)
-            self._values -= self._common
-
-    def rows(self, neighbors: Neighbors, hood: Neighborhood, empty: Bools | None = None) -> Rows:
-        """Return the neighbour mean of the panel itself."""
-        observed, common = neighbors.rows(hood, self._values, True), self._common
-        rows = shifted(observed, _mean(neighbors, hood, self._edge_means, empty))
-        if common is None:
-            return rows
-        total = _mean(neighbors, hood, np.ones_like(self._edge_means), empty)
-        return lambda edges: rows(edges) + total[edges] * common

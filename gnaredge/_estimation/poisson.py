@@ -220,7 +220,8 @@ def _fill_edge_effects(
         series = np.where(np.isnan(series), design.edge_means, series)
     covariates = {name: values.filled for name, values in design.covariates.items()}
     filled = replace(design, series=series, response=None, weights=None, covariates=covariates)
-    predictor = _predictor(replace(filled, has_missing=False), coefficients)
+    filled = replace(filled, has_missing=False, neighbors=design.usual or design.neighbors)
+    predictor = _predictor(filled, coefficients)
     if design.time_effects is not None:
         predictor += design.time_effects.to_edges(sums.effects)
     y, predictor = design.y[left], predictor[left]

@@ -265,9 +265,12 @@ class EffectsAR1:
         factors = np.repeat(factors, [1, len(series) - 1], axis=0)
         return np.asarray(factors[:, :1] * series + factors[:, 1:] * self.intercepts)
 
-    def carried(self, surprise: Floats, steps: int | Ints = 1) -> Floats:
-        """Return what is left after `steps` of a surprise in the effects, given by edge."""
-        mean = surprise.mean(axis=0)
+    def carried(self, surprise: Floats, seen: Bools | None, steps: int | Ints = 1) -> Floats:
+        """Return what is left after `steps` of a surprise in the effects, given by edge.
+
+        Its mean is over the edges that were `seen`, a column, or over all.
+        """
+        mean = surprise.mean(axis=0, where=True if seen is None or len(surprise) == 1 else seen)
         return np.asarray(
             self.persistence**steps * mean + self.node_persistence**steps * (surprise - mean)
         )

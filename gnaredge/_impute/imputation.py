@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gnaredge._data.lives import ended_after
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.seasons import season_lengths, season_positions
 from gnaredge._data.values import check_range
@@ -21,7 +22,6 @@ from gnaredge._tools.checks import flag, integer, is_sequence
 from gnaredge._tools.progress import progress_bar
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import DataWarning
-from gnaredge.forecast._ended import ended_after
 from gnaredge.forecast.prediction import History, Prediction
 
 _FEWEST_PERIODS, _FEWEST_HIDDEN = 8, 20

@@ -9,12 +9,13 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.holidays import warn_if_holidays_end
+from gnaredge._data.lives import Members
 from gnaredge._data.seasons import dated_positions, working_days
 from gnaredge._data.timeline import Timeline
 from gnaredge._model.exog import shifted
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._tools.advice import advise
-from gnaredge._tools.types import Floats
+from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import DataError, GNAREdgeError, SpecificationError
 
 POWERS = {"const": 0, "trend": 1, "trend_squared": 2}
@@ -33,8 +34,8 @@ class PanelAxes:
 
     `offset` is how many periods the timeline starts after the one that the model was fitted on,
     and `differences` holds the lag of each differencing step of the response. `origin` is the
-    local time at which season 1 began; without one, seasons are a count of rows. `neighbors` serves
-    the neighbours' covariates.
+    local time at which season 1 began; without one, seasons are a count of rows. `neighbors` and
+    `members` serve the neighbours' covariates. The `unforecast` edges need no later values.
     """
 
     edges: Edges
@@ -44,6 +45,8 @@ class PanelAxes:
     offset: int = 0
     origin: np.datetime64 | None = None
     neighbors: Neighbors | None = None
+    members: Members | None = None
+    unforecast: Bools | None = None
 
     def __len__(self) -> int:
         return len(self.timeline) + self.steps

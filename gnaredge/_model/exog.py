@@ -12,6 +12,7 @@ from gnaredge._data.pairs import NodeLookup, is_edge_label
 from gnaredge._data.spacing import period_text
 from gnaredge._data.timeline import typed_labels
 from gnaredge._data.values import edge_major
+from gnaredge._tools.arrays import ALL
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, By, Floats, Ints
@@ -120,7 +121,8 @@ class ExogAxes:
     """The edges and periods that `exog` is aligned to.
 
     `required` marks the periods that must have a row. `rows` labels rows that come without labels.
-    The first `n_sample` periods have values already, which those given replace.
+    The first `n_sample` periods have values already, which those given replace. The `optional`
+    edges need no values.
     """
 
     edges: Edges
@@ -128,6 +130,7 @@ class ExogAxes:
     required: Bools
     rows: pd.Index
     n_sample: int = 0
+    optional: Bools | None = None
 
     @property
     def first(self) -> int:
@@ -250,7 +253,7 @@ def read_variable(name: str, given: Any, axes: ExogAxes, like: Variable | None =
     cells = _taken(read.values, _row_positions(frame.index, axes, what)) if timed else read.values.T
     if by != "period":
         labels = frame.columns if timed else frame.index
-        cells = _taken(cells.T, _edge_or_node_positions(labels, by, axes.edges, what)).T
+        cells = _taken(cells.T, _edge_or_node_positions(labels, by, axes, what)).T
     return replace(read, values=np.ascontiguousarray(cells))
 
 
@@ -268,11 +271,13 @@ def name_values(variable: Variable, chosen: Bools, edges: Edges, periods: pd.Ind
     return first_five(map(describe, *np.nonzero(chosen)), int(chosen.sum()))
 
 
-def missing_mask(variable: Variable, edges: Edges) -> Bools:
-    """Mark the missing values that some edge reads."""
+def missing_mask(variable: Variable, edges: Edges, optional: Bools | None = None) -> Bools:
+    """Mark the missing values that some edge reads, other than an `optional` one."""
     missing, owner = np.isnan(variable.values), variable.owner(edges)
-    if owner is not None:
-        missing[np.bincount(owner, minlength=len(missing)) == 0] = False
+    if variable.by != "period":
+        rows = np.arange(len(edges)) if owner is None else owner
+        read = rows if optional is None else rows[~optional]
+        missing[np.bincount(read, minlength=len(missing)) == 0] = False
     return missing
 
 
@@ -350,11 +355,12 @@ def _taken(values: Floats, columns: Ints) -> Floats:
     return taken
 
 
-def _edge_or_node_positions(labels: pd.Index, by: By, edges: Edges, what: str) -> Ints:
-    """Return the position in `labels` of each edge or node."""
+def _edge_or_node_positions(labels: pd.Index, by: By, axes: ExogAxes, what: str) -> Ints:
+    """Return the position in `labels` of each edge or node, or -1 if it need not be there."""
+    edges, needed = axes.edges, ALL if axes.optional is None else ~axes.optional
     if by == "edge":
         try:
-            return edges.align(labels, what)
+            return edges.align(labels, what, axes.optional)
         except DataError as error:
             hint = "If its labels are nodes, use Exog(values, by='source') or by='target'."
             raise DataError(f"{error} {hint}") from None
@@ -362,7 +368,7 @@ def _edge_or_node_positions(labels: pd.Index, by: By, edges: Edges, what: str) -
     if labels.has_duplicates:
         raise DataError(f"{what} repeats the node {labels[labels.duplicated()][0]!r}. Keep one.")
     found = NodeLookup(labels).find(edges.nodes)
-    used = np.unique(edges.network.source if by == "source" else edges.network.target)
+    used = np.unique((edges.network.source if by == "source" else edges.network.target)[needed])
     absent = used[found[used] < 0]
     if len(absent):
         raise DataError(

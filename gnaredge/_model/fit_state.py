@@ -3,19 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from gnaredge._data.lives import Members
 from gnaredge._data.panel import to_frame
 from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.poisson import PoissonSums, log_means
-from gnaredge._estimation.terms import Coefficients, Term
+from gnaredge._estimation.terms import Coefficients, Term, max_lag
 from gnaredge._estimation.time_effects import parts
 from gnaredge._model.family import ShiftedLog
 from gnaredge._model.forecast_origin import EffectPath
@@ -36,6 +37,7 @@ from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import EstimationError, SpecificationError
 
 _T = TypeVar("_T")
+_P = ParamSpec("_P")
 _TINY, _SWEEPS = 1e-300, 8
 
 
@@ -81,7 +83,7 @@ class FitState:
 
     def without_data(self) -> "FitState":
         """Return the fit without its sample and residuals. What is in `cache` stays."""
-        _log_jacobian(self)
+        _log_jacobian(self), final_members(self, "drop"), final_members(self, "forecast")
         return replace(self, model_data=self.model_data.without_data())
 
     @property
@@ -91,6 +93,17 @@ class FitState:
     @cached_property
     def dynamics(self) -> Dynamics:
         return Dynamics(self.coefficients, self.model_data.neighbors)
+
+    def final_dynamics(self, ended: str = "drop") -> Dynamics:
+        """Return the dynamics on the graph that the sample ends with."""
+        graph = self.model_data.graph_of(final_members(self, ended))
+        same = graph is self.model_data.neighbors
+        return self.dynamics if same else replace(self.dynamics, neighbors=graph)
+
+    def final_edges(self, ended: str = "drop") -> Bools:
+        """Mark the edges of that graph."""
+        members = final_members(self, ended)
+        return np.ones(len(self.model_data.edges), bool) if members is None else members.present
 
     @property
     def edge_weights(self) -> Floats:
@@ -236,6 +249,7 @@ class PoissonFit(FitState):
 
     def without_data(self) -> "PoissonFit":
         _likelihoods(self), _flows(self)
+        final_members(self, "drop"), final_members(self, "forecast")
         return replace(self, model_data=self.model_data.without_data())
 
     @property
@@ -391,17 +405,26 @@ def _first_stage(spec: Specification) -> list[Term]:
     return [t for t, h in hoods if h.stage == 1 and h.role != "reverse" and not h.own_group]
 
 
-def cached(compute: Callable[[FitState], _T]) -> Callable[[FitState], _T]:
-    """Run a function once per fit. Its result is pickled with the fit, and outlives the sample."""
-    key = f"{compute.__module__}.{compute.__name__}"
+def cached(
+    compute: Callable[Concatenate[FitState, _P], _T],
+) -> Callable[Concatenate[FitState, _P], _T]:
+    """Run a function once per fit and arguments. Its result is pickled, and outlives the sample."""
 
     @wraps(compute)
-    def lookup(fit: FitState) -> _T:
+    def lookup(fit: FitState, /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+        key = " ".join(map(str, [f"{compute.__module__}.{compute.__name__}", *args]))
         if key not in fit.cache:
-            fit.cache[key] = compute(fit)
+            fit.cache[key] = compute(fit, *args, **kwargs)
         return cast(_T, fit.cache[key])
 
     return lookup
+
+
+@cached
+def final_members(fit: FitState, ended: str, /) -> Members | None:
+    """The neighbours at the end of the sample, as far back as the lags read."""
+    members = fit.model_data.members(len(fit.model_data.timeline), ended)
+    return members and members.tail(max_lag(fit.spec.terms))
 
 
 @cached

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gnaredge._data.lives import Members, trailing_gaps
 from gnaredge._data.transforms import InverseTransform, Transform, moments
 from gnaredge._dynamics.recursion import Dynamics, Recursion
-from gnaredge._estimation.edge_means import isolated_edge_offset
+from gnaredge._estimation.edge_means import NeighborMeans
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.time_effects import EffectsAR1, TimeEffects
-from gnaredge._operators.neighbors import Neighborhood
-from gnaredge._tools.types import Floats, Ints
+from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._tools.types import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class ForecastOrigin:
             dynamics.drift(covariates, t) + u for t, u in enumerate(innovations, self.period)
         )
         inverse = InverseTransform(transform, self.anchors)
-        return map(inverse.step, Recursion(dynamics, self.history).run(impulses))
+        return map(inverse.step, Recursion(dynamics, self.history, self.period).run(impulses))
 
 
 def find_origin(
@@ -46,7 +47,10 @@ def find_origin(
 ) -> ForecastOrigin:
     """Return the state after `raw`, the untransformed values (edges × periods)."""
     memory = transform.lost + dynamics.order
-    start = last_complete(raw, memory)
+    # Where the graph is known by period, nothing reads the gaps of an edge without any value.
+    unread = trailing_gaps(raw)[:, 0] == raw.shape[1]
+    skip = dynamics.means is not None and unread.any() and not unread.all()
+    start = last_complete(raw[~unread] if skip else raw, memory)
     first, later = raw[:, start - memory : start], [raw[:, start:]]
     return fill_forward(
         start,
@@ -81,7 +85,8 @@ def fill_forward(
             unseen = dynamics.level if x is state[-1] else 0.0
             mean = np.where(count > 0, total / np.maximum(count, 1), unseen)
             np.copyto(x, mean[:, None], where=np.isnan(x))
-    recursion, inverse = Recursion(dynamics, state[-1]), InverseTransform(transform, state[:-1])
+    recursion = Recursion(dynamics, state[-1], period)
+    inverse = InverseTransform(transform, state[:-1])
 
     def fill(predicted: Floats, observed: Floats) -> Floats:
         predicted = predicted + dynamics.drift(covariates, period)
@@ -120,15 +125,6 @@ def last_complete(raw: Floats, length: int) -> int:
     return int(stops[np.diff(stops, prepend=-1) > length].max(initial=length))
 
 
-def trailing_gaps(raw: Floats) -> Ints:
-    """Count the missing periods at the end of each edge, as a column."""
-    gaps = np.zeros((len(raw), 1), dtype=np.intp)
-    open_ended = np.flatnonzero(np.isnan(raw[:, -1]))
-    missing = np.isnan(raw[open_ended, ::-1])
-    gaps[open_ended, 0] = np.where(missing.all(axis=1), raw.shape[1], missing.argmin(axis=1))
-    return gaps
-
-
 @dataclass(frozen=True, eq=False)
 class EffectPath:
     """Time effects whose parts are `known` up to period `last`, and continued after it."""
@@ -162,11 +158,29 @@ class Intercepts:
         return self.fixed if self.path is None else self.fixed + self.path(period)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class OriginWithIntercepts(ForecastOrigin):
-    """An origin that adds its intercepts to whatever dynamics it runs."""
+@dataclass(frozen=True, eq=False)
+class PeriodMeans:
+    """A model's neighbour means in any period, over the `members` of that period."""
 
-    intercepts: Intercepts
+    means: NeighborMeans
+    members: Members | None
+
+    def __call__(self, hood: Neighborhood, values: Floats, period: int) -> Floats:
+        sizes = None
+        if self.members is not None:
+            present, sizes = self.members.at(period)
+            values = np.where(present, values, np.nan)
+        gaps = bool(np.isnan(values[:, 0]).any())
+        return self.means.rows([hood], values, gaps, sizes)[0](slice(0, len(values)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelOrigin(ForecastOrigin):
+    """An origin that gives its intercepts and its graph to whatever coefficients it runs."""
+
+    intercepts: Intercepts | None
+    neighbors: Neighbors
+    means: PeriodMeans | None
 
     def paths(
         self,
@@ -175,16 +189,17 @@ class OriginWithIntercepts(ForecastOrigin):
         covariates: Mapping[str, Covariate],
         innovations: Iterator[Floats | float],
     ) -> Iterator[Floats]:
-        dynamics = replace(dynamics, intercepts=self.intercepts)
+        dynamics = replace(
+            dynamics, neighbors=self.neighbors, intercepts=self.intercepts, means=self.means
+        )
         return super().paths(dynamics, transform, covariates, innovations)
 
 
-def isolated_edge_offsets(dynamics: Dynamics, edge_means: Floats | None) -> Floats:
-    """Return Σ β × the mean that stands in for an empty neighbourhood, as a column."""
-    total = np.zeros((1, 1))
-    for term, coefficient in [*dynamics.lagged, *dynamics.same_period]:
-        if edge_means is not None and isinstance(term.series, Neighborhood):
-            total = total + coefficient * isolated_edge_offset(
-                dynamics.neighbors, term.series, edge_means
-            )
+def level_offsets(dynamics: Dynamics, means: PeriodMeans, period: int) -> Floats:
+    """Return Σ β × what the model's means add to those of `dynamics.neighbors`, as a column."""
+    total, levels = np.zeros((1, 1)), means.means.edge_means
+    for term, coefficient in [*(() if dynamics.means else dynamics.lagged), *dynamics.same_period]:
+        if levels is not None and isinstance(hood := term.series, Neighborhood):
+            plain = dynamics.neighbors.rows(hood, levels, False)(slice(0, len(levels)))
+            total = total + coefficient * (means(hood, levels, period) - plain)
     return total

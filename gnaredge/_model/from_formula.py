@@ -13,6 +13,7 @@ from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.seasons import first_moment
 from gnaredge._data.transforms import difference_lag
 from gnaredge._estimation.terms import Term, max_lag, neighbor_term, own_term
+from gnaredge._model.changes import with_changes
 from gnaredge._model.deterministic import PanelAxes
 from gnaredge._model.family import OFFSET
 from gnaredge._model.formula.coding import DesignBuilder
@@ -78,6 +79,7 @@ def formula_model_data(
     with errors_at(left):
         response, steps = _read_response(syntax_tree(left), env)
     panel = read_panel(table.wide(response), graph, arguments.get("directed"))
+    panel = with_changes(panel, arguments.get("active"), arguments.get("weights"))
     groups = _groups(arguments.get("groups"), table, panel)
     hoods = _neighbor_covariates(right, env, response, groups, spec)
     network, others, spec = _split_terms(right, hoods, env, groups, spec)

@@ -29,7 +29,7 @@ def learnt_parameters(model_data: ModelData) -> int:
     means = scales = 0
     for step in model_data.transform.steps:
         if isinstance(step, Center):
-            means = len(step.shift)
+            means = model_data.n_seen
         elif isinstance(step, Scale):
             scales = max(int(np.count_nonzero(step.scale)) - 1, 0)
         elif isinstance(step, Difference):

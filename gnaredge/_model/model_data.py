@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.lives import Members, has_ended, trailing_gaps
 from gnaredge._data.pairs import objects
 from gnaredge._data.panel import Panel
 from gnaredge._data.timeline import Timeline
@@ -22,13 +23,13 @@ from gnaredge._data.transforms import (
     learn,
     learn_from,
 )
-from gnaredge._data.weights import resolve_weights
+from gnaredge._data.weights import mean_sizes, resolve_weights
 from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.cross_products import CrossProducts, total_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.deviations import DeviatedInMemory
-from gnaredge._estimation.edge_means import grand_mean, kinds, learn_edge_means
+from gnaredge._estimation.edge_means import NeighborMeans, grand_mean, kinds, learn_edge_means
 from gnaredge._estimation.estimate import Estimates, Regression
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import SumsOfSquares, least_squares
@@ -40,23 +41,24 @@ from gnaredge._estimation.terms import (
     per_edge_terms,
 )
 from gnaredge._estimation.time_effects import EffectsAR1, TimeEffects, parts
+from gnaredge._model.changes import continued
 from gnaredge._model.deterministic import PanelAxes
 from gnaredge._model.family import ShiftedLog
 from gnaredge._model.forecast_origin import (
     EffectPath,
     ForecastOrigin,
     Intercepts,
-    OriginWithIntercepts,
+    ModelOrigin,
+    PeriodMeans,
     find_origin,
-    isolated_edge_offsets,
-    trailing_gaps,
+    level_offsets,
 )
 from gnaredge._model.formula.design_info import Formula
 from gnaredge._model.groups import Groups
 from gnaredge._model.regressors import Regressors, refuse_exog
 from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighbors
-from gnaredge._operators.weights import LEARNT_KINDS
+from gnaredge._operators.weights import LEARNT_KINDS, Weights
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.arrays import CACHE_CELLS, slices
 from gnaredge._tools.caveats import warn
@@ -87,7 +89,9 @@ class ModelData:
 
     Periods are counted from the first of `timeline`, except in `design`, which counts from the
     first transformed period. `edge_means` holds each edge's mean if the model has a constant or
-    effects, to stand in for absent neighbours.
+    effects, to stand in for absent neighbours. `unseen` marks any edges that had no value when the
+    model was learnt. With `fixed_graph`, as in fits saved before format 3, edges that are empty or
+    have ended remain neighbours.
     """
 
     spec: Specification
@@ -99,6 +103,9 @@ class ModelData:
     regressors: Regressors | None = None
     group_labels: tuple[Any, ...] = ()
     edge_means: Floats | None = None
+    unseen: Bools | None = None
+    fixed_graph: bool = False
+    kept_members: Members | None = None  # What neighbours' covariates need of a removed sample.
 
     @property
     def sample(self) -> Sample:
@@ -128,7 +135,56 @@ class ModelData:
 
     @property
     def axes(self) -> PanelAxes:
-        return PanelAxes(self.edges, self.timeline, self.transform.lags, neighbors=self.neighbors)
+        graph: dict[str, Any] = {"neighbors": self.neighbors, "members": self._covariate_members}
+        return PanelAxes(self.edges, self.timeline, self.transform.lags, **graph)
+
+    @property
+    def _covariate_members(self) -> Members | None:
+        if self.formula is None or not any(factor.hood for factor in self.formula.factors):
+            return None
+        return self.members(len(self.timeline), "forecast") if self.in_memory else self.kept_members
+
+    @property
+    def n_seen(self) -> int:
+        """The number of edges that the model was learnt from."""
+        return len(self.edges) - (0 if self.unseen is None else int(self.unseen.sum()))
+
+    @property
+    def sizes_change(self) -> bool:
+        """Whether the weights are sizes by period."""
+        return self.neighbors.weights is not None and self.neighbors.weights.kind == "by period"
+
+    @cached_property
+    def usual(self) -> Neighbors | None:
+        """The graph without the `unseen` edges, if there are any."""
+        return None if self.unseen is None else self.neighbors.among(~self.unseen)
+
+    def members(self, period: int, ended: str) -> Members | None:
+        """Return who is a neighbour before and after an origin, or None if every edge always is."""
+        if self.fixed_graph:
+            return None
+        gaps = self.trailing_gaps(period)[:, 0]
+        out = gaps == period
+        if ended == "drop" and not self.spec.active:
+            out |= has_ended(gaps, self.timeline)
+        until = period - gaps * out
+        if not (self.spec.active or self.sizes_change):
+            return Members(period, until) if out.any() else None
+        active, sizes = self.sample.panel.active, self.sample.panel.sizes
+        active = None if active is None else active[:, :period]
+        return Members(period, until, active, None if sizes is None else sizes[:, :period])
+
+    def graph_of(self, members: Members | None) -> Neighbors:
+        """Return the operators from the members' origin on."""
+        if members is None:
+            return self.neighbors
+        present, sizes = members.at(members.origin)
+        return self.neighbors.among(present[:, 0], None if sizes is None else sizes[:, 0])
+
+    def period_means(self, members: Members | None) -> PeriodMeans:
+        effects = bool(self.spec.time_effects), self.spec.edge_effects
+        means = NeighborMeans(self.neighbors, self.edge_means, self.usual, *effects)
+        return PeriodMeans(means, members)
 
     @cached_property
     def has_constant(self) -> bool:
@@ -162,7 +218,9 @@ class ModelData:
 
     @property
     def means_differ(self) -> bool:
-        """Whether the effects or the covariates let the edges have means of their own."""
+        """Whether effects, covariates or a changing network give edges means of their own."""
+        if self.spec.active or self.sizes_change:
+            return True
         by_edge = any(len(covariate.values) > 1 for covariate in self._covariates.values())
         return by_edge or self.spec.edge_effects or isinstance(self.spec.time_effects, str)
 
@@ -171,32 +229,32 @@ class ModelData:
         parts = (sample.values[rows] for rows in kinds(self.neighbors))
         return np.vstack([learn_edge_means(part, sample.panel.has_missing, net) for part in parts])
 
-    def covariates(self, steps: int = 0, exog: object = None) -> Mapping[str, Covariate]:
+    def covariates(
+        self, steps: int = 0, exog: object = None, unforecast: Bools | None = None
+    ) -> Mapping[str, Covariate]:
         """Return the covariates over the timeline and `steps` more periods, given in `exog`."""
         if self.regressors is None:
             refuse_exog(exog)
             return {}
         if not steps and exog is None:
             return self._covariates
-        return self.regressors.columns(replace(self.axes, steps=steps), exog)
+        return self.regressors.columns(replace(self.axes, steps=steps, unforecast=unforecast), exog)
 
     @cached_property
     def _covariates(self) -> Mapping[str, Covariate]:
         return {} if self.regressors is None else self.regressors.columns(self.axes)
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = "_covariates", "parameter_names"
+        derived = "_covariates", "parameter_names", "usual"
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def design(self) -> DesignMatrix:
         """Return the design matrix. It holds working arrays, so it is not kept."""
         sample, lost = self.sample, self.transform.lost
         covariates = {name: values.window(lost) for name, values in self.covariates().items()}
-        offsets, response, empty = self.spec.offsets, None, None
+        offsets, response, sizes = self.spec.offsets, None, sample.panel.sizes
         if link := self.link:
             response = sample.panel.values[:, self.spec.presample :]
-            if sample.panel.has_missing:
-                empty = np.isnan(np.fmax.reduce(sample.values, axis=1, keepdims=True))
             if link.unit != 1:
                 covariates[_UNIT] = Covariate(np.full((1, 1), np.log(link.unit)))
                 offsets += (_UNIT,)
@@ -211,7 +269,8 @@ class ModelData:
             edge_means=self.edge_means,
             time_effects=self.time_effects,
             offsets=offsets,
-            empty=empty,
+            usual=self.usual,
+            sizes=None if sizes is None else sizes[:, lost:],
         )
 
     def products(self, basis: Floats | None = None, apart: int = 0) -> CrossProducts:
@@ -236,9 +295,7 @@ class ModelData:
         """Return up to this many last periods of residuals, with any time effects still in them."""
         design = self.design()
         first = max(design.shape[1] - periods, 0)
-        covariates = {name: values.window(first) for name, values in design.covariates.items()}
-        recent = replace(design, series=design.series[:, first:], covariates=covariates)
-        return recent.errors(coefficients)
+        return design.within(slice(first, design.shape[1])).errors(coefficients)
 
     def effects(self, coefficients: Coefficients) -> tuple[Floats, Floats]:
         """Return the time effects and their observations, as (effects, response periods)."""
@@ -271,31 +328,32 @@ class ModelData:
         path = self._effect_path(coefficients, len(self.timeline))
         return fitted if path is None else fitted + path.one_step()
 
-    def trailing_gaps(self) -> Ints:
-        """Count the missing periods at the end of each edge, as a column."""
-        return trailing_gaps(self.sample.panel.values)
+    def trailing_gaps(self, period: int | None = None) -> Ints:
+        """Count each edge's last missing periods before `period` or in all, as a column."""
+        return trailing_gaps(self.sample.panel.values[:, :period])
 
-    def origin(self, coefficients: Coefficients, period: int) -> ForecastOrigin:
+    def origin(self, coefficients: Coefficients, period: int, ended: str = "drop") -> ModelOrigin:
         """Return the state at the forecast origin before `period`."""
         level = 0.0 if self.edge_means is None else float(self.edge_means.mean())
-        dynamics = Dynamics(coefficients, self.neighbors, level)
+        members = self.members(period, ended) if neighborhoods(coefficients.terms) else None
+        means, graph = self.period_means(members), self.graph_of(members)
+        by_period = None if members is None and self.usual is None else means
+        dynamics = Dynamics(coefficients, graph, level, means=by_period)
         with np.errstate(over="ignore", invalid="ignore"):
-            fixed = isolated_edge_offsets(
-                dynamics, None if self.spec.edge_effects else self.edge_means
-            )
+            fixed = level_offsets(dynamics, means, period)
             path = self._effect_path(coefficients, period)
-            if path is None and not fixed.any():
-                return self._find_origin(dynamics, period)
-            intercepts = Intercepts(fixed, path)
+            intercepts = Intercepts(fixed, path) if path or fixed.any() else None
             found = self._find_origin(replace(dynamics, intercepts=intercepts), period)
-        return OriginWithIntercepts(**vars(found), intercepts=intercepts)
+        if members is not None:
+            by_period = replace(means, members=members.tail(dynamics.order))
+        return ModelOrigin(**vars(found), intercepts=intercepts, neighbors=graph, means=by_period)
 
     def _find_origin(self, dynamics: Dynamics, period: int) -> ForecastOrigin:
         values = self.sample.panel.values[:, :period]
         return find_origin(values, dynamics, self.transform, self.covariates())
 
     def without_data(self) -> "ModelData":
-        return replace(self, in_memory=None)
+        return replace(self, in_memory=None, kept_members=self._covariate_members)
 
     def estimate(self, spec: Specification, cov_type: CovType) -> tuple[Estimates, SumsOfSquares]:
         """Fit by the estimator that `spec` names, unless it refuses this model."""
@@ -354,11 +412,12 @@ class ModelData:
         ]
         return pd.Index(np.concatenate([objects([]), *names]), dtype=object, copy=False)
 
-    def appended(self, rows: object, exog: object, relearn: bool) -> "ModelData":
-        """Return the data with later periods added."""
+    def appended(self, rows: object, exog: object, relearn: bool, **changes: Any) -> "ModelData":
+        """Return the data with later periods added. `changes` are their `active` and `weights`."""
         if self.formula is not None:
             rows, exog = self.formula.unstacked(rows, exog, self.edges)
-        panel, regressors = self.sample.panel.appended(rows), self.regressors
+        panel = self._continued(self.sample.panel.appended(rows), changes)
+        regressors = self.regressors
         if regressors is None:
             refuse_exog(exog)
         else:
@@ -367,14 +426,19 @@ class ModelData:
         return self._with_panel(panel, regressors, relearn)
 
     def applied(
-        self, panel: Panel, exog: object, relearn: bool, rows: pd.Index | None = None
+        self,
+        panel: Panel,
+        exog: object,
+        relearn: bool,
+        rows: pd.Index | None = None,
+        **changes: Any,
     ) -> "ModelData":
         """Return the data on another sample, of these edges in this order or of other edges.
 
         `rows` labels the rows of an `exog` without labels. By default they follow the timeline.
         """
         check_length(len(panel.timeline), self.spec, self.transform.lost)
-        regressors = self.regressors
+        panel, regressors = self._continued(panel, changes), self.regressors
         if regressors is None:
             refuse_exog(exog)
         else:
@@ -392,28 +456,36 @@ class ModelData:
                 "Build a new model with groups for them."
             )
         weights = self.neighbors.weights
-        if weights is not None and weights.kind not in LEARNT_KINDS:
+        if weights is not None and weights.kind not in LEARNT_KINDS and not self.sizes_change:
             raise UnsupportedError(
                 "The weights belong to the fitted edges, and these data have other edges. "
                 "Build a new model with weights for them."
             )
         return prepare(panel, self.spec, weights and weights.kind, regressors)
 
+    def _continued(self, panel: Panel, changes: dict[str, Any]) -> Panel:
+        same = self.in_memory is not None and panel.edges is self.edges
+        old = self.sample.panel if same else None
+        return continued(panel, old, self.spec.active, self.sizes_change, changes)
+
     def _with_panel(
         self, panel: Panel, regressors: Regressors | None, relearn: bool
     ) -> "ModelData":
         _refuse_exog_gaps(panel, self.spec, regressors)
         _check_sample(_MemorySource(panel), self.spec, self.transform.lost)
-        neighbors = self.neighbors
+        source, weights = _MemorySource(panel), self.neighbors.weights
+        fixed, unseen = self.fixed_graph and not relearn, self.unseen
+        empty = None if fixed else _empty_edges(source)
         if relearn:
-            source, kind = _MemorySource(panel), getattr(neighbors.weights, "kind", None)
-            transform = _learn_transform(source, self.spec, kind)
-            values = source.values
-            if neighbors.weights is not None and neighbors.weights.kind in LEARNT_KINDS:
-                weights = resolve_weights(neighbors.weights.kind, self.edges, values)
-                neighbors = Neighbors(neighbors.edges, weights, neighbors.groups)
+            transform = _learn_transform(source, self.spec, getattr(weights, "kind", None))
+            values, unseen = source.values, empty
+            if weights is not None and (weights.kind in LEARNT_KINDS or self.sizes_change):
+                weights = resolve_weights(weights.kind, self.edges, values, panel)
         else:
             transform, values = self.transform, self.transform.apply(panel)
+            if weights is not None and weights.kind == "size" and unseen is not None:
+                weights = Weights("size", np.where(unseen, mean_sizes(panel), weights.values))
+        neighbors = graph_for(self.spec, self.neighbors, weights, empty)
         model_data = replace(
             self,
             timeline=panel.timeline,
@@ -421,6 +493,8 @@ class ModelData:
             neighbors=neighbors,
             in_memory=Sample(panel, values),
             regressors=regressors,
+            unseen=unseen,
+            fixed_graph=fixed,
         )
         return model_data.with_edge_means() if relearn else model_data
 
@@ -440,7 +514,11 @@ class ModelSource(Source, Protocol):
 
 class _MemorySource(PanelSource):
     def missing_cells(self) -> str:
-        return self.panel.cells(np.isnan(self.panel.values)) if self.panel.has_missing else ""
+        panel = self.panel
+        if not panel.has_missing:
+            return ""
+        missing = np.isnan(panel.values) & (True if panel.active is None else panel.active)
+        return panel.cells(missing) if missing.any() else ""
 
     def empty_edges(self) -> Bools:
         values = self.panel.values
@@ -486,8 +564,9 @@ def prepare(
     panel, edges = source.panel, source.panel.edges
     codes, labels = (None, ()) if groups is None else (groups.codes, groups.labels)
 
-    def find_neighbors(values: Floats) -> Neighbors:
-        neighbors = Neighbors(edges.network, resolve_weights(weights, edges, values), codes)
+    def find_neighbors(values: Floats, empty: Bools | None) -> Neighbors:
+        found = resolve_weights(weights, edges, values, panel)
+        neighbors = graph_for(spec, Neighbors(edges.network, found, codes), found, empty)
         _check_neighborhoods(spec, neighbors)
         return neighbors
 
@@ -496,12 +575,15 @@ def prepare(
     if spec.time_effects:
         TimeEffects.of(spec.time_effects, edges.network)
     if not isinstance(source, _MemorySource):  # Refuse what can be before a pass over the data.
-        neighbors = find_neighbors(panel.values)
+        neighbors = find_neighbors(panel.values, None)
     transform = _learn_transform(source, spec, _weights_kind(weights))
     _check_sample(source, spec, transform.lost)
+    empty = _empty_edges(source)
     if isinstance(source, _MemorySource):  # Weights may be learnt from the transformed values.
-        neighbors = find_neighbors(source.values)
-    if (empty := np.broadcast_to(source.empty_edges(), len(edges))).any():
+        neighbors = find_neighbors(source.values, empty)
+    else:
+        neighbors = graph_for(spec, neighbors, neighbors.weights, empty)
+    if empty is not None:
         warn(
             f"These edges have no value at all, so they get no forecast: "
             f"{_named(edges, empty)}. Remove them with "
@@ -509,9 +591,27 @@ def prepare(
             + ".",
             DataWarning,
         )
-    return source.attach(
-        ModelData(spec, edges, panel.timeline, transform, neighbors, None, regressors, labels)
-    ).with_edge_means()
+    fields = spec, edges, panel.timeline, transform, neighbors, None, regressors, labels
+    return source.attach(ModelData(*fields, unseen=empty)).with_edge_means()
+
+
+def _empty_edges(source: ModelSource) -> Bools | None:
+    """Mark the edges without any value, or return None if there is none."""
+    empty = np.broadcast_to(source.empty_edges(), len(source.panel.edges))
+    return empty.copy() if empty.any() else None
+
+
+def graph_for(
+    spec: Specification, like: Neighbors, weights: Weights | None, empty: Bools | None
+) -> Neighbors:
+    """Return the operators with these weights and empty edges: `like` itself if it has them.
+
+    In the paper's call, as in its R code, hops run over an empty edge too.
+    """
+    empty = None if spec.is_plain else empty
+    if weights is like.weights and np.array_equal(np.asarray(empty), np.asarray(like.empty)):
+        return like
+    return Neighbors(like.edges, weights, like.groups, empty)
 
 
 def _learn_transform(source: ModelSource, spec: Specification, weights: str | None) -> Transform:

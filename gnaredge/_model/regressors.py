@@ -226,6 +226,8 @@ class Regressors:
         """Refuse a missing value, for ``missing="raise"``."""
         for name, variable in self.variables.items():
             missing = missing_mask(variable, panel.edges)
+            if panel.active is not None and variable.by == "edge" and variable.timed:
+                missing &= panel.active
             if missing.any():
                 cells = name_values(variable, missing, panel.edges, panel.timeline.index)
                 raise DataError(
@@ -249,7 +251,8 @@ class Regressors:
             return self.variables
         n_sample = len(axes.timeline)
         rows = axes.index[n_sample:] if axes.steps else axes.index
-        given = ExogAxes(axes.edges, axes.index, np.arange(len(axes)) >= n_sample, rows, n_sample)
+        later = np.arange(len(axes)) >= n_sample
+        given = ExogAxes(axes.edges, axes.index, later, rows, n_sample, axes.unforecast)
         return self._continued(exog, given, forecasting=True)
 
     def _continued(self, exog: object, axes: ExogAxes, forecasting: bool) -> dict[str, Variable]:
@@ -336,14 +339,18 @@ def _sample_covariates(exog: object, panel: Panel, rows: pd.Index) -> dict[str, 
 
 
 def _sample_axes(panel: Panel, rows: pd.Index | None, first: int = 0) -> ExogAxes:
-    """Return axes whose periods from `first` on need a row, unless no edge is observed in them."""
+    """Return axes whose periods from `first` on need a row, unless no edge is observed in them.
+
+    Nor does an edge without a value in them need a column.
+    """
     periods = panel.timeline.index
     required = np.arange(len(periods)) >= first
+    empty = None
     if panel.has_missing:
         required[first:] = ~np.isnan(np.fmax.reduce(panel.values[:, first:], axis=0))
-    return ExogAxes(
-        panel.edges, periods, required, periods[first:] if rows is None else rows, first
-    )
+        empty = np.isnan(np.fmax.reduce(panel.values[:, first:], axis=1))
+    rows = periods[first:] if rows is None else rows
+    return ExogAxes(panel.edges, periods, required, rows, first, empty)
 
 
 def refuse_exog(exog: object) -> None:
@@ -367,7 +374,7 @@ def _lacking(name: str, given: Mapping[str, object], periods: pd.Index) -> str:
 
 
 def _refuse_future_gaps(name: str, new: Variable, required: Bools, axes: ExogAxes) -> None:
-    missing = missing_mask(new, axes.edges) & required
+    missing = missing_mask(new, axes.edges, axes.optional) & required
     if missing.any():
         raise DataError(
             f"The forecast needs {name!r}, which exog leaves missing for "

@@ -10,10 +10,10 @@ from gnaredge._model.deterministic import TRENDS
 from gnaredge._model.formula.coding import Coder
 from gnaredge._model.formula.design_info import Formula
 from gnaredge._model.from_formula import observed_responses
-from gnaredge._model.model_data import ModelData, check_length
+from gnaredge._model.model_data import ModelData, check_length, graph_for
 from gnaredge._model.regressors import KeywordDesign, RecordedValues
 from gnaredge._model.specification import covariate_terms
-from gnaredge._operators.neighbors import Neighborhood, Neighbors
+from gnaredge._operators.neighbors import Neighborhood
 from gnaredge.errors import SpecificationError
 
 
@@ -41,7 +41,7 @@ def without_neighbors(data: ModelData) -> ModelData:
     """Return the model without its terms in the neighbours' past or covariates."""
     spec, formula = data.spec, data.formula
     terms = [term for term in spec.terms if not isinstance(term.series, Neighborhood)]
-    data = replace(data, neighbors=Neighbors(data.neighbors.edges, None, data.neighbors.groups))
+    data = replace(data, neighbors=graph_for(spec, data.neighbors, None, None))
     if formula is None:
         return replace(data, spec=spec.with_terms(terms))
     plan = [c for c in formula.plan if not any(formula.factors[i].hood for i, _ in c.parts)]

@@ -24,6 +24,7 @@ from gnaredge._estimation.terms import (
     neighbor_term,
     own_term,
 )
+from gnaredge._model.changes import active_option
 from gnaredge._model.deterministic import TRENDS
 from gnaredge._model.family import log_constant_option
 from gnaredge._model.groups import NEIGHBORS, Groups, by_group, within_group
@@ -35,7 +36,7 @@ from gnaredge._tools.limits import MAX_LAG, MAX_STAGE
 from gnaredge.errors import SpecificationError
 
 # Arguments that are data about the edges or the periods, and so are not part of a specification.
-DATA_ARGUMENTS = ("directed", "weights", "groups", "exog", "offset")
+DATA_ARGUMENTS = ("directed", "weights", "active", "groups", "exog", "offset")
 NEEDS_POISSON = advise(
     " belongs to a Poisson model. Add {family}, or leave it out.", family="poisson"
 )
@@ -49,7 +50,8 @@ class Specification:
     `specify` builds one from a user's arguments. `lags` is sorted, and `stages` holds the deepest
     stage at each. `workdays` holds the holidays, if there are any. `terms` is empty until
     `with_terms` is given the regressors, which depend on the data's groups and covariates.
-    `offsets` names the covariates whose coefficient is 1, which are no terms.
+    `offsets` names the covariates whose coefficient is 1, which are no terms. `active` is the kind
+    of that argument: None, "observed" or "frame".
     """
 
     lags: tuple[int, ...] = (1,)
@@ -76,11 +78,18 @@ class Specification:
 
     terms: tuple[Term, ...] = ()
     offsets: tuple[str, ...] = ()
+    active: str | None = None
 
     @property
     def presample(self) -> int:
         """The number of first periods of the transformed series that are not responses."""
         return max(self.lags, default=0) if self.hold_back is None else self.hold_back
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the paper's call: lags of the values as they are, and nothing else."""
+        extras = self.transform or self.time_effects or self.active or self.family != "gaussian"
+        return not (extras or any(term.is_covariate for term in self.terms))
 
     @property
     def estimator(self) -> Estimator:
@@ -179,7 +188,8 @@ def specify(lags: object = 1, stages: object = 1, **arguments: Any) -> Specifica
     """Check all that needs no data, so that a typo does not wait for a large panel to be read."""
     options = {name: value for name, value in arguments.items() if name not in DATA_ARGUMENTS}
     chosen, depths = zip(*sorted(_order(lags, stages)), strict=True)
-    spec = Specification(chosen, depths).updated(**options)
+    active = active_option(arguments.get("active"))
+    spec = Specification(chosen, depths, active=active).updated(**options)
     _hold_back(spec.hold_back, spec.lags[-1])
     within_group(spec.neighbors, arguments.get("groups"))
     for name in ("log_constant", "offset") if spec.family == "gaussian" else ():

@@ -79,7 +79,7 @@ class _LaterSums:
             return self.apply(self.merge @ panel[ALL])
         out = np.empty((self.unit.max() + 1, width))
         for columns in slices(width, most):
-            out[:, columns] = self._unit_sums(replace(panel, x=panel.x[:, columns]))
+            out[:, columns] = self._unit_sums(panel.columns(columns))
         return out
 
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from gnaredge._operators.stage_one import NodeSums
 from gnaredge._operators.sums import Summand, Sums
-from gnaredge._tools.arrays import ALL, BLAS_CELLS, reciprocal, slices
-from gnaredge._tools.types import Floats, Rows, Sparse
+from gnaredge._tools.arrays import ALL, BLAS_CELLS, CACHE_CELLS, reciprocal, slices
+from gnaredge._tools.types import Bools, Floats, Rows, Sparse
 
 # Sizes within a tier differ by a factor of at most 2 ** _TIER_BITS.
-_TIER_BITS = 16
+# Sizes by period pay for each tier with a pass over the panel, so theirs are wider.
+_TIER_BITS, _WIDE_TIER_BITS = 16, 26
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +28,20 @@ class _Tier:
     floor: float
 
 
-def _tiers(weight: Floats) -> list[_Tier]:
-    exponent = np.frexp(weight)[1]
-    level = np.where(weight > 0, (np.frexp(weight.max())[1] - exponent) // _TIER_BITS, -1)
-    masks = [level == each for each in np.unique(level) if each >= 0]
-    tiers = [_Tier(weight * mask, weight[mask].min() / 2) for mask in masks]
-    return tiers or [_Tier(weight, 1.0)]
+def _tiers(weight: Floats, bits: int = _TIER_BITS) -> list[_Tier]:
+    largest, least = weight.max(), _least_positive(weight)
+    if largest <= least * 2 ** (bits - 1):
+        return [_Tier(weight, (least or 1.0) / 2)]
+    level = np.where(weight > 0, (np.frexp(largest)[1] - np.frexp(weight)[1]) // bits, -1)
+    masks = (level == each for each in range(level.max() + 1))
+    return [_Tier(weight * mask, weight[mask].min() / 2) for mask in masks if mask.any()]
+
+
+def _least_positive(weight: Floats) -> float:
+    """Positive floats sort as their bits do, and subtracting 1 wraps zero round to the top."""
+    blocks = slices(len(weight), CACHE_CELLS * len(weight) // weight.size)
+    bits = np.min([(weight[rows].view(np.uint64) - np.uint64(1)).min() for rows in blocks])
+    return float((np.array([bits]) + np.uint64(1)).view(np.float64)[0])
 
 
 class Mean:
@@ -60,7 +69,7 @@ class Mean:
         if has_missing and self._sizes is None and isinstance(self._sums, NodeSums):
             return self._sums.observed_means(x)
         if has_missing:
-            return self._observed_rows(x)
+            return self._observed_rows(x, self._tiers)
         first, *others = (
             self._sums.rows(Summand(x, tier.weight), scale)
             for tier, scale in zip(self._tiers, self._scales, strict=True)
@@ -69,6 +78,10 @@ class Mean:
             return first
         return lambda edges: sum((part(edges) for part in others), first(edges))
 
+    def rows_by_period(self, x: Floats, sizes: Floats) -> Rows:
+        """Return the mean over the observed neighbours, with `sizes` that broadcast to `x`."""
+        return self._observed_rows(x, _tiers(sizes, _WIDE_TIER_BITS))
+
     def weigh(self, adjacency: Sparse) -> Sparse:
         """Turn the 0/1 adjacency matrix into the one that `rows` applies, in place."""
         adjacency.data *= self._scale.repeat(np.diff(adjacency.indptr))
@@ -76,14 +89,14 @@ class Mean:
             adjacency.data *= self._sizes[adjacency.indices]
         return adjacency
 
-    def _observed_rows(self, x: Floats) -> Rows:
+    def _observed_rows(self, x: Floats, tiers: list[_Tier]) -> Rows:
         parts = [
             (
                 self._sums.rows(Summand(x, tier.weight, fill=True)),
                 self._sums.rows(Summand(x, tier.weight, count=True)),
                 tier.floor,
             )
-            for tier in self._tiers
+            for tier in tiers
         ]
 
         def rows(edges: slice) -> Floats:
@@ -119,6 +132,13 @@ class WeightedSum:
             observed = _product(magnitude, Summand(x, count=True)[ALL])
             out *= np.divide(full, observed, out=observed, where=observed > 0)
         return out.__getitem__
+
+    def among(self, present: Bools) -> "WeightedSum":
+        """Return the sum that `rows` gives when all other edges are missing."""
+        (magnitude, full), matrix = self._magnitude, self.matrix.copy()
+        scale = full[:, 0] * reciprocal(magnitude @ present.astype(np.float64))
+        matrix.data *= present[matrix.indices] * scale.repeat(np.diff(matrix.indptr))
+        return WeightedSum(matrix)
 
     @cached_property
     def _magnitude(self) -> tuple[Sparse, Floats]:

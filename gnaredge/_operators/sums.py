@@ -1,6 +1,6 @@
 """The interface for sums over neighbours, M x."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +14,7 @@ class Summand:
     """The panel to be summed, derived from `x` a few rows at a time and never stored.
 
     It is `x`; or, with `fill`, `x` with 0 for NaN; or, with `count`, 1 where `x` is observed and
-    0 elsewhere, of type `dtype`. Each row is then multiplied by its `weight`.
+    0 elsewhere, of type `dtype`. It is then multiplied by `weight`, given by row or by cell.
     """
 
     x: Floats
@@ -28,17 +28,31 @@ class Summand:
         """Whether `x` is the panel itself, laid out so that scipy reads it without a copy."""
         return self.weight is None and not (self.fill or self.count) and self.x.flags.c_contiguous
 
+    def columns(self, chosen: slice) -> "Summand":
+        """Return some of the columns."""
+        weight = self.weight
+        if weight is not None and weight.shape == self.x.shape:
+            weight = weight[:, chosen]
+        return replace(self, x=self.x[:, chosen], weight=weight)
+
     def __getitem__(self, rows: slice | Ints) -> Floats:
         """Return these rows: as a new array, unless `rows` is a slice."""
-        # take is the faster, but would first copy the whole of a panel that is not contiguous.
-        quick = not isinstance(rows, slice) and self.x.flags.c_contiguous
-        part = self.x.take(rows, axis=0) if quick else self.x[rows]  # type: ignore[arg-type]
+        part = _rows(self.x, rows)
         if self.count:
             part = (part == part).astype(self.dtype)
         elif self.fill:
             # Clearing the bits of each NaN takes no branch, unlike np.where.
             part = (part.view(np.int64) * (part == part)).view(np.float64)
-        return part if self.weight is None else part * self.weight[rows, None]
+        if self.weight is None:
+            return part
+        weight = self.weight[rows, None] if self.weight.ndim == 1 else _rows(self.weight, rows)
+        return np.multiply(part, weight, out=part if self.count or self.fill else None)
+
+
+def _rows(panel: Floats, rows: slice | Ints) -> Floats:
+    # take is the faster, but would first copy the whole of a panel that is not contiguous.
+    quick = not isinstance(rows, slice) and panel.flags.c_contiguous
+    return panel.take(rows, axis=0) if quick else panel[rows]  # type: ignore[arg-type]
 
 
 class Sums(Protocol):

@@ -16,8 +16,10 @@ from gnaredge._tools.checks import one_of
 from gnaredge._tools.types import Floats, Sparse
 from gnaredge.errors import DataError, StorageError
 
-LEARNT_KINDS = ("correlation", "leadlag")
-KINDS = ("sizes", "matrix", *LEARNT_KINDS)
+CORRELATIONS = ("correlation", "leadlag")
+LEARNT_KINDS = (*CORRELATIONS, "size")
+SIZE_KINDS = ("sizes", "size", "by period")
+KINDS = (*SIZE_KINDS, "matrix", *CORRELATIONS)
 
 # With two values every correlation is ±1; lead-lag loses one more period to the shift.
 _MIN_PERIODS = {"correlation": 3, "leadlag": 4}
@@ -35,6 +37,8 @@ class Weights:
 
     ``"sizes"``
         size[f] / Σ size: a weighted mean. `values` holds the K non-negative sizes.
+    ``"size"``, ``"by period"``
+        The same, with each edge's mean absolute value, or the mean of its sizes by period.
     ``"matrix"``
         Entry (e, f) of a K × K matrix, not normalised. `values`, `indices` and `indptr` hold it
         in CSR form; see `from_matrix`.
@@ -66,6 +70,11 @@ class Weights:
         """The number of edges that these weights are for."""
         return len(self.values) if self.indptr is None else len(self.indptr) - 1
 
+    @property
+    def are_sizes(self) -> bool:
+        """Whether a neighbour has one size for all edges, so that no pair needs listing."""
+        return self.kind in SIZE_KINDS
+
     def to_sparse(self) -> Sparse:
         """Return the given matrix, for kind "matrix"."""
         shape = self.n_edges, self.n_edges
@@ -94,16 +103,16 @@ def _fault(kind: str, arrays: Mapping[str, NDArray[Any]]) -> str | None:
     names = ["indices", "indptr", "values"] if kind == "matrix" else ["values"]
     if sorted(arrays) != names:
         return f"they hold the arrays {sorted(arrays)}, not {names}"
-    values, ndim = arrays["values"], 2 if kind in LEARNT_KINDS else 1
+    values, ndim = arrays["values"], 2 if kind in CORRELATIONS else 1
     if values.dtype.kind != "f" or values.ndim != ndim:
         return f"the values are {values.ndim}-d {values.dtype}, not {ndim}-d floats"
-    if kind in LEARNT_KINDS:
+    if kind in CORRELATIONS:
         if values.shape[1] < _MIN_PERIODS[kind]:
             return f"the sample has only {values.shape[1]} periods"
         return "a value is infinite" if np.isinf(values).any() else None
     if not np.isfinite(values).all():
         return "a value is not finite"
-    if kind == "sizes":
+    if kind in SIZE_KINDS:
         return "a size is negative" if (values < 0).any() else None
     return _matrix_fault(len(values), arrays["indices"], arrays["indptr"])
 
@@ -127,7 +136,7 @@ def learn_weights(kind: str, sample: Floats) -> Weights:
     Each series is standardised on its own observed values and a missing value then counts as 0,
     so a correlation shrinks toward 0 where two series overlap little. A constant series has none.
     """
-    one_of("weights", kind, LEARNT_KINDS)
+    one_of("weights", kind, CORRELATIONS)
     if sample.shape[1] < _MIN_PERIODS[kind]:
         raise DataError(
             advise("{weights}", weights=kind)

@@ -81,7 +81,7 @@ def _multiplier(
 
     Without `feedback`, A holds only the edges' own lags.
     """
-    neighbors = fit.model_data.neighbors
+    neighbors, present = fit.final_dynamics("forecast").neighbors, fit.final_edges("forecast")
     ones = np.ones(len(fit.model_data.edges))
     parts: dict[tuple[Series, int | None], list[int]] = defaultdict(list)
     for place, term in enumerate(terms):
@@ -106,6 +106,7 @@ def _multiplier(
         return np.asarray(steady)
 
     members = regressor(None, group, fit.edge_weights)
+    members = members * present if (members * present).any() else members
     steady, slopes = solve(ones), np.zeros(len(terms))
     for part, places in parts.items():
         slopes[places] = np.average(solve(regressor(*part, gains * steady)), weights=members)

@@ -29,11 +29,11 @@ from gnaredge.forecast._forecaster import other_panel
 from gnaredge.forecast._past_errors import earlier_errors
 
 
-def append(fit: FitState, new_rows: Any, refit: bool, exog: Any) -> FitState:
+def append(fit: FitState, new_rows: Any, refit: bool, exog: Any, **changes: Any) -> FitState:
     """Return the fit with later periods, and any edges that begin in them, added to its sample."""
     old = fit.model_data
     wider = _widened(old, _edges_with(old, new_rows), refit)
-    model_data = wider.appended(new_rows, exog, refit)
+    model_data = wider.appended(new_rows, exog, refit, **changes)
     if wider is not old and model_data.regressors and old.regressors:
         regressors = model_data.regressors.fixed_as(old.regressors, len(old.edges), wider.edges)
         model_data = replace(model_data, regressors=regressors)
@@ -65,16 +65,24 @@ def update(fit: FitState, panel: Panel, refit: bool, exog: Any) -> FitState:
     return new if refit or not provisional.any() else replace(new, provisional=provisional)
 
 
-def apply_table(fit: FitState, data: Any, refit: bool, graph: Any, exog: Any) -> FitState:
+def apply_table(
+    fit: FitState, data: Any, refit: bool, graph: Any, exog: Any, **changes: Any
+) -> FitState:
     """Return the fit on another frame or, for a formula, another long table."""
     if (formula := fit.model_data.formula) is not None:
         data, exog = formula.unstacked(data, exog)
     panel = other_panel(fit.model_data.edges, data, graph)
-    return apply(fit, panel, refit, exog, as_frame(data).index)
+    return apply(fit, panel, refit, exog, as_frame(data).index, **changes)
 
 
 def apply(
-    fit: FitState, panel: Panel, refit: bool, exog: Any, rows: Any = None, relearn: Any = None
+    fit: FitState,
+    panel: Panel,
+    refit: bool,
+    exog: Any,
+    rows: Any = None,
+    relearn: Any = None,
+    **changes: Any,
 ) -> FitState:
     """Return the fit on another panel. `rows` labels the rows of an `exog` without labels.
 
@@ -91,7 +99,7 @@ def apply(
             f"{cause} This model has coefficients for each edge, so it applies to other "
             + advise("edges only with {refit}.", refit=True)
         )
-    model_data = old.applied(panel, exog, refit, rows)
+    model_data = old.applied(panel, exog, refit, rows, **changes)
     if refit:
         return fit_and_warn(model_data, fit.spec)
     if panel.edges is not old.edges:
@@ -118,7 +126,8 @@ def _refuse_new_edges(model_data: ModelData, edges: Edges, refit: bool) -> None:
         names = first_five(map(edges.name, range(n_old, len(edges))), len(edges) - n_old)
         raise DataError(f"The new rows have edges that the model lacks: {names}. " + reason)
 
-    if model_data.group_labels or (weights is not None and weights.kind not in LEARNT_KINDS):
+    fixed = weights is not None and weights.kind not in LEARNT_KINDS and not model_data.sizes_change
+    if model_data.group_labels or fixed:
         refuse("Its weights or groups do not cover them. Leave them out, or build a new model.")
     if model_data.spec.missing == "raise":
         refuse(advise("Their past is missing, so build the model with {missing}.", missing="drop"))
@@ -140,9 +149,12 @@ def _widened(model_data: ModelData, edges: Edges, refit: bool) -> ModelData:
     transform = model_data.transform.take(donors)
     if regressors is not None:
         regressors = regressors.widened(edges)
+    unseen = np.arange(len(edges)) >= n_old
+    unseen[:n_old] = False if model_data.unseen is None else model_data.unseen
     return replace(
         model_data,
         edges=edges,
+        unseen=None if model_data.fixed_graph else unseen,
         transform=transform,
         neighbors=Neighbors(edges.network, weights, None),
         in_memory=Sample(panel, transform.apply(panel)),

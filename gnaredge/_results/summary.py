@@ -26,6 +26,12 @@ _TIME_EFFECTS: dict[bool | str, list[str]] = {
     "target": ["target-period"],
     "both": ["node-period"],
 }
+_WEIGHTS = {
+    "sizes": "edge size",
+    "size": "their mean absolute value",
+    "by period": "their size in each period",
+    "matrix": "the given matrix",
+}
 
 
 def summarize(
@@ -190,8 +196,9 @@ def _notes(fit: FitState, listed: bool) -> list[str]:
     if fit.spec.estimator.note:
         notes.append(fit.spec.estimator.note)
     if weights is not None:
-        kind = {"sizes": "edge size", "matrix": "the given matrix"}.get(weights.kind, weights.kind)
-        notes.append(f"Neighbours are weighted by {kind}.")
+        notes.append(f"Neighbours are weighted by {_WEIGHTS.get(weights.kind, weights.kind)}.")
+    if fit.spec.active:
+        notes.append("Edges enter and leave, and count as neighbours only while they are active.")
     if not listed:
         notes.append(
             "Each edge's alpha and its standard error are in "

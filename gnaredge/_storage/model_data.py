@@ -10,9 +10,10 @@ from gnaredge._data.joint import JointRows
 from gnaredge._data.panel import Panel
 from gnaredge._data.transforms import STEPS, Step, Transform
 from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term
+from gnaredge._model.changes import with_changes
 from gnaredge._model.family import ShiftedLog
-from gnaredge._model.model_data import ModelData, Sample, check_length
-from gnaredge._model.specification import DEFAULTS
+from gnaredge._model.model_data import ModelData, Sample, check_length, graph_for
+from gnaredge._model.specification import DEFAULTS, Specification
 from gnaredge._operators.edgelist import EdgeList
 from gnaredge._operators.neighbors import Across, Neighborhood, Neighbors
 from gnaredge._operators.weights import Weights
@@ -26,6 +27,7 @@ from gnaredge._storage.labels import (
 from gnaredge._storage.regressors import describe_regressors, rebuild_regressors
 from gnaredge._storage.timeline import describe_timeline, rebuild_timeline
 from gnaredge._tools.limits import MAX_LAG, MAX_PERIODS
+from gnaredge._tools.types import Bools
 
 
 def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]:
@@ -50,6 +52,7 @@ def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]
         **({"time_effects": spec.time_effects} if spec.time_effects else {}),
         **({} if model_data.edge_means is None else {"levels": arrays.add(model_data.edge_means)}),
         "weights": neighbors.weights and _describe_weights(neighbors.weights, arrays),
+        **({} if model_data.fixed_graph else {"changes": _describe_changes(model_data, arrays)}),
         "groups": groups,
         "covariates": regressors and describe_regressors(regressors, arrays),
     }
@@ -88,18 +91,67 @@ def rebuild_model_data(record: Record) -> ModelData:
         weights = _rebuild_weights(record.record("weights"), len(edges))
     if record.has("covariates"):
         regressors = rebuild_regressors(record.record("covariates"), edges, n_periods)
-    neighbors = Neighbors(edges.network, weights, codes)
+    neighbors, unseen = Neighbors(edges.network, weights, codes), None
+    if "changes" in record:
+        spec, panel, unseen = _rebuild_changes(record.record("changes"), spec, panel)
+        empty = np.asarray(np.isnan(panel.values).all(axis=1))
+        neighbors = graph_for(spec, neighbors, weights, empty if empty.any() else None)
     sample = Sample(panel, transform.apply(panel))
     edge_means = record.floats("levels", len(edges), 1) if "levels" in record else None
     model_data = ModelData(
-        spec, edges, panel.timeline, transform, neighbors, sample, regressors, labels, edge_means
+        spec,
+        edges,
+        panel.timeline,
+        transform,
+        neighbors,
+        sample,
+        regressors,
+        labels,
+        edge_means,
+        unseen,
+        "changes" not in record,
     )
+    require(model_data.sizes_change == (panel.sizes is not None), "the sizes are incomplete")
     read = {term.series for term in spec.terms if term.is_covariate} - {ONES}
     require(
         read | {*spec.offsets} == set(model_data.covariates()),
         "the terms and the covariates differ",
     )
     return model_data
+
+
+def _describe_changes(model_data: ModelData, arrays: Arrays) -> dict[str, Any]:
+    panel, unseen, kind = model_data.sample.panel, model_data.unseen, model_data.spec.active
+    framed = kind == "frame" and panel.active is not None
+    return {
+        "active": kind,
+        "inactive": arrays.add(np.flatnonzero(~np.asarray(panel.active))) if framed else None,
+        "sizes": None if panel.sizes is None else arrays.add(panel.sizes),
+        "unseen": None if unseen is None else arrays.add(np.flatnonzero(unseen)),
+    }
+
+
+def _rebuild_changes(
+    record: Record, spec: Specification, panel: Panel
+) -> tuple[Specification, Panel, Bools | None]:
+    def marked(key: str, size: int) -> Bools:
+        marks = np.zeros(size, dtype=bool)
+        marks[record.positions(key, record.array(key).size, size)] = True
+        return marks
+
+    kind = record.choice("active", ("observed", "frame")) if record.has("active") else None
+    if kind == "frame":
+        active = ~marked("inactive", panel.values.size).reshape(panel.values.shape)
+        require(bool(np.isnan(panel.values[~active]).all()), "an inactive edge has a value")
+        panel = replace(panel, active=active)
+    else:
+        panel = with_changes(panel, kind, None)
+    if record.has("sizes"):
+        sizes = record.floats("sizes", *panel.values.shape)
+        require(bool(sizes.min() >= 0), "a size is negative")
+        panel = replace(panel, sizes=sizes)
+    unseen = marked("unseen", len(panel.edges)) if record.has("unseen") else None
+    return replace(spec, active=kind), panel, unseen
 
 
 def describe_edges(edges: Edges, arrays: Arrays) -> dict[str, Any]:

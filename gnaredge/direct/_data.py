@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from gnaredge._data.lives import trailing_gaps
 from gnaredge._data.panel import Panel
 from gnaredge._data.seasons import season_positions, working_days
 from gnaredge._data.values import check_range
-from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._tools.arrays import scatter_add, slices
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.direct._effects import Adjustment, Effects

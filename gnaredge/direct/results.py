@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import stats
 
 from gnaredge._data.holidays import warn_if_holidays_end
+from gnaredge._data.lives import trailing_gaps
 from gnaredge._data.panel import Panel, to_frame
 from gnaredge._data.spacing import period_text
 from gnaredge._model.deterministic import PanelAxes
-from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._model.regressors import Regressors, refuse_exog
 from gnaredge._storage.archive import Arrays
 from gnaredge._storage.model_data import describe_edges

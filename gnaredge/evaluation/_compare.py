@@ -10,6 +10,7 @@ import numpy as np
 from gnaredge._data.holidays import read_holidays
 from gnaredge._data.panel import read_panel
 from gnaredge._estimation.estimators import CLASSICAL
+from gnaredge._model.changes import with_changes
 from gnaredge._model.resample import calendar_keywords
 from gnaredge._model.specification import DATA_ARGUMENTS, specify
 from gnaredge._tools.advice import advise, python
@@ -160,7 +161,8 @@ def compare(
         if ic is not None and spec.family != "gaussian":
             raise SpecificationError(advise("{ic} chooses among linear models. Leave it out."))
         given = {name: value for name, value in model_arguments.items() if name in DATA_ARGUMENTS}
-        data = TrainingSample(read_panel(df, graph, directed), spec, given)
+        panel = with_changes(read_panel(df, graph, directed), given.get("active"), None)
+        data = TrainingSample(panel, spec, given)
     if holidays is not None:
         data = replace(data, holidays=read_holidays(holidays))
         models = [*default_models(data.season is not None), "auto"] if models is None else models

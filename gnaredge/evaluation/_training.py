@@ -11,7 +11,7 @@ import pandas as pd
 from gnaredge._data.panel import Panel, to_frame
 from gnaredge._data.seasons import first_moment
 from gnaredge._data.transforms import Transform, difference_lag, learn
-from gnaredge._data.weights import resolve_weights
+from gnaredge._data.weights import is_by_period, resolve_weights
 from gnaredge._model.deterministic import PanelAxes
 from gnaredge._model.groups import read_groups
 from gnaredge._model.regressors import RecordedValues, read_regressors
@@ -30,10 +30,10 @@ _DEFAULT_ORIGINS = 12
 class TrainingSample:
     """`panel` ends at the origin, so nothing built from it can see a held-out period.
 
-    `arguments` holds the weights and groups. If `panel` was sparsified, `whole` is the
-    training set that it came from and `kept` the positions of its edges there. `template` is
-    the user's model, if one was given: each origin takes its terms and covariates, and nothing that
-    it learnt. Only `auto` reads the `holidays`.
+    `arguments` holds the weights, the active edges and the groups. If `panel` was sparsified,
+    `whole` is the training set that it came from and `kept` the positions of its edges there.
+    `template` is the user's model, if one was given: each origin takes its terms and covariates,
+    and nothing that it learnt. Only `auto` reads the `holidays`.
     """
 
     panel: Panel
@@ -114,11 +114,14 @@ class TrainingSample:
         """Return the training set of some of the edges."""
         panel, arguments = self.panel, dict(self.arguments)
         weights = arguments.get("weights")
-        if weights is not None and not isinstance(weights, str):
-            given = resolve_weights(weights, panel.edges, panel.values)
+        for name in "weights", "active":
+            if is_by_period(frame := arguments.get(name), panel.edges):
+                arguments[name] = frame.iloc[:, panel.edges.align(frame.columns, name)[kept]]
+        if not (weights is None or isinstance(weights, str) or is_by_period(weights, panel.edges)):
+            given = resolve_weights(weights, panel.edges, panel.values, panel)
             assert given is not None
             arguments["weights"] = (
-                given.values[kept] if given.kind == "sizes" else given.to_sparse()[kept][:, kept]
+                given.values[kept] if given.are_sizes else given.to_sparse()[kept][:, kept]
             )
         groups = read_groups(arguments.get("groups"), panel.edges)
         if groups is not None:

@@ -158,11 +158,14 @@ def _folds(model_data: ModelData, grams: GramMatrices, scored: int) -> Iterator[
             origin, neighbors = len(model_data.timeline) - back, model_data.neighbors
             transform, seen = learn(panel.head(origin), spec.transform, spec.period)
             if kind is not None:
-                relearnt = resolve_weights(kind, model_data.edges, seen)
-                neighbors = Neighbors(neighbors.edges, relearnt, neighbors.groups)
-            values = transform.apply(panel.head(origin + 1))
-            covariates = {k: c.window(0, values.shape[1]) for k, c in design.covariates.items()}
-            early = replace(design, series=values, neighbors=neighbors, covariates=covariates)
+                relearnt = resolve_weights(kind, model_data.edges, seen, panel.head(origin))
+                neighbors = Neighbors(neighbors.edges, relearnt, neighbors.groups, neighbors.empty)
+            early = replace(
+                design.within(slice(0, design.shape[1] - back + 1)),
+                series=transform.apply(panel.head(origin + 1)),
+                neighbors=neighbors,
+                usual=replace(model_data, neighbors=neighbors).usual,
+            )
             grams = GramMatrices.of(partial(total_products, early), 1)
         yield Fold.of(grams, 1 if learns else back)
 

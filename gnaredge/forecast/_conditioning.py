@@ -18,7 +18,6 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 from gnaredge._data.transforms import Transform
 from gnaredge._dynamics.recursion import Dynamics, Recursion
 from gnaredge._operators.edgelist import EdgeList
-from gnaredge._operators.neighbors import Neighborhood, Neighbors
 from gnaredge._tools.arrays import ratio, reciprocal, slices
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats, Sparse
@@ -109,13 +108,8 @@ class ErrorCovariance:
     def shocks(self, errors: Floats) -> Floats:
         """Return R′ y, by running each stage backwards in time."""
         values = self._filtered(errors[::-1])[::-1]
-        for period in range(len(values) - 1, 0, -1):
-            for term, coefficient in self.dynamics.lagged if self.dynamics else ():
-                if term.lag <= period:
-                    part = coefficient * values[period]
-                    if isinstance(term.series, Neighborhood):
-                        part = self._transposes[term.series](part)
-                    values[period - term.lag] += part
+        if self.dynamics is not None:
+            self.dynamics.backward(values)
         return np.array([self.loadings.T @ period for period in values])
 
     def _filtered(self, values: Floats) -> Floats:
@@ -124,37 +118,6 @@ class ErrorCovariance:
             if lag:
                 out[lag:] += self.weights[:, lag, None] * values[:-lag]
         return out
-
-    @cached_property
-    def _transposes(self) -> dict[Neighborhood, "_Transpose"]:
-        assert self.dynamics is not None
-        hoods = {t.series for t, _ in self.dynamics.lagged if isinstance(t.series, Neighborhood)}
-        return {hood: _Transpose(self.dynamics.neighbors, hood) for hood in hoods}
-
-
-class _Transpose:
-    """Multiplies by W′, the transpose of a neighbour mean."""
-
-    def __init__(self, neighbors: Neighbors, hood: Neighborhood) -> None:
-        self._neighbors, self._hood, weights = neighbors, hood, neighbors.weights
-        self._matrix: Sparse | None = None
-        if hood.role is not None or (weights is not None and weights.kind != "sizes"):
-            self._matrix = neighbors.matrix(hood).T
-            return
-        # W = diag(A s)⁻¹ A diag(s), for sizes s and a symmetric A; and A y is a count times a mean.
-        if weights is not None:
-            self._neighbors = Neighbors(neighbors.edges, None, neighbors.groups)
-        self._sizes = np.ones((1, 1)) if weights is None else weights.values[:, None]
-        self._counts = self._neighbors.sizes(hood)[:, None]
-        self._scale = reciprocal(self._sums(self._sizes + np.zeros(self._counts.shape)))
-
-    def __call__(self, values: Floats) -> Floats:
-        if self._matrix is not None:
-            return np.asarray(self._matrix @ values)
-        return self._sizes * self._sums(values * self._scale)
-
-    def _sums(self, values: Floats) -> Floats:
-        return self._counts * self._neighbors.mean(self._hood, values)
 
 
 def slope(link: Transform, values: Floats) -> Floats:

@@ -10,23 +10,21 @@ from functools import cached_property
 
 import numpy as np
 
+from gnaredge._data.lives import trailing_gaps
 from gnaredge._dynamics.recursion import Dynamics, Recursion
-from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.exog_column import Covariate
-from gnaredge._estimation.terms import Series
 from gnaredge._model.fit_state import FitState, PoissonFit, cached
-from gnaredge._model.forecast_origin import EffectPath, last_complete, trailing_gaps
+from gnaredge._model.forecast_origin import EffectPath, PeriodMeans, last_complete
 from gnaredge._model.model_data import ModelData
-from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import ALL, nanmean
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
-from gnaredge._tools.types import Floats, Ints, Sparse
+from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.errors import EstimationWarning, UnsupportedError
 from gnaredge.forecast._count_noise import CountNoise
-from gnaredge.forecast._ended import ended_edges
+from gnaredge.forecast._ended import inactive_edges, unforecast_edges
 from gnaredge.forecast._span import Request
 
 _PATH_CELLS, _FEWEST_PATHS, _MOST_PATHS = 2**20, 200, 2_000
@@ -63,33 +61,15 @@ class SimulatedErrors:
 
 @dataclass(frozen=True, eq=False)
 class _Origin:
-    """The last values of log(y + c), and the time effects with their shift."""
+    """The last values of log(y + c), who is a neighbour, and the time effects with their shift."""
 
     history: Floats
     gaps: Ints
+    inactive: Bools | None
+    means: PeriodMeans
     effects: EffectPath | None
     shift: Floats
     noise: CountNoise
-
-
-class _Lags(Recursion):
-    """A recursion that averages over the neighbours as the fit did, absent ones included."""
-
-    def __init__(self, fit: FitState, history: Floats, noise: CountNoise) -> None:
-        self._data, self._empty = fit.model_data, np.ones((len(history), 1), dtype=bool)
-        self._empty[noise.order] = False
-        super().__init__(Dynamics(fit.coefficients, self._data.neighbors), history)
-
-    def _series(self, series: Series, values: Floats) -> Floats:
-        if not isinstance(series, Neighborhood):
-            return values
-        data, gaps = self._data, bool(np.isnan(values[:, 0]).any())
-        terms = tuple(t for t in data.spec.terms if t.series == series or t.scope == "absorbed")
-        design = DesignMatrix(terms, values, gaps, 0, data.neighbors, edge_means=data.edge_means)
-        design = replace(
-            design, time_effects=data.time_effects, empty=self._empty if gaps else None
-        )
-        return design.block(slice(0, len(values))).series[series]
 
 
 def points(fit: PoissonFit, request: Request) -> Floats:
@@ -117,19 +97,22 @@ def errors(
 
 
 @cached
-def final_origin(fit: FitState) -> _Origin:
+def final_origin(fit: FitState, ended: str, /) -> _Origin:
     """The state at the end of the sample."""
+    assert isinstance(fit, PoissonFit)
+    return _origin(fit, len(fit.model_data.timeline), ended)
+
+
+@cached
+def _noise(fit: FitState) -> CountNoise:
     assert isinstance(fit, PoissonFit)
     data, means = fit.model_data, fit.one_step
     if fit.spec.time_effects and means.shape[1] > 1:
         means = means[:, 1:]  # The first effects have no past to be forecast from.
-    noise = CountNoise.learn(data.sample.panel.values, means, data.edges, fit.least)
-    return _origin(fit, len(data.timeline), noise)
+    return CountNoise.learn(data.sample.panel.values, means, data.edges, fit.least)
 
 
-def _origin(
-    fit: PoissonFit, period: int, noise: CountNoise, filled: Floats | None = None
-) -> _Origin:
+def _origin(fit: PoissonFit, period: int, ended: str, filled: Floats | None = None) -> _Origin:
     """Return the state before `period`. A gap takes its value in `filled`, or else its mean."""
     data, (effects, shift) = fit.model_data, fit.effect_path
     if effects is not None:
@@ -141,16 +124,19 @@ def _origin(
     start = max(last_complete(np.where(empty, 0.0, series), order), period - _FILLED, order)
     first = series[:, start - order : start]
     first = np.where(np.isnan(first), nanmean(series, axis=1)[:, None], first)
-    origin = _Origin(first, trailing_gaps(series), effects, shift, noise)
+    members, inactive = data.members(period, ended), inactive_edges(data, period)
+    means = data.period_means(members)
+    origin = _Origin(first, trailing_gaps(series), inactive, means, effects, shift, _noise(fit))
 
     def fill(lagged: Floats, t: int) -> Floats:
         mean = np.exp(np.minimum(lagged + _drift(fit, origin, data.covariates(), t), _LARGEST))
         return np.where(np.isnan(series[:, [t]]), fit.link.apply(mean), series[:, [t]])
 
-    recursion = _Lags(fit, first, noise)
+    recursion = Recursion(Dynamics(fit.coefficients, data.neighbors, means=means), first, start)
     for _ in recursion.run(range(start, period), fill):
         pass
-    return replace(origin, history=recursion.history())
+    means = replace(means, members=members and members.tail(order))
+    return replace(origin, history=recursion.history(), means=means)
 
 
 def _drift(fit: PoissonFit, origin: _Origin, covariates: Mapping[str, Covariate], t: int) -> Floats:
@@ -165,7 +151,7 @@ def _drift(fit: PoissonFit, origin: _Origin, covariates: Mapping[str, Covariate]
 
 def _path_count(fit: PoissonFit, request: Request) -> int:
     """Return the same number for any horizon, and fewer for many periods of the sample."""
-    cells = len(final_origin(fit).noise.order) * max(request.span.n_static, 1)
+    cells = len(_noise(fit).order) * max(request.span.n_static, 1)
     return int(np.clip(_PATH_CELLS // cells, _FEWEST_PATHS, _MOST_PATHS))
 
 
@@ -177,10 +163,18 @@ def _periods(
         raise UnsupportedError(
             "A Poisson fit draws counts, not normal errors. " + advise("Leave out {method}.")
         )
-    data, span, origin = fit.model_data, request.span, final_origin(fit)
-    noise, rng = origin.noise, np.random.default_rng(seed)
-    count = count or _path_count(fit, request)
-    covariates = data.covariates(max(span.stop - len(data.timeline), 0), request.exog)
+    data, span, origin = fit.model_data, request.span, final_origin(fit, request.ended)
+    noise, count, rng = (
+        origin.noise,
+        count or _path_count(fit, request),
+        np.random.default_rng(seed),
+    )
+    if span.origin < span.stop and (span.origin < len(data.timeline) or request.filled is not None):
+        origin = _origin(fit, span.origin, request.ended, request.filled)
+    ended = request.ended if span.origin < span.stop else "forecast"
+    absent = unforecast_edges(data, origin.gaps, origin.inactive, ended)
+    absent |= origin.gaps[:, 0] == span.origin
+    covariates = data.covariates(max(span.stop - len(data.timeline), 0), request.exog, absent)
 
     def shared() -> tuple[Floats, Floats]:
         """Give each path a past period, and each period about as many paths."""
@@ -194,11 +188,8 @@ def _periods(
         yield mean, draw(mean[:, None], *shared()) if draws else mean
     if span.origin >= span.stop:
         return
-    if span.origin < len(data.timeline) or request.filled is not None:
-        origin = _origin(fit, span.origin, noise, request.filled)
-    absent = ended_edges(origin.gaps, data.timeline, data.edges, request.ended)
-    absent |= origin.gaps[:, 0] == span.origin
-    lags = _Lags(fit, np.where(absent[:, None], np.nan, origin.history), noise)
+    dynamics = Dynamics(fit.coefficients, data.neighbors, means=origin.means)
+    lags = Recursion(dynamics, origin.history, span.origin)
     rule, carried = fit.coefficients.continuation, [np.zeros((1, 1))] * 2
     period: list[Floats] = []  # The latest means and draws.
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gnaredge._data.edges import Edges
+from gnaredge._data.lives import ended_after, has_ended
 from gnaredge._data.timeline import Timeline
-from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._model.model_data import ModelData
 from gnaredge._tools.advice import advise
 from gnaredge._tools.caveats import warn
@@ -16,27 +16,6 @@ from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import DataWarning
 from gnaredge.forecast._error_variance import window_length
 from gnaredge.forecast._span import Span
-
-# By the length of the season: four weeks of days, and a week of hours or their parts.
-_LONG = {5: 20, 7: 28, 24: 168, 48: 336, 96: 672}
-
-
-def ended_after(timeline: Timeline) -> int:
-    """Return the run of missing values after which an edge has ended, or of zeros, is dormant.
-
-    A short sample lowers that to a quarter of its length. It is never under one season, so that a
-    flow that comes once a season stays alive.
-    """
-    season = timeline.season or 1
-    return max(min(_LONG.get(season, 12), len(timeline) // 4), season, 4)
-
-
-def has_ended(gaps: Ints, timeline: Timeline) -> Bools:
-    """Mark the edges that have ended, from each one's number of missing periods at the end.
-
-    Last periods in which no edge was reported do not count.
-    """
-    return np.asarray(np.ravel(gaps) - gaps.min() >= ended_after(timeline))
 
 
 def ended_edges(gaps: Ints, timeline: Timeline, edges: Edges, ended: str) -> Bools:
@@ -51,6 +30,21 @@ def ended_edges(gaps: Ints, timeline: Timeline, edges: Edges, ended: str) -> Boo
             DataWarning,
         )
     return over
+
+
+def unforecast_edges(
+    model_data: ModelData, gaps: Ints, inactive: Bools | None, ended: str
+) -> Bools:
+    """Mark the edges that get no forecast: the `inactive` ones, or else those that have ended."""
+    if inactive is None:
+        return ended_edges(gaps, model_data.timeline, model_data.edges, ended)
+    return inactive & (ended == "drop")
+
+
+def inactive_edges(model_data: ModelData, origin: int) -> Bools | None:
+    """Mark the edges that the model's `active` leaves out at an origin, if it has that option."""
+    members = model_data.members(origin, "drop") if model_data.spec.active else None
+    return None if members is None else ~members.present
 
 
 def dormant_edges(raw: Floats, timeline: Timeline) -> Bools:
@@ -84,23 +78,23 @@ class EdgeStatus:
     dormant: Bools
     floor: float
     reached: bool
+    inactive: Bools | None
 
     @classmethod
     def at(cls, model_data: ModelData, origin: int) -> "EdgeStatus":
         end, length = len(model_data.timeline), ended_after(model_data.timeline)
-        if origin == end:
-            gaps = model_data.trailing_gaps()
-        else:
-            gaps = trailing_gaps(model_data.sample.panel.values[:, :origin])
+        gaps, inactive = model_data.trailing_gaps(origin), inactive_edges(model_data, origin)
         dormant = _all_zero(model_data.raw_blocks(max(origin - length, 0), origin), length)
-        recent = model_data.raw_blocks(max(end - window_length(len(model_data.edges)), 0), end)
+        recent = model_data.raw_blocks(max(end - window_length(model_data.n_seen), 0), end)
         least = np.fmin.reduce([np.fmin.reduce(block, axis=None) for block in recent])
-        return cls(gaps, dormant, 0.0 if least >= 0 else -np.inf, bool(least == 0))
+        return cls(gaps, dormant, 0.0 if least >= 0 else -np.inf, bool(least == 0), inactive)
 
     def rules(self, model_data: ModelData, ended: str, span: Span) -> "EdgeOverrides":
         """Apply the user's choice for `ended`, and warn of the edges that it drops."""
         ahead = span.origin < span.stop
-        over = ended_edges(self.gaps * ahead, model_data.timeline, model_data.edges, ended)
+        over = unforecast_edges(
+            model_data, self.gaps, self.inactive, ended if ahead else "forecast"
+        )
         dormant = self.dormant & ~over & (ahead and ended == "drop")
         return EdgeOverrides(over, dormant, self.floor, self.floor if self.reached else -np.inf)
 

@@ -176,7 +176,7 @@ class Intervals:
 
     @property
     def _n_paths(self) -> int:
-        return min(max(_PATH_CELLS // len(self.median), _FEWEST_PATHS), _MOST_PATHS)
+        return min(max(_PATH_CELLS // self.impulse.n_seen, _FEWEST_PATHS), _MOST_PATHS)
 
     @cached_property
     def _by_step(self) -> ErrorVariance:

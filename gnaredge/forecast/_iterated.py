@@ -1,9 +1,9 @@
 """Forecasts of a fit by iterating its recursion: points, intervals and sample paths."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import repeat
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.terms import Coefficients
 from gnaredge._model.fit_state import FitState, cached
-from gnaredge._model.forecast_origin import ForecastOrigin
+from gnaredge._model.forecast_origin import ModelOrigin
 from gnaredge._model.model_data import ModelData, Sample
 from gnaredge._shocks.recent import LEAD, PERIODS
 from gnaredge._tools.caveats import warn
@@ -44,7 +44,7 @@ def points(fit: FitState, request: Request) -> Floats:
         return intervals(fit, request).mean
     fit = started(fit, request)
     rules = _status(fit, span).rules(model_data, request.ended, span)
-    values, _ = _medians(fit, span, request.exog, rules)
+    values, _ = _medians(fit, request, rules)
     rules.impose(values[:, span.n_static :], rules.floor if means else rules.median_floor)
     return values
 
@@ -76,7 +76,7 @@ def last_values_and_errors(fit: FitState, periods: int) -> tuple[Floats, Floats]
 @cached
 def final_errors(fit: FitState) -> tuple[Floats, Floats]:
     """What known values need of the sample."""
-    return last_values_and_errors(fit, min(PERIODS, window_length(len(fit.model_data.edges))))
+    return last_values_and_errors(fit, min(PERIODS, window_length(fit.model_data.n_seen)))
 
 
 def simulate(fit: FitState, request: Request, repetitions: object, seed: Seed) -> pd.DataFrame:
@@ -101,7 +101,7 @@ def simulate(fit: FitState, request: Request, repetitions: object, seed: Seed) -
 
 def keep_for_forecasts(fit: FitState) -> None:
     """Compute, while the sample is there, what forecasts need without it."""
-    final_origin(fit), final_status(fit), past_shocks(fit)
+    final_origin(fit, "drop"), final_origin(fit, "forecast"), final_status(fit), past_shocks(fit)
     if len(fit.model_data.edges) * len(fit.model_data.timeline) <= _MOST_KEPT_CELLS:
         final_errors(fit)
 
@@ -119,7 +119,7 @@ def intervals(fit: FitState, request: Request) -> Intervals:
     start = started(fit, request)
     status = _status(start, span)
     rules = status.rules(model_data, request.ended, span)
-    median, covariates = _medians(start, span, request.exog, rules)
+    median, covariates = _medians(start, request, rules)
     shocks: Shocks
     if method == "empirical":
         shocks = past_shocks(fit)
@@ -128,15 +128,15 @@ def intervals(fit: FitState, request: Request) -> Intervals:
     # Normal errors without a log need nothing from the recent values, which Dask would fetch.
     plain = method == "gaussian" and model_data.transform.is_linear
     recent = RecentValues(None, None) if plain else recent_values(fit)
-    effects = model_data.time_effects, fit.coefficients.continuation
+    seen = None if model_data.unseen is None else status.gaps < span.origin
+    effects = model_data.time_effects, fit.coefficients.continuation, seen
+    origin, dynamics = final_origin(start, request.ended), fit.final_dynamics(request.ended)
     return Intervals(
         median,
         np.arange(span.start, span.stop) - span.origin,
         status.gaps,
         rules,
-        ImpulseResponse(
-            final_origin(start), fit.dynamics, model_data.transform, covariates, *effects
-        ),
+        ImpulseResponse(origin, dynamics, model_data.transform, covariates, *effects),
         shocks,
         recent.zeros,
         recent.extremes,
@@ -145,23 +145,25 @@ def intervals(fit: FitState, request: Request) -> Intervals:
 
 
 def _medians(
-    fit: FitState, span: Span, exog: Any, rules: EdgeOverrides
+    fit: FitState, request: Request, rules: EdgeOverrides
 ) -> tuple[Floats, Mapping[str, Covariate]]:
     """Return the model's own predictions, and the covariates that they read."""
-    covariates = _span_covariates(fit.model_data, span, exog)
-    model_data, origin = _revised(fit.model_data, span, exog), None
+    span, exog = request.span, request.exog
+    covariates = _span_covariates(fit.model_data, span, exog, rules)
+    model_data = _revised(fit.model_data, span, exog, rules)
+    origin = partial(model_data.origin, fit.coefficients, span.origin, request.ended)
     # Without the sample, the gaps before the origin cannot be filled again.
-    if span.origin == len(model_data.timeline) < span.stop and (
+    if span.origin == len(model_data.timeline) and (
         model_data is fit.model_data or model_data.in_memory is None
     ):
-        origin = final_origin(fit)
+        origin = partial(final_origin, fit, request.ended)
     return _predictions(model_data, fit.coefficients, span, covariates, rules, origin), covariates
 
 
 @cached
-def final_origin(fit: FitState) -> ForecastOrigin:
+def final_origin(fit: FitState, ended: str, /) -> ModelOrigin:
     """The state at the end of the sample."""
-    return fit.model_data.origin(fit.coefficients, len(fit.model_data.timeline))
+    return fit.model_data.origin(fit.coefficients, len(fit.model_data.timeline), ended)
 
 
 @cached
@@ -198,26 +200,30 @@ def predict(
     """Point predictions from any coefficients, as periods × edges."""
     span = prediction_span(model_data, start, end, dynamic)
     rules = EdgeStatus.at(model_data, span.origin).rules(model_data, "drop", span)
-    covariates = _span_covariates(model_data, span, exog)
-    values = _predictions(_revised(model_data, span, exog), coefficients, span, covariates, rules)
+    covariates = _span_covariates(model_data, span, exog, rules)
+    revised = _revised(model_data, span, exog, rules)
+    origin = partial(revised.origin, coefficients, span.origin)
+    values = _predictions(revised, coefficients, span, covariates, rules, origin)
     rules.impose(values[:, span.n_static :], rules.median_floor)
     return to_frame(values, span.index(model_data.timeline), model_data.edges)
 
 
-def _span_covariates(model_data: ModelData, span: Span, exog: object) -> Mapping[str, Covariate]:
+def _span_covariates(
+    model_data: ModelData, span: Span, exog: object, rules: EdgeOverrides
+) -> Mapping[str, Covariate]:
     """Return the covariates from the first period of the sample to the end of the span."""
     steps = max(span.stop - len(model_data.timeline), 0)
     warn_of_slipped_season(model_data.timeline, model_data.transform.lags, steps)
-    return model_data.covariates(steps, exog)
+    return model_data.covariates(steps, exog, rules.ended)
 
 
-def _revised(model_data: ModelData, span: Span, exog: object) -> ModelData:
+def _revised(model_data: ModelData, span: Span, exog: object, rules: EdgeOverrides) -> ModelData:
     """Return the model's data with the values that `exog` gives for periods of the sample."""
     old = model_data.regressors
     if old is None or exog is None:
         return model_data
-    axes = replace(model_data.axes, steps=max(span.stop - len(model_data.timeline), 0))
-    new = old.revised(axes, exog)
+    steps = max(span.stop - len(model_data.timeline), 0)
+    new = old.revised(replace(model_data.axes, steps=steps, unforecast=rules.ended), exog)
     return model_data if new is old else replace(model_data, regressors=new)
 
 
@@ -227,11 +233,11 @@ def _predictions(
     span: Span,
     covariates: Mapping[str, Covariate],
     rules: EdgeOverrides,
-    origin: ForecastOrigin | None = None,
+    origin: Callable[[], ModelOrigin],
 ) -> Floats:
     """Return the model's own predictions for a span, as (edges, periods).
 
-    `rules` says only whose overflow matters. `origin` saves finding it again.
+    `rules` says only whose overflow matters. `origin` finds the state at the span's origin.
     """
     out = np.full((len(model_data.edges), span.stop - span.start), np.nan)
     first, last = max(span.start, model_data.first_response), min(span.origin, span.stop)
@@ -241,7 +247,7 @@ def _predictions(
         )
     if span.origin >= span.stop:
         return out
-    paths = (origin or model_data.origin(coefficients, span.origin)).paths(
+    paths = origin().paths(
         Dynamics(coefficients, model_data.neighbors),
         model_data.transform,
         covariates,

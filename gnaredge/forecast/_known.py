@@ -17,7 +17,7 @@ from gnaredge._data.transforms import (
     Log,
     Transform,
 )
-from gnaredge._dynamics.recursion import Recursion
+from gnaredge._dynamics.recursion import Dynamics, Recursion
 from gnaredge._estimation.time_effects import Projection
 from gnaredge._model.fit_state import FitState
 from gnaredge._shocks.late import Ahead, CarriedErrors, Filling, fill
@@ -87,14 +87,13 @@ def condition_fit(prior: Prediction, given: object, fit: FitState, request: Requ
     rules.impose(medians, -np.inf)
     baseline = Baseline(medians, transform, intervals.impulse.origin.anchors)
     fixed = takewhile(lambda step: not isinstance(step, Difference | LearntStep), transform.steps)
-    link, follow = Transform(tuple(fixed)), partial(_follow, fit, baseline, rules.dormant)
+    link, dynamics = Transform(tuple(fixed)), intervals.impulse.dynamics
+    follow = partial(_follow, fit, dynamics, baseline, rules.dormant)
 
     def covariance(model: ShockModel | None) -> ErrorCovariance:
         loadings = sparse.diags_array(sigma, format="csr")
         weights = _filter(baseline, link, sigma[:, None]) * rules.modelled[:, None]
-        return ErrorCovariance(
-            loadings @ model.root() if model else loadings, fit.dynamics, weights
-        )
+        return ErrorCovariance(loadings @ model.root() if model else loadings, dynamics, weights)
 
     def ahead(first: Floats, steps: int) -> Floats:
         return follow(first, rules.modelled)[:, :steps]
@@ -285,7 +284,9 @@ def _filter(baseline: Baseline, link: Transform, sigma: Floats) -> Floats:
         return np.nan_to_num(np.hstack([np.diff(pair) for pair in pairs]) / size)
 
 
-def _follow(fit: FitState, baseline: Baseline, dormant: Bools, raw: Floats, _: Bools) -> Floats:
+def _follow(
+    fit: FitState, dynamics: Dynamics, baseline: Baseline, dormant: Bools, raw: Floats, _: Bools
+) -> Floats:
     count, live = raw.shape[1], ~np.isnan(raw[:, :1])
     change = raw - baseline.raw[:, :count]
     departure = Departure(baseline, live, change, dormant & ~raw.any(axis=1))
@@ -295,22 +296,23 @@ def _follow(fit: FitState, baseline: Baseline, dormant: Bools, raw: Floats, _: B
             f"{first_five(map(fit.model_data.edges.name, outside), outside.size)}, so no later "
             "period can follow. Forecast only the known periods, or fit with 'asinh'."
         )
-    departure = replace(departure, drift=_revised_time_effects(fit, departure))
-    return (baseline.raw + np.hstack(list(departure.effects(fit.dynamics))))[:, count:]
+    departure = replace(departure, drift=_revised_time_effects(fit, dynamics, departure))
+    return (baseline.raw + np.hstack(list(departure.effects(dynamics))))[:, count:]
 
 
-def _revised_time_effects(fit: FitState, departure: Departure) -> Floats | None:
+def _revised_time_effects(fit: FitState, dynamics: Dynamics, departure: Departure) -> Floats | None:
     """Return the revision of the later time effects, as (edges, steps), or None without any."""
     effects, rule = fit.model_data.time_effects, fit.coefficients.continuation
     if effects is None or rule is None:
         return None
     shocks = np.where(departure.held, departure.shocks, 0.0)
     past = shocks[:, :-1] if shocks.shape[1] > 1 else None
-    news = shocks[:, -1:] - Recursion(fit.dynamics, past).predict()
+    news = shocks[:, -1:] - Recursion(dynamics, past).predict()
     projection = Projection(effects, news.shape, departure.held, edge_effects=False)
     later = np.arange(departure.baseline.raw.shape[1]) - shocks.shape[1] + 1
     revision = effects.to_edges(projection.solve(projection.weighted(news)))
-    return np.asarray(rule.carried(revision, np.maximum(later, 0)) * (later > 0))
+    seen = fit.final_edges("forecast")[:, None]
+    return np.asarray(rule.carried(revision, seen, np.maximum(later, 0)) * (later > 0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 from scipy import stats
 
+from gnaredge._data.lives import has_ended, trailing_gaps
 from gnaredge._data.panel import Panel
-from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._shocks.late import CarriedErrors, Filling, fill, strides
 from gnaredge._shocks.model import FEWEST_PERIODS
 from gnaredge._shocks.recent import PERIODS, RecentErrors
@@ -15,7 +15,7 @@ from gnaredge._tools.caveats import warn, withheld
 from gnaredge._tools.progress import progress_bar
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataWarning
-from gnaredge.forecast._ended import dormant_edges, has_ended
+from gnaredge.forecast._ended import dormant_edges
 from gnaredge.forecast._span import Request, Span
 from gnaredge.forecast._sums import Errors, Marginals, over_periods
 
@@ -48,6 +48,8 @@ def late_periods(panel: Panel) -> tuple[int, Bools]:
     """Return the longest delay, and which edges are alive. Those that have ended are not late."""
     gaps = trailing_gaps(panel.values)[:, 0]
     alive = ~has_ended(gaps, panel.timeline) & (gaps < len(panel.timeline))
+    if panel.active is not None:
+        alive &= panel.active[:, -1]
     return int(gaps[alive].max(initial=0)), alive
 
 
@@ -61,6 +63,8 @@ def fill_late(fit: Fit, request: Request, intervals: bool) -> Filling | None:
     before, values = panel.values[:, :start], panel.values[:, start:]
     begun = np.logical_or.accumulate(~np.isnan(values), axis=1)
     begun |= ~np.isnan(before).all(axis=1, keepdims=True)
+    if panel.active is not None:
+        begun &= panel.active[:, start:]
     # The last period with news is what the model predicts, so it does not learn from it.
     silent = int(trailing_gaps(values).min())
     held_back = min(silent + 1, end - start)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gnaredge._data.lives import ended_after
 from gnaredge._data.transforms import Transform
 from gnaredge._model.fit_state import EarlierErrors, FitState, cached
 from gnaredge._model.model_data import ModelData
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.errors import AbsentError, LimitError
-from gnaredge.forecast._ended import ended_after
 from gnaredge.forecast._error_variance import (
     FEWEST_PERIODS,
     ONE_CLASS,
@@ -162,9 +162,9 @@ def recent_values(fit: FitState) -> RecentValues:
 def past_shocks(fit: FitState) -> PastShocks:
     """Return the recent one-step errors, from which empirical intervals are built."""
     model_data = fit.model_data
-    errors = model_data.recent_innovations(fit.coefficients, window_length(len(model_data.edges)))
+    errors = model_data.recent_innovations(fit.coefficients, window_length(model_data.n_seen))
     if fit.earlier is not None:
-        errors = _after(fit.earlier.innovations, errors)
+        errors = _after(fit, fit.earlier.innovations, errors)
     if (zeros := recent_values(fit).zeros) is not None:
         errors = np.where(zeros.asleep, np.nan, errors)
     raw = None if fit.signs_by_column or not np.isnan(errors).any() else _raw_values(fit)
@@ -179,7 +179,7 @@ def innovation_variance(fit: FitState) -> float:
     if not fit.spec.time_effects:
         return fit.sigma2
     errors = fit.model_data.recent_innovations(
-        fit.coefficients, window_length(len(fit.model_data.edges))
+        fit.coefficients, window_length(fit.model_data.n_seen)
     )
     return fit.sigma2 if np.isnan(errors).all() else float(np.nanmean(errors**2))
 
@@ -212,14 +212,14 @@ def _inflation(fit: FitState) -> float:
     centred = any(step.removes_mean for step in fit.model_data.transform.steps)
     count = fit.df_model
     if isinstance(fit.spec.time_effects, str):  # The innovations keep these effects in them.
-        count = min(count, len(fit.params) + fit.spec.edge_effects * len(fit.model_data.edges))
-    return inflation(fit.nobs, count + centred * len(fit.model_data.edges))
+        count = min(count, len(fit.params) + fit.spec.edge_effects * fit.model_data.n_seen)
+    return inflation(fit.nobs, count + centred * fit.model_data.n_seen)
 
 
 def _raw_values(fit: FitState) -> Floats:
     """Return the untransformed values in the periods of `past_shocks`."""
     model_data, end = fit.model_data, len(fit.model_data.timeline)
-    start = max(end - window_length(len(model_data.edges)), model_data.first_response)
+    start = max(end - window_length(model_data.n_seen), model_data.first_response)
     if model_data.in_memory is None:
         require_memory(
             24 * len(model_data.edges) * (end - start),
@@ -228,8 +228,8 @@ def _raw_values(fit: FitState) -> Floats:
         )
     first, *later = model_data.raw_blocks(start, end)
     raw = np.hstack([first, *later]) if later else first
-    return raw if fit.earlier is None else _after(fit.earlier.raw, raw)
+    return raw if fit.earlier is None else _after(fit, fit.earlier.raw, raw)
 
 
-def _after(earlier: Floats, own: Floats) -> Floats:
-    return np.hstack([earlier, own])[:, -window_length(len(own)) :]
+def _after(fit: FitState, earlier: Floats, own: Floats) -> Floats:
+    return np.hstack([earlier, own])[:, -window_length(fit.model_data.n_seen) :]

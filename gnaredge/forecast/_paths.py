@@ -31,7 +31,8 @@ _SWEEPS = 6
 class ImpulseResponse:
     """Impulse responses Ψ_i u: the change i periods after a shock u at `origin`.
 
-    With time `effects`, a shock's projection on them persists by their AR(1), `rule`.
+    With time `effects`, a shock's projection on them persists by their AR(1), `rule`. Only the
+    edges that were `seen`, a column, enter that projection or decide how paths are batched.
     """
 
     origin: ForecastOrigin
@@ -40,11 +41,16 @@ class ImpulseResponse:
     covariates: Mapping[str, Covariate]
     effects: TimeEffects | None = None
     rule: EffectsAR1 | None = None
+    seen: Bools | None = None
 
     @cached_property
     def outer(self) -> Transform:
         """The steps that lead from the input to the working scale."""
         return self.transform.split()[0]
+
+    @property
+    def n_seen(self) -> int:
+        return self.dynamics.n_edges if self.seen is None else max(int(self.seen.sum()), 1)
 
     @cached_property
     def _inner(self) -> Transform:
@@ -70,7 +76,7 @@ class ImpulseResponse:
         """Yield each batch of paths less the path without shocks, period by period."""
         series = 1 + len(neighborhoods(self.dynamics.coefficients.terms))
         held = series * min(self.dynamics.order, steps - 1) + min(self._inner.lost, steps) + 2
-        size = max(_PATH_CELLS // self.dynamics.n_edges, _STATE_COLUMNS // held)
+        size = max(_PATH_CELLS // self.n_seen, _STATE_COLUMNS // held)
         baseline = list(self._paths(repeat(None, steps))) if self._inner.steps else []
         for chosen in slices(paths, size):
             shocks = self._with_effects(impulses(chosen)) if self.rule else impulses(chosen)
@@ -83,16 +89,17 @@ class ImpulseResponse:
             yield carried if impulse is None else carried + impulse
             if impulse is not None:
                 carried = carried + self._surprise(impulse)
-            carried = carried if self.rule is None else self.rule.carried(carried)
+            carried = carried if self.rule is None else self.rule.carried(carried, self.seen)
 
     def _surprise(self, shocks: Floats) -> Floats:
         """Return the least-squares fit of the effects to each shock, by Jacobi's iteration."""
         assert self.effects is not None
         effects, fitted = self.effects, np.zeros((1, 1))
         ends = max(len(effects.owners), 1)
-        counts = ends * np.maximum(effects.totals(np.ones((len(shocks), 1))), 1)
+        seen = np.ones((len(shocks), 1)) * (True if self.seen is None else self.seen)
+        counts = ends * np.maximum(effects.totals(seen), 1)
         for _ in range(1 if ends == 1 else _SWEEPS):
-            fitted = fitted + effects.to_edges(effects.totals(shocks - fitted) / counts)
+            fitted = fitted + effects.to_edges(effects.totals(seen * (shocks - fitted)) / counts)
         return fitted
 
     def _paths(self, impulses: Iterable[Floats | None]) -> Iterator[Floats]:

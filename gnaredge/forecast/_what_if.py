@@ -55,7 +55,9 @@ def scenario(
     moves = np.where(held, size * (raw[:, :periods] if relative else np.ones(periods)), 0.0)
     transform = fit.model_data.transform
     dormant = final_status(fit).dormant & ~chosen & (ended == "drop")
-    departure = Departure(Baseline(raw, transform, final_origin(fit).anchors), held, moves, dormant)
+    departure = Departure(
+        Baseline(raw, transform, final_origin(fit, ended).anchors), held, moves, dormant
+    )
     outside = np.flatnonzero((held & ~np.isfinite(departure.shocks)).any(axis=1))
     if outside.size:
         raise DataError(
@@ -65,8 +67,8 @@ def scenario(
         )
     amount = f"{100 * size:+g}%" if relative else f"{size:+,.10g}"
     title = f"A change of {amount} to {name}" + f" for {periods:,} periods" * (periods > 1)
-    draws, index = coefficient_draws(fit), span.index(fit.model_data.timeline)
-    return Scenario(Experiment(departure, fit.dynamics, draws, labelled, index, title))
+    draws, index = coefficient_draws(fit, ended), span.index(fit.model_data.timeline)
+    return Scenario(Experiment(departure, draws.dynamics, draws, labelled, index, title))
 
 
 def impulse(
@@ -76,22 +78,25 @@ def impulse(
     edge: object,
     steps: object,
     node: object,
+    present: Bools,
 ) -> Scenario:
     """Return the responses to a shock of 1 on the transformed scale, in steps 0 to `steps`."""
     index = pd.RangeIndex(integer("steps", steps, 0, MAX_PERIODS) + 1, name="step")
     shocked, name = read_shock(edge, node, edges)
     _require_room(len(edges), len(index))
-    rest = Baseline(np.zeros((len(edges), len(index))), Transform(), ())
+    if not (shocked := shocked & present).any():
+        raise DataError(f"There is nothing to shock in {name}, which ended. Choose others.")
+    rest = Baseline(np.where(present[:, None], np.zeros(len(index)), np.nan), Transform(), ())
     departure = Departure(rest, shocked[:, None], shocked[:, None].astype(np.float64))
     title = f"A shock of 1 to {name}"
     return Scenario(Experiment(departure, dynamics, draws, edges, index, title, impulse=True))
 
 
-def coefficient_draws(fit: FitState) -> CoefficientDraws:
+def coefficient_draws(fit: FitState, ended: str = "drop") -> CoefficientDraws:
     """Return the distribution of α and β that the fit's own intervals use."""
     df = fit.df_resid_inference if fit.spec.use_t else np.inf
     covariance, cov_type = fit.estimates.covariance, fit.estimates.cov_type
-    return CoefficientDraws(fit.dynamics, covariance, df, cov_type.shared_shocks)
+    return CoefficientDraws(fit.final_dynamics(ended), covariance, df, cov_type.shared_shocks)
 
 
 def _require_room(n_edges: int, steps: int) -> None:

@@ -86,7 +86,7 @@ class Experiment:
                 f"Bands are quantiles of draws, so alpha must be at least {_LEAST_ALPHA:g}; "
                 f"got {alpha:g}."
             )
-        wanted = max(np.clip(_DRAW_CELLS / n_edges, _FEWEST_DRAWS, _MOST_DRAWS), 6 / alpha)
+        wanted = max(np.clip(_DRAW_CELLS / self.live.sum(), _FEWEST_DRAWS, _MOST_DRAWS), 6 / alpha)
         count = 2 ** int(np.ceil(np.log2(wanted)))
         rank = count * alpha / 2 - 0.5
         # Only the draws in the tails are kept: the least of the effects, and of their negatives.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.joint import JointRows
+from gnaredge._data.lives import has_ended
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.spacing import period_text
 from gnaredge._data.values import as_frame
@@ -20,7 +21,7 @@ from gnaredge._tools.types import Floats
 from gnaredge.diagnostics import _figures
 from gnaredge.diagnostics._worst_fits import misfit
 from gnaredge.errors import DataError, UnsupportedError
-from gnaredge.forecast._ended import EdgeStatus, has_ended
+from gnaredge.forecast._ended import EdgeStatus
 from gnaredge.nodes._terms import by_lag
 from gnaredge.nodes.frames import EdgesAndNodes, joined, split
 from gnaredge.nodes.views import split_prediction, split_scenario

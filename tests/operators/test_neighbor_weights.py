@@ -109,7 +109,7 @@ def test_weights_survive_a_file_without_pickle(kind, tmp_path):
 @pytest.mark.parametrize(
     ("kind", "arrays", "message"),
     [
-        ("size", {"values": [1.0]}, "their kind"),
+        ("bulk", {"values": [1.0]}, "their kind"),
         ("sizes", {}, "hold the arrays"),
         ("sizes", {"values": [[1.0]]}, "not 1-d floats"),
         ("sizes", {"values": [-1.0]}, "negative"),

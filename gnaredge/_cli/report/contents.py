@@ -6,15 +6,15 @@ import numpy as np
 
 from gnaredge._cli.report import page
 from gnaredge._cli.report.outlook import reported_total
+from gnaredge._data.lives import ended_after, has_ended, trailing_gaps
 from gnaredge._data.panel import Panel
-from gnaredge._model.forecast_origin import trailing_gaps
 from gnaredge._plots.selection import edge_title
 from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools
 from gnaredge.diagnostics.residual_test import p_equals
 from gnaredge.errors import GNAREdgeError
-from gnaredge.forecast._ended import dormant_edges, ended_after, has_ended
+from gnaredge.forecast._ended import dormant_edges
 from gnaredge.network._describe import network_summary
 from gnaredge.results import GNAREdgeResults
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from gnaredge._data.panel import Panel
 from gnaredge._data.transforms import LearntStep, Moments, Transform, difference_lag
+from gnaredge._data.weights import is_by_period
 from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.cross_products import CrossProducts, require_products
 from gnaredge._estimation.design_matrix import DesignMatrix
@@ -66,12 +67,18 @@ class DaskModelData(ModelData):
 
     def without_data(self) -> ModelData:
         fields = self.spec, self.edges, self.timeline, self.transform, self.neighbors
-        return ModelData(*fields, None, self.regressors, self.group_labels, self.edge_means)
+        learnt = self.regressors, self.group_labels, self.edge_means, self.unseen
+        return ModelData(*fields, None, *learnt)
 
     def applied(
-        self, panel: Panel, exog: object, relearn: bool, rows: pd.Index | None = None
+        self,
+        panel: Panel,
+        exog: object,
+        relearn: bool,
+        rows: pd.Index | None = None,
+        **changes: Any,
     ) -> ModelData:
-        return self.without_data().applied(panel, exog, relearn, rows)
+        return self.without_data().applied(panel, exog, relearn, rows, **changes)
 
     @property
     def features(self) -> set[str]:
@@ -159,7 +166,9 @@ class DaskModelData(ModelData):
     def raw_blocks(self, start: int, stop: int) -> Iterable[Floats]:
         return self.stream.blocks(start, stop)
 
-    def trailing_gaps(self) -> Ints:
+    def trailing_gaps(self, period: int | None = None) -> Ints:
+        if period not in (None, len(self.timeline)):
+            return super().trailing_gaps(period)
         gaps = len(self.timeline) - self.seen_until
         return np.broadcast_to(gaps, len(self.edges))[:, None].copy()
 
@@ -174,7 +183,7 @@ class DaskModelData(ModelData):
 
     def _window_design(self) -> WindowDesign:
         fields = self.spec.terms, self.transform, self.neighbors, self.covariates()
-        return WindowDesign(*fields, self.gappy, self.edge_means, self.time_effects)
+        return WindowDesign(*fields, self.gappy, self.edge_means, self.time_effects, self.usual)
 
 
 def _window_sums(transform: Transform, window: Window, raw: Floats) -> Floats:
@@ -215,6 +224,12 @@ class DaskSource:
                 f"weights={weights!r} needs each edge's whole series, and Dask works on blocks of "
                 "periods. Give edge sizes or a sparse matrix as weights; or fit a part that fits "
                 "in memory, as in data[-200:].compute()."
+            )
+        if spec.active or is_by_period(weights, stream.outline.edges):
+            raise UnsupportedError(
+                "active= and sizes by period are not available on Dask. Make the inactive cells "
+                "NaN and give one size for each edge; or fit a part that fits in memory, as in "
+                "data[-200:].compute()."
             )
         period = stream.timeline.season if spec.period is None else spec.period
         lost = sum(difference_lag(name, period) for name in spec.transform)

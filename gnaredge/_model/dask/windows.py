@@ -39,6 +39,7 @@ class WindowDesign:
     gappy: Bools
     edge_means: Floats | None
     time_effects: TimeEffects | None
+    usual: Neighbors | None
 
     @property
     def lead(self) -> int:
@@ -64,13 +65,16 @@ class WindowDesign:
         with _BUILDING:
             for hood in neighborhoods(self.terms):
                 self.neighbors.prepare(hood)
+                (self.usual or self.neighbors).prepare(hood)
         values = self.transform.forward(values)
         first, stop = window.first + self.transform.lost, window.stop
         covariates = {name: each.window(first, stop) for name, each in self.covariates.items()}
         has_missing = bool(self.gappy[window.first : stop].any())
         start = window.start - first
         fields = self.terms, values, has_missing, start, self.neighbors, covariates
-        return DesignMatrix(*fields, edge_means=self.edge_means, time_effects=self.time_effects)
+        return DesignMatrix(
+            *fields, edge_means=self.edge_means, time_effects=self.time_effects, usual=self.usual
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -286,18 +286,24 @@ def _neighbor_mean(variable: Variable, factor: Factor, axes: PanelAxes) -> Varia
     assert neighbors is not None
     if not neighbors.sizes(hood).any():
         raise SpecificationError(f"No edge has the neighbours of {factor.name}. Remove the term.")
-    shape = len(axes.edges), variable.values.shape[1]
+    members, sizes = axes.members, None
+    changing = members is not None and (members.active is not None or members.sizes is not None)
+    shape = len(axes.edges), len(axes) if changing else variable.values.shape[1]
     require_memory(32 * shape[0] * shape[1], factor.name, "Use fewer edges or periods.")
     values = np.ascontiguousarray(np.broadcast_to(variable.by_edge(axes.edges), shape))
+    if members is not None:
+        present, sizes = members.at(np.arange(shape[1]))
+        values = np.where(present, values, np.nan)
     seen = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
         overall = np.nansum(values, axis=0) / seen.sum(axis=0)
-    means = neighbors.mean(hood, values, not seen.all())
+    means = neighbors.mean(hood, values, not seen.all(), sizes)
     if neighbors.weights is not None and neighbors.weights.kind == "matrix":
         means[:, np.isnan(overall)] = np.nan
     else:
-        np.copyto(means, overall, where=neighbors.mean(hood, 0 * values + 1, not seen.all()) == 0)
-    return Variable(means, "edge", variable.timed)
+        alone = neighbors.mean(hood, 0 * values + 1, not seen.all(), sizes) == 0
+        np.copyto(means, overall, where=alone)
+    return Variable(means, "edge", variable.timed or changing)
 
 
 def _product(parts: Sequence[Variable], edges: Edges) -> Covariate:
