@@ -133,7 +133,8 @@ def explain(new: Fit, old: Fit, request: Request, late: object, target: "Target"
     Every step but the first is a forecast by the new fit, from other values. A cell that was
     missing starts from what was expected after the steps before.
     """
-    panel, (rows, shift) = new._panel, _alignment(old._panel, new._panel)
+    panel = new._panel
+    rows, shift = _alignment(old._panel, panel)
     network, n_old = panel.edges.network, len(old._panel.timeline) + shift
 
     def placed(values: Floats) -> Floats:
@@ -169,9 +170,10 @@ def explain(new: Fit, old: Fit, request: Request, late: object, target: "Target"
         for kinds, origin in zip(steps, (n_old, n_old, len(panel.timeline)), strict=True):
             later = np.where(np.any([cells[kind] for kind in kinds], axis=0), end, values)
             values = _expected(values, later, range(new._first_origin, n_old), points)
+            ahead = partial(forecast, origin=origin)
+            expected = ahead(values)
             # An edge's forecast may move though its values were expected, as when it is new.
-            moves, ahead = -current, partial(forecast, origin=origin)
-            moves += (current := ahead(values))
+            moves, current = expected - current, expected
             for kind in kinds:
                 chosen = cells[kind].any(axis=1)
                 impacts[kind] += by_source(moves * chosen)
