@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gnaredge._data.lives import Members, trailing_gaps
+from gnaredge._data.lives import Members
 from gnaredge._data.transforms import InverseTransform, Transform, moments
 from gnaredge._dynamics.recursion import Dynamics, Recursion
 from gnaredge._estimation.edge_means import NeighborMeans
@@ -47,10 +47,10 @@ def find_origin(
 ) -> ForecastOrigin:
     """Return the state after `raw`, the untransformed values (edges × periods)."""
     memory = transform.lost + dynamics.order
-    # Where the graph is known by period, nothing reads the gaps of an edge without any value.
-    unread = trailing_gaps(raw)[:, 0] == raw.shape[1]
-    skip = dynamics.means is not None and unread.any() and not unread.all()
-    start = last_complete(raw[~unread] if skip else raw, memory)
+    # Nothing reads the gaps of an edge that has left for good, so the replay need not cross them.
+    members = dynamics.means.members if isinstance(dynamics.means, PeriodMeans) else None
+    left = None if members is None else members.until[:, None] <= np.arange(raw.shape[1])
+    start = last_complete(raw if left is None else np.where(left, 0.0, raw), memory)
     first, later = raw[:, start - memory : start], [raw[:, start:]]
     return fill_forward(
         start,

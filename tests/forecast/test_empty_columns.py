@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gnaredge import GNAREdge
+from gnaredge._dynamics.recursion import Recursion
 from tests.dense import random_frame, stack
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnaredge.errors.GNAREdgeWarning")
@@ -88,3 +89,14 @@ def test_the_papers_call_hops_over_an_empty_column_as_the_r_code_does():
     found = GNAREdge(df, stages=2).fit().params
     assert_allclose(found, stack(df, [1], [2]).ols().params)
     assert not np.allclose(found, GNAREdge(df.iloc[:, 5:], stages=2).fit().params)
+
+
+def test_a_forecast_does_not_replay_the_periods_since_an_edge_ended(monkeypatch):
+    columns = pd.MultiIndex.from_product([[0, 1], [2, 3]])
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 4)), columns=columns)
+    frame.iloc[20:, 0] = np.nan
+    res, steps, predict = GNAREdge(frame).fit(), [], Recursion.predict
+    monkeypatch.setattr(Recursion, "predict", lambda self: steps.append(1) or predict(self))
+    (alpha, beta), last = res.params, frame.iloc[-1]
+    assert_allclose(res.forecast()[0, 3], alpha * last[0, 3] + beta * last[1, 3])
+    assert len(steps) == 1
