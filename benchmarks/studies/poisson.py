@@ -343,7 +343,7 @@ def speed(run):
 
 def growth(run):
     """Ten times the edges: time, and the memory that a fit adds in copies of the panel."""
-    rows, edges = [], run.size(6_000, 100)
+    rows, edges = [], run.size(6_000, 200)
     for effects in {}, {"time_effects": "both"}:
         found = []
         for size in edges, 10 * edges:

@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -104,7 +105,7 @@ def three_way(run):
         return pyfixest.feols(formula, coded, vcov={"CRV1": "edge"}).coef()["rta"]
 
     for terms in "rta", "own(1) + rta":
-        with one_thread():
+        with one_thread(), warnings.catch_warnings(action="ignore"):  # Of singletons.
             fast, slow = (cost(partial(each, terms), run.size(4, 1)) for each in (ours, theirs))
         times = duration(fast.cpu), duration(slow.cpu), f"{slow.cpu / fast.cpu:.1f}"
         rows.append([terms, *times, f"{abs(fast.result - slow.result):.0e}"])

@@ -450,7 +450,7 @@ def test_a_lost_worker_changes_nothing(fit, kind):
         found, expected = fit(lazy(frame, (16, -1))), fit(frame)
         assert stopper.lost == [stopper.killed]
         assert_allclose(found.bse, expected.bse, rtol=1e-7)
-        assert_frame_equal(found.forecast(2), expected.forecast(2), rtol=1e-9)
+        assert_frame_equal(found.forecast(2), expected.forecast(2, late="ignore"), rtol=1e-9)
 
 
 @pytest.mark.slow

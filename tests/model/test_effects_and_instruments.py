@@ -320,7 +320,7 @@ def test_random_walks_are_noted_and_make_weak_instruments(differences):
 
 
 def test_the_summary_takes_names():
-    fit = GNAREdge(panel()).fit()._fit
+    fit = GNAREdge(panel() - panel().mean()).fit()._fit
     text = summarize(fit, 0.05, yname="Flows", xname=["Own", "<b>"]).as_html()
     assert "Flows" in text
     assert "&lt;b&gt;" in text
