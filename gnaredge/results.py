@@ -993,6 +993,31 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
 
     # More data
 
+    def update(
+        self,
+        data: Any,
+        refit: bool = False,
+        *,
+        exog: Any = None,
+        active: Any = None,
+        weights: Any = None,
+    ) -> Self:
+        """Return results with whatever has arrived: new periods, late cells, revisions, new edges.
+
+        This fit stays as it is, and the new one says what changed in `changes`. Without `refit`,
+        any order of updates ends in the fit that `apply` gives on the final data.
+
+        Parameters
+        ----------
+        data : DataFrame, Series named by its period, or path
+            Any periods of any edges, wide or long. NaN means no news. A formula model's long table
+            may hold the covariates too.
+        refit, exog, active, weights
+            As in `append`.
+        """
+        update = partial(self._update, active=active, weights=weights)
+        return self._update_table(data, refit, exog, update)
+
     def append(
         self,
         new_rows: Any,
@@ -1125,8 +1150,8 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
     def _apply(self, panel: Panel, refit: bool, exog: Any) -> Self:
         return self._wrap(new_data.apply(self._fit, panel, refit, exog))
 
-    def _update(self, panel: Panel, refit: bool, exog: Any) -> Self:
-        return self._wrap(new_data.update(self._fit, panel, refit, exog))
+    def _update(self, panel: Panel, refit: bool, exog: Any, **changes: Any) -> Self:
+        return self._wrap(new_data.update(self._fit, panel, refit, exog, **changes))
 
     def _record(self, manifest: dict[str, Any], arrays: Arrays) -> None:
         manifest["fits"].append(describe_fit(self._fit, arrays))

@@ -96,8 +96,8 @@ def _table(name: str, frame: pd.DataFrame, panel: Panel, old: Panel | None, know
         if len(needed) or len(lacking) == len(periods):
             raise DataError(
                 f"{name} has no row for {first_five(map(period_text, needed), len(needed))}. "
-                f"Pass {name}= to the model, or to append or apply, as a frame of periods × edges "
-                "that is labelled as the data are."
+                f"Pass {name}= to the model, append, apply or update, as a frame of "
+                "periods × edges that is labelled as the data are."
             )
         # A period without any value needs no row, and keeps the network of the one before.
         found = pd.Series(found).where(found >= 0).ffill().bfill().to_numpy(dtype=np.intp)

@@ -348,7 +348,7 @@ def _sample_axes(panel: Panel, rows: pd.Index | None, first: int = 0) -> ExogAxe
     empty = None
     if panel.has_missing:
         required[first:] = ~np.isnan(np.fmax.reduce(panel.values[:, first:], axis=0))
-        empty = np.isnan(np.fmax.reduce(panel.values[:, first:], axis=1))
+        empty = np.isnan(np.fmax.reduce(panel.values[:, first:], axis=1, initial=np.nan))
     rows = periods[first:] if rows is None else rows
     return ExogAxes(panel.edges, periods, required, rows, first, empty)
 

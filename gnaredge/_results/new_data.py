@@ -49,7 +49,7 @@ def append(fit: FitState, new_rows: Any, refit: bool, exog: Any, **changes: Any)
     return _reused(fit, model_data, earlier)
 
 
-def update(fit: FitState, panel: Panel, refit: bool, exog: Any) -> FitState:
+def update(fit: FitState, panel: Panel, refit: bool, exog: Any, **changes: Any) -> FitState:
     """Return what `apply` of the estimated fit gives on `panel`, however many updates came between.
 
     So a transform that one update learns is `provisional`, and the next learns it again.
@@ -61,7 +61,7 @@ def update(fit: FitState, panel: Panel, refit: bool, exog: Any) -> FitState:
         provisional = np.ones(len(panel.edges), dtype=bool)
     if provisional.all():  # As for another network.
         panel = replace(panel, edges=replace(panel.edges))
-    new = apply(fit, panel, refit, exog, relearn=provisional)
+    new = apply(fit, panel, refit, exog, relearn=provisional, **changes)
     return new if refit or not provisional.any() else replace(new, provisional=provisional)
 
 

@@ -1,7 +1,7 @@
 """The base of every fit that forecasts: its private protocol, and the public methods on top."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pkgutil import resolve_name
@@ -133,6 +133,17 @@ class Forecaster(ABC):
     def _update(self, panel: Panel, refit: bool, exog: Any) -> Self:
         """Return the fit on its sample with other values, and any more edges and periods."""
         return self._apply(panel, refit, exog)
+
+    def _update_table(self, data: Any, refit: bool, exog: Any, update: Callable[..., Self]) -> Self:
+        """Lay the data over the sample, and hand the result to an `update` like `_update`."""
+        refit, panel = flag("refit", refit), self._panel
+        _ = panel.values  # On Dask, refuse before any work.
+        if self._regressors and isinstance(formula := self._regressors.design_info, Formula):
+            data, exog = formula.unstacked(data, exog)
+        panel, changes = updated(panel, read_update(data, panel.edges))
+        new = update(panel, refit, self._covariates_of(panel, exog))
+        new._changes = changes
+        return new
 
     def _covariates_of(self, panel: Panel, exog: Any) -> Any:
         """Return the whole `exog` of a grown sample, from the part that is new."""
@@ -399,14 +410,7 @@ class Forecaster(ABC):
         >>> new.forecast().equals(old.apply(flights).forecast())
         True
         """
-        refit, panel = flag("refit", refit), self._panel
-        _ = panel.values  # On Dask, refuse before any work.
-        if self._regressors and isinstance(formula := self._regressors.design_info, Formula):
-            data, exog = formula.unstacked(data, exog)
-        panel, changes = updated(panel, read_update(data, panel.edges))
-        new = self._update(panel, refit, self._covariates_of(panel, exog))
-        new._changes = changes
-        return new
+        return self._update_table(data, refit, exog, self._update)
 
     @property
     def changes(self) -> Changes | None:

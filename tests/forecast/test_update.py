@@ -107,6 +107,24 @@ def test_covariates_and_a_formulas_table_are_updated_too():
     assert_allclose(news.before, fit.forecast(5, {"price": price}).iloc[-1].sum())
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"active": "observed"}, {"active": True}, {"weights": "size"}, {"weights": True}],
+)
+def test_a_network_that_changes_is_updated_too(options):
+    data = autoregressive(periods=50)
+    data.iloc[:20, 3] = np.nan
+    frames = {"active": data.notna(), "weights": data.fillna(1.0)}
+    later = {name: frames[name] for name, value in options.items() if value is True}
+    ragged = data[:-2].copy()
+    ragged.iloc[-1, 8:12] = np.nan
+    old = GNAREdge(ragged, trend="c", **(options | {k: v[:-2] for k, v in later.items()})).fit()
+    new = old.update(data[-2:], **{k: v[-2:] for k, v in later.items()}).update(data)
+    assert_frame_equal(new.forecast(), old.apply(data, **later).forecast())
+    change = new.forecast().sum(axis=1) - old.forecast(3)[-1:].sum(axis=1)
+    assert_allclose(new.news(old).impacts.to_numpy().sum(), change)
+
+
 def test_an_update_that_contradicts_itself_or_the_calendar_is_refused():
     fit, rows = MAKERS["iterated"](FLOWS[:-1]), long(FLOWS[-1:])
     for data, words in [
