@@ -59,6 +59,7 @@ class GNAREdgePoissonResults(GNAREdgeResults):
 
     _fit: PoissonFit
     _description = "the Poisson model that was asked for"
+    _default_point = "mean"
 
     process, irf, scenario, connectedness = (_linear_only(_SHOCKS) for _ in range(4))
     ssr, sigma2, rsquared, rsquared_adj, rsquared_within = (

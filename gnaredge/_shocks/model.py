@@ -274,20 +274,28 @@ def _root_mean_square(values: Floats, weights: Floats, amounts: Floats) -> float
 def _conjugate_gradients(
     times: Callable[[Floats], Floats], guess: Callable[[Floats], Floats], b: Floats, x: Floats
 ) -> Floats:
-    """Solve for each column by itself, from `x`. scipy's solver takes only one at a time."""
+    """Solve for each column by itself, from `x`. scipy's solver takes only one at a time.
+
+    Each residual is made orthogonal to the earlier ones again. Otherwise rounding would grow as
+    large as the tolerance, and results would depend on the unit and on the order of the edges.
+    """
 
     def dots(first: Floats, second: Floats) -> Floats:
         return np.asarray(np.einsum("ec,ec->c", first, second))
 
     residual = b - times(x) if x.any() else b
-    direction = guess(residual)
+    direction = guessed = guess(residual)
     size, enough = dots(residual, direction), _TOLERANCE * dots(b, guess(b))
+    earlier = []
     for _ in range(_MOST_ITERATIONS):
         if not (active := size > enough).any():
             break
+        earlier.append((residual, ratio(guessed, size)))
         product = times(direction)
         step = active * ratio(size, dots(direction, product))
         x, residual = x + step * direction, residual - step * product
+        for old, dual in earlier:
+            residual -= active * dots(dual, residual) * old
         guessed = guess(residual)
         before, size = size, dots(residual, guessed)
         direction = guessed + ratio(size, before) * direction

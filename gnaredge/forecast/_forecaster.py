@@ -55,6 +55,7 @@ class Forecaster(ABC):
     _member_hint: ClassVar[str] = ""  # It ends the error for a member that another fit has.
     _has_node_series: ClassVar[bool] = False
     _default_late = "ignore"  # A new direct or automatic fit has its own.
+    _default_point = "median"
     _changes: Changes | None = None
 
     @property
@@ -426,7 +427,7 @@ class Forecaster(ABC):
         edge: Any = None,
         node: Any = None,
         by: Literal["outflow", "inflow", "node"] | None = None,
-        point: Literal["median", "mean"] = "median",
+        point: Literal["median", "mean"] | None = None,
         late: Literal["nowcast", "ignore"] | None = None,
     ) -> News:
         """Split the change in a forecast since an earlier fit, by source node and by kind of news.
@@ -440,7 +441,7 @@ class Forecaster(ABC):
         steps : int or date
             Which period after this fit's sample is forecast.
         exog, point, late
-            As in `forecast`. Both forecasts read the covariates as they are known now.
+            As in `forecast`, with its defaults. Both read the covariates as they are known now.
         edge : pair or str, optional
             An edge, such as ``"A->B"``.
         node, by : optional
@@ -465,7 +466,8 @@ class Forecaster(ABC):
                 "call fit.update(data).news(fit)."
             )
         target = Target.of(self._panel.edges, edge, node, by)
-        request = self._with_covariates(Request(future_span(self._labels, steps), exog, point))
+        span = future_span(self._labels, steps)
+        request = self._with_covariates(Request(span, exog, point or self._default_point))
         return explain(self, previous, request, late, target)
 
     def append(self, new_rows: Any, refit: bool = False, *, exog: Any = None) -> Self:

@@ -253,3 +253,14 @@ def test_an_edge_that_stands_still_while_its_node_moves_is_odd():
     assert edges.index[edges["flag"]].tolist() == [(1969, 3, 4)]
     assert edges["z"].iloc[0] < 0
     assert nodes.index[nodes["flag"]].tolist() == [(1969, 3)]
+
+
+def test_rounding_does_not_grow_in_a_nowcast_of_real_delays():
+    """A large common shock makes plain conjugate gradients lose their orthogonality."""
+    flights = gnaredge.datasets.load_flights().iloc[:70, :150].copy()
+    flights.iloc[-2:, ::3] = np.nan
+    first, second = (
+        gnaredge.GNAREdge(frame, lags=2, transform=("center", "scale")).fit().nowcast()
+        for frame in (flights, 1000 * flights.iloc[:, ::-1])
+    )
+    assert_allclose(second[first.columns] / 1000, first, atol=1e-9)

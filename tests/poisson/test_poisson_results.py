@@ -118,7 +118,7 @@ def test_news_splits_the_change_in_the_mean_forecast():
     y, _ = counts()
     old = fitted(y[:-1], edge_effects=True)
     new = old.update(y[-1:])
-    news, forecasts = new.news(old, point="mean"), (old.forecast(2), new.forecast())
+    news, forecasts = new.news(old), (old.forecast(2), new.forecast())
     assert [news.before, news.after] == pytest.approx([each.iloc[-1].sum() for each in forecasts])
     assert news.impacts.sum().sum() == pytest.approx(news.change)
 
