@@ -23,7 +23,7 @@ __all__ = ["GNAREdgePoissonResults"]
 _Point = Literal["median", "mean"]
 _SHOCKS = (
     "the effect of a shock depends on the size of the flow. Use long_run(), or compare forecasts "
-    "after append() of different rows"
+    "with different exog, or after append() of different rows"
 )
 _SQUARES = "it rests on squared errors. Use deviance, pseudo_rsquared or dispersion"
 _VARIANCES = "it takes errors of a fixed variance. Use resid_corr or test_cross_dependence()"
@@ -61,7 +61,7 @@ class GNAREdgePoissonResults(GNAREdgeResults):
     _description = "the Poisson model that was asked for"
     _default_point = "mean"
 
-    process, irf, scenario, connectedness = (_linear_only(_SHOCKS) for _ in range(4))
+    process, irf, scenario, connectedness, transmitters = (_linear_only(_SHOCKS) for _ in range(5))
     ssr, sigma2, rsquared, rsquared_adj, rsquared_within = (
         _linear_only(_SQUARES) for _ in range(5)
     )

@@ -1,6 +1,7 @@
 """A GNAR-edge process with known coefficients."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice, repeat
 from typing import TYPE_CHECKING, Any, Self
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges, edges_of
+from gnaredge._data.lives import Members
 from gnaredge._data.panel import to_frame
 from gnaredge._data.weights import is_by_period, resolve_weights
 from gnaredge._dynamics.draws import CoefficientDraws
@@ -20,7 +22,10 @@ from gnaredge._dynamics.stability import (
     spectral_radius,
     stability_bound,
 )
+from gnaredge._estimation.edge_means import NeighborMeans
 from gnaredge._estimation.terms import neighborhoods
+from gnaredge._model.changes import read_active
+from gnaredge._model.forecast_origin import PeriodMeans
 from gnaredge._model.process_arguments import (
     number,
     read_coefficients,
@@ -35,6 +40,7 @@ from gnaredge._tools.checks import flag, generator, integer
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Floats, Seed
 from gnaredge.errors import DataError, EstimationWarning, InferenceWarning, SpecificationError
+from gnaredge.forecast._scenario_input import Choice
 from gnaredge.forecast._what_if import impulse
 from gnaredge.forecast.scenario import Scenario
 
@@ -151,7 +157,14 @@ class GNAREdgeProcess:
         return self.spectral_radius < STABLE_BELOW if proven is None else proven
 
     def irf(
-        self, edge: Any = None, steps: int = 10, *, node: Any = None, cumulative: bool = False
+        self,
+        edge: Any = None,
+        steps: int = 10,
+        *,
+        node: Any = None,
+        cumulative: bool = False,
+        source: Any = None,
+        target: Any = None,
     ) -> pd.DataFrame:
         """Return the response of every edge to a shock of 1.
 
@@ -167,6 +180,8 @@ class GNAREdgeProcess:
         cumulative : bool
             Whether to add up the responses over time. For a model of differences, that is the
             effect on the level.
+        source, target : node or list of nodes, optional
+            In place of `edge`: the edges that leave `source` and enter `target` get the shock.
 
         Returns
         -------
@@ -180,7 +195,7 @@ class GNAREdgeProcess:
         >>> process.irf("A->B", 2)["B", "C"].tolist()
         [0.0, 0.25, 0.25]
         """
-        return self._impulse(edge, steps, node, cumulative).effect
+        return self._impulse(edge, steps, Choice(source, target, node), cumulative).effect
 
     def plot_irf(
         self,
@@ -193,19 +208,20 @@ class GNAREdgeProcess:
         alpha: float = 0.05,
         ax: "Axes | None" = None,
         fig: "FigureBase | None" = None,
+        source: Any = None,
+        target: Any = None,
     ) -> "Figure":
         """Draw `irf`: the summed response of the shocked edges, and below it that of all others.
 
         The process of a fit gets 1 − `alpha` bands. `responses` lists edges to draw instead, one
         line each. `ax` takes every line in one panel, and `fig` the two panels.
         """
-        response = self._impulse(edge, steps, node, cumulative)
+        response = self._impulse(edge, steps, Choice(source, target, node), cumulative)
         return response.plot(responses, alpha=alpha, ax=ax, fig=fig)
 
-    def _impulse(self, edge: Any, steps: int, node: Any, cumulative: bool) -> Scenario:
-        response = impulse(
-            self._dynamics, self._draws, self._edges, edge, steps, node, self._present
-        )
+    def _impulse(self, edge: Any, steps: int, choice: Choice, cumulative: bool) -> Scenario:
+        graph = self._edges, self._present
+        response = impulse(self._dynamics, self._draws, *graph, edge, steps, choice)
         return response.cumulative() if flag("cumulative", cumulative) else response
 
     def to_var(self, sigma_u: Any = None) -> Any:
@@ -253,6 +269,7 @@ class GNAREdgeProcess:
         df: float | None = None,
         time_correlation: float = 0.0,
         innovations: Any = None,
+        active: Any = None,
     ) -> pd.DataFrame:
         """Simulate the process, starting from zero.
 
@@ -273,6 +290,9 @@ class GNAREdgeProcess:
             apart, as in the paper.
         innovations : DataFrame or ndarray, optional
             Your own innovations, (burn + nobs) × edges. They are not multiplied by `sigma`.
+        active : DataFrame, optional
+            When each edge exists, as `nobs` × edges. Elsewhere it is NaN and nobody's neighbour.
+            The discarded periods have the first row's graph.
 
         Returns
         -------
@@ -304,7 +324,16 @@ class GNAREdgeProcess:
                     f"innovations has {len(given):,} rows. Give burn + nobs = {burn + nobs:,}."
                 )
             shocks = iter(given[:, :, None])
-        return to_frame(self._run(shocks, burn, nobs), pd.RangeIndex(nobs), self._edges)
+        if active is None:
+            values, index = self._run(self._dynamics, shocks, burn, nobs), pd.RangeIndex(nobs)
+            values[~self._present] = np.nan
+            return to_frame(values, index, self._edges)
+        marks, neighbors = read_active(active, self._edges, nobs), self._dynamics.neighbors
+        table = np.pad(marks, ((0, 0), (burn, 0)), "edge") & self._present[:, None]
+        members = Members(burn + nobs, np.full(len(marks), burn + nobs), table)
+        means = PeriodMeans(NeighborMeans(neighbors, None, None, False, False), members)
+        values = self._run(replace(self._dynamics, means=means), shocks, burn, nobs)
+        return to_frame(np.where(table[:, burn:], values, np.nan), active.index, self._edges)
 
     def _draw_innovations(
         self, seed: Seed, df: object, time_correlation: object
@@ -326,14 +355,16 @@ class GNAREdgeProcess:
             draws = (lasting + np.sqrt(1 - share) * draw for draw in draws)
         return (self._sigma * draw for draw in draws)
 
-    def _run(self, shocks: Iterator[Floats | float], burn: int, length: int) -> Floats:
+    def _run(
+        self, dynamics: Dynamics, shocks: Iterator[Floats | float], burn: int, length: int
+    ) -> Floats:
         """Return the `length` periods that follow the first `burn`, as (edges, periods)."""
         n_edges = len(self._edges)
         require_memory(
             8 * n_edges * length, f"{length:,} periods of {n_edges:,} edges", "Ask for fewer."
         )
         out = np.empty((length, n_edges))
-        periods = islice(Recursion(self._dynamics).run(shocks), burn, burn + length)
+        periods = islice(Recursion(dynamics).run(shocks), burn, burn + length)
         with np.errstate(over="ignore", invalid="ignore"):
             for row, values in enumerate(periods):
                 out[row] = values[:, 0]

@@ -42,10 +42,12 @@ from gnaredge.errors import StorageError, UnsupportedError
 from gnaredge.forecast import Prediction, _iterated, _what_if
 from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.forecast._known import condition_fit
+from gnaredge.forecast._scenario_input import Choice
 from gnaredge.forecast._span import Request, future_span, prediction_span
 from gnaredge.forecast._sums import Errors
 from gnaredge.forecast.connectedness import Connectedness, connectedness
 from gnaredge.forecast.scenario import Scenario
+from gnaredge.forecast.transmitters import Transmitters, transmitters
 from gnaredge.process import GNAREdgeProcess
 from gnaredge.tables import Summary
 
@@ -559,16 +561,18 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         self,
         steps: Any,
         *,
-        change: float,
+        change: Any,
         source: Any = None,
         target: Any = None,
         edges: Any = None,
-        hold: int = 1,
-        relative: bool = True,
+        hold: int = _what_if.ONE_PERIOD,
+        relative: bool = _what_if.RELATIVE,
         exog: Any = None,
         ended: Literal["drop", "forecast"] = "drop",
+        node: Any = None,
+        covariate: str | None = None,
     ) -> Scenario:
-        """Return what the model predicts if some edges depart from their forecast.
+        """Return what the model predicts if some edges, or a covariate, depart from the forecast.
 
         That is a prediction, not a causal effect.
 
@@ -576,17 +580,25 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         ----------
         steps, exog, ended
             As in `forecast`.
-        change : float
-            The chosen edges are (1 + `change`) times their forecast: -0.1 is 10% less.
+        change : float, list, dict, Series or DataFrame
+            The chosen edges are (1 + `change`) times their forecast: -0.1 is 10% less. A list, or
+            a Series by period, is a path over the first periods. A dict or Series by node, or a
+            frame of periods × nodes, changes each node's outflows by its own number or path. If
+            `target` or `node` lists the same nodes, it changes their inflows or all their edges.
         source, target : node or list of nodes, optional
             Choose the edges that leave `source` and enter `target`. Either may be left out. On an
             undirected graph, either end of an edge counts.
-        edges : edge or list of edges, optional
-            Choose these edges instead.
+        node, edges : one or a list, optional
+            Choose every edge that touches these nodes, or these edges, instead.
         hold : int
-            For how many first periods the change is imposed. Then the model takes over.
+            For how many first periods the change is imposed, by default one or the length of the
+            path. Then the model takes over.
         relative : bool
             If false, `change` is added to each chosen edge, in the data's units.
+        covariate : str, optional
+            Change this covariate on the chosen edges, or on all. `change` is then added to it in
+            every period, unless you give `relative` or `hold`. Without `exog`, the covariates keep
+            their last values.
 
         Returns
         -------
@@ -603,13 +615,31 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         30.0
         """
         return _what_if.scenario(
-            self._fit, steps, change, source, target, edges, hold, relative, exog, ended
+            self._fit,
+            steps,
+            change,
+            Choice(source, target, node, edges),
+            hold,
+            relative,
+            covariate,
+            exog,
+            ended,
         )
 
-    def irf(self, edge: Any = None, steps: int = 10, *, node: Any = None) -> Scenario:
+    def irf(
+        self,
+        edge: Any = None,
+        steps: int = 10,
+        *,
+        node: Any = None,
+        source: Any = None,
+        target: Any = None,
+        edges: Any = None,
+    ) -> Scenario:
         """Return the responses to a shock of 1 on the transformed scale, with bands.
 
-        The arguments are those of `GNAREdgeProcess.irf`, and the result is as that of `scenario`.
+        `edge` and `steps` are those of `GNAREdgeProcess.irf`. The other arguments choose edges as
+        in `scenario`, and the result is of the same kind.
 
         Examples
         --------
@@ -619,10 +649,42 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         >>> bool(lower.at[1, "network"] > 0)
         True
         """
-        draws = _what_if.coefficient_draws(self._fit)
-        return _what_if.impulse(
-            draws.dynamics, draws, self._labels.edges, edge, steps, node, self._fit.final_edges()
-        )
+        draws, choice = _what_if.coefficient_draws(self._fit), Choice(source, target, node, edges)
+        graph = self._labels.edges, self._fit.final_edges()
+        return _what_if.impulse(draws.dynamics, draws, *graph, edge, steps, choice)
+
+    def transmitters(
+        self, steps: Any = 10, *, alpha: float = 0.05, exog: Any = None
+    ) -> Transmitters:
+        """Return how much a shock to each node's outflows spills over to the other edges.
+
+        A node's `multiplier` is the spillover of a small `scenario` that changes its outflows by
+        one proportion for one period. It is summed over the other edges and over `steps` periods,
+        and divided by the change in that first period, both in the data's units. On an undirected
+        graph, all the node's edges change. It is what the model predicts, not a causal effect.
+
+        Parameters
+        ----------
+        steps, exog
+            As in `forecast`. Without `exog`, the covariates keep their last values.
+        alpha : float
+            `lower` and `upper` bound a 1 − `alpha` interval.
+
+        Returns
+        -------
+        Transmitters
+            A frame with a row per node, the largest multiplier first, and a `plot`. `outflow` is
+            the forecast that the shock is a proportion of.
+
+        Examples
+        --------
+        >>> from gnaredge import GNAREdge, datasets
+        >>> late = datasets.load_flights().iloc[:, :300].clip(lower=1)
+        >>> res = GNAREdge(late, transform=("log", "center"), weights="size").fit("jackknife")
+        >>> res.transmitters(7).columns.tolist()
+        ['multiplier', 'lower', 'upper', 'outflow']
+        """
+        return transmitters(self._fit, steps, significance(alpha), exog)
 
     def connectedness(
         self,
@@ -645,8 +707,8 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
             The edges in a node's total. By default "outflow", or "node" if undirected.
         shrinkage : float, optional
             From 0, for the covariance of the residuals that `get_forecast` reads, to 1, for its
-            diagonal, which leaves only what travels through β. By default it is estimated, so
-            that chance correlations do not count.
+            diagonal. Totals that share an edge are connected even then. By default it is
+            estimated, so that chance correlations do not count.
         pairwise : bool
             Whether to return the share that each node (row) receives from each node (column).
 
@@ -654,6 +716,7 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         -------
         Connectedness
             A frame with a row per node, and `to_others`, `from_others` and `net` in per cent.
+            Its note and `attrs` say how much of the total strikes together, and how much β adds.
 
         Examples
         --------

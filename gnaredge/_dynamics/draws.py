@@ -38,13 +38,15 @@ class Batch(Dynamics):
 class CoefficientDraws:
     """The multivariate t distribution of a fit's α and β; normal if `df` is infinite.
 
-    `shared_shocks` tells whether the covariance allows for shocks that all edges share.
+    `shared_shocks` tells whether the covariance allows for shocks that all edges share. The
+    coefficients of the `covariates` are drawn too.
     """
 
     dynamics: Dynamics
     covariance: Covariance
     df: float
     shared_shocks: bool
+    covariates: tuple[str, ...] = ()
 
     def batches(self, count: int, size: int) -> Iterator[Batch]:
         """Yield `count` draws, a power of two, `size` at a time. They are the same on every call.
@@ -79,7 +81,10 @@ class CoefficientDraws:
         """
         point, covariance = self.dynamics.coefficients, self.covariance
         own = np.flatnonzero([not term.is_covariate for term in per_edge_terms(point.terms)])
-        pooled = np.flatnonzero([not term.is_covariate for term in pooled_terms(point.terms)])
+        drawn = [
+            t.series in self.covariates or not t.is_covariate for t in pooled_terms(point.terms)
+        ]
+        pooled = np.flatnonzero(drawn)
         per_edge = np.arange(point.per_edge.size).reshape(point.per_edge.shape)[:, own]
         rows = np.append(per_edge, point.per_edge.size + pooled)
         thin = np.hstack([covariance.left[rows], covariance.right[rows]])

@@ -16,7 +16,6 @@ from gnaredge._estimation.terms import (
     Term,
     edge_rows,
     max_lag,
-    neighborhoods,
 )
 from gnaredge._operators.neighbors import Neighborhood, Neighbors
 from gnaredge._tools.arrays import CACHE_CELLS, slices
@@ -30,7 +29,7 @@ class Dynamics:
     `level` is where an edge without any value starts. `intercepts`, if given, returns what else
     a period adds, as a column. `gains`, a column, multiplies all that each edge's lags add.
     `means`, if given, returns the neighbour means of one period's values on that period's graph;
-    the lags then read it in place of `neighbors`.
+    the lags then read it in place of `neighbors`. `own_lags_only` sets every β to zero.
     """
 
     coefficients: Coefficients
@@ -39,6 +38,7 @@ class Dynamics:
     intercepts: Callable[[int], Floats] | None = None
     gains: Floats | float = 1.0
     means: Callable[[Neighborhood, Floats, int], Floats] | None = None
+    own_lags_only: bool = False
 
     @property
     def n_edges(self) -> int:
@@ -52,12 +52,16 @@ class Dynamics:
     @cached_property
     def lagged(self) -> list[tuple[Term, Floats]]:
         """The own and neighbour terms, each with its coefficient as a column over edges."""
-        return [(term, self.gains * column) for term, column in self._columns if term.lag]
+        return [(term, self.gains * column) for term, column in self._acting if term.lag]
 
     @cached_property
     def same_period(self) -> list[tuple[Term, Floats]]:
         """The neighbour terms at lag 0. They read edges and act on nodes, so they form no loop."""
-        return [pair for pair in self._columns if not (pair[0].lag or pair[0].is_covariate)]
+        return [pair for pair in self._acting if not (pair[0].lag or pair[0].is_covariate)]
+
+    @property
+    def _acting(self) -> list[tuple[Term, Floats]]:
+        return [pair for pair in self._columns if pair[0].series is None or not self.own_lags_only]
 
     def add_lag_zero(self, values: Floats) -> Floats:
         """Return one period's values with the terms at lag 0 added, if there are any."""
@@ -96,14 +100,9 @@ class Dynamics:
                 if term.lag <= period:
                     part = coefficient * values[period]
                     if isinstance(term.series, Neighborhood):
-                        part = self._transposes[term.series](part)
+                        part = self.neighbors.transposed(term.series)(part)
                     values[period - term.lag] += part
         return values
-
-    @cached_property
-    def _transposes(self) -> dict[Series, Callable[[Floats], Floats]]:
-        hoods = neighborhoods([term for term, _ in self.lagged])
-        return {hood: self.neighbors.transposed(hood) for hood in hoods}
 
     @cached_property
     def _columns(self) -> list[tuple[Term, Floats]]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gnaredge._data.edges import Edges
 from gnaredge._data.lives import lifespans
 from gnaredge._data.panel import Panel
 from gnaredge._data.spacing import period_text
@@ -42,7 +43,8 @@ def with_changes(panel: Panel, active: Any, weights: Any, old: Panel | None = No
     if active_option(active) == "observed":
         panel = replace(panel, active=lifespans(panel.values, panel.timeline))
     elif active is not None:
-        marks = read_marks(_table("active", active, panel, old, old and old.active), panel)
+        table = _table("active", active, panel, old, old and old.active)
+        marks = _marks(table, panel.edges, panel.timeline.index)
         np.copyto(panel.values, np.nan, where=~marks)
         panel = replace(panel, active=marks, has_missing=panel.has_missing or not marks.all())
     if not is_by_period(weights, panel.edges):
@@ -69,12 +71,21 @@ def continued(
     return with_changes(panel, active, frames["weights"] if by_period else None, old)
 
 
-def read_marks(table: Any, panel: Panel) -> Bools:
+def read_active(active: object, edges: Edges, n_periods: int) -> Bools:
+    """Read a frame of so many periods × edges, whatever the labels of its rows."""
+    if not isinstance(active, pd.DataFrame) or len(active) != n_periods:
+        raise InputTypeError(f"active must be a DataFrame of {n_periods:,} periods × edges.")
+    table = _cells("active", active)[edges.align(active.columns, "active")]
+    return _marks(table, edges, active.index)
+
+
+def _marks(table: Any, edges: Edges, periods: pd.Index) -> Bools:
     """Return a table of 0 and 1 as booleans."""
-    if table.dtype != bool and (odd := (table != 0) & (table != 1)).any():
+    if table.dtype != bool and (odd := np.argwhere((table != 0) & (table != 1))).size:
+        cells = (f"{edges.name(edge)} at {period_text(periods[t])}" for edge, t in odd)
         raise DataError(
-            f"active must hold True and False only, and does not for {panel.cells(odd)}. "
-            "Use False where an edge does not exist."
+            f"active must hold True and False only, and does not for {first_five(cells, len(odd))}."
+            " Use False where an edge does not exist."
         )
     return np.asarray(table, dtype=bool)
 

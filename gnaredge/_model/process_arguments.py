@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._data.edges import Edges
-from gnaredge._data.joint import JointRows
 from gnaredge._data.pairs import is_edge_label, is_ids
 from gnaredge._estimation.terms import Coefficients, Term, neighbor_term, own_term
 from gnaredge._operators.neighbors import ROLES, Neighborhood
-from gnaredge._plots.selection import edge_title
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import integer, is_sequence
 from gnaredge._tools.limits import MAX_LAG
-from gnaredge._tools.types import Bools, Floats
+from gnaredge._tools.types import Floats
 from gnaredge.errors import DataError, InferenceWarning, InputTypeError, SpecificationError
 
 _ROLE_COLUMN = re.compile(rf"S1\.({'|'.join(ROLES)})")
@@ -90,12 +88,8 @@ def read_innovations(innovations: object, edges: Edges) -> Floats:
     return values
 
 
-def read_shock(edge: object, node: object, edges: Edges) -> tuple[Bools, str]:
-    """Return which edges get a shock, and a name for them."""
-    if (edge is None) == (node is None):
-        raise SpecificationError(
-            f"Give one edge, such as {edges.name(0)!r}, or one node, as node=..., to shock."
-        )
+def read_shock(edge: object, edges: Edges) -> dict[str, Any]:
+    """Return the keyword, `edges` or `node`, that the first argument of `irf` stands for."""
     if isinstance(edge, numbers.Integral):
         cure = f"For a horizon of {edge}, give what to shock and steps={edge}."
         if not (is_ids(edges.columns) or edge in edges.nodes.tolist()):
@@ -111,22 +105,13 @@ def read_shock(edge: object, node: object, edges: Edges) -> tuple[Bools, str]:
             ),
             InferenceWarning,
         )
-    if node is None:
-        try:
-            position = edges.locate(edge)
-        except DataError:
-            if is_edge_label(edge) and edge not in edges.nodes.tolist():
-                raise
-            node = edge
-        else:
-            return np.arange(len(edges)) == position, edge_title(edges, position)
-    at = edges.locate_node(node)
-    touching = (edges.network.source == at) | (edges.network.target == at)
-    if isinstance(edges, JointRows):
-        touching[edges.node_rows] = False
-    if not touching.any():
-        raise DataError(f"Node {node!r} has no edge to shock. Choose another.")
-    return touching, f"every edge of {edges.nodes[at]}"
+    try:
+        edges.locate(edge)
+    except DataError:
+        if is_edge_label(edge) and edge not in edges.nodes.tolist():
+            raise
+        return {"node": [edge]}
+    return {"edges": [edge]}
 
 
 def finite(name: str, values: Any) -> Floats:

@@ -198,11 +198,9 @@ class Regressors:
         lags, variables = self.design_info.lags, RecordedValues(self.variables).head(n_periods)
         return {k: Exog(v, lags=lags[k]) for k, v in variables.items() if k != OFFSET} or None
 
-    def recorded(self, panel: Panel, steps: int, exog: object) -> RecordedValues:
-        """Return the variables over the sample and `steps` more periods, given in `exog`."""
-        return RecordedValues(
-            self._predicted(PanelAxes(panel.edges, panel.timeline, (), steps), exog)
-        )
+    def recorded(self, axes: PanelAxes, exog: object) -> RecordedValues:
+        """Return the variables over the sample and the steps after it, given in `exog`."""
+        return RecordedValues(self._predicted(axes, exog))
 
     def applied(
         self, old: PanelAxes, panel: Panel, rows: pd.Index | None, exog: object, restart: bool

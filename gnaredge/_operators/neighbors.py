@@ -94,6 +94,7 @@ class Neighbors:
         self._present = present
         self._operators: dict[Neighborhood, _Operator] = {}
         self._small: dict[Neighborhood, tuple[int, Sparse | None]] = {}
+        self._transposes: dict[Neighborhood, Callable[[Floats], Floats]] = {}
         # The copies that `among` makes share what follows.
         self._hops = edges if empty is None else _set_aside(edges, empty)
         self._later = LaterStages(self._hops)
@@ -118,7 +119,8 @@ class Neighbors:
 
     def _reweighted(self, weights: Weights | None, present: Bools | None = None) -> "Neighbors":
         other = object.__new__(Neighbors)
-        vars(other).update(vars(self), weights=weights, _present=present, _operators={}, _small={})
+        vars(other).update(vars(self), weights=weights, _present=present)
+        other._operators, other._small, other._transposes = {}, {}, {}
         return other
 
     def prepare(self, hood: Neighborhood) -> None:
@@ -182,6 +184,11 @@ class Neighbors:
 
     def transposed(self, hood: Neighborhood) -> Callable[[Floats], Floats]:
         """Return the function that multiplies by W′, the transpose of `mean`."""
+        if hood not in self._transposes:
+            self._transposes[hood] = self._transpose(hood)
+        return self._transposes[hood]
+
+    def _transpose(self, hood: Neighborhood) -> Callable[[Floats], Floats]:
         if hood.role is not None or self.pairwise:
             matrix = self.matrix(hood).T
             return lambda values: np.asarray(matrix @ values)

@@ -15,7 +15,7 @@ from gnaredge._storage.archive import Arrays, Record
 from gnaredge._storage.regressors import describe_regressors, rebuild_regressors
 from gnaredge._tools.arrays import ALL
 from gnaredge._tools.limits import require_memory
-from gnaredge._tools.types import Floats, Ints
+from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.direct._covariates import CovariateEffects
 from gnaredge.direct._holidays import Calendar, HolidayEffects
 
@@ -32,11 +32,13 @@ class Effects:
     holidays: HolidayEffects | None = None
     covariates: Mapping[str, Covariate] = field(default_factory=dict)
 
-    def over(self, panel: Panel, steps: int = 0, exog: object = None) -> "Effects":
+    def over(
+        self, panel: Panel, steps: int = 0, exog: object = None, unforecast: Bools | None = None
+    ) -> "Effects":
         """Return the effects with the covariates of the sample and of `steps` more periods."""
         if self.regressors is None:
             return self
-        axes = PanelAxes(panel.edges, panel.timeline, (), steps)
+        axes = PanelAxes(panel.edges, panel.timeline, (), steps, unforecast=unforecast)
         return replace(self, covariates=self.regressors.columns(axes, exog))
 
 

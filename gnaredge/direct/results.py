@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from gnaredge._data.holidays import warn_if_holidays_end
-from gnaredge._data.lives import trailing_gaps
+from gnaredge._data.lives import has_ended, trailing_gaps
 from gnaredge._data.panel import Panel, to_frame
 from gnaredge._data.spacing import period_text
 from gnaredge._model.deterministic import PanelAxes
@@ -175,7 +175,8 @@ class GNAREdgeDirectResults(Forecaster):
             "Ask for fewer periods.",
         )
         if data.effects and data.effects.regressors:
-            data = replace(data, effects=data.effects.over(panel, beyond, request.exog))
+            gone = has_ended(data.trailing_gaps(), panel.timeline) & (request.ended == "drop")
+            data = replace(data, effects=data.effects.over(panel, beyond, request.exog, gone))
         else:
             refuse_exog(request.exog)
         warn_if_holidays_end(panel.timeline, beyond, data.holidays)

@@ -158,7 +158,9 @@ class Forecaster(ABC):
         if regressors is None or not regressors.variables:
             return request
         steps = request.span.stop - len(panel.timeline)
-        return replace(request, exog=regressors.recorded(panel, steps, request.exog))
+        axes = PanelAxes(panel.edges, panel.timeline, (), steps)
+        axes = replace(axes, unforecast=~_late.late_periods(panel)[1])
+        return replace(request, exog=regressors.recorded(axes, request.exog))
 
     def _apply_table(self, data: Any, refit: bool, graph: Any, exog: Any) -> Self:
         panel, old = other_panel(self._labels.edges, data, graph), self._labels

@@ -136,6 +136,29 @@ class Baseline:
         """The forecast on the transformed scale."""
         return self.transformed(self.raw)
 
+    @property
+    def units(self) -> Floats:
+        """What a unit on the transformed scale is worth in the first period, as a column."""
+        return self.worth(1)
+
+    def worth(self, steps: int) -> Floats:
+        """Return the slope of an edge's sum over the first `steps` in each transformed value.
+
+        It is 0 for an edge without a forecast, and for one that a scale of 0 holds constant.
+        """
+        values, anchors = self.raw[:, :steps], iter(self.anchors)
+        slopes = np.where(np.isnan(values), 0.0, ~self.transform.constant_edges[:, None])
+        with np.errstate(all="ignore"):
+            for step in self.transform.steps:
+                if isinstance(step, Difference):
+                    values = np.hstack([next(anchors), values])
+                    for period in reversed(range(step.lag, steps)):
+                        slopes[:, period - step.lag] += slopes[:, period]
+                else:
+                    slopes *= np.exp(-step.log_slope(values))
+                values = step.apply(values)
+        return np.where(np.isfinite(slopes), slopes, 0.0)
+
     @cached_property
     def restored(self) -> Floats:
         """`raw` after a round trip through the transform, so that rounding cancels in effects."""
@@ -149,7 +172,8 @@ class Departure:
 
     `change` (edges × first periods) is in the input's units. On the transformed scale the deviation
     follows the recursion alone, since constants, covariates and effects cancel. `drift` (edges ×
-    steps) is a change in the intercepts on that scale. `dormant` edges do not deviate.
+    steps) is a change in the intercepts on that scale, and `covariates` one in each regressor.
+    `dormant` edges do not deviate.
     """
 
     baseline: Baseline
@@ -157,6 +181,7 @@ class Departure:
     change: Floats
     dormant: Bools | None = None
     drift: Floats | None = None
+    covariates: Mapping[str, Covariate] | None = None
 
     @cached_property
     def shocks(self) -> Floats:
@@ -177,6 +202,8 @@ class Departure:
         def depart(values: Floats, step: int) -> Floats:
             if self.drift is not None:
                 values = values + self.drift[:, step, None]
+            if self.covariates is not None:
+                values = values + dynamics.drift(self.covariates, step)
             if step < n_held:
                 values = dynamics.held(values, self.held, self.shocks[:, step, None])
             else:

@@ -149,6 +149,7 @@ class Prediction:
         ----------
         by : {"network", "outflow", "inflow", "node"}
             All edges together, or for each node those that leave it, enter it, or touch it.
+            "source" and "target" mean the same as "outflow" and "inflow".
             Edges that have ended are left out, and a total of nothing else is NaN.
             In plots, a past total is left out where missing edges usually make over 1% of it.
         nodes : dict or Series, optional
@@ -157,13 +158,7 @@ class Prediction:
         """
         if self._kind is not None:
             raise UnsupportedError("These are totals already. Call total on the edges' forecast.")
-        matrix, columns = summing_matrix(self._edges, by)
-        if nodes is not None:
-            if by == "network":
-                raise SpecificationError(
-                    "Say which edges a region has: total('outflow', nodes=...), 'inflow' or 'node'."
-                )
-            matrix, columns = _by_region(matrix, columns, nodes)
+        (matrix, columns), by = summing_matrix(self._edges, by, nodes), total_kind(by)
         errors, history = Sums.of(self._errors, matrix), self._history
         if history is not None:
             history = replace(history, values=_past_totals(errors.matrix, history.values))
@@ -367,13 +362,25 @@ def _by_region(matrix: Sparse, nodes: pd.Index, regions: Any) -> tuple[Sparse, p
     return merged.minimum(1).sorted_indices(), label_index(labels).rename("region")
 
 
-def summing_matrix(edges: Edges, by: object) -> tuple[Sparse, pd.Index]:
+def total_kind(by: object) -> str:
+    """Check a kind of total. The words that choose a scenario's edges serve too."""
+    kind = one_of("by", by, ("network", "outflow", "inflow", "node", "source", "target"))
+    return {"source": "outflow", "target": "inflow"}.get(kind, kind)
+
+
+def summing_matrix(edges: Edges, by: object, regions: Any = None) -> tuple[Sparse, pd.Index]:
     """Return the 0/1 matrix (totals × edges) and its rows' labels, less any empty rows."""
+    if regions is not None:
+        if by == "network":
+            raise SpecificationError(
+                "Say which edges a region has: total('outflow', nodes=...), 'inflow' or 'node'."
+            )
+        return _by_region(*summing_matrix(edges, by), regions)
     if isinstance(edges, JointRows):  # The nodes' own series are in no total.
         matrix, columns = summing_matrix(edges.edges, by)
         matrix.resize(len(columns), len(edges))
         return matrix, columns
-    kind, network = one_of("by", by, ("network", "outflow", "inflow", "node")), edges.network
+    kind, network = total_kind(by), edges.network
     members = np.arange(len(edges))
     if kind == "network":
         owners, labels = np.zeros(len(edges), dtype=np.intp), pd.Index(["network"], name="total")

@@ -21,7 +21,7 @@ from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import EstimationWarning, SpecificationError, UnsupportedError
 from gnaredge.forecast._paths import Departure
-from gnaredge.forecast.prediction import summing_matrix
+from gnaredge.forecast.prediction import summing_matrix, total_kind
 from gnaredge.tables import Summary, Table
 
 if TYPE_CHECKING:
@@ -45,6 +45,7 @@ class Experiment:
     """A departure, the dynamics that carry it on, and the labels of its result.
 
     `draws` is None for known coefficients. An `impulse` has no baseline to compare with.
+    `notes` go under the summary.
     """
 
     departure: Departure
@@ -54,6 +55,7 @@ class Experiment:
     index: pd.Index
     title: str
     impulse: bool = False
+    notes: tuple[str, ...] = ()
 
     @cached_property
     def effect(self) -> Floats:
@@ -81,13 +83,7 @@ class Experiment:
         n_edges, steps = self.effect.shape
         n_series = n_edges if matrix is None else matrix.shape[0]
         assert self.draws is not None  # Known coefficients are only ever plotted.
-        if alpha < _LEAST_ALPHA:
-            raise SpecificationError(
-                f"Bands are quantiles of draws, so alpha must be at least {_LEAST_ALPHA:g}; "
-                f"got {alpha:g}."
-            )
-        wanted = max(np.clip(_DRAW_CELLS / self.live.sum(), _FEWEST_DRAWS, _MOST_DRAWS), 6 / alpha)
-        count = 2 ** int(np.ceil(np.log2(wanted)))
+        count = draw_count(int(self.live.sum()), alpha)
         rank = count * alpha / 2 - 0.5
         # Only the draws in the tails are kept: the least of the effects, and of their negatives.
         kept = int(rank) + 2
@@ -136,6 +132,7 @@ class Scenario:
     _part: str | None = None
     _by: str | None = None
     _cumulative: bool = False
+    _regions: tuple[Sparse, pd.Index] | None = None
 
     def __repr__(self) -> str:
         return f"<Scenario: {self._heading}. {NOT_CAUSAL}>"
@@ -151,7 +148,7 @@ class Scenario:
         ]
         table = Table(rows, ["", *map(self._name, largest)], self._heading)
         shown = f"The first periods of the largest effects, of {effect.shape[1]:,}."
-        return Summary([table], [shown, NOT_CAUSAL]).as_html()
+        return Summary([table], [shown, *self._experiment.notes, NOT_CAUSAL]).as_html()
 
     @property
     def effect(self) -> pd.DataFrame:
@@ -166,8 +163,8 @@ class Scenario:
     def conf_int(self, alpha: float = 0.05) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the lower and upper bounds of the effect's 1 − `alpha` intervals.
 
-        They are quantiles over fixed draws of α and β from the fit's covariance. The baseline is
-        taken as given, and future innovations play no part.
+        They are quantiles over fixed draws of the coefficients from the fit's covariance. The
+        baseline is taken as given, and future innovations play no part.
         """
         matrix = None if self._by is None else self._matrix
         bounds = self._experiment.bounds(matrix, self._cumulative, significance(alpha))
@@ -182,12 +179,12 @@ class Scenario:
         """Return the effect on all the other edges."""
         return self._only("spillover")
 
-    def total(self, by: str = "network") -> "Scenario":
-        """Return the effect on sums of edges: "network", "outflow", "inflow" or "node"."""
+    def total(self, by: str = "network", *, nodes: Any = None) -> "Scenario":
+        """Return the effect on sums of edges, which are chosen as in `Prediction.total`."""
         if self._by is not None:
             raise UnsupportedError("These are totals already. Call total on the edges' scenario.")
-        summing_matrix(self._experiment.edges, by)
-        return replace(self, _by=by)
+        sums = summing_matrix(self._experiment.edges, by, nodes)
+        return replace(self, _by=total_kind(by), _regions=None if nodes is None else sums)
 
     def cumulative(self) -> "Scenario":
         """Return the effect added up over the periods so far."""
@@ -230,8 +227,9 @@ class Scenario:
         notes = [
             f"Effects are {units}, summed over the periods {first} to {last}. A node's figures "
             "cover the edges that leave or enter it.",
-            "Intervals show the uncertainty of alpha and beta under the fit's covariance."
+            "Intervals show the uncertainty of the coefficients under the fit's covariance."
             + (_TOO_NARROW if experiment.draws and not experiment.draws.shared_shocks else ""),
+            *experiment.notes,
             NOT_CAUSAL,
         ]
         tables = [
@@ -316,7 +314,7 @@ class Scenario:
         """The 0/1 matrix (columns × edges). A total leaves out the edges without a forecast."""
         if self._by is None:
             return sparse.csr_array(sparse.identity(len(self._members)))[self._members]
-        matrix, _ = summing_matrix(self._experiment.edges, self._by)
+        matrix = (self._regions or summing_matrix(self._experiment.edges, self._by))[0].copy()
         matrix.data *= (self._members & self._experiment.live)[matrix.indices]
         matrix.eliminate_zeros()
         return matrix
@@ -326,7 +324,7 @@ class Scenario:
         edges = self._experiment.edges
         if self._by is None:
             return edges.columns[self._members]
-        return summing_matrix(edges, self._by)[1]
+        return (self._regions or summing_matrix(edges, self._by))[1]
 
     def _reduced(self, values: Floats) -> Floats:
         return self._added(self._matrix @ values)
@@ -354,13 +352,28 @@ class Scenario:
         if self._by is None:
             found = np.flatnonzero(self._matrix.indices == edges.locate(label))
         else:
-            name = label if self._by == "network" else edges.nodes[edges.locate_node(label)]
+            name = (
+                label
+                if self._by == "network" or self._regions
+                else edges.nodes[edges.locate_node(label)]
+            )
             found = np.flatnonzero([column == name for column in self._columns])
         if not found.size:
             raise SpecificationError(
                 f"{label!r} is not a column of this {self._part or 'effect'}. Name one that is."
             )
         return int(found[0])
+
+
+def draw_count(n_edges: int, alpha: float) -> int:
+    """Return how many draws of the coefficients 1 − `alpha` bands take: a power of two."""
+    if alpha < _LEAST_ALPHA:
+        raise SpecificationError(
+            f"Bands are quantiles of draws, so alpha must be at least {_LEAST_ALPHA:g}; "
+            f"got {alpha:g}."
+        )
+    wanted = max(np.clip(_DRAW_CELLS / n_edges, _FEWEST_DRAWS, _MOST_DRAWS), 6 / alpha)
+    return int(2 ** np.ceil(np.log2(wanted)))
 
 
 def counted(count: int, noun: str) -> str:

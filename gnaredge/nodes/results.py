@@ -162,12 +162,21 @@ class GNARExResults(GNAREdgeResults):
         """
         return split_scenario(super().scenario(steps, **options))
 
-    def irf(self, edge: Any = None, steps: int = 10, *, node: Any = None) -> EdgesAndNodes:
+    def irf(
+        self, edge: Any = None, steps: int = 10, *, node: Any = None, **choice: Any
+    ) -> EdgesAndNodes:
         """Return the responses of the edges and of the nodes to a shock of 1, with bands.
 
         `edge` names an edge or a node's own series; `node` shocks every edge of that node.
         """
-        return split_scenario(super().irf(edge, steps, node=node))
+        return split_scenario(super().irf(edge, steps, node=node, **choice))
+
+    def transmitters(self, *args: Any, **options: Any) -> NoReturn:
+        """Not available: spillovers on edges and on nodes have no unit in common."""
+        raise UnsupportedError(
+            "GNAREx has no table of transmitters. Use scenario for one node, or fit GNAREdge to "
+            "the edges."
+        )
 
     def long_run(self, *args: Any, **options: Any) -> NoReturn:
         """Not available: edges and nodes have no long-run multiplier in common."""

@@ -124,7 +124,7 @@ class NodeScenario(EdgeScenario):
 
     _on_nodes = True
 
-    def total(self, by: str = "network") -> NoReturn:
+    def total(self, by: str = "network", *, nodes: Any = None) -> NoReturn:
         """Not available for the nodes."""
         raise UnsupportedError(_NO_TOTAL)
 

@@ -57,6 +57,7 @@ def results(df, options, node):
         totals += [impulse.total().effect]
         if "alpha" not in options:  # Each edge's draws of its own α follow the columns.
             totals += cut.spillover().total().conf_int()
+            totals += [res.transmitters(3).dropna().loc[node], *res.connectedness().attrs.values()]
     return totals, by_edge
 
 

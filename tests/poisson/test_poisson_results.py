@@ -210,7 +210,17 @@ def test_every_member_works_or_says_that_it_needs_a_linear_model():
     res = fitted(y, edge_effects=True, time_effects=True, exog={"x": x.shift().fillna(0)}, stages=1)
     refused = {name for name in dir(res) if not name.startswith("_") and not hasattr(res, name)}
     assert refused == {
-        *("process", "irf", "scenario", "connectedness", "ssr", "sigma2", "sigma_u", "shrinkage"),
+        *(
+            "process",
+            "irf",
+            "scenario",
+            "connectedness",
+            "transmitters",
+            "ssr",
+            "sigma2",
+            "sigma_u",
+            "shrinkage",
+        ),
         *("rsquared", "rsquared_adj", "rsquared_within", "test_against_var"),
         *("compare_lr_test", "compare_criteria"),
     }
