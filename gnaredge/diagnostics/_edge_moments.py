@@ -14,7 +14,7 @@ from gnaredge._estimation.sandwich import Sandwich, cluster_by_period
 from gnaredge._estimation.terms import ONES, Term
 from gnaredge._model.fit_state import FitState, cached
 from gnaredge._tools.advice import advise
-from gnaredge._tools.arrays import CACHE_CELLS, nanmean, ratio, scatter_add, slices
+from gnaredge._tools.arrays import CACHE_CELLS, nanmean, ratio, slices
 from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, EstimationWarning, LimitError
@@ -152,8 +152,11 @@ def _suspect_means(fit: FitState, sums: _EdgeSums) -> tuple[bool, bool, bool]:
         return between > 0, common > 0, True
     # F ratios are in units of the variance within edges, and 1 − R² takes out their persistence.
     unit = within / count / (fit.sums.rss / fit.nobs * count / (within + between + common) or 1.0)
-    nodes = scatter_add([network.source, network.target], network.n_nodes)
-    by_node, counts = nodes @ deviations, nodes @ sums.counts
+    by_node, counts = (
+        np.bincount(network.source, each, network.n_nodes)
+        + np.bincount(network.target, each, network.n_nodes)
+        for each in (deviations, sums.counts)
+    )
     differ = between / np.count_nonzero(sums.counts) > _SUSPECT_EDGES * unit
     differ |= ratio(by_node**2, counts).sum() / np.count_nonzero(counts) > _SUSPECT_NODES * unit
     return bool(differ), bool(common > _SUSPECT_OVERALL * unit), bool(between + common > within)
