@@ -779,6 +779,12 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
         test or DataFrame
             An object with `statistic` and `pvalue`. For "all", a row per edge that can be tested.
 
+        Notes
+        -----
+        With time effects, the mean residual is the mean one-step error. Gaps stay in place, as with
+        statsmodels' ``missing="conservative"``. Ljung-Box subtracts nothing for fitted lags, so it
+        is conservative with ``alpha="edge"``. The pooled test needs a global α.
+
         Examples
         --------
         >>> from gnaredge import GNAREdge, datasets
@@ -838,6 +844,12 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
             `statistic` and `pvalue` are those of Pesaran's CD, over all pairs of edges.
             `shared_nodes` is a second test, over the pairs that share a node, and `joint_pvalue`
             covers the two together.
+
+        Notes
+        -----
+        CD has no p-value with time effects. `shared_nodes` finds a shock that raises a node's
+        outflows and lowers its inflows, which cancels in CD. `joint_pvalue` follows Bonferroni's
+        rule, and ignores the negative CD that seasonal dummies cause.
 
         Examples
         --------
@@ -1077,6 +1089,14 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
             may hold the covariates too.
         refit, exog, active, weights
             As in `append`.
+
+        Notes
+        -----
+        Two values for one cell, or dates between the fit's periods, are an error. Periods before
+        the sample are left out with a warning. Once there is a new edge, a `GNAREdge` fit learns
+        its transform afresh at each update. New edges need `refit` if coefficients, weights or time
+        effects are learnt for them, and a new model if weights or groups were given, or a formula
+        has a coefficient for each node.
         """
         update = partial(self._update, active=active, weights=weights)
         return self._update_table(data, refit, exog, update)

@@ -17,13 +17,16 @@ import gnaredge
 
 ROOT = Path(__file__).resolve().parents[1]
 CREDIT = "gnaredge/datasets/README.md"
-# In reading order. A page of docs/ that is left out fails the build.
+# In reading order. A page or a notebook that is left out fails the build.
 MANUAL = {
-    "Models": ["choosing", "data", "network", "model", "formulas", "poisson", "nodes"],
-    "Inference": ["inference", "diagnostics", "comparison"],
-    "Forecasts": ["forecasting", "auto", "routine", "scenarios", "nowcasting", "imputing"],
+    "Tasks": ["/notebooks/quickstart", "routine", "nowcasting"],
+    "Notebooks": [
+        f"/notebooks/{name}" for name in ("paper", "forecast", "formulas", "bias", "nodes")
+    ],
+    "Models": ["choosing", "data", "network", "model", "formulas", "poisson"],
+    "Using a fit": ["inference", "diagnostics", "comparison", "forecasting", "scenarios"],
     "Tools": ["command-line", "large-data", "saved-format", "from-r"],
-    "Evidence": ["results", "replication"],
+    "Methods and evidence": ["methods", "results", "replication"],
     "Development": ["architecture", "benchmarks"],
 }
 # Members that a model or its results take over from statsmodels, and that users call.
@@ -102,11 +105,7 @@ def write_sources(folder):
 
     parts = (toctree(pages, maxdepth=1, caption=title) for title, pages in MANUAL.items())
     (folder / "docs/index.rst").write_text(heading("Manual") + "".join(parts), "utf-8")
-    notebooks = sorted(path.stem for path in (folder / "notebooks").glob("*.ipynb"))
-    notebooks.sort(key=lambda name: (name != "quickstart", name != "paper"))
-    index = heading("Notebooks") + toctree(notebooks, maxdepth=1)
-    (folder / "notebooks/index.rst").write_text(index, "utf-8")
-    top = toctree(["docs/index", "notebooks/index", "reference/index", "CHANGELOG"], hidden="")
+    top = toctree(["docs/index", "reference/index", "CHANGELOG"], hidden="")
     readme = (ROOT / "README.md").read_text("utf-8")
     (folder / "index.md").write_text(f"{readme}\n```{{eval-rst}}\n{top}```\n", "utf-8")
 

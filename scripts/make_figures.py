@@ -1,5 +1,17 @@
-"""Draw the pictures in docs/images: python scripts/make_figures.py."""
+"""Draw the pictures in docs/images, and write the outputs of the pages that show them.
 
+    python -m scripts.make_figures
+
+A picture is the `figure` that its page's code leaves. Pages on real panels read them from where the
+benchmarks do, and are skipped without them.
+"""
+
+import contextlib
+import io
+import re
+import shutil
+import tempfile
+import warnings
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -8,8 +20,21 @@ from matplotlib.patches import FancyArrowPatch
 from PIL import Image
 
 import gnaredge
+from benchmarks import panels
+from benchmarks.runner import skipping
+from gnaredge.errors import GNAREdgeWarning
 
-FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
+ROOT = Path(__file__).resolve().parents[1]
+EXAMPLE = re.compile(
+    r"(?P<block>^```(?:python|py)\n(?P<code>.*?)^```\n)(?P<output>\n```text\n.*?^```\n)?"
+    r"(?P<link>\n!\[[^]]*\]\((?P<image>[^)]*)\))?",
+    re.DOTALL | re.MULTILINE,
+)
+# The pages with pictures, and the files that each reads.
+PAGES = {
+    "docs/routine.md": ["india_air.parquet"],
+    "docs/nowcasting.md": [],
+}
 PLACES = {
     "A": (2, 1), "B": (3.6, 1), "C": (1, 1.8), "D": (1, 0.2), "E": (4.6, 1.8), "F": (4.6, 0.2),
     "G": (-0.2, 1), "H": (5.8, 1),
@@ -40,22 +65,32 @@ def neighbors():
     return figure
 
 
-def forecast():
-    flights = gnaredge.datasets.load_flights()
-    prediction = gnaredge.auto(flights, horizon=7).get_forecast(7)
-    figure = prediction.plot(["JFK->LAX"], fig=Figure((6.4, 2.8), layout="constrained"))
-    figure.axes[0].set_ylabel("Mean delay, minutes")
-    return figure
+def save(figure, path):
+    figure.savefig(path, dpi=110)
+    Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)
 
 
-def diagnostics():
-    flights = gnaredge.datasets.load_flights()
-    res = gnaredge.GNAREdge(flights, lags=[1, 2, 7], transform=("center", "scale")).fit()
-    return res.plot_diagnostics(21, fig=Figure((8, 5), layout="constrained"))
+def run_page(page, files):
+    namespace = {}
+
+    def run(example):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(example["code"], namespace)
+        if example["image"]:
+            save(namespace["figure"], page.parent / example["image"])
+        lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
+        output = f"\n```text\n{lines}```\n" if example["output"] else ""
+        return example["block"] + output + (example["link"] or "")
+
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for name in files:
+            shutil.copy(panels.path(name), folder)
+        page.write_text(EXAMPLE.sub(run, page.read_text("utf-8")), "utf-8")
 
 
 if __name__ == "__main__":
-    for draw in (neighbors, forecast, diagnostics):
-        path = FOLDER / f"{draw.__name__}.png"
-        draw().savefig(path, dpi=110)
-        Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)
+    warnings.simplefilter("ignore", GNAREdgeWarning)
+    save(neighbors(), ROOT / "docs/images/neighbors.png")
+    for page, files in PAGES.items():
+        with skipping(page):
+            run_page(ROOT / page, files)

@@ -66,6 +66,11 @@ def impute(
         A `Prediction` of the whole sample. Known cells keep their values and have no error. Cells
         before an edge's start and after its end stay NaN, and totals leave them out.
 
+    Notes
+    -----
+    An edge whose known values are all equal is filled with that value, and its intervals have no
+    width. With fewer than 8 periods, or about 50 values, it warns and interpolates linearly.
+
     Examples
     --------
     >>> import gnaredge
@@ -109,7 +114,13 @@ class Imputation(Prediction):
 
     @property
     def weights(self) -> pd.Series:
-        """The mean weights of four methods, which add up to 1, and of three corrections."""
+        """The mean weights of four methods, which add up to 1, and of three corrections.
+
+        ``interpolation`` is a straight line, and ``seasonal`` the mean at that place in the season.
+        ``time`` is the conditional mean under a covariance of the periods, and ``low_rank`` a
+        factor model. Of the corrections, ``network`` adds the shocks shared with the period's known
+        edges, ``reverse`` follows the reverse edge, and ``spikes`` discounts outlying known values.
+        """
         return pd.Series(self._weights, pd.Index(_WEIGHED, name="method"), name="weight", copy=True)
 
     def resample(self, rule: Any) -> Prediction:

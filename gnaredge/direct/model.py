@@ -61,6 +61,33 @@ class GNAREdgeDirect:
         Covariates, as in `GNAREdge`. Their effect, pooled over the edges, is taken out of x and
         added to the forecasts.
 
+    Notes
+    -----
+    Each term is divided by s, and enters once more times the noisiness, as ``.noisy``.
+
+    - ``own.L1``, ``own.L2``, ``own.median`` and ``own.mean2``, ``8`` and ``64`` are an earlier
+      value, the median of five, and means with those half-lives, each less the last value.
+    - ``own.trend`` is the recent mean change, and ``own.level`` is the last value times s / (level
+      + s), if the edge never changed sign. ``own.reversion`` is ``own.mean64`` times one less the
+      edge's autocorrelation.
+    - ``season12.last`` and ``.mean`` are the last and the mean value at the target's place in the
+      season, less the last value. ``.change`` and ``.median`` are the mean and median change over
+      the same periods of earlier seasons, and ``.last_rise`` and ``.rise`` measure that change from
+      a smoothed start.
+    - ``out_source`` and ``in_target`` are the changes in the source's other outflows and the
+      target's other inflows, in proportion to this edge's level. They are ``nbr`` if undirected.
+    - ``workdays`` is the last value times the growth in weekdays, for months and quarters.
+
+    Each covariate has one slope in the data's units, and one in proportion to the edge's level.
+    They come from a regression of changes on changes, so a covariate that never changes has no
+    effect. The intervals take those slopes as known.
+
+    The model needs three periods, and `horizon` is at most 400. Past the horizon, it takes its own
+    forecasts as data. No forecast exceeds five times the edge's largest value, and an isolated
+    value far outside the edge's range counts as missing unless it is the latest. A large panel is
+    estimated from a sample of its edges and from its last periods. The standard errors take the
+    robust weights as given, and run small with few periods.
+
     Examples
     --------
     >>> from gnaredge import GNAREdgeDirect, datasets

@@ -121,6 +121,23 @@ def compare(
     Comparison
         With `table`, `errors`, `summary()`, `plot()` and breakdowns.
 
+    Notes
+    -----
+    Cells without an actual value or training variation are left out for every model, and counted. A
+    model that failed at some origins has an RMSE that does not compare with the other rows'. The
+    Diebold-Mariano test is on each origin's mean squared error, and needs more origins than steps.
+    Several steps overlap, so its variance then comes from the losses' slowest cosine components.
+
+    "ar" is naive where gaps leave it fewer than lags + 2 residual degrees of freedom. The VARs use
+    every lag up to the longest, and their training windows are interpolated. "restricted-var" drops
+    each equation's weakest slope until every t statistic is at least 2 in size. "hlag" is the
+    elementwise form, whose penalty is chosen on the last fifth of the periods. It needs 10
+    observations, and edges² × lags of at most 5 million.
+
+    A model that is passed in states its own edges and terms, so `lags`, `transform`, `ic` and the
+    like are refused beside it. Each origin learns a formula's categories afresh, and fails if a
+    held-out period has a new one. A missing covariate is set to its mean.
+
     Examples
     --------
     >>> import gnaredge

@@ -96,6 +96,12 @@ def network_acf(
     NetworkACF
         With `acf`, `pacf`, their standard errors, and `plot()`.
 
+    Notes
+    -----
+    This is not the statistic of the R package GNAR. Its errors allow for shocks shared within a
+    period. Centring biases stage 0 by about −1 / periods, which looks significant when edges far
+    outnumber periods.
+
     Examples
     --------
     >>> from gnaredge import GNAREdgeProcess, graphs, network_acf

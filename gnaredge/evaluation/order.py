@@ -77,6 +77,12 @@ def select_order(
     OrderSelection
         With `lags`, `stages`, `model`, `table`, `candidates`, `summary()` and `plot()`.
 
+    Notes
+    -----
+    The Wald tests are at 2.5%, or less for larger orders, and cost a fit for each step. Only they
+    take `edge_effects` and `time_effects`. The search of the other criteria may stop at a local
+    minimum. α must be global.
+
     Examples
     --------
     >>> from gnaredge import GNAREdgeProcess, graphs, select_order

@@ -269,6 +269,19 @@ class Forecaster(ABC):
             With `predicted_mean`, `se_mean`, `conf_int`, `summary_frame`, `total`, `resample`
             and `plot`.
 
+        Notes
+        -----
+        An edge with few changes gets little or no trend from "center" after a difference. An edge
+        that grows by almost the same amount each period has a tiny standard deviation, and would
+        dominate a scaled fit, so "scale" removes its mean and the forecast adds it back.
+
+        With "scale", a constant edge has an interval of no width. Intervals are approximate if a
+        log or asinh follows a difference, and past 12 steps they keep the shape of the last
+        horizon.
+
+        Ended edges take no part of a known total. With ``method="gaussian"``, known edges are met
+        as totals are, so one wild value can move every edge.
+
         Examples
         --------
         >>> from gnaredge import GNAREdge, datasets
@@ -291,6 +304,11 @@ class Forecaster(ABC):
 
         The frame begins where the longest delay does, or is the last period if nothing is late.
         Known cells keep their values. An edge that has ended is not late, and stays NaN.
+
+        Notes
+        -----
+        It learns from the one-step errors of at least five periods. With fewer, it warns and
+        returns the plain forecast.
 
         Examples
         --------
@@ -339,6 +357,13 @@ class Forecaster(ABC):
             past and the period's other edges imply, `z` is the distance of `actual` from that in
             standard deviations, and `flag` allows for the number of rows in a period. A cell
             without a value or a one-step forecast has no row.
+
+        Notes
+        -----
+        `alpha` holds unless the tails are fatter than those of a t with five degrees of freedom.
+        When an edge and its reverse disagree, the one further from its own prediction is blamed.
+        For a node, `z` measures the median error of its edges less that of all edges, and `actual`
+        and `expected` are their sums.
 
         Examples
         --------
@@ -453,6 +478,18 @@ class Forecaster(ABC):
         -------
         News
             With `impacts`, `before`, `after`, `summary` and `plot`.
+
+        Notes
+        -----
+        The columns of `impacts` are found in this order. ``coefficients`` is the effect, on the old
+        data, of whatever the new fit learnt again. ``revised`` is that of revised values, and
+        ``late`` and ``new`` are those of such values' distance from what was then expected.
+        ``nowcast`` comes from better estimates of cells that are still late, and ``remainder`` is
+        what is not linear. The first and the last are listed under the source of the edge that is
+        forecast, and the others under that of the value.
+
+        A source's impact comes from a forecast with its news alone. On a large panel, the smaller
+        sources share a forecast, and split it by the size of their news.
 
         Examples
         --------

@@ -177,6 +177,11 @@ class Prediction:
         rule : str or offset
             A pandas frequency, such as "QS" or "YS". Periods are grouped by their labels.
 
+        Notes
+        -----
+        Any other hole counts as zero, with a warning. The errors of late cells are taken to have a
+        correlation of one half with those of the forecast.
+
         Examples
         --------
         >>> from gnaredge import GNAREdge, datasets

@@ -148,6 +148,38 @@ def read_flows(
     ReadWarning
         Once, with all the notes, if anything was skipped or assumed.
 
+    Notes
+    -----
+    A file's contents decide its format. Text may be compressed by gzip, bzip2, xz, zstd or zip, and
+    may be UTF-8, UTF-16 or Windows-1252. Workbooks are xlsx, xlsm, xlsb, xls or ods. Among several
+    files, those without flows are skipped with a note.
+
+    The header is sought in the first 300 rows, and may span four. Titles, footers, totals, a row of
+    units and margins of error are skipped. In a matrix, empty cells count as absent rows, and a
+    diagonal of zeros is dropped. Of years beside quarters or months, the finest are read, unless
+    `freq` names the others. Messages count rows from 1.
+
+    Nodes are found by words such as from, origin and exporter, or else are the two columns of text.
+    Their labels become integers only if nothing is lost, so ``01``, ``1`` and ``NA`` are three
+    nodes. Rows with a suppressed node, such as ``[c]``, are skipped. The value is the column called
+    Value, or the one numeric column left.
+
+    Periods such as ``2022-01-31``, ``20220131``, ``202201``, ``2022M01``, ``Jan-22``, ``2022 Q1``,
+    ``2022H1`` and ``2022-W05`` become dates, as do Excel's day numbers and Unix times. Years, split
+    years such as ``2022-23`` and counts stay integers. Two-digit years mean 1950 to 2049. Months
+    and node words may be English, Dutch, French, German, Italian, Portuguese or Spanish. Skipped
+    periods are filled in; without `freq` there may be 12 of them, or twice as many as have data. A
+    date further from the others than they span is refused as mistyped.
+
+    Numbers may have thousands separators, one currency sign, brackets for negatives and flags such
+    as ``[p]``. Marks such as ``..``, ``:``, ``-``, ``x`` and ``n/a`` are missing, ``nil`` is zero,
+    and other text is an error. Where SDMX's ``UNIT_MULT`` varies, the values are brought to the
+    smallest multiplier. A sum with a missing part is missing. Unless ``absent="zero"``, so is a
+    year that lacks a month, or an undirected edge that lacks one of its usual directions.
+
+    Against the memory budget, each cell of the panel counts 12 bytes, or 48 if undirected. A text
+    file or workbook counts its unpacked size, and reading it takes a few times more.
+
     Examples
     --------
     >>> import io
