@@ -21,12 +21,12 @@ from gnaredge._model.dask.model_data import DaskSource
 from gnaredge._model.dask.stream import read_stream
 from gnaredge._model.family import OFFSET
 from gnaredge._model.fit_state import FitState, PoissonFit
-from gnaredge._model.formula.long_table import Keys
-from gnaredge._model.from_formula import formula_model_data
+from gnaredge._model.formula.long_table import Keys, LongTable
+from gnaredge._model.from_formula import formula_model_data, with_clusters
 from gnaredge._model.groups import read_groups
 from gnaredge._model.likelihood import coefficients_from, log_likelihood
 from gnaredge._model.model_data import ModelData, prepare
-from gnaredge._model.regressors import read_regressors
+from gnaredge._model.regressors import OBS_WEIGHTS, read_regressors
 from gnaredge._model.specification import covariate_terms, specify
 from gnaredge._tools.checks import integer, nearest
 from gnaredge._tools.limits import require_memory
@@ -124,6 +124,9 @@ class GNAREdge(TimeSeriesModel):
     active : "observed" or DataFrame, optional
         When each edge exists: from its first value until it ends, or where a frame of periods ×
         edges is true. Elsewhere it is nobody's neighbour, and its values are left out.
+    obs_weights : optional
+        Weights of the observations, as in WLS: by edge, by period, as periods × edges, or the name
+        of a column of `exog`. Only their ratios matter. A weight of 0 or NaN drops its observation.
 
     Examples
     --------
@@ -134,6 +137,8 @@ class GNAREdge(TimeSeriesModel):
     >>> res.forecast(3).shape
     (3, 2084)
     """
+
+    _table: LongTable | None = None  # A formula's, for the columns that `fit` may cluster by.
 
     def __init__(
         self,
@@ -161,6 +166,7 @@ class GNAREdge(TimeSeriesModel):
         log_constant: float | None = None,
         offset: Any = None,
         active: Any = None,
+        obs_weights: Any = None,
     ) -> None:
         spec = specify(
             lags,
@@ -183,6 +189,10 @@ class GNAREdge(TimeSeriesModel):
             offset=offset,
             active=active,
         )
+        if obs_weights is not None:
+            spec = replace(
+                spec, obs_weights=obs_weights if isinstance(obs_weights, str) else OBS_WEIGHTS
+            )
         if is_lazy(endog_df):
             spec.estimator.check(spec.features | {DASK})
         stream = read_stream(endog_df, graph, directed) if is_lazy(endog_df) else None
@@ -191,7 +201,7 @@ class GNAREdge(TimeSeriesModel):
         grouping = read_groups(groups, panel.edges)
         is_frame = stream is None and not isinstance(endog_df, Panel)
         rows = as_frame(endog_df).index if is_frame else panel.timeline.index
-        names, regressors = read_regressors(panel, rows, spec, exog, offset)
+        names, regressors = read_regressors(panel, rows, spec, exog, offset, obs_weights)
         spec = spec if offset is None else replace(spec, offsets=(OFFSET,))
         terms = spec.network_terms(grouping) + covariate_terms(names, spec.edge_effects)
         spec = spec.with_terms(terms, regressors.longest_lag if regressors else 0)
@@ -224,11 +234,13 @@ class GNAREdge(TimeSeriesModel):
             - ``nbr(price, stage=1, role=None)``: its neighbours' mean of a covariate.
             - ``trend``, ``season()`` and ``workdays(holidays)``.
             - ``edge_effects()``, ``time_effects()`` and ``time_effects("source")``: absorbed.
-            - ``lag(fuel, 2)``: a covariate, or an expression of covariates, at a lag.
+            - ``edge_trends()``: an absorbed linear trend and effect for each edge.
+            - ``lag(fuel, 1, 2)``, ``lead(fuel, 1)`` and ``diff(fuel)``: a covariate, or an
+              expression of covariates, earlier, later, or less its last value.
             - ``offset(np.log(size))``: a term of a Poisson model whose coefficient is 1.
 
             The response may stand inside `np.log`, `np.log1p`, `np.arcsinh`, `diff` and
-            `seasonal_diff`. Forecasts undo them.
+            `seasonal_diff`. Forecasts undo them. A column that the effects absorb is dropped.
         data : DataFrame
             pandas or polars, with one row per edge and period.
             An absent row is a missing value.
@@ -241,8 +253,8 @@ class GNAREdge(TimeSeriesModel):
         **model_arguments
             `alpha`, `directed`, `weights`, `active`, `groups` (which may name a column),
             `neighbors`, `edge_effects`, `time_effects`, `transform`, `period`, `hold_back`,
-            `missing`, `family`, `log_constant` and `offset` (a column, or a value per row), as in
-            `GNAREdge`.
+            `missing`, `family` and `log_constant`, as in `GNAREdge`. `offset` and `obs_weights`
+            take a column's name, or a value per row.
 
         Examples
         --------
@@ -264,7 +276,10 @@ class GNAREdge(TimeSeriesModel):
             depth = integer("eval_env", eval_env)
             namespace = patsy.EvalEnvironment.capture(depth, reference=1).namespace
         keys = Keys(time, source, target)
-        return cls._of(formula_model_data(formula, data, keys, graph, namespace, model_arguments))
+        built = formula_model_data(formula, data, keys, graph, namespace, model_arguments)
+        model = cls._of(built[0])
+        model._table = built[1]
+        return model
 
     @classmethod
     def _of(cls, model_data: ModelData) -> Self:
@@ -351,8 +366,8 @@ class GNAREdge(TimeSeriesModel):
             Poisson and split-panel fits default to "HC1" or, with edge effects, clusters by edge.
         cov_kwds : dict, optional
             For "cluster", ``{"groups": g}`` with "time" (default), "edge", "source", "target",
-            "pair" or a list of two. For "driscoll-kraay", ``{"maxlags": m}`` (by default, Newey
-            and West's rule).
+            "pair", a column of a formula's table, or a list of two. For "driscoll-kraay",
+            ``{"maxlags": m}`` (by default, Newey and West's rule).
         use_t : bool
             Whether tests and intervals use Student's t rather than the normal.
         loss : {"squared", "huber"}
@@ -382,14 +397,15 @@ class GNAREdge(TimeSeriesModel):
         spec = model_data.spec.updated(cov_kwds=cov_kwds, use_t=use_t, loss=loss, method=method)
         by_default = cov_type is _BY_METHOD
         spec = spec.with_default_covariance() if by_default else spec.updated(cov_type=cov_type)
-        return results_of(fit_and_warn(model_data, spec), self)
+        return results_of(fit_and_warn(*with_clusters(model_data, spec, self._table)), self)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the regression as a long frame, for other estimators such as pyfixest's.
 
         There is a row for each observation that `fit` uses, indexed by time, source and target.
         The transformed response, ``y``, comes first, then each regressor under its parameter's
-        name. An α by edge is one column, and absorbed effects have none.
+        name. An α by edge is one column, and absorbed effects have none. Any ``obs_weights`` come
+        last, scaled to average 1.
 
         Examples
         --------
@@ -434,12 +450,18 @@ def _place_of(keyword: str, model: type[GNAREdge]) -> str:
     if keyword == "groups" or keyword.startswith("cluster"):
         return (
             ' For clustered errors, use fit(cov_type="cluster", cov_kwds={"groups": "source"}). '
-            f"The groups are one or two of {', '.join(map(repr, GROUPS))}, not a column of labels."
+            f"The groups are one or two of {', '.join(map(repr, GROUPS))}, or the name of a "
+            "column of a formula's table."
             + f" For coefficients by group, pass groups= to {model.__name__}."
             * of_model
         )
     if keyword in ("maxlags", "bandwidth"):
         return ' Use fit(cov_type="driscoll-kraay", cov_kwds={"maxlags": 4}), with your lags.'
+    if keyword in ("weights", "freq_weights", "var_weights", "sample_weight"):
+        return (
+            f" To weigh the observations, pass obs_weights= to {model.__name__} when the model is "
+            "built; its weights= weigh the neighbours."
+        )
     if of_model:
         return f" Pass it to {model.__name__}, when the model is built."
     known = list(signature(GNAREdge.fit).parameters)[1:-1]
@@ -474,7 +496,7 @@ def design_frame(model_data: ModelData) -> pd.DataFrame:
 
     def fill(block: Block) -> None:
         kept = keep[:, block.edges].T
-        tile = block.by_edge([RESPONSE, *terms]).transpose(1, 0, 2)
+        tile = replace(block, weights=None).by_edge([RESPONSE, *terms]).transpose(1, 0, 2)
         values[:, row[:, block.edges].T[kept]] = tile[:, kept]
 
     design.visit(fill)
@@ -488,4 +510,7 @@ def design_frame(model_data: ModelData) -> pd.DataFrame:
     names, response = [term.name for term in terms], "y"
     while response in names:
         response += "_"
-    return pd.DataFrame(values.T, index, [response, *names], copy=False)
+    frame = pd.DataFrame(values.T, index, [response, *names], copy=False)
+    if design.weights is not None:
+        frame.insert(frame.shape[1], OBS_WEIGHTS, design.weights.T[keep], allow_duplicates=True)
+    return frame

@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 import gnaredge
 from gnaredge._data.panel import Panel
 from gnaredge._model.fit_state import FitState
+from gnaredge._model.from_formula import with_clusters
 from gnaredge._model.model_data import ModelData
 from gnaredge._model.regressors import Regressors
 from gnaredge._results import coefficient_tables, inference, long_run, new_data
@@ -470,7 +471,8 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
             )
         use_t = self.use_t if use_t is None else use_t
         spec = self._fit.spec.updated(cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t)
-        return type(self)(self.model, fit_and_warn(self._fit.model_data, spec))
+        data, spec = with_clusters(self._fit.model_data, spec, self.model._table)
+        return type(self)(self.model, fit_and_warn(data, spec))
 
     # Forecasts
 

@@ -18,7 +18,7 @@ from gnaredge._estimation.sandwich import (
 )
 from gnaredge._estimation.terms import pooled_terms
 from gnaredge._tools.advice import advise, argument, python
-from gnaredge._tools.checks import first_five, integer, nearest, one_of
+from gnaredge._tools.checks import first_five, integer, is_sequence, nearest, one_of
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, InputTypeError, SpecificationError
 
@@ -81,7 +81,7 @@ def _check_leverage(sandwich: Sandwich, shares: Floats) -> None:
         raise EstimationError(
             f"The jackknife cannot leave out every period, because these terms rest on a single "
             f"one: {first_five(names, len(names))}. "
-            + advise("Remove them, or use {cov_type}.", cov_type="cluster")
+            + advise("Remove them, or use {cov_type} to test the others.", cov_type="cluster")
         )
 
 
@@ -153,13 +153,13 @@ def _bartlett_lags(given: object, n_periods: int) -> int:
     return maxlags
 
 
-def _clustered(*groups: str) -> CovType:
-    """Return the row for clusters that hold whole edges, alone or crossed with others."""
-    words = " and by ".join(GROUPS[name] for name in groups)
-    function = partial(edge_clusters.cluster, groups=groups)
-    return CovType(
-        "cluster", f"Standard errors are clustered by {words}.", function, "edge", groups
-    )
+def _clustered(groups: tuple[str, ...], columns: Mapping[str, Floats]) -> CovType:
+    """Return the row for clusters of edges or by `columns`, alone or crossed with others."""
+    words = " and by ".join(GROUPS.get(name, name) for name in groups)
+    note = f"Standard errors are clustered by {words}.".replace("{", "{{").replace("}", "}}")
+    function = partial(edge_clusters.cluster, groups=groups, columns=columns)
+    of_periods = any(len(labels) == 1 for labels in columns.values())
+    return CovType("cluster", note, function, "period" if of_periods else "edge", groups)
 
 
 COV_TYPES = (
@@ -182,8 +182,8 @@ COV_TYPES = (
         independent="period",
         groups=("time",),
     ),
-    *(_clustered(name) for name in GROUPS if name != "time"),
-    *(_clustered(*two) for two in combinations(GROUPS, 2)),
+    *(_clustered((name,), {}) for name in GROUPS if name != "time"),
+    *(_clustered(two, {}) for two in combinations(GROUPS, 2)),
     CovType(
         "jackknife",
         "Standard errors are from a jackknife that leaves out one period at a time.",
@@ -229,8 +229,16 @@ def cov_keywords(cov_kwds: object) -> dict[str, Any]:
     return {k: v.copy() if isinstance(v, list) else v for k, v in (cov_kwds or {}).items()}
 
 
-def find_cov_type(name: str, cov_kwds: Mapping[str, Any], n_periods: int) -> CovType:
-    """Return the row for these arguments, with its options settled for `n_periods` responses."""
+def find_cov_type(
+    name: str,
+    cov_kwds: Mapping[str, Any],
+    n_periods: int,
+    columns: Mapping[str, Floats] | None = None,
+) -> CovType:
+    """Return the row for these arguments, with its options settled for `n_periods` responses.
+
+    `columns` holds the labels of any of the groups that are columns of a table.
+    """
     rows = {row.groups: row for row in COV_TYPES if row.name == name}
     row = next(iter(rows.values()))
     keys = [*["groups"] * bool(row.groups), *row.options]
@@ -242,20 +250,28 @@ def find_cov_type(name: str, cov_kwds: Mapping[str, Any], n_periods: int) -> Cov
                 + f" takes {valid}; got {key!r}.{nearest(key, keys)}"
             )
     if "groups" in cov_kwds:
-        row = rows[_groups(cov_kwds["groups"])]
+        groups = _groups(cov_kwds["groups"], (*GROUPS, *(columns or ())))
+        row = _clustered(groups, columns) if columns else rows[groups]
     values = {key: check(cov_kwds.get(key), n_periods) for key, check in row.options.items()}
     return replace(row, values=values)
 
 
-def _groups(given: object) -> tuple[str, ...]:
-    """Check one name or a list of two, and return them in the order of `GROUPS`."""
-    listed = given if isinstance(given, list | tuple) and 0 < len(given) <= 2 else [given]
-    if isinstance(listed[0], list | tuple):
+def listed_groups(given: object) -> list[Any]:
+    """Return the one or two ways that `groups` stands for, unchecked."""
+    return list(given) if isinstance(given, list | tuple) and 0 < len(given) <= 2 else [given]
+
+
+def _groups(given: object, known: tuple[str, ...]) -> tuple[str, ...]:
+    """Check one name or a list of two, and return them in the order of `known`."""
+    listed = listed_groups(given)
+    if is_sequence(listed[0]):
         raise SpecificationError(
             argument("groups")
             + " takes one name or a list of two, such as "
             + python("['source', 'target']", "source,target")
-            + f"; got {len(listed[0]):,} items. The names are {', '.join(map(repr, GROUPS))}."
+            + f"; got {len(list(listed[0])):,} items. The names are {', '.join(map(repr, GROUPS))}"
+            + python(", and the columns of a formula's table")
+            + "."
         )
-    names = {one_of("groups", name, tuple(GROUPS)) for name in listed}
-    return tuple(name for name in GROUPS if name in names)
+    names = {one_of("groups", name, known) for name in listed}
+    return tuple(name for name in known if name in names)

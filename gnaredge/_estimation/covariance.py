@@ -15,7 +15,8 @@ class Covariance:
 
     Rows follow the per-edge coefficients, edge by edge, then the pooled ones. `blocks`, as
     (edges, q, q) for q per-edge terms, covers the per-edge rows only. `df` is the degrees of
-    freedom for t and F tests, and `caveats` says what is wrong with it.
+    freedom for t and F tests, and `caveats` says what is wrong with it. If it clusters edges, it
+    counts the `clusters` of each way.
     """
 
     left: Floats
@@ -23,6 +24,7 @@ class Covariance:
     blocks: Floats
     df: float
     caveats: tuple[Caveat, ...] = ()
+    clusters: tuple[int, ...] = ()
 
     def padded(self, n_per_edge: int) -> "Covariance":
         """Return a covariance of pooled coefficients with rows for unreported edge effects."""

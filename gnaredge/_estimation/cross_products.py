@@ -63,10 +63,18 @@ class PeriodProducts:
     def __iter__(self) -> Iterator[Floats]:
         return (self.change.T @ gram @ self.change for gram in self.windows())
 
-    def scores(self) -> Floats:
-        """Return the products of the last column with the others, as (periods, p)."""
-        last = [gram @ self.change[:, -1] for gram in self.windows()]
-        return np.asarray(np.concatenate(last) @ self.change[:, :-1])
+    def scores(self, root: Floats) -> Floats:
+        """Return the last column's products with the others, X, and the squares of X @ root.T.
+
+        They are stacked as (2, periods, p).
+        """
+        others, last = self.change[:, :-1], self.change[:, -1]
+        weights = others @ root.T
+        parts = [
+            [gram @ last @ others, np.abs(np.einsum("tij,ij->tj", gram @ weights, weights))]
+            for gram in self.windows()
+        ]
+        return np.concatenate(parts, axis=1)
 
 
 def period_windows(n_periods: int, n_terms: int, cells: int) -> list[slice]:

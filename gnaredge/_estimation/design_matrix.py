@@ -12,6 +12,7 @@ from gnaredge._estimation.edge_means import NeighborMeans
 from gnaredge._estimation.exog_column import UNIT, Covariate
 from gnaredge._estimation.terms import (
     EDGE_EFFECTS,
+    EDGE_TRENDS,
     ONES,
     Coefficients,
     Series,
@@ -113,7 +114,7 @@ class Block:
             column = self.column(term)
             if term.group is not None:
                 column = column * np.reshape(self.groups == term.group, (-1, 1))
-            if self.effects is not None and term != EDGE_EFFECTS:
+            if self.effects is not None and term.scope != "absorbed":
                 column = np.subtract(column, self.effects(term), out=out)
             if multiplier is not None:
                 np.multiply(column, multiplier, out=out)
@@ -150,6 +151,7 @@ class DesignMatrix:
     offsets: tuple[str, ...] = ()
     usual: Neighbors | None = None
     sizes: Floats | None = None
+    dropped: tuple[Term, ...] = ()  # Covariates without a coefficient, whose gaps still drop rows.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -183,6 +185,11 @@ class DesignMatrix:
             weights=None if self.weights is None else self.weights[:, periods],
             absorption=None,
         )
+
+    def keeping(self, terms: tuple[Term, ...]) -> Self:
+        """Return the design of some of the terms. The other covariates' gaps still drop rows."""
+        others = (term for term in self.terms if term not in terms)
+        return replace(self, terms=terms, dropped=(*self.dropped, *others))
 
     def weighted(self, weights: Floats | None, response: Floats | None = None) -> Self:
         """Return the same regressors with other weights, and with another response if given."""
@@ -270,7 +277,8 @@ class DesignMatrix:
         """Return the weighted regression on the time effects' dummies, over the rows in `keep`."""
         assert self.time_effects is not None
         weights = keep if self.weights is None else _kept(self.weights, keep)
-        return Projection(self.time_effects, self.shape, weights, edge_effects)
+        trends = edge_effects and EDGE_TRENDS in self.terms
+        return Projection(self.time_effects, self.shape, weights, edge_effects, trends)
 
     @cached_property
     def _absorbed(self) -> Self:
@@ -316,7 +324,8 @@ class DesignMatrix:
     def used_covariates(self) -> dict[str, Covariate]:
         """The covariates that the terms read."""
         known = {ONES: UNIT, **self.covariates}
-        return {t.series: known[t.series] for t in self.terms if isinstance(t.series, str)}
+        terms = *self.terms, *self.dropped
+        return {t.series: known[t.series] for t in terms if isinstance(t.series, str)}
 
     def block(self, edges: slice) -> Block:
         """Return a slice of the edges."""

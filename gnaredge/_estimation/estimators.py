@@ -24,6 +24,7 @@ from gnaredge.errors import UnsupportedError
 # The features of a model, its data or its covariance, in the words of an error message.
 EDGE_ALPHA, SHRUNK_ALPHA = advise("{alpha}", alpha="edge"), advise("{alpha}", alpha="shrunk")
 EDGE_EFFECTS, TIME_EFFECTS = "edge effects", "time effects"
+EDGE_TRENDS, WEIGHTS = "edge trends", "weights of observations"
 NODE_EFFECTS, GAPS = "node-period effects", "gaps"
 ROBUST, DASK = "a robust covariance", "a panel on Dask"
 CLASSICAL, TRANSFORM = advise("{cov_type}", cov_type="nonrobust"), "a transform"
@@ -156,6 +157,13 @@ MODEL_REFUSALS = (
         _GLOBAL,
     ),
     Refusal(
+        (EDGE_TRENDS,),
+        (SHRUNK_ALPHA,),
+        "the strength of shrinkage is estimated beside each edge's mean alone",
+        _GLOBAL,
+    ),
+    Refusal((DASK,), (WEIGHTS,), "they are as large as the panel", "Instead, " + _IN_MEMORY),
+    Refusal(
         (DASK,),
         (EDGE_ALPHA, SHRUNK_ALPHA, EDGE_EFFECTS),
         "a coefficient for each edge needs its whole series, and Dask works on blocks of periods",
@@ -175,6 +183,7 @@ ESTIMATORS = (
                 "the strength of shrinkage is estimated from squared errors",
                 "Use one of the two",
             ),
+            Refusal((), (WEIGHTS,), "Huber's loss chooses the weights", "Use one of the two"),
             Refusal(
                 (ROBUST,),
                 (EDGE_ALPHA, EDGE_EFFECTS),
@@ -205,6 +214,12 @@ ESTIMATORS = (
                 (EDGE_ALPHA, SHRUNK_ALPHA),
                 "one edge's instruments are too weak to estimate its own slope",
                 _GLOBAL,
+            ),
+            Refusal(
+                (),
+                (EDGE_TRENDS, WEIGHTS),
+                "forward deviations remove only an edge's unweighted mean",
+                advise("Use {method}, which also removes the bias", method="split-panel"),
             ),
             Refusal(
                 (DASK, GAPS),

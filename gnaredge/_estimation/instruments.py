@@ -56,15 +56,22 @@ class _InstrumentedSandwich(Sandwich):
     def observations(
         self, design: DesignMatrix, block: Block
     ) -> tuple[Floats, Floats, Floats, Floats]:
+        scores = self.scored(design, block)[0]
+        return scores, scores[:, :0], np.zeros(block.shape), np.ones(block.shape)
+
+    def scored(self, design: DesignMatrix, block: Block) -> tuple[Floats, Floats, Bools | None]:
         assert isinstance(design, Equations)
-        rows, size = design.rows(block)[0].T, len(self.kept)
-        errors = np.append(-self.fit.coefficients.pooled, 1.0) @ rows[:, size:]
-        scores = rows[:, :size] * errors[:, None]
+        (rows, used), size = design.rows(block), len(self.kept)
+        instruments = rows.T[:, :size]
+        errors = np.append(-self.fit.coefficients.pooled, 1.0) @ rows.T[:, size:]
+        scores = instruments * errors[:, None]
         if not self.kept.all():
             net = design.model.absorbed()
             columns, _, _, residuals = self.in_levels.observations(net, net.block(block.edges))
             scores[:, ~self.kept] = columns[:, ~self.kept] * residuals[:, None]
-        return self.whitener @ scores, scores[:, :0], np.zeros(block.shape), np.ones(block.shape)
+            instruments[:, ~self.kept] = columns[:, ~self.kept]
+        weights = self.unit_root @ self.whitener @ instruments
+        return self.whitener @ scores, weights, used if self.kept.all() else block.keep
 
 
 def is_weak(correlation: float, nobs: int) -> bool:
@@ -122,7 +129,7 @@ def _instrumented(
 
     share = np.count_nonzero(counts) / np.count_nonzero(start.sums.counts)
     n_effects = {name: round(share * n) for name, n in start.n_effects.items()}
-    df_model = size + absorbed_df(n_effects, edge_effects=False)
+    df_model = size + absorbed_df(n_effects, per_edge=0)
     _check_rows(int(counts.sum()), df_model)
     fit = LeastSquaresFit(
         Coefficients(tuple(terms), coefficients, start.coefficients.per_edge[:, :0]),

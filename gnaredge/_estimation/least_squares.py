@@ -8,12 +8,20 @@ import numpy as np
 
 from gnaredge._estimation.cross_products import CrossProducts, total_products
 from gnaredge._estimation.design_matrix import DesignMatrix
+from gnaredge._estimation.edge_trends import Trends
 from gnaredge._estimation.partial_out import EdgeRegressions, partial_out, partialled_products
-from gnaredge._estimation.solve import ProductsIn, Solution, check_observations, solve
+from gnaredge._estimation.solve import (
+    ProductsIn,
+    Solution,
+    check_observations,
+    refuse_absorbed,
+    solve,
+)
 from gnaredge._estimation.terms import (
-    EDGE_EFFECTS,
+    EDGE_TRENDS,
     Coefficients,
     Term,
+    n_absorbed,
     per_edge_terms,
     pooled_terms,
 )
@@ -21,9 +29,8 @@ from gnaredge._estimation.time_effects import MAX_ITERATIONS, Absorption
 from gnaredge._tools.advice import SEE_DROP_SPARSE
 from gnaredge._tools.arrays import ratio
 from gnaredge._tools.caveats import Caveat
-from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats, Ints
-from gnaredge.errors import EstimationError, EstimationWarning
+from gnaredge.errors import EstimationWarning
 
 _ABSORBED_BELOW = 1e-19  # The share of a column's sum of squares that its effects leave.
 
@@ -60,7 +67,7 @@ class SumsOfSquares:
 
 
 def _within_squares(design: DesignMatrix, usable: Bools) -> float | None:
-    edge_effects = per_edge_terms(design.terms) == [EDGE_EFFECTS]
+    edge_effects = 0 < n_absorbed(design.terms) == len(per_edge_terms(design.terms))
     if not (edge_effects or design.time_effects):
         return None
     response = np.where(usable, design.y, 0.0)
@@ -70,6 +77,8 @@ def _within_squares(design: DesignMatrix, usable: Bools) -> float | None:
         response -= design.time_effects.to_edges(effects)
     if edge_effects:
         response -= ratio(np.vecdot(weights, response), weights.sum(axis=1))[:, None]
+        if EDGE_TRENDS in design.terms:
+            response -= Trends(weights).fitted(weights * response)
     return float(np.vdot(weights * response, response))
 
 
@@ -120,9 +129,13 @@ class LeastSquaresFit:
         )
 
 
-def absorbed_df(n_effects: Mapping[str, int], edge_effects: bool) -> int:
-    """Count the time effects as fixest does: each kind of effect after the first repeats one."""
-    return sum(n - 1 for n in n_effects.values()) + (bool(n_effects) and not edge_effects)
+def absorbed_df(n_effects: Mapping[str, int], per_edge: int) -> int:
+    """Count the time effects as fixest does: each kind of effect after the first repeats one.
+
+    Beside 2 absorbed terms `per_edge`, each kind repeats the trend too.
+    """
+    repeated = max(per_edge, 1)
+    return sum(n - repeated for n in n_effects.values()) + (bool(n_effects) and not per_edge)
 
 
 def pooled_fit(terms: tuple[Term, ...], n_edges: int, products_in: ProductsIn) -> LeastSquaresFit:
@@ -159,7 +172,7 @@ def least_squares(
     own += common_part(design.terms) @ solution.coefficients
     coefficients = Coefficients(design.terms, solution.coefficients, own)
     sums = SumsOfSquares(first.counts, rss, first.response_sum, float(regressions.squares[-1]))
-    if per_edge == [EDGE_EFFECTS]:
+    if n_absorbed(per_edge) == len(per_edge):
         sums = replace(sums, within_squares=float(solution.squares[-1]))
     fit = LeastSquaresFit(coefficients, sums, df_model, solution, regressions)
     return _with_time_effects(fit, first)
@@ -171,11 +184,8 @@ def _solve(
     """Solve from the `first` products, once no term has vanished into the time effects."""
     if first.absorption is not None:
         gone = np.einsum("tii->i", first.gram) < _ABSORBED_BELOW * first.absorption.squares
-        if names := [term.name for term, is_gone in zip(terms, gone, strict=False) if is_gone]:
-            raise EstimationError(
-                f"The effects absorb these terms, which vary only as they do: "
-                f"{first_five(names, len(names))}. Remove the terms, or the effects."
-            )
+        message = "The effects absorb these terms, which vary only as they do: {}."
+        refuse_absorbed(terms, gone, message + " Remove the terms, or the effects.")
     return solve(lambda basis: first if basis is None else refined(basis), [t.name for t in terms])
 
 
@@ -183,7 +193,7 @@ def _with_time_effects(fit: LeastSquaresFit, products: CrossProducts) -> LeastSq
     absorption = products.absorption
     if absorption is None:
         return fit
-    df_model = fit.df_model + absorbed_df(absorption.n_effects, fit.edge_regressions is not None)
+    df_model = fit.df_model + absorbed_df(absorption.n_effects, n_absorbed(fit.coefficients.terms))
     check_observations(fit.sums.nobs, df_model)
     before, within = float(absorption.squares[-1]), float(fit.solution.squares[-1])
     sums = replace(fit.sums, response_squares=before, within_squares=within)

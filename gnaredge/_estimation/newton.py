@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from gnaredge._estimation.design_matrix import Block
+from gnaredge._estimation.edge_trends import Trends
 from gnaredge._estimation.terms import Term, edge_rows
 from gnaredge._estimation.time_effects import TimeEffects
 from gnaredge._estimation.warm_projection import WarmProjection
@@ -42,18 +43,20 @@ class Problem:
     level: float
     edge_effects: bool
     time_effects: TimeEffects | None
+    edge_trends: bool = False
 
     @cached_property
     def sides(self) -> list[TimeEffects]:
         return self.time_effects.by_side() if self.time_effects else []
 
     def informative(self, used: Bools) -> Bools:
-        """Leave out each effect's rows if they are all zero or a single one, until none is."""
+        """Leave out each effect's rows if they are all zero or fitted exactly, until none is."""
         while True:
             before, counts = np.count_nonzero(used), used.astype(np.float64)
             if self.edge_effects:
                 ones = np.ones(used.shape[1])
-                used = used & ((np.vecdot(counts, self.y) > 0) & (counts @ ones > 1))[:, None]
+                enough = counts @ ones > 1 + self.edge_trends
+                used = used & ((np.vecdot(counts, self.y) > 0) & enough)[:, None]
             for side in self.sides:
                 kept = (side.totals(counts * self.y) > 0) & (side.totals(counts) > 1)
                 used = used if kept.all() else used & (side.to_edges(np.where(kept, 0.0, 1.0)) == 0)
@@ -70,6 +73,7 @@ class Problem:
 class Newton:
     """The state of a fit to the `used` rows: `slopes`, effects `by_edge` and `by_time`, and `mean`.
 
+    `by_edge` holds each edge's effect in the first period, and then any slope on time.
     `terms` lacks those that the effects or earlier terms explain. `run` sets `converged`.
     """
 
@@ -79,7 +83,8 @@ class Newton:
         self.mean = np.multiply(problem.exposure, used, dtype=np.float64)
         self.converged, self.steps = False, 0
         (n_edges, n_periods), effects = used.shape, problem.time_effects
-        self.slopes, self.by_edge = np.zeros(len(self.terms)), np.zeros(n_edges)
+        self.slopes = np.zeros(len(self.terms))
+        self.by_edge = np.zeros((n_edges, 1 + problem.edge_trends))
         self.by_time = np.zeros((effects.n_effects if effects else 0, n_periods))
         self._of_columns = np.zeros((len(self.terms), *self.by_time.shape))
         size = 2 * CACHE_CELLS // n_periods // (1 + len(self.terms) // 8)
@@ -123,6 +128,8 @@ class Newton:
             np.subtract(problem.column(term, edges), effects, out=out)
         if problem.edge_effects:
             tile -= ratio(np.vecdot(tile, weights), weights @ np.ones(tile.shape[2]))[..., None]
+        if problem.edge_trends:
+            tile -= Trends(weights).fitted(tile * weights)
         return tile
 
     def _start(self) -> None:
@@ -133,7 +140,7 @@ class Newton:
         for _ in range(2):
             self._rescale()
         if problem.edge_effects:
-            self.by_edge += lacking
+            self.by_edge[:, 0] += lacking
         elif problem.time_effects:
             self.by_time += lacking / max(len(problem.time_effects.owners), 1)
         lacking *= not (problem.edge_effects or problem.time_effects)
@@ -175,7 +182,11 @@ class Newton:
         before, solved = np.diag(gram).copy(), totals
         if problem.time_effects:
             projection = WarmProjection(
-                problem.time_effects, weights, problem.edge_effects, self._is_hard
+                problem.time_effects,
+                weights,
+                problem.edge_effects,
+                problem.edge_trends,
+                self._is_hard,
             )
             own = max(projection.explained(totals[-1:])[0], _ABSORBED * projection.counts.sum())
             solved = projection.refine(totals, tolerance**2 * np.append(before, own))
@@ -203,6 +214,8 @@ class Newton:
                 if problem.edge_effects and self._parts:
                     ones = np.ones(w.shape[1])
                     u = u - w * ratio(u @ ones, w @ ones)[:, None]
+                    if problem.edge_trends:
+                        u -= w * Trends(w).fitted(u)
                 weighted.append(u)
             for j, column in enumerate(weighted if self._parts else ()):
                 totals[j] += self._parts[i].totals(column)
@@ -218,18 +231,23 @@ class Newton:
         unit = np.nan_to_num(gram * scale * scale[:, None])
         slopes = scale * np.linalg.lstsq(unit, scale * gradient, rcond=1e-15)[0]
         by_time = by_time - np.tensordot(slopes, self._of_columns, 1)
-        by_edge, ones = np.zeros(len(weights)), np.ones(weights.shape[1])
+        by_edge, ones = np.zeros(self.by_edge.shape), np.ones(weights.shape[1])
         for edges in self._blocks:  # The fitted values take the place of the scores.
             out, w = scores[edges], weights[edges]
-            total = out @ ones
+            total, trends = out @ ones, Trends(w) if problem.edge_trends else None
+            rise = trends.slopes(out) if trends else 0.0
             out[...] = (
                 problem.time_effects.to_edges(by_time, edges) if problem.time_effects else 0.0
             )
             for slope, term in zip(slopes, self.terms, strict=True):
                 out += slope * problem.column(term, edges)
             if problem.edge_effects:
-                by_edge[edges] = ratio(total - np.vecdot(out, w), w @ ones)
-                out += by_edge[edges, None]
+                by_edge[edges, 0] = ratio(total - np.vecdot(out, w), w @ ones)
+                out += by_edge[edges, :1]
+            if trends:
+                rise -= trends.slopes(out * w)
+                by_edge[edges] += np.hstack([-rise * trends.centres, rise])
+                out += rise * trends.times
             out *= self.used[edges]
         return scores, slopes, by_edge, by_time
 
@@ -266,7 +284,7 @@ class Newton:
 
         if self.problem.edge_effects:
             change = log_ratio(self._edge_totals, self.mean @ np.ones(self.mean.shape[1]))
-            self.by_edge += change
+            self.by_edge[:, 0] += change
             self.mean *= np.exp(change)[:, None]
         for side, margin in zip(self.problem.sides, self._margins, strict=True):
             change = log_ratio(margin, side.totals(self.mean)) / max(len(side.owners), 1)

@@ -11,9 +11,10 @@ import numpy as np
 
 from gnaredge._estimation.cross_products import CrossProducts, add_products
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
-from gnaredge._estimation.solve import COLLINEAR_BELOW
+from gnaredge._estimation.solve import COLLINEAR_BELOW, refuse_absorbed
 from gnaredge._estimation.terms import per_edge_terms, pooled_terms
 from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
+from gnaredge._tools.arrays import ratio
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
@@ -89,7 +90,7 @@ def partial_out(
 
     parts = list(design.map(regress, width=len(design.terms) // 2 + 1))
     singular = np.flatnonzero(pivots < _SINGULAR_PIVOT)
-    # An edge without observations has no mean to absorb, which harms nothing.
+    # An edge with too few observations has no mean or trend to absorb, which harms nothing.
     if singular.size and not only_means:
         raise EstimationError(
             f"{singular.size:,} of the edges cannot have their own alpha, because they are "
@@ -133,7 +134,10 @@ def _summed_products(
 
 
 def _invert(stack: Floats) -> tuple[Floats, Floats]:
-    """Invert a stack of small Gram matrices by sweeping, and return each one's least pivot."""
+    """Invert a stack of small Gram matrices by sweeping, and return each one's least pivot.
+
+    A column that the earlier ones explain is left out, with zeros in the inverse.
+    """
     size = stack.shape[1]
     work = stack.transpose(1, 2, 0).copy()
     lengths = np.sqrt(work[np.arange(size), np.arange(size)])
@@ -143,7 +147,7 @@ def _invert(stack: Floats) -> tuple[Floats, Floats]:
     least = np.ones(len(stack))
     for k in range(size):
         least = np.minimum(least, work[k, k])
-        reciprocal = 1 / np.maximum(work[k, k], _SINGULAR_PIVOT)
+        reciprocal = ratio(1.0, work[k, k] * (work[k, k] >= _SINGULAR_PIVOT))
         row = work[k] * reciprocal
         work -= work[:, k, None] * row
         work[k], work[:, k] = row, row
@@ -152,12 +156,7 @@ def _invert(stack: Floats) -> tuple[Floats, Floats]:
 
 
 def _check_absorbed(design: DesignMatrix, rss: Floats, squares: Floats) -> None:
-    pooled = pooled_terms(design.terms)
-    gone = (rss < COLLINEAR_BELOW**2 * squares)[:-1]
-    absorbed = [term.name for term, is_gone in zip(pooled, gone, strict=True) if is_gone]
-    if absorbed:
-        own = [term.name for term in per_edge_terms(design.terms)]
-        raise EstimationError(
-            f"These terms are collinear with the per-edge terms ({first_five(own, len(own))}): "
-            f"{first_five(absorbed, len(absorbed))}. Remove them."
-        )
+    own = [term.name for term in per_edge_terms(design.terms)]
+    message = f"These terms are collinear with the per-edge terms ({first_five(own, len(own))})"
+    gone = rss < COLLINEAR_BELOW**2 * squares
+    refuse_absorbed(pooled_terms(design.terms), gone, message + ": {}. Remove them.")

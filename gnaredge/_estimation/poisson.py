@@ -9,12 +9,20 @@ from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.cross_products import CrossProducts
 from gnaredge._estimation.design_matrix import Block, DesignMatrix
+from gnaredge._estimation.edge_trends import Trends
 from gnaredge._estimation.estimate import Estimates, Regression
 from gnaredge._estimation.least_squares import LeastSquaresFit, SumsOfSquares, absorbed_df
 from gnaredge._estimation.newton import MAX_STEPS, Newton, Problem, maximize
 from gnaredge._estimation.sandwich import Sandwich
-from gnaredge._estimation.solve import Solution, check_observations, whitening
-from gnaredge._estimation.terms import EDGE_EFFECTS, Coefficients, Term, pooled_terms
+from gnaredge._estimation.solve import Solution, check_observations, dropped_terms, whitening
+from gnaredge._estimation.terms import (
+    EDGE_EFFECTS,
+    EDGE_TRENDS,
+    Coefficients,
+    Term,
+    n_absorbed,
+    pooled_terms,
+)
 from gnaredge._estimation.time_effects import EffectsAR1
 from gnaredge._tools.advice import SEE_DROP_SPARSE
 from gnaredge._tools.arrays import ratio
@@ -54,6 +62,8 @@ class PoissonSandwich(Sandwich):
         pooled = np.tensordot(self.root.T, tile, 1)
         pooled *= root
         shares = ratio(mean, mean.sum(axis=1, keepdims=True)) * newton.problem.edge_effects
+        if newton.problem.edge_trends:
+            shares += Trends(mean).leverages(mean)
         by_edge = pooled.transpose(1, 0, 2)
         return by_edge, by_edge[:, :0], shares, ratio(newton.y[block.edges] - mean, root)
 
@@ -69,19 +79,19 @@ def poisson_sandwich(regression: Regression) -> PoissonSandwich:
     design = regression.design()
     problem = _problem(design, pooled_terms(design.terms), design.offset())
     newton, separated = _maximized(problem)
-    used, gram, edge_effects = newton.used, newton.hessian(), problem.edge_effects
+    used, gram, per_edge = newton.used, newton.hessian(), n_absorbed(design.terms)
     n_effects = {}
     if time_effects := design.time_effects:
         present = time_effects.totals(newton.mean) > 0
         n_effects = {name: int(present[side].sum()) for name, side in time_effects.sides.items()}
-    n_edge_effects = int(used.any(axis=1).sum()) * edge_effects
-    df_model = len(gram) + n_edge_effects + absorbed_df(n_effects, edge_effects)
+    n_edge_effects = int(used.any(axis=1).sum()) * per_edge
+    df_model = len(gram) + n_edge_effects + absorbed_df(n_effects, per_edge)
     sums = _sums(newton, separated)
     check_observations(sums.nobs, df_model)
     root, squares = whitening(gram, np.sqrt(np.diag(gram)))[0], np.append(np.diag(gram), sums.rss)
     products = CrossProducts(gram[None], sums.counts, sums.response_sum)
     solution = Solution(newton.slopes, root, sums.rss, squares, products, np.eye(len(gram)))
-    terms = tuple(term for term in design.terms if term in (*newton.terms, EDGE_EFFECTS))
+    terms = tuple(term for term in design.terms if term in newton.terms or term.scope == "absorbed")
     coefficients = Coefficients(terms, newton.slopes, np.empty((len(used), 0)))
     weighted = design.weighted(newton.mean)
     return PoissonSandwich(
@@ -113,19 +123,26 @@ def poisson_estimates(
         newton = _maximized(_problem(design, [], offset))[0]
         sums = _sums(newton, sandwich.separated)
     assert isinstance(sums, PoissonSums)
-    by_edge, rule = newton.by_edge[:, None], None
+    by_edge, rule = newton.by_edge.copy(), None
     if time_effects := design.time_effects:
         counts = time_effects.totals(newton.used.astype(np.float64))
         by_time = newton.by_time * (counts > 0)
         # Effects are identified only in their sums. These choices make their paths comparable.
+        if newton.problem.edge_trends:
+            rises = Trends(counts).slopes(by_time * counts)
+            by_time = by_time - rises * np.arange(counts.shape[1])
+            by_edge[:, 1:] += time_effects.to_edges(rises)
         if newton.problem.edge_effects:
             means = ratio(np.vecdot(by_time, counts), counts.sum(axis=1))[:, None]
-            by_time, by_edge = by_time - means, by_edge + time_effects.to_edges(means)
+            by_time = by_time - means
+            by_edge[:, :1] += time_effects.to_edges(means)
         if len(sides := list(time_effects.sides.values())) == 2:
             out, into = (ratio((by_time * counts)[s].sum(0), counts[s].sum(0)) for s in sides)
             by_time[sides[0]] -= (out - into) / 2
             by_time[sides[1]] += (out - into) / 2
         sums, rule = replace(sums, effects=by_time), EffectsAR1.learn(by_time, counts)
+    if newton.problem.edge_trends:  # The model counts time from before the first response.
+        by_edge[:, 0] -= by_edge[:, 1] * design.covariates[EDGE_TRENDS.name].values[0, design.start]
     if newton.problem.edge_effects:
         _fill_edge_effects(design, coefficients, sums, by_edge)
         coefficients = replace(coefficients, per_edge=by_edge)
@@ -135,7 +152,8 @@ def poisson_estimates(
 
 def sums_at(design: DesignMatrix, coefficients: Coefficients) -> PoissonSums:
     """Return the sums of any coefficients, with the time effects that fit best beside them."""
-    problem = replace(_problem(design, [], _predictor(design, coefficients)), edge_effects=False)
+    problem = _problem(design, [], _predictor(design, coefficients))
+    problem = replace(problem, edge_effects=False, edge_trends=False)
     if design.time_effects is not None:
         return _sums(*_maximized(problem))
     newton = Newton(problem, problem.exposure > 0)
@@ -173,7 +191,7 @@ def _problem(design: DesignMatrix, terms: Sequence[Term], offset: Floats) -> Pro
     y = design.y if usable.all() else np.where(usable, design.y, 0.0)
     if block.weights is not None:
         y, exposure = y * block.weights, exposure * block.weights
-    effects = EDGE_EFFECTS in design.terms, design.time_effects
+    effects = EDGE_EFFECTS in design.terms, design.time_effects, EDGE_TRENDS in design.terms
     return Problem(replace(block, response=None, weights=None), terms, y, exposure, level, *effects)
 
 
@@ -227,19 +245,14 @@ def _fill_edge_effects(
     y, predictor = design.y[left], predictor[left]
     seen = ~np.isnan(y) | np.isnan(y).all(axis=1, keepdims=True)
     total = np.maximum(np.nansum(y, axis=1), design.y.min(where=design.y > 0, initial=np.inf) / 2)
+    by_edge[left] = 0.0
     by_edge[left, 0] = np.log(total) - np.logaddexp.reduce(np.where(seen, predictor, -np.inf), 1)
 
 
 def _dropped(separated: int, names: Sequence[str]) -> tuple[Caveat, ...]:
-    if not (separated or names):
-        return ()
-    listed = first_five(names, len(names)) if len(names) > 20 else ", ".join(names)
     if not separated:
-        doubt = (
-            "These terms are dropped, as the effects or other terms explain them in the "
-            f"observations that inform the fit: {listed}."
-        )
-        return (Caveat(doubt, "Remove them.", category=EstimationWarning),)
+        return (dropped_terms(names),) if names else ()
+    listed = first_five(names, len(names)) if len(names) > 20 else ", ".join(names)
     doubt = (
         f"Separation: {separated:,} cells are dropped, as the model can predict those zeros "
         "perfectly, with an infinite coefficient or effect."

@@ -20,7 +20,9 @@ from scipy.ndimage import convolve1d
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.cross_products import PeriodProducts, period_windows, require_products
 from gnaredge._estimation.design_matrix import RESPONSE, Block, DesignMatrix, grams
+from gnaredge._estimation.effective_clusters import few_clusters, leverage_sums
 from gnaredge._estimation.least_squares import LeastSquaresFit, common_part
+from gnaredge._estimation.terms import pooled_terms
 from gnaredge._tools.advice import SEE_DROP_SPARSE, advise
 from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
@@ -77,6 +79,11 @@ class Sandwich:
         return np.vstack([slopes.reshape(self.n_per_edge, len(self.root)) @ self.root, self.root])
 
     @property
+    def unit_root(self) -> Floats:
+        """`root` with rows scaled to at most 1, so that leverages do not depend on any unit."""
+        return np.asarray(self.root / np.abs(self.root).max(axis=1, keepdims=True, initial=0.0))
+
+    @property
     def n_per_edge(self) -> int:
         return self.fit.coefficients.per_edge.size
 
@@ -106,6 +113,18 @@ class Sandwich:
         leverage = np.einsum("eit,eit->et", own, solved)
         return self.root.T @ rest[:, :-1], solved, leverage, residuals
 
+    def scored(self, design: DesignMatrix, block: Block) -> tuple[Floats, Floats, Bools | None]:
+        """Return a block's whitened scores, its weights in the pooled coefficients, and its rows.
+
+        The first two are (edges, p, periods). The last marks the rows used, or is None for all.
+        """
+        pooled, _, _, residuals = self.observations(design, block)
+        return pooled * residuals[:, None], self.unit_root @ pooled, block.keep
+
+    def few_clusters(self, sums: Floats, count: int, what: str) -> tuple[Caveat, ...]:
+        """Doubt the pooled coefficients that rest on few clusters, given their `leverage_sums`."""
+        return few_clusters(pooled_terms(self.fit.coefficients.terms), sums, count, what)
+
     def by_period(self) -> Floats:
         """Return every period's products at once, if they fit in the memory budget."""
         require_products(len(self.fit.sums.counts), len(self.root))
@@ -129,24 +148,27 @@ class Sandwich:
             yield reduce(iadd, design.map(partial(multiply, periods)))
 
     def period_scores(self) -> Floats:
-        """Return each period's total score, as (periods, p)."""
+        """Return each period's total score and its leverage on each coefficient (2, periods, p)."""
         if self.period_products is not None:
-            return self.period_products.scores()
+            return self.period_products.scores(self.unit_root)
         design = self.design()
 
         def add_up(block: Block) -> Floats:
-            pooled, _, _, residuals = self.observations(design, block)
-            return np.asarray(np.einsum("eit,et->ti", pooled, residuals))
+            scores, weights, _ = self.scored(design, block)
+            return np.array([scores.sum(axis=0).T, np.einsum("eit,eit->ti", weights, weights)])
 
         return np.asarray(reduce(iadd, design.map(add_up)))
 
     def cluster_factor(
-        self, clusters: int, groups: Collection[str], n_edge_effects: int = 1
+        self, clusters: int, groups: Collection[str], n_edge_effects: int = 1, singletons: int = 0
     ) -> float:
-        """Return G / (G − 1) · (n − 1) / (n − k). Effects nested in `groups` are not part of k."""
+        """Return G / (G − 1) · (n − 1) / (n − k).
+
+        Effects nested in `groups` are not part of k, and `singletons` are part of neither.
+        """
         nested = [n for name, n in self.n_effects.items() if {name, "time"} & {*groups}]
         df_resid = self.fit.df_resid + sum(n - 1 for n in [*nested, n_edge_effects])
-        return clusters / (clusters - 1) * (self.fit.sums.nobs - 1) / df_resid
+        return clusters / (clusters - 1) * (self.fit.sums.nobs - singletons - 1) / df_resid
 
 
 def no_design() -> NoReturn:
@@ -168,45 +190,64 @@ def hc1(sandwich: Sandwich) -> Covariance:
     fit, loadings = sandwich.fit, sandwich.loadings()
     factor = fit.sums.nobs / fit.df_resid
     if not sandwich.covers_per_edge:
-        meat = factor * sandwich.summed(_pooled_meat)
-        return Covariance(loadings @ meat, loadings, NO_BLOCKS, fit.df_resid)
+        meat, sums = np.split(sandwich.summed(_pooled_meat), [-2])
+        caveats = sandwich.few_clusters(sums, fit.sums.nobs, "observations")
+        return Covariance(loadings @ (factor * meat), loadings, NO_BLOCKS, fit.df_resid, caveats)
     design = sandwich.design()
     size, exact = len(sandwich.root), np.zeros(len(design.series), dtype=bool)
 
-    def block_meat(block: Block) -> tuple[Floats, Floats]:
+    def block_meat(block: Block) -> tuple[Floats, Floats, Floats]:
         pooled, own, leverage, residuals = sandwich.observations(design, block)
         exact[block.edges] = leverage.max(axis=1) >= FULL_LEVERAGE
         products = grams(np.concatenate([pooled, own], axis=1) * residuals[:, None])
-        return products[:, :size, :size].sum(axis=0), products[:, size:].copy()
+        sums = _row_leverages(sandwich.unit_root @ pooled)
+        return products[:, :size, :size].sum(axis=0), products[:, size:].copy(), sums
 
-    meats, per_edge = zip(*design.map(block_meat), strict=True)
+    meats, per_edge, parts = zip(*design.map(block_meat), strict=True)
     through_pooled = loadings @ (factor * np.sum(meats, axis=0))
     own, cross = factor * np.concatenate(per_edge), np.zeros_like(loadings)
     cross[: sandwich.n_per_edge] = own[..., :size].reshape(sandwich.n_per_edge, size)
     left, right = np.hstack([through_pooled + cross, loadings]), np.hstack([loadings, cross])
-    return Covariance(left, right, own[..., size:], fit.df_resid, _exact_fits(sandwich, exact))
+    few = sandwich.few_clusters(np.sum(parts, axis=0), fit.sums.nobs, "observations")
+    return Covariance(
+        left, right, own[..., size:], fit.df_resid, _exact_fits(sandwich, exact) + few
+    )
 
 
 def _pooled_meat(sandwich: Sandwich, design: DesignMatrix) -> Floats:
+    """Return the meat, with the observations' `leverage_sums` below it."""
+
     def block_meat(block: Block) -> Floats:
-        pooled, _, _, residuals = sandwich.observations(design, block)
-        return np.asarray(grams(pooled * residuals[:, None]).sum(axis=0))
+        scores, weights, _ = sandwich.scored(design, block)
+        return np.vstack([grams(scores).sum(axis=0), _row_leverages(weights)])
 
     parts = design.map(block_meat)
     return sum(parts, start=next(parts))
 
 
+def _row_leverages(weights: Floats) -> Floats:
+    """Return the `leverage_sums` of single observations. It overwrites their `weights`."""
+    squares = np.square(weights, out=weights)
+    return np.array([np.einsum("ejt->j", squares), np.einsum("ejt,ejt->j", squares, squares)])
+
+
 def cluster_by_period(sandwich: Sandwich) -> Covariance:
     """Return the sandwich whose meat is Σ s s′ over the periods' total scores s."""
     check_periods(sandwich)
-    factor = sandwich.cluster_factor(sandwich.n_periods, ["time"])
-    return period_influence(sandwich, sandwich.period_scores(), factor)
+    return _of_period_scores(sandwich, sandwich.cluster_factor(sandwich.n_periods, ["time"]))
+
+
+def _of_period_scores(sandwich: Sandwich, factor: float) -> Covariance:
+    scores, leverages = sandwich.period_scores()
+    covariance = period_influence(sandwich, scores, factor)
+    few = sandwich.few_clusters(leverage_sums(leverages), sandwich.n_periods, "periods")
+    return replace(covariance, caveats=covariance.caveats + few)
 
 
 def driscoll_kraay(sandwich: Sandwich, maxlags: int) -> Covariance:
     """Return Newey and West's estimator on the periods' total scores, with a Bartlett kernel."""
     check_periods(sandwich)
-    plain = period_influence(sandwich, sandwich.period_scores())
+    plain = _of_period_scores(sandwich, 1.0)
     bartlett = 1 - np.abs(np.arange(-maxlags, maxlags + 1)) / (maxlags + 1)
     return replace(plain, right=convolve1d(plain.left, bartlett, axis=1, mode="constant"))
 

@@ -7,9 +7,11 @@ from typing import TypeAlias
 import numpy as np
 
 from gnaredge._estimation.cross_products import CrossProducts, PeriodProducts
+from gnaredge._estimation.terms import Term
+from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
-from gnaredge._tools.types import Floats
-from gnaredge.errors import EstimationError
+from gnaredge._tools.types import Bools, Floats
+from gnaredge.errors import EstimationError, EstimationWarning
 
 # Returns the per-period products of [X y] @ basis, or of [X y] for None.
 ProductsIn: TypeAlias = Callable[[Floats | None], CrossProducts]
@@ -66,6 +68,30 @@ def solve(products_in: ProductsIn, names: Sequence[str]) -> Solution:
     return Solution(
         coefficients + root @ step, root @ second_root, rss, squares, products, from_basis
     )
+
+
+class AbsorbedTermsError(EstimationError):
+    """The effects leave nothing of the terms with these `names`."""
+
+    names: Sequence[str] = ()
+
+
+def refuse_absorbed(terms: Sequence[Term], gone: Bools, message: str) -> None:
+    """Refuse the terms that are `gone`, which the message lists in place of {}."""
+    if names := [term.name for term, is_gone in zip(terms, gone, strict=False) if is_gone]:
+        error = AbsorbedTermsError(message.replace("{}", first_five(names, len(names))))
+        error.names = names
+        raise error
+
+
+def dropped_terms(names: Sequence[str]) -> Caveat:
+    """Return the note on terms that a fit leaves out."""
+    listed = first_five(names, len(names)) if len(names) > 20 else ", ".join(names)
+    doubt = (
+        "These terms are dropped, as the effects or other terms explain them in the "
+        f"observations that inform the fit: {listed}."
+    )
+    return Caveat(doubt, "The other estimates stand.", tuple(names), EstimationWarning)
 
 
 def first_pass(products_in: ProductsIn, apart: int = 0) -> tuple[CrossProducts, Floats]:

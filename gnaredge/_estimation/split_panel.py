@@ -22,7 +22,7 @@ from gnaredge._tools.advice import advise, message_of
 from gnaredge._tools.arrays import BLAS_CELLS
 from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
-from gnaredge._tools.types import Floats
+from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import DataError, EstimationError, InferenceWarning
 
 # Returns a fit from its sandwich, with other slopes and this covariance.
@@ -48,6 +48,10 @@ class _CombinedSandwich(Sandwich):
             pooled, _, _, residuals = part.observations(own, own.block(block.edges))
             influence[..., periods] += factor * part.root @ (pooled * residuals[:, None])
         return influence, influence[:, :0], np.zeros(block.shape), np.ones(block.shape)
+
+    def scored(self, design: DesignMatrix, block: Block) -> tuple[Floats, Floats, Bools | None]:
+        whole = self.parts[0][2]
+        return self.observations(design, block)[0], *whole.scored(design, block)[1:]
 
     def by_window(self, weight: Callable[[Floats], Floats] | None = None) -> Iterator[Floats]:
         """With the jackknife's `weight`, yield products that make its steps the parts' sum."""

@@ -40,6 +40,7 @@ class Term:
 
 
 EDGE_EFFECTS = Term("edge effects", ONES, scope="absorbed")
+EDGE_TRENDS = Term("edge trends", "edge trends", scope="absorbed")  # It follows EDGE_EFFECTS.
 
 
 def own_term(lag: int, scope: Scope = "global") -> Term:
@@ -62,6 +63,11 @@ def pooled_terms(terms: Sequence[Term]) -> list[Term]:
 def per_edge_terms(terms: Sequence[Term]) -> list[Term]:
     """Return the terms with a coefficient per edge."""
     return [term for term in terms if term.scope != "global"]
+
+
+def n_absorbed(terms: Sequence[Term]) -> int:
+    """Count each edge's absorbed coefficients: none, its effect, or that and its trend."""
+    return sum(term.scope == "absorbed" for term in terms)
 
 
 def neighborhoods(terms: Sequence[Term]) -> list[Neighborhood]:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from gnaredge._estimation.edge_trends import Trends
 from gnaredge._operators.edgelist import EdgeList
 from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import ALL, ratio, scatter_add
@@ -88,7 +89,8 @@ BY_PERIOD = TimeEffects((), {"time": slice(1)})
 class Projection:
     """Least squares on the effects' dummies, with a weight for each observation (None for 1).
 
-    With `edge_effects` the effects are those of the joint regression, with an intercept per edge.
+    With `edge_effects` the effects are those of the joint regression, with an intercept per edge,
+    and with `edge_trends` a slope on time too.
     `counts` is each effect's total weight. `converged` turns false once a solution falls short.
     """
 
@@ -98,6 +100,7 @@ class Projection:
         shape: tuple[int, int],
         weights: Floats | Bools | None,
         edge_effects: bool,
+        edge_trends: bool = False,
     ) -> None:
         self._effects, self._shape, self._edge_effects = effects, shape, edge_effects
         self._weights = None if weights is None else weights.astype(np.float64, copy=False)
@@ -106,6 +109,8 @@ class Projection:
         self._lengths: Floats | int = shape[1]
         if self._weights is not None:
             self._lengths = _divisors(self._weights.sum(axis=1, keepdims=True))
+        cells = np.ones((1, shape[1])) if self._weights is None else self._weights
+        self._trends = Trends(cells) if edge_trends else None
 
     def weighted(self, values: Floats) -> Floats:
         """Return values times their weights, as edges × periods."""
@@ -149,7 +154,7 @@ class Projection:
         """Multiply effects by the matrix of the normal equations."""
         if self._weights is None:
             return np.asarray(self._gram @ effects)
-        if not self._effects.owners:
+        if not (self._effects.owners or self._trends):
             return (
                 self.counts * effects
                 - (self._weights @ effects.T / self._lengths).T @ self._weights
@@ -161,7 +166,8 @@ class Projection:
     @property
     def _is_dense(self) -> bool:
         pairs = (self._effects.n_effects // 2) ** 2
-        return len(self._effects.sides) == 2 and pairs <= _DENSE * self._shape[0]
+        dense = len(self._effects.sides) == 2 and pairs <= _DENSE * self._shape[0]
+        return dense and not self._trends
 
     def _dense_normals(self, effects: Floats) -> Floats:
         """Return `_normal` of each column's effects, by matrix products over all pairs of nodes."""
@@ -196,7 +202,9 @@ class Projection:
         return self._effects.incidence @ self._effects.incidence.T
 
     def _totals(self, weighted: Floats) -> Floats:
-        """Add up each effect's weighted values, less their edges' means with edge effects."""
+        """Add up each effect's weighted values, less any means and trends of their edges."""
+        if self._trends:
+            weighted = weighted - self.weighted(self._trends.fitted(weighted))
         if not self._edge_effects:
             return self._effects.totals(weighted)
         means = (weighted @ np.ones((self._shape[1], 1))) / self._lengths

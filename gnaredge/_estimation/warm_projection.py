@@ -30,9 +30,16 @@ class WarmProjection(Projection):
     """
 
     def __init__(
-        self, effects: TimeEffects, weights: Floats, edge_effects: bool, is_hard: bool
+        self,
+        effects: TimeEffects,
+        weights: Floats,
+        edge_effects: bool,
+        edge_trends: bool,
+        is_hard: bool,
     ) -> None:
-        super().__init__(effects, (len(weights), weights.shape[1]), weights, edge_effects)
+        super().__init__(
+            effects, (len(weights), weights.shape[1]), weights, edge_effects, edge_trends
+        )
         self._cells, self._root, self.is_hard = weights, np.sqrt(ratio(1.0, self.counts)), is_hard
         self._shares = np.ravel(1 / self._lengths)
 
@@ -96,6 +103,8 @@ class WarmProjection(Projection):
         """Multiply each column's effects by the matrix of the normal equations."""
         if self._is_dense:
             return self._dense_normals(effects)
+        if self._trends:
+            return np.array([self._normal(each) for each in effects])
         images, weighted = np.empty(effects.shape), self._scratch
         for image, each in zip(images, effects, strict=True):
             for edges in slices(len(weighted), max(CACHE_CELLS // self._shape[1], 1)):

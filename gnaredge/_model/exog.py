@@ -59,16 +59,20 @@ class Variable:
 
 
 def shifted(values: Floats, lag: int) -> Floats:
-    """Apply the lag operator: column t becomes column t − `lag`, or NaN."""
+    """Apply the lag operator: column t becomes column t − `lag`, or NaN. A lead is negative."""
     if not lag:
         return values
     moved = np.full(values.shape, np.nan)
-    moved[:, lag:] = values[:, :-lag]
+    if lag > 0:
+        moved[:, lag:] = values[:, :-lag]
+    else:
+        moved[:, :lag] = values[:, -lag:]
     return moved
 
 
 def lagged_name(name: str, lag: int) -> str:
-    return f"{name}.L{lag}" if lag else name
+    """Name a lag or a lead as Stata does: x.L2 and x.F2."""
+    return f"{name}.{'L' if lag > 0 else 'F'}{abs(lag)}" if lag else name
 
 
 def overlaid(old: Variable, new: Variable, axes: "ExogAxes") -> Variable:

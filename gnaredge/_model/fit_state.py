@@ -12,7 +12,6 @@ from scipy import special, stats
 from gnaredge._data.lives import Members
 from gnaredge._data.panel import to_frame
 from gnaredge._dynamics.recursion import Dynamics
-from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.poisson import PoissonSums, log_means
@@ -113,9 +112,13 @@ class FitState:
     @cached_property
     def names(self) -> pd.Index:
         """The names of the reported parameters."""
-        dropped = [term.name for term in self.model_data.spec.terms if term not in self.spec.terms]
         names = self.model_data.parameter_names
-        return names.drop(dropped) if dropped else names.copy()
+        return names.drop(self.dropped) if self.dropped else names.copy()
+
+    @property
+    def dropped(self) -> list[str]:
+        """The names of the model's terms that have no coefficient."""
+        return [term.name for term in self.model_data.spec.terms if term not in self.spec.terms]
 
     @property
     def params(self) -> Floats:
@@ -200,6 +203,12 @@ class FitState:
     def residuals(self) -> Floats:
         """The residuals as (edges, response periods), NaN where dropped."""
         return self.model_data.design().residuals(self.coefficients)
+
+    @property
+    def weighted_residuals(self) -> Floats:
+        """The residuals times the roots of any weights, which the model takes to be alike."""
+        weights = self.model_data.obs_weights
+        return self.residuals if weights is None else self.residuals * np.sqrt(weights)
 
     @property
     def fitted(self) -> Floats:
@@ -369,7 +378,7 @@ def fit_state(
 
 def fit_model(model_data: ModelData, spec: Specification) -> FitState:
     """Estimate the coefficients and their covariance, without a warning."""
-    cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, len(model_data.response_index))
+    cov_type = model_data.cov_type(spec, len(model_data.response_index))
     try:
         return fit_state(model_data, *model_data.estimate(spec, cov_type), spec)
     except EstimationError as error:
@@ -446,13 +455,12 @@ def _likelihoods(fit: FitState) -> tuple[float, float, float]:
     """Return a Poisson fit's deviance, that of a constant with the offset, and the likelihood."""
     used = ~np.isnan(fit.fitted)
     y, offset = fit.responses[used], np.broadcast_to(fit.model_data.design().offset(), used.shape)
-    means = fit.fitted[used], y.sum() * special.softmax(offset[used])
-    deviance, null = (2 * float(special.kl_div(y, mean).sum()) for mean in means)
-    return (
-        deviance,
-        null,
-        float((special.xlogy(y, y) - y - special.gammaln(y + 1)).sum()) - deviance / 2,
-    )
+    given, shares = fit.model_data.obs_weights, special.softmax(offset[used])
+    weights = np.ones(len(y)) if given is None else given[used]
+    means = fit.fitted[used], shares * (weights @ y) / (weights @ shares)
+    deviance, null = (2 * float(weights @ special.kl_div(y, mean)) for mean in means)
+    saturated = float(weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1)))
+    return deviance, null, saturated - deviance / 2
 
 
 def _whole(value: float) -> float:

@@ -12,7 +12,8 @@ import patsy
 from gnaredge._data.panel import Panel, read_panel
 from gnaredge._data.seasons import first_moment
 from gnaredge._data.transforms import difference_lag
-from gnaredge._estimation.terms import Term, max_lag, neighbor_term, own_term
+from gnaredge._estimation.cov_types import GROUPS, listed_groups
+from gnaredge._estimation.terms import EDGE_TRENDS, Term, max_lag, neighbor_term, own_term
 from gnaredge._model.changes import with_changes
 from gnaredge._model.deterministic import PanelAxes
 from gnaredge._model.family import OFFSET
@@ -25,13 +26,15 @@ from gnaredge._model.formula.names import (
     Environment,
     Resolver,
     UnknownWordError,
+    as_list,
     errors_at,
     formula_error,
+    one_lag_each,
     syntax_tree,
 )
 from gnaredge._model.groups import Groups, by_group, read_groups, within_group
 from gnaredge._model.model_data import ModelData, prepare
-from gnaredge._model.regressors import Regressors
+from gnaredge._model.regressors import OBS_WEIGHTS, Regressors
 from gnaredge._model.specification import (
     DATA_ARGUMENTS,
     MODEL_OPTIONS,
@@ -42,7 +45,7 @@ from gnaredge._model.specification import (
     specify,
 )
 from gnaredge._operators.neighbors import ROLES, Neighborhood
-from gnaredge._tools.checks import flag, integer, is_sequence, nearest, one_of
+from gnaredge._tools.checks import first_five, flag, integer, nearest, one_of
 from gnaredge._tools.limits import MAX_STAGE
 from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, InputTypeError, SpecificationError
@@ -67,15 +70,17 @@ def formula_model_data(
     graph: object,
     namespace: Mapping[str, Any],
     arguments: Mapping[str, Any],
-) -> ModelData:
-    """Do the work of `GNAREdge.from_formula`."""
+) -> tuple[ModelData, LongTable]:
+    """Do the work of `GNAREdge.from_formula`. The table comes back for its columns of clusters."""
     spec = _specification(arguments)
     text, left, right = _parse(formula)
     table = LongTable(data, keys)
     if (offset := arguments.get("offset")) is not None:
-        text, left, right = _parse(f"{text} + {_offset_term(offset, table)}")
+        name = _column_of(OFFSET, offset, table)
+        term = f"Q({name!r})" if isinstance(offset, str) else name
+        text, left, right = _parse(f"{text} + offset({term})")
     env = Environment(table.frame, keys, namespace)
-    right, offsets = _split_offsets(right, env, spec)
+    right, offsets = _split_offsets(one_lag_each(right, env), env, spec)
     with errors_at(left):
         response, steps = _read_response(syntax_tree(left), env)
     panel = read_panel(table.wide(response), graph, arguments.get("directed"))
@@ -90,20 +95,47 @@ def formula_model_data(
     axes = PanelAxes(panel.edges, panel.timeline, tuple(filter(None, lags)), origin=origin)
     observed = observed_responses(panel, axes.differences, network)
     builder = DesignBuilder(table, env, response, period, hoods, axes=axes, observed=observed)
-    absorbed = bool(spec.edge_effects or spec.time_effects)
     fixed = tuple(map(builder.offset, offsets))
-    plan = builder.plan(text, others, absorbed, max(spec.hold_back or 0, max_lag(network)))
+    trends = spec.edge_trends
+    plan = builder.plan(text, others, spec, max(spec.hold_back or 0, max_lag(network)))
     if not network and not plan:
         message = "The formula has no coefficient to estimate. Add a term, such as own(1)."
         raise formula_error(message, text, 0, len(text))
+    plan += (builder.edge_trends(),) if trends else ()
     factors = tuple(one.factor for one in builder.infos)
     design_info = Formula(text, keys, response, factors, (*plan, *fixed))
     regressors = Regressors(design_info, builder.variables, origin=origin)
-    covariates = covariate_terms([column.name for column in plan], spec.edge_effects)
+    if (obs_weights := arguments.get(OBS_WEIGHTS)) is not None:
+        spec = replace(spec, obs_weights=_column_of(OBS_WEIGHTS, obs_weights, table))
+        regressors = regressors.keeping(str(spec.obs_weights), table, axes)
+    covariates = covariate_terms([column.name for column in plan], spec.edge_effects, trends)
     spec = replace(spec, transform=transform, offsets=tuple(c.name for c in fixed)).with_terms(
         [*_in_order(network), *covariates], regressors.longest_lag
     )
-    return prepare(panel, spec, arguments.get("weights"), regressors, groups)
+    return prepare(panel, spec, arguments.get("weights"), regressors, groups), table
+
+
+def with_clusters(
+    data: ModelData, spec: Specification, table: LongTable | None
+) -> tuple[ModelData, Specification]:
+    """Read the table's columns that `spec` clusters by. A key's name becomes its role's."""
+    given, formula = spec.cov_kwds.get("groups"), data.formula
+    if formula is None or given is None:
+        return data, spec
+    roles = {key: role for role, key in vars(formula.keys).items() if key not in GROUPS}
+    names = [roles.get(n, n) if isinstance(n, str) else n for n in listed_groups(given)]
+    for name in names:
+        assert data.regressors is not None
+        if isinstance(name, str) and name not in (*GROUPS, *data.regressors.variables):
+            if table is None:
+                raise DataError(
+                    f"groups={name!r} is none of {', '.join(GROUPS)}, and this model no longer has "
+                    "its table. To cluster by a column, call from_formula again."
+                )
+            _check_column("groups", name, table, GROUPS)
+            data = data.with_regressors(data.regressors.keeping(name, table, data.axes))
+    groups = names if len(names) > 1 else names[0]
+    return data, spec.updated(cov_kwds={**spec.cov_kwds, "groups": groups})
 
 
 def _specification(arguments: Mapping[str, Any]) -> Specification:
@@ -143,20 +175,28 @@ def _parse(formula: object) -> tuple[str, Any, list[Any]]:
     return text, left[0], parsed.rhs_termlist
 
 
-def _offset_term(offset: Any, table: LongTable) -> str:
-    """Write the argument `offset` as a term. Values become a column of the table."""
-    if isinstance(offset, str):
-        return f"offset(Q({offset!r}))"
+def _column_of(argument: str, given: Any, table: LongTable) -> str:
+    """Return the column that an argument names. Values become a column of the argument's name."""
+    if isinstance(given, str):
+        _check_column(argument, given, table)
+        return given
     frame = table.frame
-    if np.shape(offset) != (len(frame),) or OFFSET in frame:
+    if np.shape(given) != (len(frame),) or argument in frame:
         raise SpecificationError(
-            f"offset must name a column, or have a value for each of the {len(frame):,} rows of a "
-            f"table without a column {OFFSET!r}."
+            f"{argument} must name a column, or have a value for each of the {len(frame):,} rows "
+            f"of a table without a column {argument!r}."
         )
-    labelled = isinstance(offset, pd.Series) and offset.index.is_unique
-    aligned = labelled and frame.index.isin(offset.index).all()
-    frame[OFFSET] = offset if aligned else np.asarray(offset)
-    return f"offset({OFFSET})"
+    labelled = isinstance(given, pd.Series) and given.index.is_unique
+    aligned = labelled and frame.index.isin(given.index).all()
+    frame[argument] = given if aligned else np.asarray(given)
+    return argument
+
+
+def _check_column(argument: str, name: str, table: LongTable, others: Iterable[str] = ()) -> None:
+    if name not in table.frame:
+        known = list(dict.fromkeys([*others, *table.frame]))
+        listed = f" Use one of {first_five(map(repr, known), len(known))}."
+        raise DataError(f"{argument}={name!r} is not a column.{nearest(name, known) or listed}")
 
 
 def _split_offsets(
@@ -179,8 +219,7 @@ def _split_offsets(
 
 def _groups(groups: object, table: LongTable, panel: Panel) -> Groups | None:
     if isinstance(groups, str):
-        if groups not in table.frame:
-            raise DataError(f"groups={groups!r} is not a column.{nearest(groups, table.frame)}")
+        _check_column("groups", groups, table)
         groups = table.by_edge(groups)
     return read_groups(groups, panel.edges)
 
@@ -241,10 +280,11 @@ def _split_terms(
                         f"{called(call)}() cannot interact with another term. For coefficients "
                         "by group, pass groups=."
                     )
-                if called(call) == "edge_effects":
+                if called(call) in ("edge_effects", "edge_trends"):
                     if env.arguments(call)[0]:
-                        raise SpecificationError("edge_effects() takes no argument.")
-                    spec = replace(spec, edge_effects=True)
+                        raise SpecificationError(f"{called(call)}() takes no argument.")
+                    trends = (EDGE_TRENDS,) if called(call) == "edge_trends" else spec.terms
+                    spec = replace(spec, edge_effects=True, terms=trends)
                 elif called(call) == "time_effects":
                     spec = _with_time_effects(spec, call, env)
                 elif whole:
@@ -272,7 +312,7 @@ def _network_terms(
     args, options = env.arguments(call, "by_group", *extra)
     if not args:
         raise SpecificationError(f"{name}() needs its lags, as in {name}(1, 2).")
-    lags = lag_list([lag for given in args for lag in _as_list(given)])
+    lags = lag_list([lag for given in args for lag in as_list(given)])
     grouped = flag("by_group", options.get("by_group", groups is not None))
     if grouped and groups is None:
         raise SpecificationError("by_group=True needs groups=, a label for each edge.")
@@ -292,8 +332,8 @@ def _neighborhoods(
     within = within_group(options.get("neighbors", spec.neighbors), groups)
     hoods = [
         Neighborhood(integer("stage", stage, 1, MAX_STAGE), _role(role), within)
-        for stage in _as_list(options.get("stage", 1))
-        for role in _as_list(options.get("role"))
+        for stage in as_list(options.get("stage", 1))
+        for role in as_list(options.get("role"))
     ]
     if not hoods:
         raise SpecificationError("stage and role cannot be empty lists.")
@@ -335,10 +375,6 @@ def _read_response(node: Any, env: Environment) -> tuple[str, tuple[str, ...]]:
         "The left-hand side must be a column of values, or np.log, np.log1p, np.arcsinh, diff or "
         "seasonal_diff of one, which forecasts undo. Compute anything else as a column first."
     )
-
-
-def _as_list(value: Any) -> list[Any]:
-    return list(value) if is_sequence(value) else [value]
 
 
 def _role(role: object) -> str | None:

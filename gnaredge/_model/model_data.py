@@ -25,7 +25,7 @@ from gnaredge._data.transforms import (
 )
 from gnaredge._data.weights import mean_sizes, resolve_weights
 from gnaredge._dynamics.recursion import Dynamics
-from gnaredge._estimation.cov_types import CovType
+from gnaredge._estimation.cov_types import GROUPS, CovType, find_cov_type, listed_groups
 from gnaredge._estimation.cross_products import CrossProducts, total_products
 from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.deviations import DeviatedInMemory
@@ -33,16 +33,19 @@ from gnaredge._estimation.edge_means import NeighborMeans, grand_mean, kinds, le
 from gnaredge._estimation.estimate import Estimates, Regression
 from gnaredge._estimation.exog_column import Covariate
 from gnaredge._estimation.least_squares import SumsOfSquares, least_squares
+from gnaredge._estimation.solve import AbsorbedTermsError, dropped_terms
 from gnaredge._estimation.terms import (
     EDGE_EFFECTS,
     Coefficients,
     Term,
+    n_absorbed,
     neighborhoods,
     per_edge_terms,
 )
 from gnaredge._estimation.time_effects import EffectsAR1, TimeEffects, parts
 from gnaredge._model.changes import continued
 from gnaredge._model.deterministic import PanelAxes
+from gnaredge._model.exog import name_values
 from gnaredge._model.family import ShiftedLog
 from gnaredge._model.forecast_origin import (
     EffectPath,
@@ -211,10 +214,16 @@ class ModelData:
         edge_means = self._learn_edge_means() if self.has_constant else None
         if edge_means is not None and not self.means_differ:
             edge_means = grand_mean(self.neighbors, edge_means)
-        learnt = replace(self, edge_means=edge_means)
+        return self._sharing_covariates(replace(self, edge_means=edge_means))
+
+    def with_regressors(self, regressors: Regressors) -> "ModelData":
+        """Return the data with further variables, which no term reads."""
+        return self._sharing_covariates(replace(self, regressors=regressors))
+
+    def _sharing_covariates(self, other: "ModelData") -> "ModelData":
         if "_covariates" in vars(self):  # A formula's are slow to evaluate again.
-            vars(learnt)["_covariates"] = self._covariates
-        return learnt
+            vars(other)["_covariates"] = self._covariates
+        return other
 
     @property
     def means_differ(self) -> bool:
@@ -245,11 +254,46 @@ class ModelData:
         return {} if self.regressors is None else self.regressors.columns(self.axes)
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = "_covariates", "parameter_names", "usual"
+        derived = "_covariates", "parameter_names", "obs_weights", "usual"
         return {name: value for name, value in vars(self).items() if name not in derived}
+
+    def _over_responses(self, name: str) -> Floats:
+        """Return a variable's values, which broadcast to (edges, response periods)."""
+        assert self.regressors is not None
+        variable = self.regressors.variables[name]
+        return variable.by_edge(self.edges)[:, self.first_response * variable.timed :]
+
+    def cov_type(self, spec: Specification, n_periods: int) -> CovType:
+        """Return the covariance that `spec` asks for, with any columns that it clusters by."""
+        known = {} if self.regressors is None else self.regressors.variables
+        names = (n for n in listed_groups(spec.cov_kwds.get("groups")) if isinstance(n, str))
+        columns = {n: self._over_responses(n) for n in names if n in known and n not in GROUPS}
+        return find_cov_type(spec.cov_type, spec.cov_kwds, n_periods, columns)
+
+    @cached_property
+    def obs_weights(self) -> Floats | None:
+        """Any weights of the responses. They are 0 where missing, and else average 1."""
+        if (name := self.spec.obs_weights) is None:
+            return None
+        assert self.regressors is not None
+        variable = self.regressors.variables[name]
+        if not variable.is_numeric:
+            raise DataError(f"The weights in {name!r} must be numbers. Convert them with astype.")
+        if (negative := variable.values < 0).any():
+            cells = name_values(variable, negative, self.edges, self.timeline.index)
+            raise DataError(f"The weights in {name!r} are negative for {cells}. Correct them.")
+        weights = np.nan_to_num(self._over_responses(name)) * self._unweighted_design().usable()
+        if not weights.any():
+            raise DataError(f"No usable observation has a positive weight in {name!r}. Check it.")
+        weights /= weights.max()
+        return np.asarray(weights * (np.count_nonzero(weights) / weights.sum()))
 
     def design(self) -> DesignMatrix:
         """Return the design matrix. It holds working arrays, so it is not kept."""
+        design = self._unweighted_design()
+        return design if self.obs_weights is None else replace(design, weights=self.obs_weights)
+
+    def _unweighted_design(self) -> DesignMatrix:
         sample, lost = self.sample, self.transform.lost
         covariates = {name: values.window(lost) for name, values in self.covariates().items()}
         offsets, response, sizes = self.spec.offsets, None, sample.panel.sizes
@@ -278,7 +322,12 @@ class ModelData:
         return total_products(self.design(), basis, apart)
 
     def log_jacobian(self, nobs: int) -> float:
-        """Return the transform's log-Jacobian over the usable observations, which number `nobs`."""
+        """Return the transform's log-Jacobian over the usable observations, which number `nobs`.
+
+        Weights scale the observations too, so they add half of their logs.
+        """
+        if (weights := self.obs_weights) is not None:
+            return self._summed_log_slopes() + float(np.log(weights[weights > 0]).sum()) / 2
         steps, cells = self.transform.steps, len(self.edges) * len(self.response_index)
         if all(isinstance(step, LearntStep | Difference) for step in steps):
             # The slopes of these steps depend on the edge alone, which may spare a pass.
@@ -293,7 +342,7 @@ class ModelData:
 
     def _recent_errors(self, coefficients: Coefficients, periods: int) -> Floats:
         """Return up to this many last periods of residuals, with any time effects still in them."""
-        design = self.design()
+        design = self._unweighted_design()
         first = max(design.shape[1] - periods, 0)
         return design.within(slice(first, design.shape[1])).errors(coefficients)
 
@@ -359,7 +408,16 @@ class ModelData:
         """Fit by the estimator that `spec` names, unless it refuses this model."""
         spec.estimator.check(spec.features | self.features)
         regression = self._regression()
-        estimates, sums = spec.estimator.function(regression, cov_type)
+        try:
+            estimates, sums = spec.estimator.function(regression, cov_type)
+        except AbsorbedTermsError as error:  # A formula's interactions bring terms unasked.
+            kept = tuple(term for term in regression.terms if term.name not in error.names)
+            lags_kept = all(term in kept for term in regression.terms if not term.is_covariate)
+            if self.formula is None or not lags_kept or len(kept) == n_absorbed(kept):
+                raise
+            regression = self._regression_of(regression.design().keeping(kept))
+            estimates, sums = spec.estimator.function(regression, cov_type)
+            estimates = replace(estimates, caveats=(dropped_terms(error.names), *estimates.caveats))
         incomplete = sums.nobs < len(self.edges) * len(self.response_index)
         if spec.edge_effects and incomplete and not self.link:
             _hold_unused_edges(regression.design(), estimates.coefficients)
@@ -375,7 +433,7 @@ class ModelData:
 
     def _within(self, periods: slice, terms: tuple[Term, ...]) -> Regression:
         """Return the regression in some response periods, with means and scales learnt there."""
-        design = replace(self.design().within(periods), terms=terms)
+        design = self.design().within(periods).keeping(terms)
         if any(isinstance(step, LearntStep) for step in self.transform.steps):
             panel, stop = self.sample.panel, periods.stop + self.first_response
             part = replace(panel, values=panel.values[:, periods.start : stop])
@@ -642,6 +700,7 @@ def _hold_unused_edges(design: DesignMatrix, coefficients: Coefficients) -> None
         design,
         series=np.repeat(design.edge_means, design.series.shape[1], axis=1),
         has_missing=False,
+        weights=None,
         covariates={name: values.filled for name, values in design.covariates.items()},
     )
     column = per_edge_terms(design.terms).index(EDGE_EFFECTS)

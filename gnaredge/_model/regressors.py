@@ -36,6 +36,7 @@ from gnaredge._model.exog import (
 )
 from gnaredge._model.family import OFFSET
 from gnaredge._model.formula.design_info import Formula
+from gnaredge._model.formula.long_table import LongTable
 from gnaredge._model.specification import Specification
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.caveats import warn
@@ -44,13 +45,15 @@ from gnaredge._tools.types import Bools
 from gnaredge.errors import DataError, DataWarning, SpecificationError
 from gnaredge.exog import Exog
 
+OBS_WEIGHTS = "obs_weights"  # The name of weights that were given as values.
+
 
 @dataclass(frozen=True, eq=False)
 class KeywordDesign:
     """The design that the keywords `trend`, `seasonal`, `workdays` and `exog` specify.
 
     The seasonal dummies run from `first_season` to `period`, which is 0 without any. `holidays` is
-    None without the working-day count.
+    None without the working-day count. The observations' weights are read at no lag.
     """
 
     trends: tuple[str, ...]
@@ -133,15 +136,34 @@ class Regressors:
 
     @property
     def longest_lag(self) -> int:
-        timed = (name for name, variable in self.variables.items() if variable.timed)
-        return max((max(self.design_info.lags[name]) for name in timed), default=0)
+        return max(self._timed_lags)
+
+    @property
+    def _timed_lags(self) -> list[int]:
+        lags = self.design_info.lags.items()
+        return [0, *(lag for name, each in lags if self.variables[name].timed for lag in each)]
+
+    def _with_leads(self, axes: PanelAxes) -> PanelAxes:
+        """Return a forecast's axes with the further periods that its leads read."""
+        return replace(axes, steps=axes.steps - min(self._timed_lags)) if axes.steps else axes
 
     def columns(self, axes: PanelAxes, exog: object = None) -> dict[str, Covariate]:
         """Return the regressors, with the values that `exog` gives, in the sample or after it."""
         variables = self._predicted(axes, exog)
         self._warn_of_late_values(variables, axes)
-        axes = replace(axes, offset=self.offset, origin=self.origin)
-        return self.design_info.columns(variables, axes)
+        longer = replace(self._with_leads(axes), offset=self.offset, origin=self.origin)
+        columns = self.design_info.columns(variables, longer)
+        if len(longer) == len(axes):
+            return columns
+        return {name: column.window(0, len(axes)) for name, column in columns.items()}
+
+    def keeping(self, name: str, table: LongTable, axes: PanelAxes) -> Self:
+        """Return a formula's regressors with a column that weighs or clusters the observations."""
+        formula = self.design_info
+        assert isinstance(formula, Formula)
+        variable = table.variable(name, axes.edges, axes.index, None, formula.response)
+        formula = replace(formula, kept=(*formula.kept, name))
+        return replace(self, design_info=formula, variables={**self.variables, name: variable})
 
     def revised(self, axes: PanelAxes, exog: object) -> Self:
         """Return the covariates with the values that `exog` gives for the sample, else itself."""
@@ -155,7 +177,7 @@ class Regressors:
     def appended(self, panel: Panel, n_old: int, rows: pd.Index | None, exog: object) -> Self:
         """Return the covariates of `panel`, whose first `n_old` periods are the current sample."""
         axes = _sample_axes(panel, rows, n_old)
-        return replace(self, variables=self._continued(exog, axes, forecasting=False))
+        return replace(self, variables=self._continued(exog, axes))
 
     def widened(self, edges: Edges) -> Self:
         """Return the covariates on more edges and nodes, where they are missing."""
@@ -196,7 +218,9 @@ class Regressors:
         if not isinstance(self.design_info, KeywordDesign):
             return None
         lags, variables = self.design_info.lags, RecordedValues(self.variables).head(n_periods)
-        return {k: Exog(v, lags=lags[k]) for k, v in variables.items() if k != OFFSET} or None
+        return {
+            k: Exog(v, lags=lags[k]) for k, v in variables.items() if k != OFFSET and lags[k]
+        } or None
 
     def recorded(self, axes: PanelAxes, exog: object) -> RecordedValues:
         """Return the variables over the sample and the steps after it, given in `exog`."""
@@ -236,13 +260,14 @@ class Regressors:
     def _given(self, exog: object, axes: ExogAxes) -> dict[str, object]:
         if not self.variables:
             refuse_exog(exog)
-        timed = [name for name, variable in self.variables.items() if variable.timed]
+        timed = [k for k, v in self.variables.items() if v.timed and self.design_info.lags[k]]
         if isinstance(self.design_info, Formula):
             exog = self.design_info.read_long_table(exog, self.variables, axes)
         return label_by_date(split_exog(exog, timed), axes, self.variables)
 
     def _predicted(self, axes: PanelAxes, exog: object) -> Mapping[str, Variable]:
-        """Return the variables over the sample and the steps after it."""
+        """Return the variables over the sample and the steps after it, leads included."""
+        read, axes = len(axes), self._with_leads(axes)
         if isinstance(exog, RecordedValues):
             return exog.head(len(axes))
         if exog is None and not (axes.steps and self.variables):
@@ -251,15 +276,17 @@ class Regressors:
         rows = axes.index[n_sample:] if axes.steps else axes.index
         later = np.arange(len(axes)) >= n_sample
         given = ExogAxes(axes.edges, axes.index, later, rows, n_sample, axes.unforecast)
-        return self._continued(exog, given, forecasting=True)
+        return self._continued(exog, given, read)
 
-    def _continued(self, exog: object, axes: ExogAxes, forecasting: bool) -> dict[str, Variable]:
+    def _continued(self, exog: object, axes: ExogAxes, forecasting: int = 0) -> dict[str, Variable]:
+        """Return the variables over `axes`. A forecast is of their first `forecasting` periods."""
         given, n_periods = self._given(exog, axes), len(axes.periods)
         variables = dict(self.variables)
         for name, old in self.variables.items():
             # A forecast reads a lagged covariate only up to its shortest lag before the end.
-            unread = min(self.design_info.lags[name]) if forecasting else 0
-            required = axes.required & (np.arange(n_periods) < n_periods - unread)
+            unread = min(self.design_info.lags[name], default=forecasting)
+            stop = forecasting - unread if forecasting else n_periods
+            required = axes.required & (np.arange(n_periods) < stop)
             if name in given:
                 new = read_variable(name, given[name], replace(axes, required=required), old)
                 if forecasting and (old.timed or new.timed):
@@ -296,11 +323,17 @@ class Regressors:
 
 
 def read_regressors(
-    panel: Panel, rows: pd.Index, spec: Specification, exog: object, offset: object = None
+    panel: Panel,
+    rows: pd.Index,
+    spec: Specification,
+    exog: object,
+    offset: object = None,
+    obs_weights: Any = None,
 ) -> tuple[list[str], Regressors | None]:
     """Return the names and values of the constructor's deterministic terms and covariates.
 
-    An `offset` is held as a covariate, and is not among the names.
+    An `offset` is held as a covariate, and is not among the names. Nor are `obs_weights`, which
+    have the name that `spec` gives them.
     """
     trends = TRENDS[spec.trend]
     period = season_length(spec.period, panel.timeline) if spec.seasonal else 0
@@ -312,20 +345,46 @@ def read_regressors(
                 f"An offset has no lags, and no covariate may be named {OFFSET!r} beside it."
             )
         covariates[OFFSET] = offset
+    if spec.obs_weights is not None:
+        covariates = _with_weights(covariates, obs_weights, panel)
     for name, given in covariates.items():
         variables[name] = read_variable(name, given, _sample_axes(panel, rows))
         lags[name] = given.lags if isinstance(given, Exog) else (0,)
         if not variables[name].timed and lags[name] != (0,):
             raise SpecificationError(f"exog {name!r} does not vary by period, so it has no lags.")
+    if spec.obs_weights is not None:
+        lags[spec.obs_weights] = ()
     # Absorbed effects span the constant, and either of them takes the place of the first dummy.
     absorbed = spec.edge_effects or spec.time_effects
     kept = tuple(name for name in trends if POWERS[name] or not absorbed)
     first_season = 2 if absorbed or "const" in trends else 1
     design_info = KeywordDesign(kept, period, first_season, holidays, lags)
-    if not design_info.names:
+    if not (design_info.names or variables):
         return [], None
     names = design_info.names if offset is None else design_info.names[:-1]
     return names, Regressors(design_info, variables, origin=first_moment(panel.timeline))
+
+
+def _with_weights(covariates: dict[str, Any], weights: Any, panel: Panel) -> dict[str, Any]:
+    """Return the covariates with the observations' weights among them."""
+    if isinstance(weights, str):
+        if weights not in covariates:
+            raise DataError(
+                f"obs_weights={weights!r} is not a column of exog.{nearest(weights, covariates)} "
+                "Add it there, or give the weights themselves, as periods × edges."
+            )
+        return covariates
+    if OBS_WEIGHTS in covariates:
+        raise SpecificationError(f"exog has a column {OBS_WEIGHTS!r}. Give its name, or rename it.")
+    plain = isinstance(weights, np.ndarray | list | tuple) and np.ndim(weights) == 1
+    if plain and len(weights) == len(panel.edges):
+        if len(weights) == len(panel.timeline):
+            raise DataError(
+                "obs_weights could be by edge or by period, as there are as many of each. Give a "
+                "Series with labels, or an array of periods × edges."
+            )
+        weights = Exog(weights, by="edge")
+    return {**covariates, OBS_WEIGHTS: weights}
 
 
 def _sample_covariates(exog: object, panel: Panel, rows: pd.Index) -> dict[str, Any]:

@@ -30,8 +30,7 @@ def first_periods(data: ModelData, panel: Panel) -> ModelData:
         axes = replace(data.axes, timeline=panel.timeline, origin=first_moment(panel.timeline))
         observed = observed_responses(panel, axes.differences, network)
         coder = Coder(axes=axes, observed=observed, variables=variables)
-        absorbed = bool(spec.edge_effects or spec.time_effects)
-        formula = coder.relearn(data.formula, absorbed, spec.presample, spec.offsets)
+        formula = coder.relearn(data.formula, spec)
         data = _with_formula(data, formula, network)
         variables = {name: variables[name] for name in formula.lags}
     return data.applied(panel, variables or None, relearn=True)
@@ -76,6 +75,6 @@ def _with_formula(data: ModelData, formula: Formula, network: list[Term]) -> Mod
     variables = {name: data.regressors.variables[name] for name in formula.lags}
     regressors = replace(data.regressors, design_info=formula, variables=variables)
     names = [column.name for column in formula.plan if column.name not in data.spec.offsets]
-    covariates = covariate_terms(names, data.spec.edge_effects)
+    covariates = covariate_terms(names, data.spec.edge_effects, data.spec.edge_trends)
     spec = data.spec.with_terms([*network, *covariates], regressors.longest_lag)
     return replace(data, spec=spec, regressors=regressors)

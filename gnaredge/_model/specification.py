@@ -17,6 +17,7 @@ from gnaredge._estimation.cov_types import cov_keywords, cov_name
 from gnaredge._estimation.estimators import FAMILIES, LOSSES, METHODS, Estimator, find_estimator
 from gnaredge._estimation.terms import (
     EDGE_EFFECTS,
+    EDGE_TRENDS,
     ONES,
     Scope,
     Term,
@@ -36,7 +37,7 @@ from gnaredge._tools.limits import MAX_LAG, MAX_STAGE
 from gnaredge.errors import SpecificationError
 
 # Arguments that are data about the edges or the periods, and so are not part of a specification.
-DATA_ARGUMENTS = ("directed", "weights", "active", "groups", "exog", "offset")
+DATA_ARGUMENTS = ("directed", "weights", "active", "groups", "exog", "offset", "obs_weights")
 NEEDS_POISSON = advise(
     " belongs to a Poisson model. Add {family}, or leave it out.", family="poisson"
 )
@@ -51,7 +52,8 @@ class Specification:
     stage at each. `workdays` holds the holidays, if there are any. `terms` is empty until
     `with_terms` is given the regressors, which depend on the data's groups and covariates.
     `offsets` names the covariates whose coefficient is 1, which are no terms. `active` is the kind
-    of that argument: None, "observed" or "frame".
+    of that argument: None, "observed" or "frame". `obs_weights` names the variable that weighs
+    the observations.
     """
 
     lags: tuple[int, ...] = (1,)
@@ -79,6 +81,7 @@ class Specification:
     terms: tuple[Term, ...] = ()
     offsets: tuple[str, ...] = ()
     active: str | None = None
+    obs_weights: str | None = None
 
     @property
     def presample(self) -> int:
@@ -92,6 +95,10 @@ class Specification:
         return not (extras or any(term.is_covariate for term in self.terms))
 
     @property
+    def edge_trends(self) -> bool:
+        return self.edge_effects and EDGE_TRENDS in self.terms
+
+    @property
     def estimator(self) -> Estimator:
         return find_estimator(self.method, self.loss, self.family)
 
@@ -102,6 +109,8 @@ class Specification:
             estimators.EDGE_ALPHA: self.alpha == "edge",
             estimators.SHRUNK_ALPHA: self.alpha == "shrunk",
             estimators.EDGE_EFFECTS: self.edge_effects,
+            estimators.EDGE_TRENDS: self.edge_trends,
+            estimators.WEIGHTS: self.obs_weights,
             estimators.TIME_EFFECTS: self.time_effects,
             estimators.NODE_EFFECTS: isinstance(self.time_effects, str),
             estimators.ROBUST: self.cov_type != "nonrobust",
@@ -205,13 +214,14 @@ def season_option(period: object) -> int | None:
     return None if period is None else integer("period", period, 2)
 
 
-def covariate_terms(names: Sequence[str], edge_effects: bool) -> list[Term]:
-    """Return the terms that follow α and β."""
+def covariate_terms(names: Sequence[str], edge_effects: bool, trends: bool = False) -> list[Term]:
+    """Return the terms that follow α and β. With edge `trends`, their column is among the names."""
     if ONES in names:
         raise SpecificationError(
             f"A covariate cannot be named {ONES!r}. Give it a word for a name."
         )
-    return [*(Term(name, name) for name in names), *[EDGE_EFFECTS] * edge_effects]
+    pooled = (Term(name, name) for name in names if not (trends and name == EDGE_TRENDS.name))
+    return [*pooled, *[EDGE_EFFECTS] * edge_effects, *[EDGE_TRENDS] * trends]
 
 
 def lag_list(lags: object) -> list[int]:

@@ -23,8 +23,8 @@ from gnaredge._tools.checks import flag, significance
 from gnaredge._tools.types import Floats
 from gnaredge.errors import EstimationError, UnsupportedError
 
-# A lag in a name is ".L2" or, inside a formula's nbr(), a call such as "lag(np.log(fuel), 2)".
-_LAG = re.compile(r"\.L\d+(?=$|[.\[:])|\blag\(((?:[^()]|\([^()]*\))*?)(?:, \d+)?\)")
+# A lag in a name is ".L2", ".F2" or, in a formula, a call such as "lag(np.log(fuel), 2)".
+_LAG = re.compile(r"\.[LF]\d+(?=$|[.\[:])|\b(?:lag|lead)\(((?:[^()]|\([^()]*\))*?)(?:, \d+)?\)")
 _SEASON = re.compile(r"s\(\d+,\d+\)")
 
 

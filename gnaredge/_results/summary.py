@@ -62,7 +62,11 @@ def summarize(
 
 def effect_names(spec: Specification) -> list[str]:
     """Name the effects that a model absorbs."""
-    return [*["edge"] * spec.edge_effects, *_TIME_EFFECTS[spec.time_effects]]
+    return [
+        *["edge"] * spec.edge_effects,
+        *["edge trend"] * spec.edge_trends,
+        *_TIME_EFFECTS[spec.time_effects],
+    ]
 
 
 def _labels(fit: FitState, xname: object) -> pd.Index:
@@ -230,8 +234,11 @@ def _term_notes(model_data: ModelData) -> list[str]:
         notes.append(
             "Each edge has its own intercept"
             + python(", in edge_effects")
+            + (", and its own trend" if model_data.spec.edge_trends else "")
             + ". Df Model counts them."
         )
+    if name := model_data.spec.obs_weights:
+        notes.append(f"Observations are weighted by {name}, scaled to average 1.")
     if model_data.transform.lost and any(term.is_covariate for term in model_data.spec.terms):
         counted = any(term.name == "workdays" for term in model_data.spec.terms)
         notes.append(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gnaredge._estimation.cov_types import CovType, find_cov_type
+from gnaredge._estimation.cov_types import CovType
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
@@ -42,6 +42,7 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
         "use_t": spec.use_t,
         "loss": spec.loss,
         **({} if spec.method == "ols" else {"method": spec.method}),
+        **({"dropped": fit.dropped} if fit.dropped else {}),
         "reused": fit.reused,
         "signs_by_value": not fit.signs_by_column,
         **({"earlier": _describe_earlier(fit.earlier, arrays)} if fit.earlier else {}),
@@ -64,7 +65,6 @@ def describe_fit(fit: FitState, arrays: Arrays) -> dict[str, Any]:
 
 def _describe_poisson(fit: PoissonFit, arrays: Arrays) -> dict[str, Any]:
     return {
-        "dropped": [term.name for term in fit.model_data.spec.terms if term not in fit.spec.terms],
         "unused": arrays.add(np.flatnonzero(~fit.sums.used)),
         "effects": arrays.add(fit.sums.effects),
         "separated": fit.sums.separated,
@@ -92,14 +92,14 @@ def rebuild_fit(record: Record) -> FitState:
         method=record.get("method", str) if "method" in record else "ols",
     )
     # A fit applied to a shorter sample keeps its maxlags, so this sample does not bound it.
-    cov_type = find_cov_type(spec.cov_type, spec.cov_kwds, MAX_PERIODS)
+    cov_type = model_data.cov_type(spec, MAX_PERIODS)
     if record.marked("maxlags_by_rule"):
         spec = spec.updated(cov_kwds=None)
     sums, terms = _rebuild_sums(record.record("totals"), model_data), spec.terms
     if model_data.link:
         sums = _poisson_sums(record.record("poisson"), model_data, sums)
-        dropped = record.record("poisson").each("dropped", str)
-        terms = tuple(term for term in terms if term.name not in dropped)
+    if "dropped" in record:
+        terms = tuple(term for term in terms if term.name not in record.each("dropped", str))
     estimates = _rebuild_estimates(record.record("estimates"), model_data, terms, cov_type)
     earlier = None
     if "earlier" in record:
@@ -137,8 +137,12 @@ def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
             added["bound"] = coefficients.bound
     if caveats := (*estimates.caveats, *covariance.caveats):
         added["caveats"] = [
-            {"doubt": each.doubt, "cure": each.cure, "terms": list(each.terms)} for each in caveats
+            {"doubt": each.doubt, "cure": each.cure, "terms": list(each.terms)}
+            | ({"voids_tests": True} if each.voids_tests else {})
+            for each in caveats
         ]
+    if covariance.clusters:
+        added["clusters"] = covariance.clusters
     return added | {
         "pooled": arrays.add(coefficients.pooled),
         "local": arrays.add(coefficients.per_edge),
@@ -178,12 +182,19 @@ def _rebuild_estimates(
     )
     df = record.number("df_inference")
     require(df > 0, "the tests have no degrees of freedom")
-    covariance = Covariance(left, record.floats("right", *left.shape), blocks, df)
+    clusters = record.each("clusters", int) if "clusters" in record else ()
+    covariance = Covariance(left, record.floats("right", *left.shape), blocks, df, (), clusters)
     n_shrunk = sum(term.scope == "shrunk" for term in terms)
     variance = record.floats("spread", n_shrunk) if n_shrunk else None
     df_model, correlation = record.number("df_model"), _if_present(record, "instrument_correlation")
     caveats = tuple(
-        Caveat(each.get("doubt", str), each.get("cure", str), each.each("terms", str))
+        Caveat(
+            each.get("doubt", str),
+            each.get("cure", str),
+            each.each("terms", str),
+            None,
+            each.marked("voids_tests"),
+        )
         for each in (record.records("caveats") if "caveats" in record else ())
     )
     return Estimates(coefficients, covariance, cov_type, df_model, variance, correlation, caveats)

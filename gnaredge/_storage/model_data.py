@@ -9,7 +9,7 @@ from gnaredge._data.edges import Edges
 from gnaredge._data.joint import JointRows
 from gnaredge._data.panel import Panel
 from gnaredge._data.transforms import STEPS, Step, Transform
-from gnaredge._estimation.terms import EDGE_EFFECTS, ONES, Series, Term
+from gnaredge._estimation.terms import EDGE_EFFECTS, EDGE_TRENDS, ONES, Series, Term
 from gnaredge._model.changes import with_changes
 from gnaredge._model.family import ShiftedLog
 from gnaredge._model.model_data import ModelData, Sample, check_length, graph_for
@@ -50,6 +50,7 @@ def describe_model_data(model_data: ModelData, arrays: Arrays) -> dict[str, Any]
         "hold_back": spec.hold_back,
         "missing": spec.missing,
         **({"time_effects": spec.time_effects} if spec.time_effects else {}),
+        **({"obs_weights": spec.obs_weights} if spec.obs_weights else {}),
         **({} if model_data.edge_means is None else {"levels": arrays.add(model_data.edge_means)}),
         "weights": neighbors.weights and _describe_weights(neighbors.weights, arrays),
         **({} if model_data.fixed_graph else {"changes": _describe_changes(model_data, arrays)}),
@@ -91,6 +92,9 @@ def rebuild_model_data(record: Record) -> ModelData:
         weights = _rebuild_weights(record.record("weights"), len(edges))
     if record.has("covariates"):
         regressors = rebuild_regressors(record.record("covariates"), edges, n_periods)
+    if "obs_weights" in record:
+        spec = replace(spec, obs_weights=record.get("obs_weights", str))
+        require(spec.obs_weights in getattr(regressors, "variables", ()), "the weights are absent")
     neighbors, unseen = Neighbors(edges.network, weights, codes), None
     if "changes" in record:
         spec, panel, unseen = _rebuild_changes(record.record("changes"), spec, panel)
@@ -188,8 +192,8 @@ def rebuild_panel(record: Record) -> Panel:
 
 def _describe_term(term: Term) -> dict[str, Any]:
     record = {"name": term.name}
-    if term == EDGE_EFFECTS:
-        return record | {"kind": "edge_effects"}
+    if term.scope == "absorbed":
+        return record | {"kind": "edge_effects" if term == EDGE_EFFECTS else "edge_trends"}
     if term.is_covariate:
         if term.group is not None:
             return record | {"kind": "group_covariate", "column": term.series, "group": term.group}
@@ -205,10 +209,14 @@ def _describe_term(term: Term) -> dict[str, Any]:
 
 def _rebuild_term(record: Record, n_groups: int) -> Term:
     name = record.get("name", str)
-    kinds = "own", "neighbors", "across", "covariate", "group_covariate", "edge_effects"
-    kind = record.choice("kind", kinds)
-    if kind in ("covariate", "edge_effects"):
-        return Term(name, name) if kind == "covariate" else EDGE_EFFECTS
+    plain = {
+        "covariate": Term(name, name),
+        "edge_effects": EDGE_EFFECTS,
+        "edge_trends": EDGE_TRENDS,
+    }
+    kind = record.choice("kind", ("own", "neighbors", "across", "group_covariate", *plain))
+    if kind in plain:
+        return plain[kind]
     group = record.count("group", 0, n_groups - 1) if record.has("group") else None
     if kind == "group_covariate":
         return Term(name, record.get("column", str), group=group)

@@ -90,7 +90,7 @@ def _rebuild_keywords(record: Record, n_periods: int) -> KeywordDesign:
     trends = record.each("trends", str)
     lags = {part.get("name", str): part.each("lags", int) for part in record.records("exog")}
     require(set(trends) <= set(POWERS), "a trend is unknown")
-    require(all(min(x) >= 0 and max(x) <= MAX_LAG for x in lags.values()), "a lag is out of range")
+    require(all(0 <= lag <= MAX_LAG for x in lags.values() for lag in x), "a lag is out of range")
     return KeywordDesign(
         trends,
         # A fit applied to another sample may have a season longer than that sample.
@@ -112,6 +112,7 @@ def _describe_formula(formula: Formula, arrays: Arrays) -> dict[str, Any]:
         "response": formula.response,
         "factors": [_describe_factor(factor, arrays) for factor in formula.factors],
         "columns": columns,
+        **({"kept": formula.kept} if formula.kept else {}),
     }
 
 
@@ -125,7 +126,8 @@ def _rebuild_formula(record: Record) -> Formula:
         for column in record.records("columns")
     )
     keys = Keys(*rebuild_labels(record.get("keys", list)))
-    return Formula(record.get("text", str), keys, record.get("response", str), factors, plan)
+    kept = record.each("kept", str) if "kept" in record else ()
+    return Formula(record.get("text", str), keys, record.get("response", str), factors, plan, kept)
 
 
 def _describe_factor(factor: Factor, arrays: Arrays) -> dict[str, Any]:

@@ -25,12 +25,14 @@ class Caveat:
     """What is doubtful about a result, the cure, and the terms that it concerns (none: all).
 
     With a `category`, the public call that finds it warns. Without one, it is only printed.
+    If it `voids_tests`, a table gives its terms no stars.
     """
 
     doubt: str
     cure: str = ""
     terms: tuple[str, ...] = ()
     category: type[GNAREdgeWarning] | None = None
+    voids_tests: bool = False
 
     @property
     def text(self) -> str:

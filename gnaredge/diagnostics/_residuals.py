@@ -81,7 +81,7 @@ def period_means(fit: FitState) -> tuple[str, Floats]:
 def residual_series_of(fit: FitState, edge: object) -> ResidualSeries:
     """Return the mean residual for None, every edge's residuals for "all", or else one edge's."""
     model_data, totals = fit.model_data, fit.sums
-    residuals, responses = fit.residuals, fit.responses
+    residuals, responses = fit.weighted_residuals, fit.responses
     typical = np.sqrt(totals.response_squares / totals.nobs)
     season = fit.spec.period or model_data.timeline.season
     if edge is None:

@@ -88,6 +88,11 @@ def _check_model(fit: FitState) -> None:
             "A VAR has no time effects, so it does not nest this model. Test the model with "
             + advise("{time_effects}; the test allows for shared shocks.", time_effects=False)
         )
+    if fit.spec.edge_trends or fit.spec.obs_weights:
+        raise UnsupportedError(
+            "The VAR of this test has neither edge trends nor weights of observations, so it does "
+            "not nest this model. Test the model without them."
+        )
     if fit.dynamics.same_period or not fit.spec.lags:
         raise UnsupportedError(
             "A VAR explains each series by the past alone, so it nests only a model that has lags "

@@ -48,7 +48,7 @@ def _across_edges(fit: FitState) -> ResidualTest:
     """Return Levene's test on the distances from each edge's median, less each period's mean."""
     series = residual_series_of(fit, "all")
     series.testable(_LEAST_PERIODS, "Levene's test", quiet=True)
-    residuals = fit.residuals[series.counts >= _LEAST_PERIODS]
+    residuals = fit.weighted_residuals[series.counts >= _LEAST_PERIODS]
     sizes = np.abs(residuals - np.nanmedian(residuals, axis=1, keepdims=True))
     sizes -= nanmean(sizes, axis=0)
     counts, means = np.count_nonzero(~np.isnan(sizes), axis=1), nanmean(sizes, axis=1)
@@ -72,7 +72,7 @@ def _over_time(fit: FitState) -> ResidualTest:
     """
     series, name = residual_series_of(fit, "all"), "The test of the variance over time"
     usable = series.testable(_LEAST_PERIODS, name, quiet=True)
-    sizes = np.abs(fit.residuals[usable])
+    sizes = np.abs(fit.weighted_residuals[usable])
     means = nanmean(sizes / nanmean(sizes, axis=1)[:, None], axis=0)
     means = means[~np.isnan(means)]
     third = len(means) // 3

@@ -31,6 +31,7 @@ from gnaredge.results import GNAREdgeResults
 
 _REFUSED = {
     "offset": "Pass the model in place of the frame: compare(GNAREdge(df, offset=...)).",
+    "obs_weights": "Pass the model in place of the frame: compare(GNAREdge(df, obs_weights=...)).",
     "hold_back": "Every model uses all the training periods that it can.",
 }
 

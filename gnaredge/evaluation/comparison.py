@@ -262,6 +262,7 @@ def _model_notes(data: TrainingSample, horizon: int) -> Iterator[str]:
         yield "auto was given the holidays."
     if built is not None and built.regressors is not None:
         lags, variables = built.regressors.design_info.lags, built.regressors.variables
+        variables = {name: each for name, each in variables.items() if lags[name]}
         known = [name for name in variables if variables[name].timed and min(lags[name]) < horizon]
         if known:
             yield (

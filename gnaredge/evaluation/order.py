@@ -100,6 +100,8 @@ def select_order(
         refused["edge_effects"] += " " + _WALD
     if model_arguments.get("family", "gaussian") != "gaussian":
         refused["family"] = "It searches linear models. Test a Poisson fit's lags with wald_test."
+    if model_arguments.get("obs_weights") is not None:
+        refused["obs_weights"] = "Choose the order without them, or test lags with wald_test."
     check_arguments(select_order, model_arguments, refused)
     if model_arguments.get("time_effects") and ic != "wald":
         raise UnsupportedError(

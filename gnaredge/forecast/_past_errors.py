@@ -6,6 +6,7 @@ import numpy as np
 
 from gnaredge._data.lives import ended_after
 from gnaredge._data.transforms import Transform
+from gnaredge._estimation.terms import n_absorbed
 from gnaredge._model.fit_state import EarlierErrors, FitState, cached
 from gnaredge._model.model_data import ModelData
 from gnaredge._tools.limits import require_memory
@@ -212,7 +213,7 @@ def _inflation(fit: FitState) -> float:
     centred = any(step.removes_mean for step in fit.model_data.transform.steps)
     count = fit.df_model
     if isinstance(fit.spec.time_effects, str):  # The innovations keep these effects in them.
-        count = min(count, len(fit.params) + fit.spec.edge_effects * fit.model_data.n_seen)
+        count = min(count, len(fit.params) + n_absorbed(fit.spec.terms) * fit.model_data.n_seen)
     return inflation(fit.nobs, count + centred * fit.model_data.n_seen)
 
 

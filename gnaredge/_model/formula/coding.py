@@ -4,15 +4,17 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
+from gnaredge._estimation.terms import EDGE_TRENDS
+from gnaredge._estimation.time_effects import TimeEffects
 from gnaredge._model.deterministic import PanelAxes, season_length, season_name
 from gnaredge._model.exog import Variable, lagged_name
 from gnaredge._model.formula.design_info import Column, Factor, FactorData, Formula, labels_of
@@ -26,6 +28,7 @@ from gnaredge._model.formula.names import (
     syntax_tree,
 )
 from gnaredge._model.groups import factorize
+from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.limits import require_memory
@@ -76,10 +79,9 @@ class Coder:
     variables: dict[str, Variable] = field(default_factory=dict)
     infos: list[FactorInfo] = field(default_factory=list)
 
-    def relearn(
-        self, formula: Formula, absorbed: bool, hold_back: int, offsets: Container[str]
-    ) -> Formula:
+    def relearn(self, formula: Formula, spec: Specification) -> Formula:
         """Return the formula with its categories and stateful transforms learnt afresh."""
+        offsets = *spec.offsets, *[EDGE_TRENDS.name] * spec.edge_trends
         fitted = (column for column in formula.plan if column.name not in offsets)
         terms = dict.fromkeys(tuple(i for i, _ in column.parts) for column in fitted)
         used = sorted({i for column in formula.plan for i, _ in column.parts})
@@ -87,28 +89,61 @@ class Coder:
             blank = replace(old.expression, learnt=())
             self.infos.append(_learn_factor(old.name, blank, old.hood, self.variables, self.axes))
         numbered = [tuple(map(used.index, term)) for term in terms]
-        plan = self.columns(formula.text, numbered, absorbed, hold_back)
+        plan = self.columns(formula.text, numbered, spec, spec.presample)
         fixed = (column for column in formula.plan if column.name in offsets)
         plan += tuple(Column(each.name, ((used.index(each.parts[0][0]), 0),)) for each in fixed)
         return replace(formula, factors=tuple(info.factor for info in self.infos), plan=plan)
 
     def columns(
-        self, text: str, terms: list[tuple[int, ...]], absorbed: bool, hold_back: int
+        self, text: str, terms: list[tuple[int, ...]], spec: Specification, hold_back: int
     ) -> tuple[Column, ...]:
         """Return the design columns of terms that are given as their factors' numbers."""
         if any(info.factor.categories for info in self.infos):
             fitted = self._fitted_cells(hold_back)
             self.infos = [_with_fitted_categories(info, fitted, self.axes) for info in self.infos]
-        # Absorbed effects span the constant, so categories are coded as if it were there.
-        terms = [()] * absorbed + terms
         distinct = list({frozenset(term): term for term in terms}.values())
         self._check_size(distinct)
         try:
-            plan = _design_columns(distinct, self.infos)
+            return tuple(_design_columns(distinct, self._margins(distinct, spec), self.infos))
         except (patsy.PatsyError, TypeError, AttributeError, IndexError, AssertionError) as error:
             message = f"The categories cannot be coded: {getattr(error, 'message', error)}."
             raise formula_error(message, text, 0, len(text)) from error
-        return tuple(column for column in plan if column.parts or not absorbed)
+
+    def _margins(self, terms: Sequence[Sequence[int]], spec: Specification) -> list[Sequence[int]]:
+        """Return what the effects span of each term without some of its categorical factors.
+
+        Terms are coded as if those were in the formula, so categories keep their reference level.
+        """
+        if not (spec.edge_effects or spec.time_effects):
+            return []
+        absorbers = cache(partial(self._absorbers, spec))
+        margins: dict[frozenset[int], Sequence[int]] = {frozenset(): ()}
+        for term in terms:
+            coded = [i for i in term if self.infos[i].factor.categories]
+            for count in range(1, len(coded) + 1):
+                for left_out in itertools.combinations(coded, count):
+                    rest = [i for i in term if i not in left_out]
+                    if rest and set.intersection(*map(absorbers, rest)):
+                        margins[frozenset(rest)] = rest
+        written = set(map(frozenset, filter(None, terms)))
+        return [margin for key, margin in margins.items() if key not in written]
+
+    def _absorbers(self, spec: Specification, number: int) -> set[str]:
+        """Name the kinds of effect within each of which a factor is constant."""
+        info, edges = self.infos[number], self.axes.edges
+        if info.factor.hood is not None:
+            return set()
+        values, kinds = np.stack([each.by_edge(edges) for each in info.columns], axis=2), set()
+        if spec.edge_effects and not (values > np.fmin.reduce(values, 1, keepdims=True)).any():
+            kinds.add("edge")
+        if spec.time_effects:
+            owners = TimeEffects.of(spec.time_effects, edges.network).owners
+            for side, owner in enumerate(owners or [np.zeros(len(edges), np.intp)]):
+                least = np.full((owner.max() + 1, *values.shape[1:]), np.nan)
+                np.fmin.at(least, owner[: len(values)], values)
+                if not (values > least[owner[: len(values)]]).any():
+                    kinds.add(f"time {side}")
+        return kinds
 
     def _fitted_cells(self, hold_back: int) -> Bools:
         """Mark the observations that the fit will use, by edge and period."""
@@ -162,13 +197,13 @@ class DesignBuilder(Coder):
     hoods: Mapping[Any, tuple[ast.expr, Neighborhood]]
 
     def plan(
-        self, text: str, parsed: Sequence[Any], absorbed: bool, hold_back: int
+        self, text: str, parsed: Sequence[Any], spec: Specification, hold_back: int
     ) -> tuple[Column, ...]:
         """Return the design columns of patsy's `parsed` terms."""
         factors = dict.fromkeys(factor for term in parsed for factor in term.factors)
         numbers = {factor: self._number(factor) for factor in factors}
         terms = [tuple(dict.fromkeys(numbers[f] for f in term.factors)) for term in parsed]
-        return self.columns(text, terms, absorbed, hold_back)
+        return self.columns(text, terms, spec, hold_back)
 
     def offset(self, factor: Any) -> Column:
         """Return the column of one of patsy's factors that is a call of offset()."""
@@ -180,6 +215,13 @@ class DesignBuilder(Coder):
             if self.infos[number].factor.categories or len(self.infos[number].columns) > 1:
                 raise SpecificationError("An offset must be one column of numbers.")
         return Column(factor.code, ((number, 0),))
+
+    def edge_trends(self) -> Column:
+        """Return the column of time, on which each edge has a slope."""
+        trend = _learn_factor("trend", Expression("trend()"), None, self.variables, self.axes)
+        names = [info.factor.name for info in self.infos]
+        self.infos += [] if "trend" in names else [trend]
+        return Column(EDGE_TRENDS.name, (([*names, "trend"].index("trend"), 0),))
 
     def _number(self, factor: Any, inner: ast.expr | None = None) -> int:
         with errors_at(factor):
@@ -279,16 +321,19 @@ def _with_fitted_categories(info: FactorInfo, fitted: Bools, axes: PanelAxes) ->
     return FactorInfo(factor, contrast, info.columns)
 
 
-def _design_columns(terms: Sequence[Sequence[int]], infos: Sequence[FactorInfo]) -> list[Column]:
-    """Return the columns of terms that are given as their factors' numbers."""
+def _design_columns(
+    terms: Sequence[Sequence[int]], absorbed: Sequence[Sequence[int]], infos: Sequence[FactorInfo]
+) -> list[Column]:
+    """Return the columns that terms add to `absorbed` ones. Both list their factors' numbers."""
     lookups = [one.lookup for one in infos]
-    listed = [patsy.Term([lookups[i] for i in term]) for term in terms]
+    every = [*absorbed, *(term for term in terms if term not in absorbed)]
+    listed = [patsy.Term([lookups[i] for i in term]) for term in every]
     data = {one.factor.name: one.example for one in infos}
     design = patsy.design_matrix_builders(
         [listed], lambda: iter([data]), patsy.EvalEnvironment([])
     )[0]
     columns = []
-    for term in listed:
+    for term in listed[len(absorbed) :]:
         names = iter(design.column_names[design.term_slices[term]])
         for subterm in design.term_codings[term]:
             numbers = [lookups.index(lookup) for lookup in subterm.factors]

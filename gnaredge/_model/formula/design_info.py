@@ -135,17 +135,21 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """The design of a formula. `response` is the column that the left-hand side reads."""
+    """The design of a formula. `response` is the column that the left-hand side reads.
+
+    `kept` names the columns that weigh or cluster the observations. They are read at no lag.
+    """
 
     text: str
     keys: Keys
     response: str
     factors: tuple[Factor, ...]
     plan: tuple[Column, ...]
+    kept: tuple[str, ...] = ()
 
     @cached_property
     def lags(self) -> Mapping[str, tuple[int, ...]]:
-        lags: dict[str, tuple[int, ...]] = {}
+        lags: dict[str, tuple[int, ...]] = dict.fromkeys(self.kept, ())
         for leaf in self._leaves:
             if leaf.kind == "Q":
                 lags[leaf.argument] = (*lags.get(leaf.argument, ()), leaf.lag)

@@ -30,7 +30,7 @@ class Categorical(NamedTuple):
 
 
 class Leaf(NamedTuple):
-    """Data that an expression reads, `lag` periods earlier."""
+    """Data that an expression reads, `lag` periods earlier, or later if that is negative."""
 
     kind: str
     argument: Any
@@ -240,7 +240,7 @@ def _leaf(node: Any, lag: int) -> Leaf:
 
 def _lag(node: Any) -> int:
     lag = ast.literal_eval(node.args[1])
-    if not isinstance(lag, int) or not 0 <= lag <= MAX_LAG:
+    if not isinstance(lag, int) or abs(lag) > MAX_LAG:
         raise ValueError(f"{lag!r} is not a lag")
     return lag
 

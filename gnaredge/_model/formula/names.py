@@ -3,26 +3,29 @@
 import ast
 import builtins
 import copy
+import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from patsy import builtins as patsy_builtins
 
 from gnaredge._data.holidays import read_holidays
 from gnaredge._model.formula.expression import FUNCTIONS, NUMPY, Expression, called
 from gnaredge._model.formula.long_table import Keys
-from gnaredge._tools.checks import first_five, integer, nearest
+from gnaredge._tools.checks import first_five, integer, is_sequence, nearest
 from gnaredge._tools.limits import MAX_LAG
 from gnaredge.errors import FormulaError, LimitError, SpecificationError
 
-WHOLE_TERMS = ("own", "nbr", "edge_effects", "time_effects")
-_CALLS = ("Q", "lag", "trend", "season", "workdays")
+WHOLE_TERMS = ("own", "nbr", "edge_effects", "edge_trends", "time_effects")
+_SHIFTS = ("lag", "lead")
+_CALLS = ("Q", *_SHIFTS, "diff", "trend", "season", "workdays")
 _PATSY = {name: getattr(patsy_builtins, name) for name in patsy_builtins.__all__}
 _KEYS = {id(function): name for name, function in FUNCTIONS.items()}
 _KEYS |= {id(_PATSY["C"]): "C", id(abs): "abs"}
@@ -94,6 +97,12 @@ class Environment:
                 return names[name]
         return _ABSENT
 
+    def is_ours(self, name: str | None) -> bool:
+        """Tell whether a call is one of ours. The user's own lead() or diff() comes first."""
+        if name in ("lead", "diff"):
+            return any(self.find(name, calling=True) is each for each in (_ABSENT, np.diff))
+        return name in _CALLS
+
     def constant(self, node: ast.expr) -> Any:
         """Evaluate an argument that does not read the table."""
         return Resolver(self, None).expression(node).evaluate({})[0]
@@ -120,6 +129,33 @@ class Environment:
                 )
         given = {keyword.arg: self.constant(keyword.value) for keyword in call.keywords}
         return self.constant(ast.List(call.args, ast.Load())), given
+
+
+def one_lag_each(terms: Sequence[Any], env: Environment) -> list[Any]:
+    """Return patsy's terms with each lag(x, 1, 2) written out as lag(x, 1) + lag(x, 2)."""
+
+    def alternatives(factor: Any) -> list[Any]:
+        with errors_at(factor):
+            tree = syntax_tree(factor)
+            call: Any
+            for call in ast.walk(tree):
+                if called(call) not in _SHIFTS or not env.is_ours(called(call)):
+                    continue
+                given = env.constant(ast.List(call.args[1:], ast.Load()))
+                if len(given) > 1 or any(map(is_sequence, given)):
+                    found = []
+                    for lag in (one for each in given for one in as_list(each)):
+                        call.args[1:] = [ast.Constant(integer("A lag", lag, 0, MAX_LAG))]
+                        found += alternatives(patsy.EvalFactor(ast.unparse(tree), factor.origin))
+                    return found or [factor]
+        return [factor]
+
+    products = (itertools.product(*map(alternatives, term.factors)) for term in terms)
+    return [patsy.Term(factors) for product in products for factors in product]
+
+
+def as_list(value: Any) -> list[Any]:
+    return list(value) if is_sequence(value) else [value]
 
 
 class Resolver(ast.NodeTransformer):
@@ -182,20 +218,34 @@ class Resolver(ast.NodeTransformer):
                 * (name == "nbr"),
                 name,
             )
-        if name in _CALLS and self._response is not None:
-            return self._lagged(node) if name == "lag" else self._reading(name, node)
+        if self._scope.is_ours(name) and self._response is not None:
+            if name == "diff":
+                return self._differenced(node)
+            return self._shifted(name, node) if name in _SHIFTS else self._reading(name, node)
         function = self._embedded(self._find(name, calling=True))
         node.func = ast.Constant(None)
         self.generic_visit(node)
         node.func = function
         return node
 
-    def _lagged(self, node: ast.Call) -> ast.expr:
+    def _shifted(self, name: str, node: ast.Call) -> ast.expr:
         if not 1 <= len(node.args) <= 2 or node.keywords:
-            raise SpecificationError("lag() takes a covariate and one lag, as in lag(fuel, 2).")
-        lag = self._scope.constant(node.args[1]) if node.args[1:] else 1
-        arguments = [self.visit(node.args[0]), ast.Constant(integer("A lag", lag, 0, MAX_LAG))]
-        return ast.Call(ast.Name("lag", ast.Load()), arguments, [])
+            raise SpecificationError(
+                f"{name}() takes a covariate and its {name}s, as in {name}(fuel, 1, 2)."
+            )
+        given = self._scope.constant(ast.List(node.args[1:], ast.Load())) or [1]
+        lag = integer(f"A {name}", given[0], 0, MAX_LAG)
+        return _lag_call(self.visit(node.args[0]), lag if name == "lag" else -lag)
+
+    def _differenced(self, node: ast.Call) -> ast.expr:
+        if len(node.args) != 1 or node.keywords:
+            raise SpecificationError(
+                "diff() takes one covariate. For a longer difference, write I(x - lag(x, 12))."
+            )
+        inner = self.visit(node.args[0])
+        # A condition, such as x > 0, is a truth value, which numpy does not subtract.
+        now = ast.BinOp(ast.Constant(1.0), ast.Mult(), inner)
+        return ast.BinOp(now, ast.Sub(), _lag_call(inner, 1))
 
     def _reading(self, name: str, node: ast.Call) -> ast.expr:
         options = {"season": ("period",), "workdays": ("holidays",)}.get(name, ())
@@ -252,6 +302,10 @@ class Resolver(ast.NodeTransformer):
 
 def _call(name: str, *args: Any) -> ast.expr:
     return ast.Call(ast.Name(name, ast.Load()), [ast.Constant(arg) for arg in args], [])
+
+
+def _lag_call(node: ast.expr, lag: int) -> ast.expr:
+    return ast.Call(ast.Name("lag", ast.Load()), [node, ast.Constant(lag)], [])
 
 
 def _is_literal(thing: Any) -> bool:
