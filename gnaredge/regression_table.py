@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ __all__ = ["ResultsTable", "results_table"]
 # A value, its standard error and its p-value, or the words that stand in their place.
 _Estimate = tuple[float, float, float] | str
 _Fit = FitState | OtherFit
+_DAGGER = "†"
 _LAGGED = re.compile(r"(alpha|beta|gamma|delta)\.L\d")
 
 
@@ -37,6 +38,7 @@ def results_table(
     long_run: bool | Sequence[str] | Mapping[str, str] = False,
     caveats: bool = True,
     criteria: bool = False,
+    extra_rows: Mapping[str, Any] | None = None,
 ) -> "ResultsTable":
     """Put fits side by side, with standard errors, stars, and how each was estimated.
 
@@ -51,7 +53,7 @@ def results_table(
         them. The lags of `AutoReg` share the rows of α.
     rows : list or dict, optional
         The coefficients to show, in order; a dict also gives their labels. By default, all that
-        the edges share.
+        the edges share. ``a:b`` and ``b:a`` are one row.
     stars : sequence of float
         A coefficient gets a star for each of these levels that its p-value is below.
     decimals : int
@@ -61,10 +63,14 @@ def results_table(
         `GNAREdgeResults.long_run`. A list picks rows of that table, such as "beta.S1", and a dict
         also gives their labels.
     caveats : bool
-        Whether to print the caveats of each fit's summary that concern the rows shown.
+        Whether to print the caveats of each fit's summary that concern the rows shown. A
+        coefficient whose test they void, as it is hardly identified or rests on few clusters, then
+        has a dagger in place of stars.
     criteria : bool
         Whether to add the log-likelihood, AIC and BIC. They are shown for the largest set of
         columns that maximise a likelihood of the same observations, since no others compare.
+    extra_rows : dict, optional
+        Further rows by label. Each is a list with a cell for every column, or a dict by heading.
 
     Examples
     --------
@@ -84,19 +90,23 @@ def results_table(
     labels = _labels(list(every.values()), rows)
     lasting = _long_run_labels(states, labels, long_run)
     effects = {heading: _long_run_effects(fit, lasting) for heading, fit in columns.items()}
-    body = []
+    body, flagged = [], flag("caveats", caveats)
+    void = [_void(fit) if flagged else set() for fit in every.values()]
     for shown, estimates in [
         (labels, [_coefficients(fit, labels) for fit in every.values()]),
         (lasting, [effects[heading][0] if heading in effects else {} for heading in every]),
     ]:
         for name, label in shown.items():
-            cells = zip(
-                *(_cells(e.get(name, ""), levels, decimals) for e in estimates), strict=True
-            )
-            body += [[stub, *row] for stub, row in zip((label, ""), cells, strict=True)]
+            cells = [
+                _cells(each.get(_key(name), ""), levels, decimals, _key(name) in untested)
+                for each, untested in zip(estimates, void, strict=True)
+            ]
+            body += [[label, *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
     facts = [[label, *(_fact(label, fit) for fit in every.values())] for label in _FACTS]
     marks = [f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1)]
     note = "Standard errors in parentheses." + f" {', '.join(marks)}." * bool(marks)
+    if any(cell.endswith(_DAGGER) for row in body for cell in row[1:]):
+        note += f" {_DAGGER} A caveat below voids the test."
     if lasting:
         note += " Long-run effects include the neighbours' feedback, with delta-method errors."
     for heading, (_, reason) in effects.items():
@@ -112,8 +122,9 @@ def results_table(
                 f" The criteria are left out for {', '.join(others)}: they compare only fits that "
                 "maximise a likelihood of the same observations."
             )
-    notes = [note, *(_caveats(columns, labels, bool(lasting)) if flag("caveats", caveats) else [])]
-    return ResultsTable(list(every), body, [row for row in facts if any(row[1:])], "\n".join(notes))
+    notes = [note, *(_caveats(columns, labels, bool(lasting)) if flagged else [])]
+    facts = [row for row in facts if any(row[1:])] + _extra_rows(extra_rows, list(every), decimals)
+    return ResultsTable(list(every), body, facts, "\n".join(notes))
 
 
 class ResultsTable(Summary):
@@ -133,8 +144,8 @@ class ResultsTable(Summary):
         def cell(text: str, in_body: bool) -> str:
             if not in_body:
                 return escape.latex(text)
-            figure = text.rstrip("*")
-            marks = text[len(figure) :]
+            figure = text.rstrip("*" + _DAGGER)
+            marks = text[len(figure) :].replace(_DAGGER, r"\dagger")
             return escape.latex(figure).replace("-", "$-$") + f"$^{{{marks}}}$" * bool(marks)
 
         def section(rows: list[list[str]]) -> str:
@@ -175,16 +186,65 @@ def _columns(fits: object) -> dict[str, _Fit]:
     return columns
 
 
+def _key(name: object) -> str:
+    """Write the factors of an interaction in one order. A colon within brackets parts none."""
+    factors, depth = [""], 0
+    for character in str(name):
+        depth += (character in "([") - (character in ")]")
+        if character == ":" and not depth:
+            factors.append("")
+        else:
+            factors[-1] += character
+    return ":".join(sorted(factors))
+
+
+def _extra_rows(given: object, headings: list[str], decimals: int) -> list[list[str]]:
+    if given is None:
+        return []
+    if not isinstance(given, Mapping):
+        raise InputTypeError(
+            f"extra_rows must be a dict, such as {{'Controls': ['no', 'yes']}}; got {given!r}."
+        )
+
+    def cell(value: object) -> str:
+        if isinstance(value, float | np.floating):
+            return "" if np.isnan(value) else _figure(float(value), decimals)
+        return "" if value is None else str(value)
+
+    rows = []
+    for label, cells in given.items():
+        if isinstance(cells, Mapping):
+            cells = {str(heading): value for heading, value in cells.items()}
+            cells = list(map(cells.get, headings)) if cells.keys() <= {*headings} else None
+        if not is_sequence(cells) or len(cells := list(cells)) != len(headings):
+            raise SpecificationError(
+                f"The extra row {label!r} needs a list of {len(headings)} cells, or a dict by "
+                f"heading: {first_five(map(repr, headings), len(headings))}."
+            )
+        rows.append([str(label), *map(cell, cells)])
+    return rows
+
+
+def _void(fit: _Fit) -> set[str]:
+    """Return the keys of the coefficients and long-run effects whose tests a caveat voids."""
+    if isinstance(fit, OtherFit):
+        return set()
+    names = {name for each in caveats_of(fit) if each.voids_tests for name in each.terms}
+    lasting = (row_name(term) for term in fit.spec.terms if term.name in names)
+    return set(map(_key, [*names, *lasting]))
+
+
 def _caveats(columns: Mapping[str, FitState], rows: Collection[str], long_run: bool) -> list[str]:
     """Return each caveat once, after the headings of the columns that have it."""
     # An edge's coefficient is its term's, and a long-run effect rests on all the lags.
-    shown = {*rows, *(name.partition("[")[0] for name in rows)}
+    shown = {*map(_key, rows), *(name.partition("[")[0] for name in rows)}
     headings, warned = defaultdict(list), []
     for heading, fit in columns.items():
         for caveat in caveats_of(fit):
-            if long_run or not caveat.terms or shown.intersection(caveat.terms):
+            if long_run or not caveat.terms or shown.intersection(map(_key, caveat.terms)):
                 headings[caveat.text].append(heading)
-                if caveat.category and heading not in warned:
+                harmless = caveat.terms and {*caveat.terms} <= {*fit.dropped}
+                if caveat.category and not harmless and heading not in warned:
                     warned.append(heading)
     lines = [f"{', '.join(names)}: {text}" for text, names in headings.items()]
     if warned:
@@ -199,19 +259,27 @@ def _labels(every: Sequence[_Fit], rows: object) -> dict[str, str]:
     known = {term.name: term.name for term in sorted(terms, key=lambda t: (t.is_covariate, t.lag))}
     known |= {row: row for fit in every if isinstance(fit, OtherFit) for row in fit.names.values()}
     if rows is None:
-        return dict(sorted(known.items(), key=lambda item: not _LAGGED.match(item[0])))
+        return {name: name for name in sorted(_distinct(known), key=lambda n: not _LAGGED.match(n))}
     if not is_sequence(rows):
         raise InputTypeError(f"rows must be a list of names, or a dict of labels; got {rows!r}.")
     labels = {name: str(rows[name] if isinstance(rows, Mapping) else name) for name in rows}
     for name in labels:
-        if name not in known and not any(name in fit.names for fit in every):
+        if _key(name) not in map(_key, known) and not any(name in fit.names for fit in every):
             hint = nearest(name, known) or f" They have {first_five(known, len(known))}."
             raise SpecificationError(f"No fit has a coefficient {name!r}.{hint}")
     return labels
 
 
+def _distinct(names: Iterable[str]) -> list[str]:
+    """Return the first spelling of each name."""
+    first: dict[str, str] = {}
+    for name in names:
+        first.setdefault(_key(name), name)
+    return list(first.values())
+
+
 def _long_run_labels(
-    fits: Sequence[FitState], shown: Container[str], chosen: object
+    fits: Sequence[FitState], shown: Iterable[str], chosen: object
 ) -> dict[str, str]:
     """Return the label of each long-run effect to show."""
     terms = [term for fit in fits for term in fit.spec.terms if row_name(term)]
@@ -222,7 +290,8 @@ def _long_run_labels(
             )
         if not chosen:
             return {}
-        chosen = [row_name(t) for t in terms if t.is_covariate and t.name in shown]
+        keys = set(map(_key, shown))
+        chosen = _distinct(row_name(t) for t in terms if t.is_covariate and _key(t.name) in keys)
         if not chosen:
             raise SpecificationError(
                 "long_run=True needs a covariate among the rows. Leave it out, or name the "
@@ -230,7 +299,7 @@ def _long_run_labels(
             )
     known = dict.fromkeys(map(row_name, terms))
     for name in chosen:
-        if name not in known:
+        if _key(name) not in map(_key, known):
             hint = nearest(name, known) or f" They have {first_five(known, len(known)) or 'none'}."
             raise SpecificationError(f"No fit has a long-run effect {name!r}.{hint}")
     return {n: str(chosen[n]) if isinstance(chosen, Mapping) else f"Long run: {n}" for n in chosen}
@@ -267,19 +336,19 @@ def _same_values(first: _Fit, second: _Fit) -> bool:
 
 def _coefficients(fit: _Fit, names: Iterable[str]) -> dict[str, _Estimate]:
     if isinstance(fit, OtherFit):
-        return {**fit.estimates}
+        return {_key(name): estimate for name, estimate in fit.estimates.items()}
     found: dict[str, _Estimate] = {term.name: "dropped" for term in fit.model_data.spec.terms}
     found |= {term.name: "by edge" for term in fit.spec.terms}
-    for name in names:
+    for name in [*names, *found]:
         if name in fit.names:
             at = fit.names.get_loc(name)
             found[name] = fit.params[at], fit.std_errors[at], fit.pvalues[at]
-    return found
+    return {_key(name): estimate for name, estimate in found.items()}
 
 
 def _long_run_effects(fit: FitState, names: Iterable[str]) -> tuple[dict[str, _Estimate], str]:
     """Return a fit's long-run effects among `names`, and the reason if it can have none."""
-    wanted = set(names) & set(map(row_name, fit.spec.terms))
+    wanted = set(map(_key, names)) & {_key(row_name(term)) for term in fit.spec.terms}
     if not wanted:
         return {}, ""
     if isinstance(fit.model_data.edges, JointRows):
@@ -290,15 +359,19 @@ def _long_run_effects(fit: FitState, names: Iterable[str]) -> tuple[dict[str, _E
         table = long_run_table(fit, 0.05, feedback=True)
     except EstimationError:
         return dict.fromkeys(wanted, "n/a"), "it is not stable"
-    return {row.Index: (row.effect, row.std_err, row.pvalue) for row in table.itertuples()}, ""
+    return {
+        _key(row.Index): (row.effect, row.std_err, row.pvalue) for row in table.itertuples()
+    }, ""
 
 
-def _cells(estimate: _Estimate, levels: Sequence[float], decimals: int) -> tuple[str, str]:
-    """Return an estimate with its stars, and its standard error in parentheses."""
+def _cells(
+    estimate: _Estimate, levels: Sequence[float], decimals: int, void: bool
+) -> tuple[str, str]:
+    """Return an estimate with its stars or dagger, and its standard error in parentheses."""
     if isinstance(estimate, str):
         return estimate, ""
     value, error, pvalue = estimate
-    marks = "*" * sum(pvalue < level for level in levels)
+    marks = _DAGGER if void else "*" * sum(pvalue < level for level in levels)
     return _figure(value, decimals) + marks, f"({_figure(error, decimals)})"
 
 
@@ -320,14 +393,26 @@ def _rsquared(kind: str) -> Callable[[FitState], str]:
     return cell
 
 
+def _clusters(fit: FitState) -> str:
+    if fit.spec.cov_type not in ("cluster", "dyadic"):
+        return ""
+    counts = fit.estimates.covariance.clusters or (fit.df_resid_inference + 1,)
+    return " and ".join(f"{count:,}" for count in counts) + (
+        " nodes" if fit.spec.cov_type == "dyadic" else ""
+    )
+
+
 _FACTS: dict[str, Callable[[FitState], str]] = {
+    "Response": lambda fit: formula.response if (formula := fit.model_data.formula) else "",
     "Transform": lambda fit: ", ".join(fit.spec.transform) or "none",
     "Log constant": lambda fit: (
         f"{fit.link.constant:.6g}" if isinstance(fit, PoissonFit) and fit.spec.lags else ""
     ),
     "Effects": lambda fit: ", ".join(effect_names(fit.spec)) or "none",
     "Estimator": lambda fit: fit.spec.estimator.label,
+    "Weights": lambda fit: fit.spec.obs_weights or "",
     "Covariance": lambda fit: fit.estimates.cov_type.label,
+    "Clusters": _clusters,
     "Observations": lambda fit: f"{fit.nobs:,}",
     "R-squared": _rsquared("centered"),
     "R-squared (uncentered)": _rsquared("uncentered"),

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 from itertools import pairwise
@@ -7,7 +8,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
+import gnaredge
 from gnaredge import Exog, GNAREdge, GNAREdgeError, results_table
+from gnaredge._tools import escape
+from gnaredge.errors import SpecificationError
 from tests.dense import random_frame
 
 DF = random_frame(periods=40)
@@ -150,3 +154,58 @@ def test_long_run_rows_can_be_picked_and_labelled():
     for given, cure in [(True, "needs a covariate"), (["beta.S2"], "'beta.S1'"), ("x", "a list")]:
         with pytest.raises(GNAREdgeError, match=cure):
             results_table([fit], long_run=given)
+
+
+def _formula_fits(*formulas, **fit):
+    rows = gnaredge.datasets.load_flights().iloc[:30, :80].rename_axis("day").unstack()
+    rows = rows.rename("delay").reset_index().eval("late = delay * 2")
+    rows[["a", "b"]] = np.random.default_rng(0).normal(size=(len(rows), 2))
+    keys = {"time": "day", "source": "source", "target": "target"}
+    return rows, [GNAREdge.from_formula(each, rows, **keys).fit(**fit) for each in formulas]
+
+
+def test_the_table_names_responses_counts_clusters_and_takes_extra_rows():
+    by_two = {"cov_type": "cluster", "cov_kwds": {"groups": ["time", "edge"]}}
+    _, fits = _formula_fits("delay ~ a", "late ~ a", **by_two)
+    extra = {"Controls": ["no", "yes"], "Wald p": {"(2)": 0.04321}}
+    lines = [
+        " ".join(line.split()) for line in str(results_table(fits, extra_rows=extra)).split("\n")
+    ]
+    expected = (
+        "Response delay late",
+        "Clusters 30 and 80 30 and 80",
+        "Controls no yes",
+        "Wald p 0.043",
+    )
+    assert {*expected} <= {*lines}
+    for bad in ["one"], {"(3)": 1}, "no":
+        with pytest.raises(SpecificationError, match="a list of 2 cells"):
+            results_table(fits, extra_rows={"Controls": bad})
+
+
+@pytest.mark.parametrize("options", [{}, {"rows": ["b:a"]}, {"long_run": True}])
+def test_an_interaction_has_one_row_in_either_order(options):
+    fits = _formula_fits("delay ~ a:b", "delay ~ b:a")[1]
+    found = [line.split() for line in str(results_table(fits, **options)).split("\n")]
+    found = [cells for cells in found if {"a:b", "b:a"} & {*cells}]
+    assert len(found) == 1 + ("long_run" in options)
+    assert all(cells[-1] == cells[-2] for cells in found)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_every_latin_letter_compiles_under_pdftex(tmp_path):
+    points = [*range(0x370), *range(0x1E00, 0x1F00), *range(0x2010, 0x2030)]
+    extra = {"".join(map(chr, points[i : i + 8])): ["x"] for i in range(0, len(points), 8)}
+    table = results_table(_formula_fits("delay ~ a")[1], extra_rows=extra).as_latex()
+    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (tmp_path / "t.tex").write_text(start + table + r"\end{document}", "utf-8")
+    command = ["pdflatex", "-halt-on-error", "-draftmode", "t.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False, input=b"")
+    assert run.returncode == 0, run.stdout[-500:]
+
+
+def test_pdftex_gets_the_nearest_letters_that_it_has():
+    text = escape.latex("Śląskie Đà Nẵng Ħamrun Ísafjörður")
+    text = re.sub(r"\\ifcsname.*?\\else (.*?)\\fi\{\}", r"\1", text)
+    plain = re.sub(r"\\ifdefined.*?\\else (.*?)\\fi\{\}", r"\1", text)
+    assert plain == "Ślaskie Dà Năng Hamrun Ísafjördur"

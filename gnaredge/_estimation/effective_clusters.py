@@ -16,7 +16,9 @@ from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Floats
 from gnaredge.errors import InferenceWarning
 
-_WORST_SIZE = 0.15  # Of a 5% test. With many clusters, that is about 4.5 effective ones.
+# How often a 5% test may reject a true null before a note, and before a warning. With many
+# clusters, that is at about 4.5 and 2.5 effective ones.
+_NOTED_SIZE, _WARNED_SIZE = 0.15, 0.3
 
 
 def leverage_sums(leverages: Floats) -> Floats:
@@ -29,7 +31,7 @@ def few_clusters(terms: Sequence[Term], sums: Floats, count: int, what: str) -> 
     effective = np.clip(sums[0] ** 2 / sums[1], 1 + 1e-6, count)
     shrunk = np.sqrt((1 - 1 / effective) / (1 - 1 / count))
     sizes = 2 * special.stdtr(effective - 1, shrunk * special.stdtrit(count - 1, 0.025))
-    if not (few := np.flatnonzero(sizes > _WORST_SIZE).tolist()):
+    if not (few := np.flatnonzero(sizes > _NOTED_SIZE).tolist()):
         return ()
     listed = first_five((f"{terms[j].name} ({effective[j]:.1f})" for j in few), len(few))
     doubt = (
@@ -38,4 +40,5 @@ def few_clusters(terms: Sequence[Term], sums: Floats, count: int, what: str) -> 
     )
     cure = f"Report no test of them, unless you find more {what} in which they vary."
     names = tuple(terms[j].name for j in few)
-    return (Caveat(doubt, cure, names, InferenceWarning, voids_tests=True),)
+    category = InferenceWarning if sizes.max() > _WARNED_SIZE else None
+    return (Caveat(doubt, cure, names, category, voids_tests=True),)

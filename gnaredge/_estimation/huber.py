@@ -35,8 +35,8 @@ def fit_huber(regression: Regression, cov_type: CovType) -> tuple[Estimates, Sum
     # Rounding in the largest residuals sets a floor on how still they can get.
     floor, caveats = 1e-13 * float(np.nanmax(np.abs(design.series))), start.caveats
     for _ in range(MAX_REWEIGHTINGS):
-        bound = _bound(residuals[usable], floor)
-        weighted = design.weighted(bound / np.maximum(np.abs(residuals), bound))
+        bound = huber_bound(residuals[usable], floor)
+        weighted = design.weighted(huber_weights(residuals, bound))
         final = least_squares(weighted, regression.edge_name)
         previous, residuals = residuals, weighted.residuals(final.coefficients)
         if np.nanmax(np.abs(residuals - previous)) <= max(REWEIGHTED_WITHIN * bound, floor):
@@ -45,7 +45,7 @@ def fit_huber(regression: Regression, cov_type: CovType) -> tuple[Estimates, Sum
         doubt = f"The Huber fit was still moving after {MAX_REWEIGHTINGS} steps."
         cure = "Add 'scale' to the transform, or use fewer per-edge coefficients."
         caveats += (Caveat(doubt, cure, category=EstimationWarning),)
-    bound = _bound(residuals[usable], floor)
+    bound = huber_bound(residuals[usable], floor)
     fit = replace(start, coefficients=replace(final.coefficients, bound=bound))
     if cov_type.robust:
         sandwich = _robust_sandwich(design, fit, final, residuals)
@@ -54,6 +54,11 @@ def fit_huber(regression: Regression, cov_type: CovType) -> tuple[Estimates, Sum
         sandwich = Sandwich(fit, fit.solution.root, regression.absorbed, variance=variance)
     fields = fit.coefficients, cov_type.compute(sandwich), cov_type, fit.df_model
     return Estimates(*fields, caveats=caveats), SumsOfSquares.of(design, fit.coefficients)
+
+
+def huber_weights(residuals: Floats, bound: float) -> Floats:
+    """Return the weights with which least squares clips these residuals at `bound`."""
+    return np.asarray(bound / np.maximum(np.abs(residuals), bound))
 
 
 def _h1_variance(fit: LeastSquaresFit, residuals: Floats) -> float:
@@ -94,7 +99,8 @@ def _robust_sandwich(
     return Sandwich(fit, root, lambda: net, periods, clipped, n_effects=fit.n_effects)
 
 
-def _bound(errors: Floats, floor: float) -> float:
+def huber_bound(errors: Floats, floor: float = 0.0) -> float:
+    """Return the size at which the loss clips these errors, which it overwrites."""
     scale = float(np.median(np.abs(errors), overwrite_input=True)) / _NORMAL_QUARTILE
     if scale <= floor:
         raise EstimationError(

@@ -87,7 +87,8 @@ class Coefficients:
     `pooled` follows `pooled_terms`; `per_edge`, as (edges, terms), follows `per_edge_terms`.
     For a shrunk term, `per_edge` is the edge's whole coefficient and `pooled` their common mean.
     `continuation` forecasts the time effects, if there are any. Where they were fitted by Huber's
-    loss, `bound` is the size at which it clips a residual.
+    loss, `bound` is the size at which it clips a residual. `residual_means`, a column, is what
+    forecasts add where the estimator allowed each edge a mean that no term holds.
     """
 
     terms: tuple[Term, ...]
@@ -95,6 +96,7 @@ class Coefficients:
     per_edge: Floats
     continuation: EffectsAR1 | None = None
     bound: float = np.inf
+    residual_means: Floats | None = None
 
     @cached_property
     def reported(self) -> Ints:

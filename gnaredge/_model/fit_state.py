@@ -15,10 +15,11 @@ from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._estimation.estimate import Estimates
 from gnaredge._estimation.least_squares import SumsOfSquares
 from gnaredge._estimation.poisson import PoissonSums, log_means
-from gnaredge._estimation.terms import Coefficients, Term, max_lag
+from gnaredge._estimation.terms import Coefficients, max_lag
 from gnaredge._estimation.time_effects import parts
 from gnaredge._model.family import ShiftedLog
 from gnaredge._model.forecast_origin import EffectPath
+from gnaredge._model.identification import neighbor_caveats
 from gnaredge._model.likelihood import (
     information_criteria,
     learnt_parameters,
@@ -27,10 +28,7 @@ from gnaredge._model.likelihood import (
 )
 from gnaredge._model.model_data import ModelData
 from gnaredge._model.specification import Specification
-from gnaredge._operators.neighbors import Neighborhood
-from gnaredge._tools.advice import advise, python
 from gnaredge._tools.arrays import nanmean, ratio
-from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import EstimationError, SpecificationError
@@ -215,10 +213,15 @@ class FitState:
         """The fitted values as (edges, response periods), NaN where dropped."""
         return self.responses - self.residuals
 
+    @property
+    def forecasts_as_fitted(self) -> bool:
+        """Whether the residuals are the errors of one-step forecasts."""
+        return not self.spec.time_effects and self.coefficients.residual_means is None
+
     @cached_property
     def innovations(self) -> Floats:
         """The one-step errors of the forecast rule: residuals plus any surprise in time effects."""
-        if not self.spec.time_effects:
+        if self.forecasts_as_fitted:
             return self.residuals
         return self.responses - self.model_data.one_step(self.coefficients)
 
@@ -382,36 +385,11 @@ def fit_model(model_data: ModelData, spec: Specification) -> FitState:
     try:
         return fit_state(model_data, *model_data.estimate(spec, cov_type), spec)
     except EstimationError as error:
-        for caveat in complete_graph(model_data):
-            if any(name in str(error) for name in caveat.terms):
-                raise EstimationError(caveat.text) from None
+        # Of terms that are collinear or absorbed, a mean of the neighbours can be explained.
+        named = [t for t in spec.terms if t.name in str(error) or t.scope == "absorbed"]
+        for caveat in neighbor_caveats(model_data, tuple(named)):
+            raise EstimationError(caveat.text) from None
         raise
-
-
-def complete_graph(model_data: ModelData) -> list[Caveat]:
-    """Say so if effects at both ends leave the stage 1 mean with nothing of its own."""
-    network, terms = model_data.edges.network, _first_stage(model_data.spec)
-    if model_data.spec.time_effects != "both" or not terms:
-        return []
-    pairs = network.n_nodes * (network.n_nodes - 1) / (1 if network.directed else 2)
-    if np.count_nonzero(network.source != network.target) < pairs:
-        return []
-    names = tuple(term.name for term in terms)
-    doubt = (
-        "On a complete graph, effects for both nodes in each period leave nothing of the stage 1 "
-        "mean but the edge's own lag and its reverse edge's, so these terms measure no other "
-        f"neighbour: {first_five(names, len(names))}."
-    )
-    cure = advise("Use {time_effects}, or drop them", time_effects=True)
-    if network.directed:
-        cure += python("; nbr(1, role='reverse') in a formula keeps what is left")
-    return [Caveat(doubt, cure + ".", names)]
-
-
-def _first_stage(spec: Specification) -> list[Term]:
-    """Return the terms of stage 1, other than the reverse edge's."""
-    hoods = ((term, term.series) for term in spec.terms if isinstance(term.series, Neighborhood))
-    return [t for t, h in hoods if h.stage == 1 and h.role != "reverse" and not h.own_group]
 
 
 def cached(

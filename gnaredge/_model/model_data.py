@@ -63,7 +63,7 @@ from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS, Weights
 from gnaredge._tools.advice import advise, python
-from gnaredge._tools.arrays import CACHE_CELLS, slices
+from gnaredge._tools.arrays import CACHE_CELLS, ratio, slices
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats, Ints
@@ -365,7 +365,7 @@ class ModelData:
         errors = self._recent_errors(coefficients, periods)
         if path := self._effect_path(coefficients, len(self.timeline)):
             errors -= replace(path, known=path.known[:, -periods - 1 :]).one_step()
-        return errors
+        return errors if (means := coefficients.residual_means) is None else errors - means
 
     def raw_blocks(self, start: int, stop: int) -> Iterable[Floats]:
         """Return the untransformed values of a range of periods, in blocks of (edges, periods)."""
@@ -374,6 +374,8 @@ class ModelData:
     def one_step(self, coefficients: Coefficients) -> Floats:
         """Predict each transformed response, observed or not, from the periods before it."""
         fitted = self.design().fitted(coefficients, needs_response=False)
+        if coefficients.residual_means is not None:
+            fitted += coefficients.residual_means
         path = self._effect_path(coefficients, len(self.timeline))
         return fitted if path is None else fitted + path.one_step()
 
@@ -390,6 +392,8 @@ class ModelData:
         dynamics = Dynamics(coefficients, graph, level, means=by_period)
         with np.errstate(over="ignore", invalid="ignore"):
             fixed = level_offsets(dynamics, means, period)
+            if coefficients.residual_means is not None:
+                fixed = fixed + coefficients.residual_means
             path = self._effect_path(coefficients, period)
             intercepts = Intercepts(fixed, path) if path or fixed.any() else None
             found = self._find_origin(replace(dynamics, intercepts=intercepts), period)
@@ -421,7 +425,20 @@ class ModelData:
         incomplete = sums.nobs < len(self.edges) * len(self.response_index)
         if spec.edge_effects and incomplete and not self.link:
             _hold_unused_edges(regression.design(), estimates.coefficients)
+        removed = any(name == "center" or "diff" in name for name in spec.transform)
+        if spec.estimator.allows_edge_means and not (spec.edge_effects or removed):
+            estimates = self.with_residual_means(estimates)
         return estimates, sums
+
+    def with_residual_means(self, estimates: Estimates) -> Estimates:
+        """Return estimates whose forecasts add each edge's mean residual in this sample."""
+        sums, counts = self._summed(partial(_residual_sums, estimates.coefficients))
+        coefficients = replace(estimates.coefficients, residual_means=ratio(sums, counts)[:, None])
+        return replace(estimates, coefficients=coefficients)
+
+    def _summed(self, function: Callable[[DesignMatrix], Any]) -> Any:
+        """Return a sum over periods, which `function` gives for any design that holds some."""
+        return function(self.design())
 
     @property
     def features(self) -> set[str]:
@@ -686,6 +703,11 @@ def _learn_transform(source: ModelSource, spec: Specification, weights: str | No
 
 def _weights_kind(weights: Any) -> str | None:
     return "matrix" if len(getattr(weights, "shape", ())) == 2 else None
+
+
+def _residual_sums(coefficients: Coefficients, design: DesignMatrix) -> Floats:
+    residuals = design.residuals(coefficients)
+    return np.array([np.nansum(residuals, axis=1), np.count_nonzero(~np.isnan(residuals), axis=1)])
 
 
 def _hold_unused_edges(design: DesignMatrix, coefficients: Coefficients) -> None:

@@ -190,4 +190,7 @@ def _reused(fit: FitState, model_data: ModelData, earlier: EarlierErrors | None)
         raise DataError(
             "No observation in these data has a response and all its own lags. Fill some gaps."
         )
-    return fit_state(model_data, fit.estimates, sums, fit.spec, reused=True, earlier=earlier)
+    estimates = fit.estimates
+    if fit.coefficients.residual_means is not None and model_data.edges is not fit.model_data.edges:
+        estimates = model_data.with_residual_means(estimates)
+    return fit_state(model_data, estimates, sums, fit.spec, reused=True, earlier=earlier)

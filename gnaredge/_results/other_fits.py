@@ -48,6 +48,7 @@ class OtherFit:
         """The cells of the rows that describe a fit."""
         results = self.results
         facts = {
+            "Response": str(results.model.endog_names),
             "Estimator": type(results.model).__name__,
             "Covariance": str(getattr(results, "cov_type", "")),
             "Observations": f"{int(results.nobs):,}",

@@ -141,6 +141,8 @@ def _describe_estimates(estimates: Estimates, arrays: Arrays) -> dict[str, Any]:
             | ({"voids_tests": True} if each.voids_tests else {})
             for each in caveats
         ]
+    if coefficients.residual_means is not None:
+        added["residual_means"] = arrays.add(coefficients.residual_means)
     if covariance.clusters:
         added["clusters"] = covariance.clusters
     return added | {
@@ -172,8 +174,9 @@ def _rebuild_estimates(
         rule = EffectsAR1(common, nodes, *columns)
         require(max(common, nodes) <= 1, "the time effects are explosive")
     pooled = record.floats("pooled", len(pooled_terms(terms)))
+    means = record.floats("residual_means", n_edges, 1) if "residual_means" in record else None
     coefficients = Coefficients(
-        terms, pooled, per_edge, rule, _if_present(record, "bound") or np.inf
+        terms, pooled, per_edge, rule, _if_present(record, "bound") or np.inf, means
     )
     left = record.floats("left", per_edge.size + len(coefficients.pooled), None)
     blocks = record.floats("blocks", None, None, None)

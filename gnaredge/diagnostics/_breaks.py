@@ -13,6 +13,9 @@ import pandas as pd
 
 from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.covariance import Covariance
+from gnaredge._estimation.estimators import ROBUST
+from gnaredge._estimation.huber import huber_bound, huber_weights
+from gnaredge._estimation.least_squares import least_squares
 from gnaredge._estimation.sandwich import NO_BLOCKS, Sandwich
 from gnaredge._estimation.terms import pooled_terms
 from gnaredge._model.fit_state import FitState
@@ -95,6 +98,13 @@ def _tested(fit: FitState, names: Any) -> dict[str, int]:
 
 def _period_products(fit: FitState) -> tuple[Sandwich, Floats]:
     """Estimate again, with a covariance that only keeps the products that it is shown."""
+    if not fit.spec.estimator.takes(fit.spec.features | {ROBUST}):
+        # Huber's loss beside per-edge terms: its last weighted regression has the same scores.
+        weights = huber_weights(fit.residuals, huber_bound(fit.residuals[~np.isnan(fit.residuals)]))
+        weighted = fit.model_data.design().keeping(fit.spec.terms).weighted(weights)
+        last = least_squares(weighted)
+        sandwich = Sandwich(last, last.solution.root, weighted.absorbed)
+        return sandwich, sandwich.by_period()
     kept = []
 
     def keep(sandwich: Sandwich) -> Covariance:

@@ -14,17 +14,25 @@ from gnaredge._dynamics.stability import (
 )
 from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.estimators import SHRUNK_ALPHA
-from gnaredge._estimation.instruments import is_weak
-from gnaredge._estimation.terms import EDGE_EFFECTS, Term, pooled_terms
+from gnaredge._estimation.terms import pooled_terms
 from gnaredge._estimation.time_effects import EffectsAR1
-from gnaredge._model.fit_state import FitState, PoissonFit, cached, complete_graph, fit_model
+from gnaredge._model.fit_state import FitState, PoissonFit, cached, fit_model
+from gnaredge._model.identification import covariate_caveats, neighbor_caveats
 from gnaredge._model.model_data import ModelData
 from gnaredge._model.specification import Specification
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._tools.advice import Message, advise, python
-from gnaredge._tools.arrays import ratio
+from gnaredge._tools.arrays import ALL, ratio
 from gnaredge._tools.caveats import Caveat, warn_of
-from gnaredge._tools.types import Floats
+from gnaredge.diagnostics._bias import (
+    edge_means_lost,
+    invalid_instruments,
+    learnt,
+    mean_length,
+    nickell_bias,
+    poisson_bias,
+    weak_instruments,
+)
 from gnaredge.diagnostics._cross_dependence import dependence, with_time_effects
 from gnaredge.diagnostics._edge_moments import moment_caveats
 from gnaredge.diagnostics._variances import unequal_variances
@@ -33,8 +41,11 @@ from gnaredge.errors import EstimationError, EstimationWarning, InferenceWarning
 _ONE_SIDED = 1.645  # The normal's 95% quantile.
 # By (centred, scaled): how far below 1 least squares puts a random walk's α, times the periods.
 _WALK_BIAS = {(False, False): 0.0, (False, True): 1.8, (True, False): 3.0, (True, True): 5.4}
+_TREND_BIAS = 4.5  # What a trend on each edge adds to that.
 # With fewer nodes than these, 95% intervals covered about 90% or less in simulations.
 _FEW_NODES_DYADIC, _FEW_NODES_TWO_WAY = 50, 20
+_WILD_SLOPE = 2.0  # A lag's coefficient plus its standard error.
+_FAINT = 1e-4  # What is left of a covariate, as its standard error implies, beside its size.
 
 
 def fit_and_warn(model_data: ModelData, spec: Specification) -> FitState:
@@ -47,34 +58,105 @@ def fit_and_warn(model_data: ModelData, spec: Specification) -> FitState:
 @cached
 def quick_caveats(fit: FitState) -> list[Caveat]:
     """Return the caveats of the estimation, and of the checks that cost a fraction of it."""
-    checks = _one_cluster_per_alpha, moment_caveats, _weak_instruments
+    checks = _one_cluster_per_alpha, moment_caveats, weak_instruments, _unit_dependence
     found = [*fit.estimates.caveats, *fit.estimates.covariance.caveats]
+    found += _hardly_identified(fit) if _looks_unidentified(fit) else []
     if isinstance(fit, PoissonFit):
-        return [*found, *_poisson_bias(fit), *_explosion(fit)]
+        return [*found, *poisson_bias(fit), *_explosion(fit)]
     return found + [caveat for check in checks for caveat in check(fit)]
 
 
 @cached
 def caveats_of(fit: FitState) -> list[Caveat]:
     """Return all that must be said against a fit."""
+    first = [
+        *dict.fromkeys([*quick_caveats(fit), *_hardly_identified(fit)]),
+        *covariance_caveats(fit),
+    ]
     if isinstance(fit, PoissonFit):
-        found = [*_no_intercept(fit), *complete_graph(fit.model_data)]
-        return [*quick_caveats(fit), *covariance_caveats(fit), *found]
-    checks = _nickell_bias, _common_factor, _edge_means_lost
+        return [*first, *_no_intercept(fit)]
+    checks = nickell_bias, invalid_instruments, _common_factor, edge_means_lost
     found = [caveat for check in checks for caveat in check(fit)]
     unit_root = [*instability(fit)] or [*_random_walks(fit)]
-    return [
-        *quick_caveats(fit),
-        *covariance_caveats(fit),
-        *found,
-        *complete_graph(fit.model_data),
-        *unit_root,
-    ]
+    return [*first, *found, *unit_root]
 
 
 def covariance_caveats(fit: FitState) -> list[Caveat]:
     """Return what the residuals and the number of clusters say against the standard errors."""
     return [*dependence(fit), *unequal_variances(fit), *few_nodes(fit)]
+
+
+@cached
+def _hardly_identified(fit: FitState) -> list[Caveat]:
+    if fit.reused:
+        return []
+    arguments = (
+        fit.model_data,
+        fit.spec.terms,
+        fit.sums.used if isinstance(fit, PoissonFit) else None,
+    )
+    try:
+        return [*covariate_caveats(*arguments), *neighbor_caveats(*arguments)]
+    except LimitError:
+        return []
+
+
+def _looks_unidentified(fit: FitState) -> bool:
+    """Tell from the standard errors whether the fit itself should pay for `_hardly_identified`."""
+    if not (fit.spec.edge_effects or fit.spec.time_effects) or fit.model_data.in_memory is None:
+        return False
+    covariates, covariance = fit.model_data.covariates(), fit.estimates.covariance
+    terms = pooled_terms(fit.spec.terms)
+    left, right = (side[len(side) - len(terms) :] for side in (covariance.left, covariance.right))
+    errors = np.sqrt(np.abs(np.vecdot(left, right)))
+    weight = fit.sums.response_sum if isinstance(fit, PoissonFit) else fit.nobs
+    for term, value, error in zip(terms, fit.coefficients.pooled, errors, strict=True):
+        if term.lag and abs(value) + error > _WILD_SLOPE:
+            return True
+        if term.name in covariates:
+            values = covariates[term.name].values
+            size = max(np.fmax.reduce(values, None), -np.fmin.reduce(values, None))
+            if error * size * _FAINT > np.sqrt(fit.sigma2 / weight):
+                return True
+    return False
+
+
+def _unit_dependence(fit: FitState) -> Iterator[Caveat]:
+    """Doubt slopes that differ between edges in logs, if no intercept differs as they do.
+
+    Another unit adds a constant to the logs, and 1 − Σ slopes times that to each edge's equation.
+    """
+    spec, data = fit.spec, fit.model_data
+    if "log" not in spec.transform or spec.edge_effects or spec.estimator.allows_edge_means:
+        return
+    later = spec.transform[spec.transform.index("log") :]
+    differ = tuple(
+        t.name for t in spec.terms if t.lag and (t.scope != "global" or t.group is not None)
+    )
+    if not (differ and data.has_constant) or any(s == "center" or "diff" in s for s in later):
+        return
+    if spec.alpha == "global" and _has_group_intercepts(data):
+        return
+    yield Caveat(
+        f"In logs without an intercept for each {'group' if spec.alpha == 'global' else 'edge'}, "
+        "slopes that differ between edges depend on the unit of the data.",
+        advise("Use {edge_effects}, or add 'center' to the transform.", edge_effects=True),
+        differ,
+        EstimationWarning,
+    )
+
+
+def _has_group_intercepts(data: ModelData) -> bool:
+    """Tell whether the covariates that are fixed over time, or effects by node, span the groups."""
+    groups, effects = data.neighbors.groups, data.time_effects
+    assert groups is not None
+    for owner in effects.owners if effects else ():
+        if len(np.unique(owner * (groups.max() + 1) + groups)) == len(np.unique(owner)):
+            return True
+    fixed = (each.filled.rows(ALL) for each in data.covariates().values())
+    x = np.hstack([np.ones((len(groups), 1)), *(v for v in fixed if v.shape == (len(groups), 1))])
+    dummies = 1.0 * (groups[:, None] == np.unique(groups))
+    return np.allclose(x @ np.linalg.lstsq(x, dummies)[0], dummies, atol=1e-6)
 
 
 def _one_cluster_per_alpha(fit: FitState) -> Iterator[Caveat]:
@@ -85,18 +167,6 @@ def _one_cluster_per_alpha(fit: FitState) -> Iterator[Caveat]:
             advise("Use {cov_type} or 'HC1' for alpha.", cov_type="jackknife"),
             tuple(term.name for term in fit.spec.terms if term.scope == "edge"),
             InferenceWarning,
-        )
-
-
-def _weak_instruments(fit: FitState) -> Iterator[Caveat]:
-    correlation = fit.estimates.instrument_correlation
-    if correlation is not None and is_weak(correlation, fit.nobs):
-        yield Caveat(
-            f"The instruments are weak: their correlation with the lags is only {correlation:.2f}, "
-            "as near a unit root or with very few periods. The estimates and their intervals are "
-            "unreliable.",
-            advise("Model the changes, as with {transform}.", transform=("diff", "scale")),
-            category=InferenceWarning,
         )
 
 
@@ -114,57 +184,6 @@ def few_nodes(fit: FitState) -> Iterator[Caveat]:
             f"{kind} standard errors tend to be too small with fewer than {enough} {units}, and "
             f"these rest on {count:,}.",
             advise("Compare them with {cov_type}, and trust the larger.", cov_type="jackknife"),
-        )
-
-
-def _nickell_bias(fit: FitState) -> Iterator[Caveat]:
-    """Doubt an α whose likely bias passes half of its standard error."""
-    own = [term for term in fit.spec.terms if term.series is None]
-    if fit.spec.estimator.lacks_bias or fit.reused or not own or not any(_learnt(fit)):
-        return
-    values, errors = _alphas(fit, own)
-    biases = _biases(fit, own, values - _biases(fit, own, values))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        sizes = np.nan_to_num(np.abs(biases) / errors, posinf=0.0)
-    worst = int(sizes.argmax())
-    if sizes[worst] <= 0.5:
-        return
-    causes = [word for word, has in zip(("mean", "scale"), _learnt(fit), strict=True) if has]
-    subject = own[worst].name if fit.spec.alpha == "global" else f"the mean {own[worst].name}"
-    doubt = (
-        f"Learning each edge's {' and '.join(causes)} from {_length(fit):,.0f} periods biases "
-        f"{subject} by about {biases[worst]:+.2g}, or {sizes[worst]:.1f} standard errors."
-    )
-    cure = python("fit(") + advise("{method}", method="iv") + python(")")
-    if fit.spec.alpha != "global":
-        doubt += " Every edge's alpha shares this bias, which the intervals leave out."
-        cure = advise("{alpha} and ", alpha="global") + cure
-    if fit.spec.loss != "squared":
-        cure += advise(" with {loss}", loss="squared")
-    if fit.model_data.notes:
-        cure += " on a panel in memory"
-    yield Caveat(doubt, "Use " + cure + ".", tuple(term.name for term in own))
-
-
-def _poisson_bias(fit: PoissonFit) -> Iterator[Caveat]:
-    """Doubt α as `_nickell_bias` does. Zeros add to the bias, as they dampen the lags."""
-    own = [term for term in fit.spec.terms if term.series is None]
-    if fit.spec.estimator.lacks_bias or fit.reused or not own or not fit.spec.edge_effects:
-        return
-    values, errors = _alphas(fit, own)
-    share = float(np.average(np.ravel(fit.dynamics.gains), weights=fit.edge_weights))
-    informative = float(fit.sums.used.any(axis=1).mean())
-    biases = _biases(fit, own, share * values) * informative / share
-    worst = int((sizes := ratio(np.abs(biases), errors)).argmax())
-    if sizes[worst] > 0.5:
-        # What else moves the lags, such as a covariate, dilutes the bias.
-        yield Caveat(
-            f"Learning each edge's effect from {_length(fit) / informative:,.0f} periods biases "
-            f"{own[worst].name} by up to about {biases[worst]:+.2g}, or {sizes[worst]:.1f} "
-            "standard errors.",
-            "Use " + python("fit(") + advise("{method}", method="split-panel") + python(")") + ".",
-            tuple(term.name for term in own),
-            InferenceWarning,
         )
 
 
@@ -194,51 +213,6 @@ def _no_intercept(fit: PoissonFit) -> Iterator[Caveat]:
             "The model has no intercept, so its slopes must also explain the level of the flows.",
             advise("Use {trend} or {edge_effects}.", trend="c", edge_effects=True),
         )
-
-
-def _learnt(fit: FitState) -> tuple[bool, bool]:
-    """Tell whether each edge's mean, and its scale, were learnt from the sample."""
-    steps = fit.spec.transform
-    # A later difference removes the mean again.
-    last = max((i for i, name in enumerate(steps) if "diff" in name), default=0)
-    return fit.spec.edge_effects or "center" in steps[last:], "scale" in steps
-
-
-def _length(fit: FitState) -> float:
-    """Return the number of observations on an edge, on average."""
-    return fit.nobs / len(fit.model_data.edges)
-
-
-def _alphas(fit: FitState, own: list[Term]) -> tuple[Floats, Floats]:
-    """Return each own term's coefficient, or its mean over edges, with a standard error."""
-    coefficients, n_edges = fit.coefficients, len(fit.model_data.edges)
-    pooled, variances = pooled_terms(coefficients.terms), fit.estimates.covariance.diagonal()
-    pairs = []
-    for term in own:
-        if term in pooled:
-            j = pooled.index(term)
-            pairs.append((coefficients.pooled[j], variances[coefficients.per_edge.size + j]))
-        else:
-            rows = np.flatnonzero(fit.names.str.startswith(f"{term.name}["))
-            pairs.append((fit.params[rows].mean(), np.mean(fit.std_errors[rows] ** 2) / n_edges))
-    values, variances = np.array(pairs).T
-    return values, np.sqrt(variances)
-
-
-def _biases(fit: FitState, own: list[Term], values: Floats) -> Floats:
-    """Return the bias to order 1 / T of an autoregression with these coefficients.
-
-    With one lag it is −(1 + α) / T from the mean (Nickell, 1981), and −2α / T from the scale.
-    """
-    (centred, scaled), biases = _learnt(fit), np.zeros(len(own))
-    for group in {term.group for term in own}:
-        members = np.flatnonzero([term.group == group for term in own])
-        lags = np.array([own[i].lag for i in members])
-        polynomial = np.zeros(lags.max() + 1)
-        polynomial[0], polynomial[lags] = 1.0, -values[members]
-        from_mean = np.cumsum(polynomial - polynomial[::-1])[lags - 1]
-        biases[members] = -(centred * from_mean + scaled * 2 * values[members]) / _length(fit)
-    return biases
 
 
 def instability(fit: FitState) -> Iterator[Caveat]:
@@ -283,13 +257,14 @@ def _stability_cure(fit: FitState) -> str:
 def _random_walks(fit: FitState) -> Iterator[Caveat]:
     """Doubt a stable fit that is what random walks would give, unless the cause is known."""
     lagged = fit.dynamics.lagged
-    explained = any(_weak_instruments(fit)) or any(each.terms for each in moment_caveats(fit))
+    explained = any(weak_instruments(fit)) or any(each.terms for each in moment_caveats(fit))
     if fit.reused or not lagged or explained:
         return
     own = sum(float(column.mean()) for term, column in lagged if term.series is None)
     total = max(own, sum(float(column.mean()) for _, column in lagged))
-    length = _length(fit)
-    bias = 0.0 if fit.spec.estimator.lacks_bias else _WALK_BIAS[_learnt(fit)]
+    length = mean_length(fit)
+    bias = 0.0 if fit.spec.estimator.lacks_bias else _WALK_BIAS[learnt(fit)]
+    bias += _TREND_BIAS if bias and fit.spec.edge_trends else 0.0
     # The bias levels off in very short samples. The margin allows for chance.
     expected = 1 - bias / (length + bias / 2)
     if total < expected - (1 + 6 / np.sqrt(len(fit.model_data.edges))) / length:
@@ -318,48 +293,45 @@ def _common_factor(fit: FitState) -> Iterator[Caveat]:
     if model_data.in_memory is None or fit.reused:
         return
     covariates = model_data.covariates()
+    shared = [
+        term
+        for term in pooled_terms(spec.terms)
+        if term.series in covariates and len(covariates[str(term.series)].values) == 1
+    ]
     terms = tuple(
-        term if term == EDGE_EFFECTS else replace(term, scope="global")
+        term if term.scope == "absorbed" else replace(term, scope="global")
         for term in spec.terms
-        if term.series not in covariates or len(covariates[str(term.series)].values) > 1
+        if term not in shared
     )
     other = replace(spec, terms=terms, alpha="global", time_effects=True, loss="squared")
     try:
-        estimates, sums = replace(model_data, spec=other).estimate(
+        estimates, _ = replace(model_data, spec=other).estimate(
             other, find_cov_type("nonrobust", {}, len(model_data.response_index))
         )
     except (EstimationError, LimitError):
         return
-    rows, rule = fit.positions(betas), estimates.coefficients.continuation
-    assert isinstance(rule, EffectsAR1)
-    names = [term.name for term in pooled_terms(terms)]
-    net = estimates.coefficients.pooled[[names.index(name) for name in betas]]
-    falls = np.sign(fit.params[rows]) * (fit.params[rows] - net) - fit.std_errors[rows]
+    rows = fit.positions(betas)
+    names = [term.name for term in pooled_terms(estimates.coefficients.terms)]
+    places = [names.index(name) - len(names) for name in betas]
+    net, errors = estimates.coefficients.pooled[places], fit.std_errors[rows]
+    # Period effects add noise, so by chance alone the two differ as in Hausman's test.
+    chance = 2 * np.sqrt(np.maximum(estimates.covariance.diagonal()[places] - errors**2, 0.0))
+    falls = np.sign(fit.params[rows]) * (fit.params[rows] - net) - np.maximum(errors, chance)
     falls[fit.pvalues[rows] > 0.05] = -np.inf
     worst = int(falls.argmax())
-    persistent = rule.persistence * np.sqrt(np.count_nonzero(sums.counts)) > _ONE_SIDED
-    if persistent and falls[worst] > 0:
+    if falls[worst] <= 0:
+        return
+    # The factor is what the model's own covariates by period leave of the period effects.
+    effects, counts = replace(model_data, spec=other).effects(estimates.coefficients)
+    known = (covariates[str(t.series)].filled.window(model_data.first_response) for t in shared)
+    x = np.vstack(np.broadcast_arrays(np.ones(effects.shape), *(each.values for each in known)))
+    x, seen = x * ratio(1.0, np.abs(x).max(axis=1, keepdims=True)), counts[0] > 0
+    factor = effects - np.linalg.lstsq(x.T[seen], effects[0, seen])[0] @ x
+    if EffectsAR1.learn(factor, counts).persistence * np.sqrt(seen.sum()) > _ONE_SIDED:
         yield Caveat(
             "A persistent factor common to all edges may be posing as a network effect: with "
             f"period effects, {betas[worst]} goes from {fit.params[rows[worst]]:.3f} to about "
             f"{net[worst]:.3f}.",
             "Use " + with_time_effects(spec) + ".",
             tuple(betas),
-        )
-
-
-def _edge_means_lost(fit: FitState) -> Iterator[Caveat]:
-    """Say so if the estimator allowed for edge means that the forecasts will lack."""
-    if not fit.spec.estimator.allows_edge_means or _learnt(fit)[0]:
-        return
-    if fit.model_data.in_memory is None or fit.reused:
-        return
-    counts = np.count_nonzero(~np.isnan(fit.residuals), axis=1)
-    between = float((np.nansum(fit.residuals, axis=1) ** 2 / np.maximum(counts, 1)).sum())
-    if between > (0.1 + 3 / _length(fit)) * fit.sums.rss:
-        yield Caveat(
-            "The estimator allows each edge its own mean, but the model has none, so those means "
-            f"are {between / fit.sums.rss:.0%} of the residual variance, and forecasts will "
-            "miss them.",
-            advise("Use {edge_effects}, or add 'center' to the transform.", edge_effects=True),
         )

@@ -191,7 +191,7 @@ def dependence(fit: FitState) -> Iterator[Caveat]:
     if test.shared_nodes is not None:
         found.append(f"shared nodes, {p_equals(test.shared_nodes.pvalue)}")
     # The jackknife takes periods as independent, which clusters by edge and static models do not.
-    lasting = effects and (not fit.spec.lags or cov_type.groups == ("edge",))
+    lasting = effects and (not fit.spec.lags or cov_type.groups in (("edge",), ("pair",)))
     better = "dyadic" if lasting else "jackknife"
     estimator, arguments = fit.spec.estimator, {"cov_type": better}
     possible = estimator.takes(fit.spec.features | {ROBUST})

@@ -174,10 +174,10 @@ def past_shocks(fit: FitState) -> PastShocks:
 
 @cached
 def innovation_variance(fit: FitState) -> float:
-    """Return `sigma2`, unless it is net of time effects or rests on too few rows."""
+    """Return `sigma2`, unless forecasts have other errors or it rests on too few rows."""
     if fit.earlier is not None:
         return fit.earlier.sigma2
-    if not fit.spec.time_effects:
+    if fit.forecasts_as_fitted:
         return fit.sigma2
     errors = fit.model_data.recent_innovations(
         fit.coefficients, window_length(fit.model_data.n_seen)
@@ -211,6 +211,7 @@ def _inflation(fit: FitState) -> float:
         return fit.earlier.inflation
     # The mean that "center" takes out is one more coefficient for each edge.
     centred = any(step.removes_mean for step in fit.model_data.transform.steps)
+    centred |= fit.coefficients.residual_means is not None
     count = fit.df_model
     if isinstance(fit.spec.time_effects, str):  # The innovations keep these effects in them.
         count = min(count, len(fit.params) + n_absorbed(fit.spec.terms) * fit.model_data.n_seen)

@@ -40,6 +40,7 @@ def test_simulated_coefficients_are_recovered():
         {"shared": False, "nowcast": True, "split_flows": True, "weights": np.arange(1.0, 21)},
     ],
 )
+@pytest.mark.filterwarnings("ignore:These coefficients rest in effect on few")
 def test_every_form_equals_a_stacked_regression(data, options, gaps):
     rng = np.random.default_rng(0)
     edges, nodes = (frame.mask(rng.random(frame.shape) < 0.1 * gaps) for frame in data)

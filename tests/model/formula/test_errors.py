@@ -82,7 +82,7 @@ def test_collinear_terms_are_named():
     with pytest.raises(EstimationError, match=r"collinear.*fuel, I\(2 \* fuel\)"):
         model("value ~ own(1) + fuel + I(2 * fuel)").fit()
     with pytest.raises(EstimationError, match=r"edge effects\): distance"):
-        model("value ~ own(1) + distance + edge_effects()").fit()
+        model("value ~ distance + edge_effects()").fit()
 
 
 WORDS = ["value", "fuel", "regime", "size", "price", "date", "payer", "trend", "0", "1", "2", "1.5"]

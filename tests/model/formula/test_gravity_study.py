@@ -195,8 +195,8 @@ def test_trends_weights_and_clusters_survive_saving_and_new_rows(family, tmp_pat
     formula = "y ~ own(1) + x * np.log(dist) + edge_trends() + time_effects()"
 
     def fit(part):
+        model = build(formula, part, family=family, obs_weights="w")
         with pytest.warns(EstimationWarning, match=r"dropped.*: np.log\(dist\)\."):
-            model = build(formula, part, family=family, obs_weights="w")
             return model.fit("cluster", {"groups": ["batch", "source"]})
 
     res, later = fit(rows[rows.t < 12]), rows[rows.t >= 12].fillna({"x": 0.0})
