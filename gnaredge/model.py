@@ -16,7 +16,6 @@ from gnaredge._estimation.cov_types import GROUPS
 from gnaredge._estimation.design_matrix import RESPONSE, Block
 from gnaredge._estimation.estimators import DASK
 from gnaredge._estimation.least_squares import SumsOfSquares
-from gnaredge._estimation.terms import neighborhoods
 from gnaredge._model.changes import with_changes
 from gnaredge._model.dask.model_data import DaskSource
 from gnaredge._model.dask.stream import read_stream
@@ -29,12 +28,10 @@ from gnaredge._model.likelihood import coefficients_from, log_likelihood
 from gnaredge._model.model_data import ModelData, prepare
 from gnaredge._model.regressors import OBS_WEIGHTS, read_regressors
 from gnaredge._model.specification import covariate_terms, specify
-from gnaredge._tools.advice import advise, python
-from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import integer, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge.diagnostics._caveats import fit_and_warn
-from gnaredge.errors import DataWarning, InputTypeError, UnsupportedError
+from gnaredge.errors import InputTypeError, UnsupportedError
 from gnaredge.forecast._iterated import predict
 from gnaredge.lazy import is_lazy
 from gnaredge.poisson import GNAREdgePoissonResults
@@ -210,7 +207,6 @@ class GNAREdge(TimeSeriesModel):
         spec = spec.with_terms(terms, regressors.longest_lag if regressors else 0)
         data = panel if stream is None else DaskSource(stream, spec, weights)
         self._attach(prepare(data, spec, weights, regressors, grouping))
-        _warn_of_idle_weights(self._model_data)
 
     @classmethod
     def from_formula(
@@ -283,7 +279,6 @@ class GNAREdge(TimeSeriesModel):
         built = formula_model_data(formula, data, keys, graph, namespace, model_arguments)
         model = cls._of(built[0])
         model._table = built[1]
-        _warn_of_idle_weights(model._model_data)
         return model
 
     @classmethod
@@ -447,17 +442,6 @@ class GNAREdge(TimeSeriesModel):
         )
 
     hessian = information = score
-
-
-def _warn_of_idle_weights(data: ModelData) -> None:
-    factors = () if data.formula is None else data.formula.factors
-    read = neighborhoods(data.spec.terms) or any(factor.hood for factor in factors)
-    if not read and data.neighbors.weights is not None:
-        warn(
-            advise("{weights} weigh the neighbours, and this model has none, so they do nothing.")
-            + python(" To weigh the observations, use obs_weights=."),
-            DataWarning,
-        )
 
 
 def _place_of(keyword: str, model: type[GNAREdge]) -> str:

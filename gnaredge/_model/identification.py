@@ -38,7 +38,9 @@ def _design(data: ModelData, terms: tuple[Term, ...], used: Bools | None) -> Des
     design = data.design()
     used = design.usable() if used is None else used
     if not used.all():
-        design = design.weighted(used * (1.0 if design.weights is None else design.weights))
+        design = design.weighted(
+            np.where(used, 1.0 if design.weights is None else design.weights, 0.0)
+        )
     return replace(design, terms=terms)
 
 
@@ -84,7 +86,7 @@ def neighbor_caveats(
         return
     design, by_node = _design(data, kept, used), isinstance(data.spec.time_effects, str)
     for names, term, hood, own, reverse in _means(data, design):
-        divided = own * ratio(1.0, data.neighbors.sizes(hood)[:, None] * 1.0)
+        divided = own / np.maximum(data.neighbors.sizes(hood), 1)[:, None]
         columns = [own, *([] if reverse is None else [reverse]), divided]
         added = {f"(own {i})": Covariate(column) for i, column in enumerate(columns)}
         wider = replace(design, covariates={**design.covariates, **added})
@@ -94,7 +96,7 @@ def neighbor_caveats(
         after_own, after_reverse, share = (
             ratio(_left(gram[:stop, :stop]), whole[0, 0]) for stop in (2, -1, None)
         )
-        if after_reverse >= _OF_NEIGHBORS and share >= _OF_DEGREES:
+        if not whole[0, 0] or (after_reverse >= _OF_NEIGHBORS and share >= _OF_DEGREES):
             continue
         series = "lag" if term.lag else "covariate"
         doubt = (

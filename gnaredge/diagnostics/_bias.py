@@ -158,9 +158,14 @@ def _unexpected_move(fit: FitState, own: list[Term]) -> str:
 def _serial_correlation(fit: FitState) -> str:
     """Describe the residuals' serial correlation, if it is both certain and large."""
     series = residual_series_of(fit, "all")
-    z = series.deviations * np.sqrt(ratio(series.varies * series.counts, series.squares))[:, None]
+    z = (
+        series.deviations
+        * np.sqrt(ratio(1.0, series.squares * series.varies) * series.counts)[:, None]
+    )
     seen = series.observed & series.varies[:, None]
-    lags = range(1, max(fit.spec.lags) + _SERIAL_LAGS + 1)
+    own = {term.lag for term in fit.spec.terms if term.series is None}
+    lacking = [lag for lag in range(1, max(own) + _SERIAL_LAGS + 1) if lag not in own]
+    lags = {1, *lacking[:_SERIAL_LAGS]}
     products = np.array([np.einsum("et,et->", z[:, lag:], z[:, :-lag]) for lag in lags])
     pairs = np.array([np.count_nonzero(seen[:, lag:] & seen[:, :-lag]) for lag in lags])
     # Taking out an edge's mean lowers each autocorrelation by about 1 / periods.

@@ -14,7 +14,7 @@ from gnaredge._dynamics.stability import (
 )
 from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.estimators import SHRUNK_ALPHA
-from gnaredge._estimation.terms import pooled_terms
+from gnaredge._estimation.terms import neighborhoods, pooled_terms
 from gnaredge._estimation.time_effects import EffectsAR1
 from gnaredge._model.fit_state import FitState, PoissonFit, cached, fit_model
 from gnaredge._model.identification import covariate_caveats, neighbor_caveats
@@ -36,7 +36,13 @@ from gnaredge.diagnostics._bias import (
 from gnaredge.diagnostics._cross_dependence import dependence, with_time_effects
 from gnaredge.diagnostics._edge_moments import moment_caveats
 from gnaredge.diagnostics._variances import unequal_variances
-from gnaredge.errors import EstimationError, EstimationWarning, InferenceWarning, LimitError
+from gnaredge.errors import (
+    DataWarning,
+    EstimationError,
+    EstimationWarning,
+    InferenceWarning,
+    LimitError,
+)
 
 _ONE_SIDED = 1.645  # The normal's 95% quantile.
 # By (centred, scaled): how far below 1 least squares puts a random walk's α, times the periods.
@@ -59,7 +65,7 @@ def fit_and_warn(model_data: ModelData, spec: Specification) -> FitState:
 def quick_caveats(fit: FitState) -> list[Caveat]:
     """Return the caveats of the estimation, and of the checks that cost a fraction of it."""
     checks = _one_cluster_per_alpha, moment_caveats, weak_instruments, _unit_dependence
-    found = [*fit.estimates.caveats, *fit.estimates.covariance.caveats]
+    found = [*fit.estimates.caveats, *fit.estimates.covariance.caveats, *_idle_weights(fit)]
     found += _hardly_identified(fit) if _looks_unidentified(fit) else []
     if isinstance(fit, PoissonFit):
         return [*found, *poisson_bias(fit), *_explosion(fit)]
@@ -90,13 +96,14 @@ def covariance_caveats(fit: FitState) -> list[Caveat]:
 def _hardly_identified(fit: FitState) -> list[Caveat]:
     if fit.reused:
         return []
-    arguments = (
-        fit.model_data,
-        fit.spec.terms,
-        fit.sums.used if isinstance(fit, PoissonFit) else None,
-    )
+    used = fit.sums.used if isinstance(fit, PoissonFit) else None
+    # Period effects alone seldom leave a mean so little, and the standard errors show it.
+    by_node = isinstance(fit.spec.time_effects, str)
+    checks = [covariate_caveats, *[neighbor_caveats] * (by_node or _looks_unidentified(fit))]
     try:
-        return [*covariate_caveats(*arguments), *neighbor_caveats(*arguments)]
+        return [
+            caveat for check in checks for caveat in check(fit.model_data, fit.spec.terms, used)
+        ]
     except LimitError:
         return []
 
@@ -119,6 +126,18 @@ def _looks_unidentified(fit: FitState) -> bool:
             if error * size * _FAINT > np.sqrt(fit.sigma2 / weight):
                 return True
     return False
+
+
+def _idle_weights(fit: FitState) -> Iterator[Caveat]:
+    data = fit.model_data
+    if data.neighbors.weights is None or neighborhoods(fit.spec.terms):
+        return
+    if data.formula is None or not any(factor.hood for factor in data.formula.factors):
+        yield Caveat(
+            advise("{weights} weigh the neighbours, and this model has none, so they do nothing."),
+            python("To weigh the observations, use obs_weights=."),
+            category=DataWarning,
+        )
 
 
 def _unit_dependence(fit: FitState) -> Iterator[Caveat]:

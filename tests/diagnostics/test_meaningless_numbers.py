@@ -177,7 +177,7 @@ def test_forecasts_after_instruments_keep_the_edges_levels(options, tmp_path):
     assert_allclose(*(fit.get_forecast(2).se_mean for fit in (res, with_effects)), rtol=0.05)
     res.save(tmp_path / "fit.gnar")
     assert_allclose(gnaredge.load(tmp_path / "fit.gnar").forecast(9), res.forecast(9))
-    other = df.iloc[:, :30] + 100 * np.linspace(-1, 1, 30)
+    other = df.iloc[:, 10:40] + 100 * np.linspace(-1, 1, 30)
     assert_allclose(res.apply(other).forecast(9).iloc[-1], other.mean(), atol=3)
 
 
@@ -196,10 +196,10 @@ def test_slopes_that_depend_on_the_unit_warn_and_the_others_do_not(alpha):
 def test_weights_without_neighbours_warn():
     df = panel(nodes=5)
     with pytest.warns(DataWarning, match="obs_weights="):
-        GNAREdge(df, stages=0, weights=df.std())
+        GNAREdge(df, stages=0, weights=df.std()).fit()
     with pytest.warns(DataWarning, match="obs_weights="):
-        build("y ~ own(1)", long(df), weights=df.std())
-    build("y ~ nbr(x)", long(df), weights=df.std())
+        build("y ~ own(1)", long(df), weights=df.std()).fit()
+    build("y ~ nbr(x)", long(df), weights=df.std()).fit()
 
 
 def test_a_break_is_found_after_hubers_loss_with_edge_effects():

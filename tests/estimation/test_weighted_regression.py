@@ -15,6 +15,7 @@ from gnaredge._estimation.least_squares import SumsOfSquares, least_squares
 from gnaredge._model.model_data import ModelData
 from tests import dense
 
+pytestmark = pytest.mark.filterwarnings("ignore:beta.L1.S1 is hardly identified")
 EFFECTS = [False, True, "source", "target", "both"]
 
 

@@ -23,6 +23,7 @@ from tests.dense import frame, random_frame
         {"groups": [0, 1] * 8},
     ],
 )
+@pytest.mark.filterwarnings("ignore:weights= weigh the neighbours")
 def test_criteria_equal_a_single_fits_with_the_same_hold_back(options):
     df = random_frame()
     selection = select_order(df, None, 2, 2, **options)
@@ -63,6 +64,7 @@ def test_criteria_stay_accurate_when_the_lags_are_nearly_collinear():
     "options",
     [{}, {"transform": "diff"}, {"transform": "scale", "trend": "ct"}, {"weights": "leadlag"}],
 )
+@pytest.mark.filterwarnings("ignore:weights= weigh the neighbours")
 def test_the_forecast_criterion_equals_refitting_at_each_origin(options):
     df = random_frame()
     table = select_order(df, None, 2, 1, "forecast", origins=4, **options).table

@@ -238,8 +238,10 @@ def check_case(case):
     expected = outputs(res, exog)
     text = check_tables(res)
     forecast = check_predictions(res, exog)
-    # Absorbed effects are no parameters, so the model cannot be told of Huber's.
-    if not (case["edge_effects"] or (case["time_effects"] and case["loss"] == "huber")):
+    # Absorbed effects are no parameters, so the model cannot be told of Huber's, nor of the means
+    # that instruments allow for.
+    hidden = case["edge_effects"] or res._fit.coefficients.residual_means is not None
+    if not (hidden or (case["time_effects"] and case["loss"] == "huber")):
         assert_allclose(res.model.predict(res.params, FITTED, FITTED + 1, False, exog), forecast)
         assert res.model.loglike(res.params) == pytest.approx(res.llf)
     check_process(res, study.flows.columns)
