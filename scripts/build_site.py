@@ -19,7 +19,7 @@ ROOT = Path(__file__).resolve().parents[1]
 CREDIT = "gnaredge/datasets/README.md"
 # In reading order. A page or a notebook that is left out fails the build.
 MANUAL = {
-    "Tasks": ["/notebooks/quickstart", "routine", "nowcasting"],
+    "Tasks": ["/notebooks/quickstart", "routine", "nowcasting", "gravity"],
     "Notebooks": [
         f"/notebooks/{name}" for name in ("paper", "forecast", "formulas", "bias", "nodes")
     ],

@@ -34,6 +34,7 @@ EXAMPLE = re.compile(
 PAGES = {
     "docs/routine.md": ["india_air.parquet"],
     "docs/nowcasting.md": [],
+    "docs/gravity.md": ["trade.parquet", "trade_covariates.parquet"],
 }
 PLACES = {
     "A": (2, 1), "B": (3.6, 1), "C": (1, 1.8), "D": (1, 0.2), "E": (4.6, 1.8), "F": (4.6, 0.2),
