@@ -34,8 +34,10 @@ def anomalies(fit: Fit, periods: object, by: object, alpha: float) -> pd.DataFra
         )
     # On an edge that is mostly zero, neither one more zero nor the smallest flow is a surprise.
     least = np.abs(panel.values).min(where=np.abs(panel.values) > 0, initial=np.inf)
-    floor = np.where((recent.level < least) & (least < np.inf), least / 2, 0.0)
-    recent = replace(recent, change=np.maximum(recent.change, floor))
+    if least < np.inf:
+        sporadic = recent.level < (1 - 1e-9) * least  # Rounding must not decide a tie.
+        sporadic[np.isnan(panel.values).all(axis=1)] = False
+        recent = replace(recent, change=np.maximum(recent.change, sporadic * least / 2))
     actual = (panel.values[:, -count:] + 0 * recent.errors[:, -count:]).T
     if kind == "edge":
         found = of_edges(recent, count, alpha)

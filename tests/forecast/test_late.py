@@ -264,3 +264,16 @@ def test_rounding_does_not_grow_in_a_nowcast_of_real_delays():
         for frame in (flights, 1000 * flights.iloc[:, ::-1])
     )
     assert_allclose(second[first.columns] / 1000, first, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::gnaredge.errors.DataWarning")
+@pytest.mark.parametrize("unit", [1e3, 0.1, 7e-7])
+def test_anomalies_of_small_counts_ignore_the_unit_and_empty_columns(unit):
+    counts = 0 * FLOWS + np.random.default_rng(0).poisson(0.8, FLOWS.shape)
+    counts.iloc[:30, ::3] = 1.0  # Their level is the smallest flow, up to rounding.
+    empty = pd.DataFrame(np.nan, counts.index, pd.MultiIndex.from_product([[0], range(20, 220)]))
+    ours, theirs = (
+        GNAREdge(flows, transform="center").fit().anomalies()["z"].sort_index()
+        for flows in (counts, pd.concat([unit * counts, empty], axis=1))
+    )
+    assert_allclose(theirs, ours, atol=1e-7)
