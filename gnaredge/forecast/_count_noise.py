@@ -20,6 +20,7 @@ _PRIOR_PERIODS = 4  # The weight of edges of like size in an edge's variance.
 _WILD = 4.0  # In standard deviations.
 _MOST_VARIANCE = 3.0  # Past this, a gamma variable gathers near zero, and intervals narrow again.
 _LARGE_COUNT = 1e4  # From here on, the gamma variable carries the Poisson variance too.
+_WIDEST_RANGE = 1e50  # The largest value, in the unit of the arithmetic. Its square must be finite.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +45,10 @@ class CountNoise:
 
         `least` is the smallest positive value.
         """
-        values, means = values / least, means / least
-        order, step = _order(values, edges), _lattice_step(values)
+        peak = max(np.nanmax(values), least)
+        unit = max(least, peak / _WIDEST_RANGE)
+        values, means = values / unit, means / unit
+        order, step = _order(values, edges), _lattice_step(values) if unit == least else 0.0
         y = values[:, values.shape[1] - means.shape[1] :]
         seen = ~np.isnan(y + means)
         recent = np.flatnonzero(seen.any(axis=0))[-WINDOW:]
@@ -63,7 +66,7 @@ class CountNoise:
         variance = _variances(y, means * common * nodes, counts, step, order)
         # An edge's level is known only as well as the count that it rests on.
         variance += ratio(step, np.maximum(np.nansum(values, axis=1, keepdims=True), 0.5))
-        floor, peak = least / 2 * bool((values == 0).any()), least * max(np.nanmax(values), 1.0)
+        floor = least / 2 if (values == 0).any() else 0.0
         return cls(common, nodes, variance, step * least, floor, order, peak)
 
     def draw(self, means: Floats, seed: int) -> Floats:

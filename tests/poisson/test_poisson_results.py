@@ -286,3 +286,14 @@ def test_the_command_line_fits_saves_forecasts_and_reports(tmp_path, capsys):
     assert not main(["compare", file, *flags, "--origins", "2"])
     assert not main(["report", saved, "--origins", "2"])
     assert "Poisson model" in capsys.readouterr().out
+
+
+def test_an_edge_of_tiny_values_leaves_the_others_their_intervals():
+    y = counts(level=30.0)[0].astype(float)
+    found, expected = (
+        fitted(y * np.append(size, np.ones(59)), edge_effects=True, log_constant=1.0)
+        .get_forecast(2)
+        .se_mean.iloc[:, 1:]
+        for size in (1e-160, 1e-20)
+    )
+    np.testing.assert_allclose(found, expected, rtol=0.2, equal_nan=False)
