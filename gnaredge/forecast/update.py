@@ -16,7 +16,7 @@ from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
-from gnaredge.errors import DataWarning, InputTypeError
+from gnaredge.errors import DataWarning, InputTypeError, ReadError
 from gnaredge.io._options import Options
 from gnaredge.io._read_flows import read_with_layouts
 
@@ -113,8 +113,13 @@ def read_update(data: Any, edges: Edges, options: Options | None = None) -> pd.D
         if data.empty or is_ids(data.columns) or is_edge_label(data.columns[0]):
             return data
         data = data.reset_index() if any(data.index.names) else data
-    options = replace(options or Options(), directed=edges.network.directed, scattered=True)
-    frame: pd.DataFrame = read_with_layouts(data, options)[0]
+    reading = replace(options or Options(), directed=edges.network.directed, scattered=True)
+    try:
+        frame: pd.DataFrame = read_with_layouts(data, reading)[0]
+    except ReadError as error:
+        if options is None:
+            error.add_note("Options for reading go to read_flows, whose result update takes.")
+        raise
     return frame
 
 
