@@ -38,6 +38,11 @@ def has_ended(gaps: Ints, timeline: Timeline) -> Bools:
     return np.asarray(np.ravel(gaps) - gaps.min() >= ended_after(timeline))
 
 
+def are_alive(gaps: Ints, timeline: Timeline) -> Bools:
+    """Mark the edges that have had a value and have not ended, from the same numbers."""
+    return np.asarray(~has_ended(gaps, timeline) & (np.ravel(gaps) < len(timeline)))
+
+
 def lifespans(raw: Floats, timeline: Timeline) -> Bools:
     """Mark each edge's periods from its first value on, up to its last if it has ended."""
     gaps, n_periods = trailing_gaps(raw), raw.shape[1]

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from gnaredge._data.holidays import warn_if_holidays_end
-from gnaredge._data.lives import has_ended, trailing_gaps
+from gnaredge._data.lives import are_alive, has_ended, trailing_gaps
 from gnaredge._data.panel import Panel, to_frame
 from gnaredge._data.spacing import period_text
 from gnaredge._model.deterministic import PanelAxes
@@ -17,7 +17,8 @@ from gnaredge._storage.archive import Arrays
 from gnaredge._storage.model_data import describe_edges
 from gnaredge._storage.timeline import describe_timeline
 from gnaredge._tools.arrays import ratio
-from gnaredge._tools.checks import integer, significance
+from gnaredge._tools.caveats import warn
+from gnaredge._tools.checks import first_five, integer, significance
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics import _series_tests
@@ -25,7 +26,7 @@ from gnaredge.diagnostics._residuals import ResidualSeries, series_of_errors
 from gnaredge.direct._data import DirectData, check_panel
 from gnaredge.direct._effects import describe_effects
 from gnaredge.direct._forecast import DirectFit
-from gnaredge.errors import DataError
+from gnaredge.errors import DataError, DataWarning
 from gnaredge.forecast._ended import ended_edges
 from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.forecast._span import Request
@@ -56,8 +57,7 @@ class GNAREdgeDirectResults(Forecaster):
     )
 
     def __init__(self, model: Any, fit: DirectFit, late: str = "nowcast") -> None:
-        self.model, self._fit = model, fit
-        self._default_late = late if type(fit) is DirectFit else "ignore"  # Dask has no nowcast.
+        self.model, self._fit, self._default_late = model, fit, late
 
     def __repr__(self) -> str:
         return f"<GNAREdgeDirectResults: {self._fit.data}>"
@@ -161,6 +161,19 @@ class GNAREdgeDirectResults(Forecaster):
     def _regressors(self) -> Regressors | None:
         effects = self._fit.data.effects
         return None if effects is None else effects.regressors
+
+    def _starts_from_nowcast(self, late: object) -> bool:
+        if late is not None or type(self._fit) is DirectFit:
+            return super()._starts_from_nowcast(late)
+        panel, gaps = self._panel, self._fit.data.trailing_gaps()[:, 0]
+        if (edges := np.flatnonzero((gaps > 0) & are_alive(gaps, panel.timeline))).size:
+            warn(
+                f"These edges are late: {first_five(map(panel.edges.name, edges), edges.size)}. "
+                "On Dask their forecasts start from their last values, and not from a nowcast as "
+                "in memory. To accept that, pass late='ignore'.",
+                DataWarning,
+            )
+        return False
 
     def _points(self, request: Request) -> Floats:
         return self._forecasts(request)[0]

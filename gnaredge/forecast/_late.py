@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy import stats
 
-from gnaredge._data.lives import has_ended, trailing_gaps
+from gnaredge._data.lives import are_alive, trailing_gaps
 from gnaredge._data.panel import Panel
 from gnaredge._shocks.late import CarriedErrors, Filling, fill, strides
 from gnaredge._shocks.model import FEWEST_PERIODS
@@ -47,7 +47,7 @@ class Fit(Protocol):
 def late_periods(panel: Panel) -> tuple[int, Bools]:
     """Return the longest delay, and which edges are alive. Those that have ended are not late."""
     gaps = trailing_gaps(panel.values)[:, 0]
-    alive = ~has_ended(gaps, panel.timeline) & (gaps < len(panel.timeline))
+    alive = are_alive(gaps, panel.timeline)
     if panel.active is not None:
         alive &= panel.active[:, -1]
     return int(gaps[alive].max(initial=0)), alive

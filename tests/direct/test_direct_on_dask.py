@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from gnaredge import GNAREdgeDirect, GNAREdgeProcess, graphs
-from gnaredge.errors import DataError, UnsupportedError
+from gnaredge.errors import DataError, DataWarning, UnsupportedError
 from gnaredge.lazy import LazyPanel
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*taken to have ended")
@@ -73,7 +73,7 @@ def test_what_needs_the_whole_panel_says_so_and_computes_nothing(tmp_path):
     frame, tasks = flows(60, 20), []
     res = GNAREdgeDirect(lazy(frame[:-1]), horizon=2).fit()
     calls = [
-        res.get_forecast(1).total,
+        res.get_forecast(1, late="ignore").total,
         lambda: res.resid,
         lambda: res.append(frame[-1:]),
         lambda: res.save(tmp_path / "fit.gnar"),
@@ -84,3 +84,13 @@ def test_what_needs_the_whole_panel_says_so_and_computes_nothing(tmp_path):
                 call()
     assert not tasks
     assert not list(tmp_path.iterdir())
+
+
+def test_late_edges_bring_a_warning_since_they_are_not_nowcast():
+    frame = flows(60, 20).ffill().bfill()
+    GNAREdgeDirect(lazy(frame), horizon=2).fit().forecast()
+    frame.iloc[-1, :7] = frame.iloc[-20:, 9] = np.nan  # The last has ended, so it is not late.
+    res = GNAREdgeDirect(lazy(frame), horizon=2).fit()
+    with pytest.warns(DataWarning, match="are late: .* and 2 more"):
+        found = res.forecast()
+    assert_frame_equal(found, res.forecast(late="ignore"))
