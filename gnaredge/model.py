@@ -28,7 +28,7 @@ from gnaredge._model.likelihood import coefficients_from, log_likelihood
 from gnaredge._model.model_data import ModelData, prepare
 from gnaredge._model.regressors import OBS_WEIGHTS, read_regressors
 from gnaredge._model.specification import covariate_terms, specify
-from gnaredge._tools.checks import integer, nearest
+from gnaredge._tools.checks import as_default, integer, nearest
 from gnaredge._tools.limits import require_memory
 from gnaredge.diagnostics._caveats import fit_and_warn
 from gnaredge.errors import InputTypeError, UnsupportedError
@@ -41,11 +41,7 @@ __all__ = ["GNAREdge"]
 _INDEX_BYTES = 40  # For each row: its position, and the codes of its three labels.
 
 
-class _Default(str):
-    """A default that can be told from the same word given on purpose."""
-
-
-_BY_METHOD = _Default("nonrobust")
+_BY_METHOD = as_default("nonrobust")
 
 
 class GNAREdge(TimeSeriesModel):

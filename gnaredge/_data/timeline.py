@@ -25,7 +25,7 @@ from gnaredge._data.spacing import (
 )
 from gnaredge._tools.advice import python
 from gnaredge._tools.caveats import warn
-from gnaredge._tools.checks import first_five
+from gnaredge._tools.checks import counted, first_five
 from gnaredge._tools.limits import MAX_PERIODS
 from gnaredge._tools.types import Ints
 from gnaredge.errors import DataError, DataWarning, InputTypeError, LimitError
@@ -449,7 +449,7 @@ def _refuse_repeats(labels: pd.Index) -> None:
 def _warn_of_gaps(index: pd.Index, present: Ints) -> None:
     if count := len(index) - len(present):
         warn(
-            f"The time index skips {count:,} period{'s' * (count > 1)}, treated as missing: "
+            f"The time index skips {counted(count, 'period')}, treated as missing: "
             f"{first_five(map(period_text, index.delete(present)), count)}.",
             DataWarning,
         )

@@ -18,6 +18,21 @@ _T = TypeVar("_T")
 _SYNONYMS = {"robust": "jackknife", "steps": "horizon"}
 
 
+class Default:
+    """Marks a default, so that it can be told from the same value given on purpose."""
+
+
+def as_default(value: str | int) -> Any:
+    """Return a `Default` that equals `value`, and prints as it does in a signature."""
+    base = str if isinstance(value, str) else int
+    return type("Default", (Default, base), {"__repr__": lambda _: repr(value)})(value)
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def first_five(items: Iterable[object], total: int) -> str:
     """List the first five of `total` offenders, and count the rest."""
     shown = ", ".join(str(item) for item in itertools.islice(items, 5))

@@ -290,10 +290,9 @@ class GNAREdgeDirectResults(Forecaster):
 
 def effect_notes(data: DirectData) -> list[str]:
     """Say what was learnt of the holidays and the covariates."""
-    notes = ["The holidays are not counted as working days."] * (
-        data.workdays and bool(data.holidays)
-    )
-    effects, size = data.effects, "level" if data.nonnegative else "scale"
+    notes, effects, size = [], data.effects, "level" if data.nonnegative else "scale"
+    if data.workdays and data.holidays:
+        notes.append("The holidays are not counted as working days.")
     if effects and effects.holidays:
         notes.append(
             f"A holiday on a weekday is forecast as a Sunday, plus {effects.holidays.weekday:.0%} "

@@ -15,7 +15,7 @@ from gnaredge._model.resample import calendar_keywords
 from gnaredge._model.specification import DATA_ARGUMENTS, specify
 from gnaredge._tools.advice import advise, python
 from gnaredge._tools.caveats import withheld
-from gnaredge._tools.checks import integer, one_of
+from gnaredge._tools.checks import Default, as_default, integer, one_of
 from gnaredge._tools.progress import progress_bar
 from gnaredge.errors import DataError, InputTypeError, SpecificationError, UnsupportedError
 from gnaredge.evaluation._baselines import auto, default_models, forecasters
@@ -34,19 +34,7 @@ _REFUSED = {
     "obs_weights": "Pass the model in place of the frame: compare(GNAREdge(df, obs_weights=...)).",
     "hold_back": "Every model uses all the training periods that it can.",
 }
-
-
-class _Text(str):
-    """A default that can be told from the same word given on purpose."""
-
-
-class _Number(int):
-    """A default that can be told from the same number given on purpose."""
-
-
-_ONE: Any = _Number(1)
-_SQUARED: Any = _Text("squared")
-_OLS: Any = _Text("ols")
+_ONE, _SQUARED, _OLS = as_default(1), as_default("squared"), as_default("ols")
 
 
 def compare(
@@ -157,7 +145,7 @@ def compare(
     options: dict[str, Any] = {"lags": lags, "stages": stages, "transform": transform}
     options |= {"period": period, "loss": loss, "method": method, "directed": directed}
     options |= model_arguments
-    options = {k: v for k, v in options.items() if not isinstance(v, _Text | _Number)}
+    options = {k: v for k, v in options.items() if not isinstance(v, Default)}
     if isinstance(df, Forecaster) or hasattr(type(df), "fit"):
         options |= {"graph": graph, "ic": ic, "sparsify": sparsify, "exog": exog}
         data = _sample_of_model(df, options)

@@ -11,7 +11,7 @@ import numpy as np
 from gnaredge._data.transforms import Difference, Scale, is_a, learn
 from gnaredge._tools.advice import message_of
 from gnaredge._tools.caveats import withheld
-from gnaredge._tools.checks import first_five
+from gnaredge._tools.checks import counted, first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import EstimationError, GNAREdgeError
@@ -48,7 +48,7 @@ class Backtest:
     def omissions(self) -> str:
         """Say how many cells are not scored, and why."""
         counts = self.left_out.items()
-        return "; ".join(f"{n:,} cell{'s' * (n > 1)} {why}" for why, n in counts if n)
+        return "; ".join(f"{counted(n, 'cell')} {why}" for why, n in counts if n)
 
 
 def backtest(

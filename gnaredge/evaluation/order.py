@@ -16,7 +16,7 @@ from gnaredge._model.model_data import ModelData
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._operators.weights import LEARNT_KINDS
 from gnaredge._tools.advice import advise, python
-from gnaredge._tools.checks import first_five, flag, one_of
+from gnaredge._tools.checks import counted, first_five, flag, one_of
 from gnaredge.errors import DataError, EstimationError, SpecificationError, UnsupportedError
 from gnaredge.evaluation._elimination import Elimination
 from gnaredge.evaluation._order_search import Fold, Order, Search, terms_of
@@ -303,7 +303,7 @@ class OrderSelection:
         """Draw `table` as a heat map. Returns the figure, a new one unless `ax` is given."""
         from gnaredge._plots.evaluation import plot_order, plot_pvalues
 
-        title = f"Chosen: {self.lags} lag{'s' * (self.lags > 1)}, stages {self.stages}"
+        title = f"Chosen: {counted(self.lags, 'lag')}, stages {self.stages}"
         if isinstance(self._search, Elimination):
             return plot_pvalues(self.table, self._best, title, ax)
         return plot_order(self.table, self._label()[0], title, self.ic == "forecast", ax)

@@ -43,9 +43,7 @@ def anomalies(fit: Fit, periods: object, by: object, alpha: float) -> pd.DataFra
         found = of_edges(recent, count, alpha)
         labels = {"source": edges.nodes[network.source], "target": edges.nodes[network.target]}
     else:
-        matrix, nodes = summing_matrix(
-            edges, {"source": "outflow", "target": "inflow"}.get(kind, kind)
-        )
+        matrix, nodes = summing_matrix(edges, kind)
         found, labels = of_nodes(recent, matrix, count, alpha), {kind: nodes}
         actual = np.nan_to_num(actual) @ matrix.T
     period, row = np.nonzero(~np.isnan(found.z.T))

@@ -56,11 +56,12 @@ class Choice:
         ends, second = _nodes(known, self.target)
         chosen = starts[network.source] & ends[network.target]
         if network.directed and self.node is None:
-            name = "the edges" + f" from {first}" * bool(first) + f" to {second}" * bool(second)
+            name = f"the edges from {first}" if first else "the edges"
+            name += f" to {second}" if second else ""
         else:
             chosen |= starts[network.target] & ends[network.source]
             name = "every edge" if self.node is not None else "the edges"
-            name += f" of {first or second}" + f" with {second}" * bool(first and second)
+            name += f" of {first} with {second}" if first and second else f" of {first or second}"
         if isinstance(known, JointRows):
             chosen[known.node_rows] = False
         return chosen, name

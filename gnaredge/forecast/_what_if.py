@@ -1,7 +1,7 @@
 """Set up a scenario or an impulse response from a fit and the user's arguments."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from gnaredge._model.regressors import RecordedValues
 from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import ALL, reciprocal
 from gnaredge._tools.caveats import warn
-from gnaredge._tools.checks import first_five, flag, integer, one_of
+from gnaredge._tools.checks import as_default, first_five, flag, integer, one_of
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import DataError, InferenceWarning, SpecificationError
@@ -33,21 +33,7 @@ from gnaredge.forecast._scenario_input import Choice, read_change
 from gnaredge.forecast._span import Request, future_span
 from gnaredge.forecast.scenario import Experiment, Scenario
 
-
-class Default(int):
-    """A default that can be told from the same value given on purpose."""
-
-    def __new__(cls, value: int) -> Self:
-        default = super().__new__(cls, value)
-        vars(default)["text"] = repr(value)
-        return default
-
-    def __repr__(self) -> str:
-        return str(vars(self)["text"])
-
-
-ONE_PERIOD: Any = Default(1)
-RELATIVE: Any = Default(True)
+ONE_PERIOD, RELATIVE = as_default(1), as_default(True)
 
 
 def scenario(

@@ -106,7 +106,7 @@ class News:
             Table(rows, ["source", *table.columns, "all"]),
         ]
         note = "The remainder is the non-linear part, which no single source explains."
-        return Summary(tables, [note] * ("remainder" in table))
+        return Summary(tables, [note] if "remainder" in table else [])
 
     def plot(self, n: int = 10, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the impacts of the `n` sources that matter most, stacked by kind."""

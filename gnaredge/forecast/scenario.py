@@ -16,7 +16,7 @@ from gnaredge._dynamics.recursion import Dynamics
 from gnaredge._plots.selection import edge_positions, edge_title
 from gnaredge._tools.advice import advise
 from gnaredge._tools.caveats import warn
-from gnaredge._tools.checks import integer, significance
+from gnaredge._tools.checks import counted, integer, significance
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import EstimationWarning, SpecificationError, UnsupportedError
@@ -374,10 +374,6 @@ def draw_count(n_edges: int, alpha: float) -> int:
         )
     wanted = max(np.clip(_DRAW_CELLS / n_edges, _FEWEST_DRAWS, _MOST_DRAWS), 6 / alpha)
     return int(2 ** np.ceil(np.log2(wanted)))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
 
 
 def format_effect(value: float) -> str:

@@ -17,7 +17,7 @@ from gnaredge._estimation.terms import Coefficients, per_edge_terms, pooled_term
 from gnaredge._model.fit_state import FitState
 from gnaredge._tools.arrays import ratio, reciprocal, slices
 from gnaredge._tools.caveats import warn
-from gnaredge._tools.checks import integer
+from gnaredge._tools.checks import counted, integer
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Sparse
 from gnaredge.errors import EstimationError, InferenceWarning
@@ -27,7 +27,7 @@ from gnaredge.forecast._noted_frame import NotedFrame
 from gnaredge.forecast._span import Request, future_span
 from gnaredge.forecast._what_if import baseline_of, coefficient_draws, with_last_covariates
 from gnaredge.forecast.prediction import summing_matrix
-from gnaredge.forecast.scenario import counted, draw_count
+from gnaredge.forecast.scenario import draw_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

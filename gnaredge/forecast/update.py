@@ -13,7 +13,7 @@ from gnaredge._data.spacing import period_text
 from gnaredge._data.values import edge_major, survey
 from gnaredge._tools.advice import python
 from gnaredge._tools.caveats import warn
-from gnaredge._tools.checks import first_five
+from gnaredge._tools.checks import counted, first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import DataWarning, InputTypeError, ReadError
@@ -64,10 +64,10 @@ class Changes:
         text, gains = f"{new:,} new, {late:,} late and {revised:,} revised values.", []
         if count := len(self.new_periods):
             last = period_text(self._index[-1])
-            gains.append(f"{count:,} period{'s' * (count > 1)}, up to {last}")
+            gains.append(f"{counted(count, 'period')}, up to {last}")
         if count := len(self.new_edges):
             names = map(self._edges.name, range(self._before[0], len(self._edges)))
-            gains.append(f"{count:,} edge{'s' * (count > 1)}: {first_five(names, count)}")
+            gains.append(f"{counted(count, 'edge')}: {first_five(names, count)}")
         return f"{text} The sample gains {', and '.join(gains)}." if gains else text
 
     @property

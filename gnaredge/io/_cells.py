@@ -322,8 +322,3 @@ def quoted(text: str) -> str:
 def most(test: Callable[[str], object], cells: list[str]) -> bool:
     """Tell whether more than half of the cells pass `test`."""
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
-
-
-def counted(count: int, noun: str) -> str:
-    """Return "1 row" or "2 rows"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -118,7 +118,9 @@ def _spellings(labels: list[str]) -> tuple[dict[str, str], dict[str, str]]:
         # Plant 1 is not Store 1, but it may be 1.
         whole["".join(words) if key.isdecimal() else key] = label
         forms = ["".join(words), key, *own, "".join(own[1:]), "".join(own[:-1])]
-        short |= dict.fromkeys(filter(None, forms + [key[:2], key[:3]] * key.isalpha()), label)
+        if key.isalpha():
+            forms += [key[:2], key[:3]]
+        short |= dict.fromkeys(filter(None, forms), label)
     return whole, short
 
 

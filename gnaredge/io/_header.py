@@ -137,10 +137,10 @@ def table_period(table: Table) -> str | None:
 
 def fold_subheader(table: Table, notes: list[str]) -> None:
     """Fold a row of units, or of estimates and margins of error, into the header above it."""
+    if table.has_names:
+        return
     head = table.head
-    for number, (above, row) in enumerate(
-        itertools.pairwise(head[: 30 * (not table.has_names)]), 1
-    ):
+    for number, (above, row) in enumerate(itertools.pairwise(head[:30]), 1):
         if not any(above) or any(kind_of(cell) == "date" for cell in row[:_FIRST_CELLS]):
             continue
         above = above + [""] * (len(row) - len(above))
@@ -150,7 +150,7 @@ def fold_subheader(table: Table, notes: list[str]) -> None:
             notes.append(f"Read the estimates, and skipped the {quoted(row[margins[0]])} columns.")
         elif units := _units(above, row):
             head[number - 1] = [
-                name or cell * (c not in units)
+                name or ("" if c in units else cell)
                 for c, (name, cell) in enumerate(itertools.zip_longest(above, row, fillvalue=""))
             ]
             kinds = list(dict.fromkeys(units.values()))

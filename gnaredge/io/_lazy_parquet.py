@@ -16,10 +16,11 @@ import pyarrow as pa
 from pyarrow import dataset, fs
 
 from gnaredge._tools.advice import advise
+from gnaredge._tools.checks import counted
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.errors import ReadError, UnsupportedError
-from gnaredge.io._cells import Coded, counted, text_array
+from gnaredge.io._cells import Coded, text_array
 from gnaredge.io._checks import direction
 from gnaredge.io._dask_panel import lazy_panel, note_rereads
 from gnaredge.io._edge_index import EdgeKeys, number_edges

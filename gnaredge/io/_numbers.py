@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gnaredge._tools.advice import Message, advise
-from gnaredge._tools.checks import first_five
+from gnaredge._tools.checks import counted, first_five
 from gnaredge._tools.types import Bools, Floats
 from gnaredge.errors import ReadError
 from gnaredge.io._cells import (
@@ -20,7 +20,6 @@ from gnaredge.io._cells import (
     FLAG,
     Cells,
     Where,
-    counted,
     is_mark,
     quoted,
     text_array,

@@ -21,7 +21,7 @@ from gnaredge._data.spacing import (
 )
 from gnaredge._data.timeline import regularize
 from gnaredge._tools.advice import advise, message_of, python
-from gnaredge._tools.checks import first_five
+from gnaredge._tools.checks import counted, first_five
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Ints
 from gnaredge.errors import DataError, ReadError
@@ -30,7 +30,6 @@ from gnaredge.io._cells import (
     Cells,
     Coded,
     Where,
-    counted,
     is_span,
     most,
     text_array,

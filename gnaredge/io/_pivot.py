@@ -7,10 +7,11 @@ import pandas as pd
 
 from gnaredge._data.spacing import period_text
 from gnaredge._tools.advice import advise, python
+from gnaredge._tools.checks import counted
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints
 from gnaredge.errors import ReadError
-from gnaredge.io._cells import Codes, Where, counted, to_text
+from gnaredge.io._cells import Codes, Where, to_text
 from gnaredge.io._edge_index import EdgeKeys, note_aggregate
 from gnaredge.io._options import Key, Options
 from gnaredge.io._periods import Periods

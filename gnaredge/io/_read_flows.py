@@ -13,10 +13,10 @@ from tqdm import tqdm
 
 from gnaredge._tools.advice import Message, python
 from gnaredge._tools.caveats import warn
-from gnaredge._tools.checks import flag
+from gnaredge._tools.checks import counted, flag
 from gnaredge._tools.limits import require_memory
 from gnaredge.errors import ReadWarning, UnsupportedError
-from gnaredge.io._cells import counted, to_text
+from gnaredge.io._cells import to_text
 from gnaredge.io._checks import Remark, note_direction, note_imports
 from gnaredge.io._edge_index import number_edges
 from gnaredge.io._edge_list import listed_layout

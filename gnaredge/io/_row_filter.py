@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from gnaredge._tools.advice import advise, python
-from gnaredge._tools.checks import first_five
+from gnaredge._tools.checks import counted, first_five
 from gnaredge._tools.types import Bools
 from gnaredge.errors import ReadError
 from gnaredge.io._cells import (
     Cells,
     Coded,
-    counted,
     is_suppressed,
     is_total,
     kind_of,

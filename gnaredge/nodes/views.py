@@ -10,12 +10,12 @@ from scipy import sparse
 
 from gnaredge._data.joint import JointRows
 from gnaredge._data.spacing import period_text
-from gnaredge._tools.checks import integer, significance
+from gnaredge._tools.checks import counted, integer, significance
 from gnaredge._tools.types import Bools, Floats, Sparse
 from gnaredge.errors import DataError, UnsupportedError
 from gnaredge.forecast._sums import Errors, Marginals
 from gnaredge.forecast.prediction import Prediction
-from gnaredge.forecast.scenario import NOT_CAUSAL, Scenario, counted, format_effect
+from gnaredge.forecast.scenario import NOT_CAUSAL, Scenario, format_effect
 from gnaredge.nodes.frames import EdgesAndNodes
 from gnaredge.tables import Summary, Table
 

@@ -450,7 +450,8 @@ def test_a_lost_worker_changes_nothing(fit, kind):
         found, expected = fit(lazy(frame, (16, -1))), fit(frame)
         assert stopper.lost == [stopper.killed]
         assert_allclose(found.bse, expected.bse, rtol=1e-7)
-        assert_frame_equal(found.forecast(2), expected.forecast(2, late="ignore"), rtol=1e-9)
+        ours, theirs = (res.forecast(2, late="ignore") for res in (found, expected))
+        assert_frame_equal(ours, theirs, rtol=1e-9)
 
 
 @pytest.mark.slow

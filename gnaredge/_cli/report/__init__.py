@@ -20,6 +20,7 @@ from gnaredge._data.panel import Panel
 from gnaredge._model.resample import calendar_keywords
 from gnaredge._model.specification import Specification
 from gnaredge._tools.caveats import withheld
+from gnaredge._tools.checks import counted
 from gnaredge.errors import InferenceWarning
 from gnaredge.forecast._forecaster import Forecaster
 
@@ -67,8 +68,8 @@ def render(
     network, index = panel.edges.network, panel.timeline.index
     first, last = (page.period(panel.timeline, index[i]) for i in (0, -1))
     subtitle = (
-        f"{page.counted(len(network), ('' if network.directed else 'un') + 'directed edge')} among "
-        f"{page.counted(network.n_nodes, 'node')}, over {len(index):,} periods from "
+        f"{counted(len(network), ('' if network.directed else 'un') + 'directed edge')} among "
+        f"{counted(network.n_nodes, 'node')}, over {len(index):,} periods from "
         f"{first} to {last}. The forecast is by {results._description}."
     )
     text = page.document(f"Forecast of {Path(arguments.file).name}", subtitle, sections)

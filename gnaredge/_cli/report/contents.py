@@ -10,7 +10,7 @@ from gnaredge._data.lives import ended_after, has_ended, trailing_gaps
 from gnaredge._data.panel import Panel
 from gnaredge._plots.selection import edge_title
 from gnaredge._tools.advice import advise, message_of
-from gnaredge._tools.checks import first_five
+from gnaredge._tools.checks import counted, first_five
 from gnaredge._tools.types import Bools
 from gnaredge.diagnostics.residual_test import p_equals
 from gnaredge.errors import GNAREdgeError
@@ -50,7 +50,7 @@ def _gaps(panel: Panel, left_out: Bools) -> list[str]:
     missing, length = np.isnan(panel.values), ended_after(panel.timeline)
     facts = ["Gaps: none."]
     if missing.any():
-        edges = page.counted(int(missing.any(axis=1).sum()), "edge")
+        edges = counted(int(missing.any(axis=1).sum()), "edge")
         facts = [f"Gaps: {missing.mean():.1%} of the values are missing, on {edges}."]
     if len(empty := panel.timeline.index[missing.all(axis=0)]):
         names = (page.period(panel.timeline, label) for label in empty)

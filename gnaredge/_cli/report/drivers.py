@@ -9,6 +9,7 @@ from gnaredge._estimation.terms import Term
 from gnaredge._operators.neighbors import Neighborhood
 from gnaredge._plots.network import flow_map
 from gnaredge._tools.advice import advise, message_of
+from gnaredge._tools.checks import counted
 from gnaredge.diagnostics._caveats import caveats_of
 from gnaredge.diagnostics.residual_test import p_equals
 from gnaredge.errors import GNAREdgeError
@@ -38,7 +39,7 @@ def drivers(
             panel.edges.network.directed,
             fig.subplots(),
         ),
-        f"Mean flow in the last {page.counted(recent, 'period')} between the busiest sources and "
+        f"Mean flow in the last {counted(recent, 'period')} between the busiest sources and "
         "targets, largest first. A white cell has no flow, or no data.",
         (6.6, 4.4),
     )

@@ -6,6 +6,7 @@ from gnaredge._cli.report import page
 from gnaredge._cli.report.outlook import bounded, largest
 from gnaredge._plots.selection import edge_title
 from gnaredge._tools.advice import message_of
+from gnaredge._tools.checks import counted
 from gnaredge.errors import GNAREdgeError
 from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.forecast._late import late_periods
@@ -31,7 +32,7 @@ def _late_cells(results: Forecaster, period: str, level: float) -> list[str]:
     if not (late := np.isnan(last) & alive).any():
         return [page.paragraph(f"No edge is late for {period}.", "lead")]
     figures = np.where(late, bounded(results.get_nowcast(), level)[:, -1], np.nan)
-    text = f"In {period}, {late.sum():,} of {page.counted(int(alive.sum()), 'edge')} had no value."
+    text = f"In {period}, {late.sum():,} of {counted(int(alive.sum()), 'edge')} had no value."
     if not (panel.values < 0).any() and (estimated := np.nansum(figures[0])):
         share = estimated / (estimated + np.nansum(last))
         text += (
@@ -62,7 +63,7 @@ def _anomalies(results: Forecaster, period: str, level: float) -> list[str]:
         edge = edges.between(*(edges.nodes.get_indexer([end]) for end in ends))[0]
         rows.append([edge_title(edges, edge), amount(actual), amount(expected), f"{z:+,.1f}"])
     text = (
-        f"{page.counted(len(odd), 'value')} in {period} cannot be explained by the past and by the "
+        f"{counted(len(odd), 'value')} in {period} cannot be explained by the past and by the "
         "period's other edges. Each may be an error or an event."
     )
     note = "z is the distance in standard deviations. The command gnaredge anomalies lists all."

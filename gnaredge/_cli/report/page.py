@@ -171,10 +171,6 @@ def period(timeline: Timeline, label: object) -> str:
     return names.get(months, str(first.year))
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def _text(message: str) -> str:
     return "".join(
         f"<code>{html.escape(as_flags(Message(part)))}</code>"

@@ -13,6 +13,7 @@ from gnaredge._cli.report import page
 from gnaredge._data.panel import Panel
 from gnaredge._model.specification import Specification
 from gnaredge._tools.advice import advise, message_of
+from gnaredge._tools.checks import counted
 from gnaredge._tools.types import Floats
 from gnaredge.diagnostics.residual_test import p_equals
 from gnaredge.errors import GNAREdgeError
@@ -208,7 +209,7 @@ def verdict(losses: Mapping[str, Floats], coverage: float, level: float) -> str:
     misses = (1 - coverage) / (1 - level)
     width = "too narrow" if misses > 2 else "cautious" if misses < 0.5 else "about right"
     return (
-        f"One period ahead, in {page.counted(len(ours), 'recent period')}, this forecast "
+        f"One period ahead, in {counted(len(ours), 'recent period')}, this forecast "
         f"{accuracy}; its {100 * level:g}% intervals held {coverage:.0%} of the edges' values, so "
         f"they are {width}."
     )

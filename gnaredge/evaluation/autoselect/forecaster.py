@@ -18,7 +18,7 @@ from gnaredge._model.specification import Specification
 from gnaredge._storage.archive import Arrays, Record, require
 from gnaredge._tools import escape
 from gnaredge._tools.caveats import withheld
-from gnaredge._tools.checks import significance
+from gnaredge._tools.checks import counted, significance
 from gnaredge._tools.types import Floats, Seed, Sparse
 from gnaredge.errors import DataWarning
 from gnaredge.forecast._forecaster import Forecaster
@@ -126,7 +126,7 @@ class AutoForecaster(Forecaster):
         panel, count = self._panel, len(self._members)
         return (
             f"<AutoForecaster: {len(panel.edges):,} edges, "
-            f"{len(panel.timeline):,} periods, {count} model{'s' * (count > 1)}>"
+            f"{len(panel.timeline):,} periods, {counted(count, 'model')}>"
         )
 
     @property
@@ -163,7 +163,9 @@ class AutoForecaster(Forecaster):
         total = f"fit1.{call}"
         if len(terms) > 1:
             total = "(\n    " + "\n    + ".join(terms) + "\n)"
-        return "\n".join([*fits, f"forecast = {total}{'.clip(lower=0)' * self._nonnegative}"])
+        if self._nonnegative:
+            total += ".clip(lower=0)"
+        return "\n".join([*fits, f"forecast = {total}"])
 
     # These two differ from the base's only in the released default of `point`.
 
