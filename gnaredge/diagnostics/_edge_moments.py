@@ -158,7 +158,9 @@ def _suspect_means(fit: FitState, sums: _EdgeSums) -> tuple[bool, bool, bool]:
         for each in (deviations, sums.counts)
     )
     differ = between / np.count_nonzero(sums.counts) > _SUSPECT_EDGES * unit
-    differ |= ratio(by_node**2, counts).sum() / np.count_nonzero(counts) > _SUSPECT_NODES * unit
+    differ |= (
+        ratio(by_node**2, 1.0 * counts).sum() / np.count_nonzero(counts) > _SUSPECT_NODES * unit
+    )
     return bool(differ), bool(common > _SUSPECT_OVERALL * unit), bool(between + common > within)
 
 
