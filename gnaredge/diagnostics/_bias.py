@@ -16,20 +16,12 @@ from gnaredge._tools.types import Floats
 from gnaredge.diagnostics._pooled_tests import serial_correlation
 from gnaredge.diagnostics._residuals import residual_series_of
 from gnaredge.diagnostics.residual_test import p_equals
-from gnaredge.errors import (
-    GNAREdgeError,
-    InferenceWarning,
-)
+from gnaredge.errors import GNAREdgeError, InferenceWarning
 
 _SERIAL_LAGS, _SERIAL_LEVEL = 2, 0.01
 # A smaller autocorrelation, or a smaller move of α, is not worth a caveat however many the edges.
 _SLIGHT_CORRELATION, _SLIGHT_MOVE = 0.1, 0.05
 _WORTH_A_TRIAL = 0.02  # A smaller bias leaves instruments too little to get wrong.
-_PERSISTENCE_CURE = (
-    "Try more lags"
-    + python(", or edge_trends() in a formula with fit(method='split-panel')")
-    + "; or model the changes, with 'diff' in the transform."
-)
 
 
 def nickell_bias(fit: FitState) -> Iterator[Caveat]:
@@ -53,13 +45,13 @@ def nickell_bias(fit: FitState) -> Iterator[Caveat]:
     )
     terms, features = tuple(term.name for term in own), fit.spec.features
     takes = find_estimator("iv", "squared").takes(features - {EDGE_ALPHA, SHRUNK_ALPHA})
-    if takes and abs(biases[worst]) > _WORTH_A_TRIAL and (faults := _faults_of_a_trial(fit)):
+    worth_a_trial = takes and learnt(fit)[0] and abs(biases[worst]) > _WORTH_A_TRIAL
+    if worth_a_trial and (faults := _faults_of_a_trial(fit)):
         doubt += f" But instruments fail, as the model misses some persistence: {faults}."
-        yield Caveat(doubt, _PERSISTENCE_CURE, terms)
+        yield Caveat(doubt, _persistence_cure(fit), terms)
         return
-    cure = (
-        python("fit(") + advise("{method}", method="iv" if takes else "split-panel") + python(")")
-    )
+    method = "iv" if takes else "split-panel"
+    cure = python("fit(") + advise("{method}", method=method) + python(")")
     if fit.spec.alpha != "global":
         doubt += " Every edge's alpha shares this bias, which the intervals leave out."
         cure = advise("{alpha} and ", alpha="global") + cure
@@ -109,7 +101,14 @@ def invalid_instruments(fit: FitState) -> Iterator[Caveat]:
     if fit.spec.method == "iv" and not fit.reused and (faults := _faults(fit)):
         lagged = tuple(term.name for term in fit.spec.terms if term.lag)
         doubt = f"The instruments may be invalid, as the model misses some persistence: {faults}."
-        yield Caveat(doubt, _PERSISTENCE_CURE, lagged)
+        yield Caveat(doubt, _persistence_cure(fit), lagged)
+
+
+def _persistence_cure(fit: FitState) -> str:
+    if fit.model_data.transform.lost:
+        return "Try more lags. Differences of noise are correlated too, so also try the levels."
+    trends = python(", or edge_trends() in a formula with fit(method='split-panel')")
+    return "Try more lags" + trends + "; or model the changes, with 'diff' in the transform."
 
 
 def _faults(fit: FitState) -> str:
