@@ -13,6 +13,7 @@ from gnaredge._data.spacing import period_text
 from gnaredge._data.values import edge_major
 from gnaredge._data.weights import is_by_period
 from gnaredge._model.exog import period_positions
+from gnaredge._operators.sums import cleared
 from gnaredge._tools.advice import argument, python
 from gnaredge._tools.checks import first_five
 from gnaredge._tools.types import Bools, Floats
@@ -127,7 +128,7 @@ def _cells(name: str, frame: pd.DataFrame) -> Any:
 def _checked_sizes(sizes: Floats, panel: Panel) -> Floats:
     """Clear the sizes of inactive cells. Where the value is missing too, the last size stays."""
     if panel.active is not None:
-        np.copyto(sizes, 0.0, where=~panel.active)
+        cleared(sizes, panel.active, out=sizes)
     if sizes.min() >= 0:
         return sizes
     for bad, fault in (

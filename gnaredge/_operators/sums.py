@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gnaredge._tools.types import Floats, Ints, Rows
+from gnaredge._tools.types import Bools, Floats, Ints, Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +37,23 @@ class Summand:
 
     def __getitem__(self, rows: slice | Ints) -> Floats:
         """Return these rows: as a new array, unless `rows` is a slice."""
-        part = _rows(self.x, rows)
+        part, weight = _rows(self.x, rows), self.weight
+        if weight is not None:
+            weight = weight[rows, None] if weight.ndim == 1 else _rows(weight, rows)
         if self.count:
-            part = (part == part).astype(self.dtype)
-        elif self.fill:
-            # Clearing the bits of each NaN takes no branch, unlike np.where.
-            part = (part.view(np.int64) * (part == part)).view(np.float64)
-        if self.weight is None:
+            seen = part == part
+            return seen.astype(self.dtype) if weight is None else cleared(weight, seen)
+        if self.fill:
+            part = cleared(part, part == part)
+        if weight is None:
             return part
-        weight = self.weight[rows, None] if self.weight.ndim == 1 else _rows(self.weight, rows)
-        return np.multiply(part, weight, out=part if self.count or self.fill else None)
+        return np.multiply(part, weight, out=part if self.fill else None)
+
+
+def cleared(values: Floats, keep: Bools, out: Floats | None = None) -> Floats:
+    """Return the values with 0 where they are not kept. Clearing their bits takes no branch."""
+    bits = np.multiply(values.view(np.int64), keep, out=None if out is None else out.view(np.int64))
+    return np.asarray(bits).view(np.float64)
 
 
 def _rows(panel: Floats, rows: slice | Ints) -> Floats:

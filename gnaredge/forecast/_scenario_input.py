@@ -143,7 +143,7 @@ def _by_node(nodes: list[Any], sizes: Floats, choice: Choice, known: Edges) -> C
 
 def _are_nodes(labels: pd.Index, known: Edges, index: pd.Index) -> bool:
     """Tell a Series by node from one by period. Labels that could be both are periods."""
-    if labels.equals(index[: len(labels)]):
+    if labels.empty or labels.equals(index[: len(labels)]):
         return False
     try:
         known.locate_node(labels[0])

@@ -138,6 +138,10 @@ def transmitters(fit: FitState, steps: object, alpha: float, exog: Any) -> Trans
             f"The forecast outflows of {counted(mixed, 'node')} have both signs and largely "
             "cancel, so the multiplier says little there. Use scenario with relative=False."
         )
+    if np.count_nonzero(outflows) > _RUNS:
+        notes.append(
+            f"Beyond {_RUNS} nodes the figures are approximate; scenario gives one exactly."
+        )
     order = np.argsort(-table[0], kind="stable")
     columns = ["multiplier", "lower", "upper", "outflow"]
     frame = Transmitters(np.vstack([table, outflows]).T[order], labels[order], columns)

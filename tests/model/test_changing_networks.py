@@ -141,6 +141,15 @@ def test_an_ended_edge_is_nobodys_neighbour_after_the_origin(weights):
     )
 
 
+@pytest.mark.parametrize("active", [None, "observed"])
+@pytest.mark.parametrize("effects", [{"trend": "c"}, {"time_effects": "both"}])
+def test_a_forecast_reads_the_neighbours_as_the_fit_did(effects, active):
+    df = changing()[0]
+    df.iloc[-16:, :9] = np.nan
+    res = GNAREdge(df, lags=2, stages=2, active=active, **effects).fit()
+    assert_allclose(res.predict(-1, dynamic=True), res.predict(-1))
+
+
 def test_a_large_edge_that_joins_later_makes_no_jump():
     df = changing()[0]
     df.iloc[:-3, 0], df.iloc[-3:, 0] = np.nan, 1e4
