@@ -36,7 +36,7 @@ def cure(model_data: ModelData) -> str:
     if model_data.transform.is_linear:
         return advise("{weights} suits proportional changes, so take logs too.", weights="size")
     return advise(
-        "Even with {weights}, an edge that dwarfs all its neighbours follows their mean. Leave it "
-        "out, or trust the direct effect alone.",
+        "Even with {weights}, that happens if an edge is far below its usual size, or beside one "
+        "that dwarfs its other neighbours. Trust the direct effect alone.",
         weights="size",
     )
