@@ -103,10 +103,8 @@ class Block:
 
     def response_sum(self) -> float:
         """Return the weighted sum of the usable responses."""
-        response, weights = (
-            self.column(RESPONSE),
-            self.keep if self.weights is None else self.weights,
-        )
+        response = self.column(RESPONSE)
+        weights = self.keep if self.weights is None else self.weights
         return float((response if weights is None else response * weights).sum())
 
     def _fill(self, tile: Floats, terms: Sequence[Term], multiplier: Floats | None) -> None:

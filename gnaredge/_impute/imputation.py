@@ -152,21 +152,16 @@ def _fill(
     scale = 0 * mean + unit * change * np.sqrt(back * ahead / (back + ahead).clip(1))
     # An edge that never moves says nothing of the others, and keeps its one value.
     moving = change[:, 0] > 0
-    wanted, part, network = (
-        holes & moving[:, None],
-        values[moving] / unit,
-        subgraph(network, moving),
-    )
+    wanted, part = holes & moving[:, None], values[moving] / unit
+    network = subgraph(network, moving)
     masks = np.zeros((0, *part.shape), dtype=bool)
     if wanted.any() and known.any(0).sum() >= _FEWEST_PERIODS:
         masks = hidden_cells(part, wanted[moving], network)
     if masks.sum() < _FEWEST_HIDDEN:
         if wanted.any():
             warn(_TOO_SHORT, DataWarning)
-        none = np.zeros((0, *values.shape))
-        return CellErrors(mean, scale, np.empty(0), 1.0, floor, none, none), np.eye(len(_WEIGHED))[
-            0
-        ]
+        none, only_interpolation = np.zeros((0, *values.shape)), np.eye(len(_WEIGHED))[0]
+        return CellErrors(mean, scale, np.empty(0), 1.0, floor, none, none), only_interpolation
     stretches = windows(part)
     tasks = [(np.where(mask, np.nan, part), mask) for mask in masks] + [(part, wanted[moving])]
     with progress_bar(len(tasks) * (1 + len(stretches)), progress, "Imputing", "step") as bar:
@@ -184,6 +179,5 @@ def _fill(
     record = np.zeros((2, len(masks), *values.shape))
     record[:, rounds, edges, periods] = unit * missed, unit * sizes
     sample = ratio(missed, sizes)[sizes > 0]
-    return CellErrors(mean, scale, sample, np.sqrt(np.pi / 2), floor, *record), weights[
-        real.kinds
-    ].mean(0)
+    errors = CellErrors(mean, scale, sample, np.sqrt(np.pi / 2), floor, *record)
+    return errors, weights[real.kinds].mean(0)

@@ -1,4 +1,4 @@
-"""Each method's estimates of the same cells, and signs of how far off they may be."""
+"""Each method's estimates of the same cells, and predictors of the size of their errors."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -38,10 +38,8 @@ def of_edges(recent: RecentErrors, count: int, alpha: float) -> Surprises:
         [recent.held_out(errors[t], scale[t], t, folds, _ROUNDS) for t in periods]
     )
     own, rho = model.own_deviation[:, None], model.own_correlation[:, None]
-    sigma, usable = (
-        own * model.size[:, None] * scale[periods].T,
-        ~np.isnan(recent.scaled[:, periods]),
-    )
+    sigma = own * model.size[:, None] * scale[periods].T
+    usable = ~np.isnan(recent.scaled[:, periods])
     alone = ratio(left, sigma)
     rho = rho * usable[back]
     theirs = np.nan_to_num(alone[back])

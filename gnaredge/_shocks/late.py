@@ -13,10 +13,10 @@ import numpy as np
 from scipy import stats
 
 from gnaredge._shocks.recent import RecentErrors
-from gnaredge._tools.arrays import ratio
+from gnaredge._tools.arrays import class_cuts, latest_known, ratio
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 
-# Forecasts so many periods after these first ones, as if they were observed: edges × steps.
+# ``ahead(first, steps)`` takes the `first` periods as observed, and forecasts `steps` more.
 Ahead = Callable[[Floats, int], Floats]
 
 _MOST_LAGS, _MOST_RESPONSE = 12, 2.0
@@ -81,10 +81,8 @@ def fill(
         ages = np.where(known[:, part], gaps[:, part], silent[part])
         ages += (known[:, part] & (ages == np.arange(start, stop))) * recent.gaps[:, columns[:1]]
         scales = scale[:, part] * np.sqrt(1 + np.maximum(ages, np.arange(stop - start)))
-        misses, without = (
-            values[:, part] - forecasts,
-            recent.without(first + np.arange(start, stop)),
-        )
+        misses = values[:, part] - forecasts
+        without = recent.without(first + np.arange(start, stop))
         model = recent.model_for(forecasts[:, -1], columns[stop - 1])
         predicted = model.predict(misses, scales, without)
         predicted *= ~still[:, None] | (np.abs(predicted) > _WAKE * scales)
@@ -102,7 +100,10 @@ def fill(
 
 
 def strides(reported: Bools) -> list[tuple[int, int]]:
-    """Cut the periods after some of those with news, where the forecast starts afresh."""
+    """Split the late periods into stretches (start, stop), each forecast from its own origin.
+
+    A stretch ends after a `reported` period: each of the last two, and up to three earlier ones.
+    """
     cuts = np.flatnonzero(reported[:-1]) + 1
     early = cuts[:-_SINGLE_STEPS][::-1]
     early = early[:: max(-(-len(early) // _EARLIER_ORIGINS), 1)]
@@ -112,19 +113,23 @@ def strides(reported: Bools) -> list[tuple[int, int]]:
 
 def _gaps(known: Bools) -> Ints:
     """Count the unknown periods just before each one."""
-    periods = np.arange(known.shape[1])
-    latest = np.maximum.accumulate(np.where(known, periods, -1), axis=1)
-    return np.asarray(np.pad((periods - latest)[:, :-1], ((0, 0), (1, 0))))
+    since = np.arange(known.shape[1]) - latest_known(known)
+    return np.pad(since[:, :-1], ((0, 0), (1, 0)))
 
 
 def _floored(values: Floats, before: Floats, least: float) -> Floats:
+    """Stop at zero if the data's `least` value is zero, and above zero if it is positive."""
     if least < 0:
         return values
     return np.maximum(values, _MOST_FALL * np.maximum(before, least) if least else 0.0)
 
 
 def _response(first: Floats, scale: Floats, ahead: Ahead, lags: int) -> Floats:
-    """Return ψ, by raising the first period. Past the most lags that are tried, it stays."""
+    """Return each edge's impulse response ψ, as edges × (lags + 1).
+
+    It is the change in the forecast when the first period rises by `scale`, over that scale. Past
+    `_MOST_LAGS`, the last value is repeated.
+    """
     response = np.ones((len(first), 1))
     if lags:
         steps = min(lags, _MOST_LAGS - 1)
@@ -134,7 +139,10 @@ def _response(first: Floats, scale: Floats, ahead: Ahead, lags: int) -> Floats:
 
 
 def _backwards(shifts: Floats, ages: Ints, response: Floats) -> Floats:
-    """Return what each shift says of the `ages` periods before it, which had no news."""
+    """Smooth backwards: return the revisions of the `ages` unreported periods before each shift.
+
+    A shift is a value less its forecast. It is split into the smallest shocks that give it by ψ.
+    """
     out = np.zeros(shifts.shape)
     for period, age in enumerate(ages.T):
         for length in np.unique(age[age > 0]):
@@ -209,6 +217,7 @@ class CarriedErrors:
 
     @cached_property
     def _unaided(self) -> tuple[Floats, Floats]:
+        """The past errors and their weights, for a period in which no edge has reported."""
         return self.filling.recent.replay(np.zeros(len(self._known), bool), _TOTAL_REPLAYS)
 
     def _loadings(self, period: int) -> Floats:
@@ -248,8 +257,7 @@ class CarriedErrors:
             helped = np.hstack([helped, np.broadcast_to(known[back, None], past.shape)])
         usable = ~np.isnan(left)
         count = int(np.clip(usable.any(axis=1).sum() // _CLASS_ERRORS, 1, _MOST_CLASSES))
-        cuts = np.arange(1, count) / count
-        cuts = np.quantile(recent.noisiness[usable.any(axis=1)], cuts) if count > 1 else cuts
+        cuts = class_cuts(recent.noisiness[usable.any(axis=1)], count)
         noisy, samples = np.searchsorted(cuts, recent.noisiness)[:, None], []
         for group in range(count):
             alike = usable & (noisy == group)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnaredge._operators.edgelist import EdgeList
 from gnaredge._shocks.model import ShockModel
-from gnaredge._tools.arrays import ratio
+from gnaredge._tools.arrays import latest_known, ratio
 from gnaredge._tools.types import Bools, Floats, Ints
 
 PERIODS, LEAD = 120, 48  # Of errors, and of the values before them that the scales read.
@@ -21,9 +21,7 @@ class RecentErrors:
 
     `change` and `level` are discounted means of absolute changes and values, and `gaps` counts the
     missing periods just before. They are edges × (periods + 1). So are the `anchors`, a quick
-    and a slow mean of the values.
-    Errors teach the model only in the
-    first `n_learnt` periods.
+    and a slow mean of the values. The model is fitted to the first `n_learnt` periods of errors.
     """
 
     errors: Floats
@@ -39,8 +37,7 @@ class RecentErrors:
         cls, values: Floats, errors: Floats, network: EdgeList, held_back: int = 0
     ) -> "RecentErrors":
         """`values` end with the errors' periods, the last `held_back` of which are not learnt."""
-        seen, periods = ~np.isnan(values), np.arange(values.shape[1])
-        latest = np.maximum.accumulate(np.where(seen, periods, -1), axis=1)
+        periods, latest = np.arange(values.shape[1]), latest_known(~np.isnan(values))
         filled = np.take_along_axis(values, latest.clip(0), axis=1)
         changes = np.abs(values - np.column_stack([np.nan * values[:, 0], filled[:, :-1]]))
         last = periods[-errors.shape[1] - 1 :]
@@ -89,14 +86,17 @@ class RecentErrors:
         return ShockModel(learnt, self.network, weights=self.weights, loadings=loadings)
 
     def model_for(self, forecasts: Floats, period: int) -> ShockModel:
-        """Return the model with common shocks to the forecasts and to their predicted moves."""
+        """Return the model with three more common factors.
+
+        Their loadings are the forecasts, and the forecasts' distances from each of the `anchors`.
+        """
         moving = self.change[:, period] > 0
         sigma = np.where(moving, self.scale[:, period] * self.model.size, np.nan)
         moves = [((forecasts - each[:, period]) / sigma).clip(-3, 3) for each in self.anchors]
         return self.model.with_factors(np.column_stack([(forecasts / sigma).clip(-30, 30), *moves]))
 
     def without(self, periods: Ints) -> Bools:
-        """Mark each period's own errors, which must not help to predict it, for the model."""
+        """Return the `without` of `ShockModel.predict`, so that no period predicts itself."""
         return np.asarray(np.arange(self.n_learnt)[:, None] == periods)
 
     def replay(self, known: Bools, count: int) -> tuple[Floats, Floats]:

@@ -75,10 +75,8 @@ def _poisson_sums(record: Record, model_data: ModelData, sums: SumsOfSquares) ->
     used = np.ones((len(model_data.edges), len(sums.counts)), dtype=bool)
     used.flat[record.positions("unused", used.size - sums.nobs, used.size)] = False
     owners = model_data.time_effects.n_effects if model_data.time_effects else 0
-    effects, separated = (
-        record.floats("effects", owners, used.shape[1]),
-        record.count("separated", 0, used.size),
-    )
+    effects = record.floats("effects", owners, used.shape[1])
+    separated = record.count("separated", 0, used.size)
     return PoissonSums(**vars(sums), used=used, effects=effects, separated=separated)
 
 

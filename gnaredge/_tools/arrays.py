@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from gnaredge._tools.types import Floats, Ints, Sparse
+from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 
 # A block of this many values, and the few temporaries made from it, stay in the cache.
 CACHE_CELLS = 32_768
@@ -55,3 +55,19 @@ def nanmean(values: Floats, axis: int | tuple[int, ...] | None = None) -> Any:
     """Return the mean of what is not NaN. The mean of nothing is NaN, without a warning."""
     counts = np.count_nonzero(~np.isnan(values), axis=axis)
     return np.nansum(values, axis=axis) / np.where(counts > 0, counts, np.nan)
+
+
+def latest_known(known: Bools) -> Ints:
+    """Return, for each cell, the last column of its row up to it that is `known`, or −1."""
+    return np.maximum.accumulate(np.where(known, np.arange(known.shape[1]), -1), axis=1)
+
+
+def last_observed(values: Floats) -> Floats:
+    """Return each row's last value that is not NaN, as a column."""
+    last = values.shape[1] - 1 - np.isnan(values[:, ::-1]).argmin(axis=1, keepdims=True)
+    return np.take_along_axis(values, last, axis=1)
+
+
+def class_cuts(values: Floats, count: int) -> Floats:
+    """Return the quantiles that cut the values into `count` classes of equal size."""
+    return np.quantile(values, np.arange(1, count) / count) if count > 1 else np.empty(0)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from gnaredge._tools.arrays import ratio
+from gnaredge._tools.arrays import class_cuts, ratio
 from gnaredge._tools.limits import require_memory
 from gnaredge._tools.types import Bools, Floats, Ints, Sparse
 from gnaredge.direct._data import DirectData
@@ -234,7 +234,7 @@ class DirectErrors:
         usable: Bools = ~np.isnan(past.misses) & features.has_scale
         scaled, noisiness = ratio(past.misses, error_scale), features.noisiness[usable[0]]
         count = int(np.clip(usable[0].any(axis=0).sum() // _CLASS_SERIES, 1, _MOST_CLASSES))
-        cuts = np.quantile(noisiness, np.arange(1, count) / count) if count > 1 else np.empty(0)
+        cuts = class_cuts(noisiness, count)
         classes = np.searchsorted(cuts, features.noisiness)
         ages = np.arange(len(classes))[::-1, None]
         weights = np.broadcast_to(

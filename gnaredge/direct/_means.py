@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnaredge._tools.arrays import ratio
+from gnaredge._tools.arrays import class_cuts, ratio
 from gnaredge._tools.types import Floats, Ints
 from gnaredge.direct._features import Features
 
@@ -37,7 +37,7 @@ class Bias:
         seasons = (s for s in features.origins.places if _FEWEST_CYCLES * s <= len(features.last))
         season, noisiness = max(seasons, default=None), features.noisiness[features.has_scale]
         count = int(np.clip(features.has_scale[-1].sum() // _CLASS_EDGES, 1, _MOST_CLASSES))
-        cuts = np.quantile(noisiness, np.arange(1, count) / count) if count > 1 else np.empty(0)
+        cuts = class_cuts(noisiness, count)
         classes, table = np.searchsorted(cuts, features.noisiness), []
         for step, values in enumerate(forecasts, 1):
             errors, places = features.actual(step) - values, _places(features, season, step)

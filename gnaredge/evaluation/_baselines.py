@@ -17,7 +17,7 @@ from gnaredge._estimation.terms import Coefficients, own_term
 from gnaredge._model.forecast_origin import find_origin
 from gnaredge._operators.neighbors import Neighbors
 from gnaredge._tools.advice import advise, python
-from gnaredge._tools.arrays import nanmean
+from gnaredge._tools.arrays import last_observed, nanmean
 from gnaredge._tools.caveats import foreign_warnings, warn
 from gnaredge._tools.checks import first_five, one_of
 from gnaredge._tools.limits import require_memory
@@ -87,7 +87,7 @@ def auto(training: TrainingSample, horizon: int) -> Floats:
 
 def naive(training: TrainingSample, horizon: int) -> Floats:
     """Repeat each edge's last observed value."""
-    return np.repeat(_last_observed(training.panel.values)[:, None], horizon, axis=1)
+    return np.repeat(last_observed(training.panel.values), horizon, axis=1)
 
 
 def seasonal_naive(training: TrainingSample, horizon: int) -> Floats:
@@ -102,7 +102,7 @@ def seasonal_naive(training: TrainingSample, horizon: int) -> Floats:
     past, future = np.split(season_positions(training.panel.timeline, season, horizon), [-horizon])
     same = np.full((len(values), horizon), np.nan)
     for place in np.intersect1d(past, future):
-        same[:, future == place] = _last_observed(values[:, past == place])[:, None]
+        same[:, future == place] = last_observed(values[:, past == place])
     return np.where(np.isnan(same), naive(training, horizon), same)
 
 
@@ -240,7 +240,8 @@ NAMED: dict[str, ForecastFunction] = {
 
 
 def default_models(seasonal: bool) -> list[str]:
-    return ["no-neighbors", "ar", "ar-bic", "naive", *["seasonal-naive"] * seasonal, "var"]
+    rules = ["naive", "seasonal-naive"] if seasonal else ["naive"]
+    return ["no-neighbors", "ar", "ar-bic", *rules, "var"]
 
 
 def forecasters(models: object, seasonal: bool, sparsified: bool) -> dict[str, ForecastFunction]:
@@ -306,9 +307,3 @@ def _call_user_model(
 def _edge_major(forecasts: pd.DataFrame) -> Floats:
     values: Floats = forecasts.to_numpy(dtype=np.float64, na_value=np.nan).T
     return values
-
-
-def _last_observed(values: Floats) -> Floats:
-    last = values.shape[1] - 1 - np.isnan(values[:, ::-1]).argmin(axis=1)
-    found: Floats = values[np.arange(len(values)), last]
-    return found

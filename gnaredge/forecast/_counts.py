@@ -141,9 +141,8 @@ def _origin(fit: PoissonFit, period: int, ended: str, filled: Floats | None = No
 
 def _drift(fit: PoissonFit, origin: _Origin, covariates: Mapping[str, Covariate], t: int) -> Floats:
     """Return all of a period's log mean but the lags, as a column."""
-    total = Dynamics(fit.coefficients, fit.model_data.neighbors, intercepts=origin.effects).drift(
-        covariates, t
-    )
+    dynamics = Dynamics(fit.coefficients, fit.model_data.neighbors, intercepts=origin.effects)
+    total = dynamics.drift(covariates, t)
     for name in fit.spec.offsets:
         total = total + covariates[name].filled.window(t, t + 1).rows(ALL)
     return np.asarray(total + origin.shift + np.log(fit.link.unit))
@@ -164,11 +163,8 @@ def _periods(
             "A Poisson fit draws counts, not normal errors. " + advise("Leave out {method}.")
         )
     data, span, origin = fit.model_data, request.span, final_origin(fit, request.ended)
-    noise, count, rng = (
-        origin.noise,
-        count or _path_count(fit, request),
-        np.random.default_rng(seed),
-    )
+    noise, rng = origin.noise, np.random.default_rng(seed)
+    count = count or _path_count(fit, request)
     if span.origin < span.stop and (span.origin < len(data.timeline) or request.filled is not None):
         origin = _origin(fit, span.origin, request.ended, request.filled)
     ended = request.ended if span.origin < span.stop else "forecast"

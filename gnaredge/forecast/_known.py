@@ -168,17 +168,8 @@ def condition(
     def recent() -> tuple[Floats, Floats]:
         return panel.values[:, -PERIODS - LEAD :], fit._past_errors(PERIODS)
 
-    parts = (
-        panel.timeline,
-        mean,
-        not (raw < 0).any(),
-        link,
-        covariance,
-        recent,
-        ahead,
-        follow,
-        fresh,
-    )
+    nonnegative = not (raw < 0).any()
+    parts = panel.timeline, mean, nonnegative, link, covariance, recent, ahead, follow, fresh
     return _condition(prior, given, request, _Sequel(*parts))
 
 

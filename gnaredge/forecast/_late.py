@@ -113,8 +113,7 @@ class LateErrors:
     """The errors around `mean`: those that estimated cells carry, and those of later shocks.
 
     `carried` ends with the periods of `mean`, and may begin before them. `fresh` has the errors of
-    the last periods if no cell were late. The two are independent.
-    `known` marks the cells without error.
+    the last periods if no cell were late. The two are independent. `known` cells have no error.
     """
 
     mean: Floats

@@ -8,7 +8,6 @@ import pandas as pd
 
 from gnaredge._data.edges import Edges
 from gnaredge._data.joint import JointRows
-from gnaredge._data.lives import trailing_gaps
 from gnaredge._data.transforms import Transform
 from gnaredge._dynamics.draws import CoefficientDraws
 from gnaredge._dynamics.recursion import Dynamics
@@ -20,7 +19,7 @@ from gnaredge._model.model_data import ModelData
 from gnaredge._model.process_arguments import read_shock
 from gnaredge._model.regressors import RecordedValues
 from gnaredge._tools.advice import advise
-from gnaredge._tools.arrays import ALL, reciprocal
+from gnaredge._tools.arrays import ALL, last_observed, reciprocal
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import as_default, first_five, flag, integer, one_of
 from gnaredge._tools.limits import MAX_PERIODS, require_memory
@@ -102,8 +101,7 @@ def with_last_covariates(data: ModelData, request: Request) -> tuple[Request, li
     later = RecordedValues(variables)
     for name, each in variables.items():
         if each.timed:
-            seen = each.values.shape[1] - 1 - trailing_gaps(each.values)
-            last = np.take_along_axis(each.values, seen, axis=1)
+            last = last_observed(each.values)
             steps = last.repeat(request.span.stop - request.span.start, axis=1)
             later[name] = replace(each, values=np.hstack([each.values, steps]))
     return replace(request, exog=later), ["In the baseline, the covariates keep their last values."]

@@ -257,9 +257,9 @@ def _by_source(network: EdgeList, values: Floats) -> Floats:
 
 
 def _runs(relevance: Floats, n_cells: int) -> Ints:
-    """Number the run of each source, or give −1 to one without news.
+    """Assign each source to a forecast run, or to −1 if it has no news.
 
-    The most relevant have a run each, and the others are dealt among as many again.
+    Half of the runs go to the most relevant sources, one each. The others share the rest.
     """
     count = int(np.clip(_RUN_CELLS // n_cells, _FEWEST_RUNS, _MOST_RUNS))
     ranks = np.argsort(np.argsort(-relevance, kind="stable"))
@@ -271,9 +271,9 @@ def _runs(relevance: Floats, n_cells: int) -> Ints:
 def _expected(
     start: Floats, end: Floats, sample: range, points: Callable[[Floats, int], Floats]
 ) -> Floats:
-    """Return `start` with forecasts in the cells that only `end` has, or else with their values.
+    """Return `start`, with the expected values of the cells that only `end` has.
 
-    `sample` holds the periods of `start` from which a forecast can begin.
+    Those are forecasts, from origins in `sample`. A cell without one takes its value in `end`.
     """
     values, wanted = np.where(np.isnan(end), np.nan, start), np.isnan(start) & ~np.isnan(end)
     parts = [slice(period, period + 1) for period in sample[-_EXPECTED_PERIODS:]]

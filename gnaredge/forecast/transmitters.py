@@ -88,10 +88,8 @@ class _Shocks:
         for runs in slices(count, _PATH_CELLS // len(self.shock)):
             within = (run[node] >= runs.start) & (run[node] < runs.stop)
             n, e = node[within], edge[within]
-            cells, pattern = (
-                (e, run[n] - runs.start),
-                np.zeros((len(alone), runs.stop - runs.start)),
-            )
+            cells = e, run[n] - runs.start
+            pattern = np.zeros((len(alone), runs.stop - runs.start))
             np.add.at(pattern, cells, sign[n])
             total = -alone[e] * pattern[cells]
             impulses = [pattern * self.shock, *[None] * (len(self.worth) - 1)]
@@ -172,10 +170,8 @@ def _spillovers(shocks: _Shocks, draws: CoefficientDraws, count: int, alpha: flo
     for batch in draws.batches(count, 8 * _PATH_CELLS // shocks.worth.size):
         drawn.append(shocks.through_beta(batch, batch.values.shape[1]) - whole)
         moves.append((directions / directions.sum(axis=0)).T @ (batch.values - centre))
-    change, linear, own = (
-        np.hstack(drawn),
-        *(s @ np.hstack(moves) for s in (whole_slopes, kept_slopes)),
-    )
+    change = np.hstack(drawn)
+    linear, own = (slopes @ np.hstack(moves) for slopes in (whole_slopes, kept_slopes))
     share = ratio(np.vecdot(own, linear), np.vecdot(linear, linear)).clip(0, 1)[:, None]
     change -= own + share * (change - linear)
     bounds = np.quantile(change, [alpha / 2, 1 - alpha / 2], axis=1, method="hazen")

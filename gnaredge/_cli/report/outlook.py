@@ -129,10 +129,8 @@ def _nodes(panel: Panel, forecast: Prediction, level: float, period: str, heads:
     for kind, before in (kinds if network.directed else {"node": leaving + entering}).items():
         totals = forecast.total(kind)
         figures, nodes = bounded(totals, level)[:, 0], totals.predicted_mean.columns
-        chosen, before = (
-            largest(figures[0], _LISTED_NODES),
-            before[panel.edges.nodes.get_indexer(nodes)],
-        )
+        chosen = largest(figures[0], _LISTED_NODES)
+        before = before[panel.edges.nodes.get_indexer(nodes)]
         amount = page.amounts(figures[0, chosen])
         rows = [[str(nodes[n]), *map(amount, [before[n], *figures[:, n]])] for n in chosen]
         title = f"The largest nodes in {period}" + f", by {kind}" * network.directed

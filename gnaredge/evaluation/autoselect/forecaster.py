@@ -265,10 +265,8 @@ class AutoForecaster(Forecaster):
         first = self.fits[0]
         if first._estimates is not None:  # No direct fit recorded the horizon and the seasons.
             return auto(panel)
-        data, exog = (
-            first._fit.data,
-            self._regressors and self._regressors.as_exog(len(panel.timeline)),
-        )
+        data = first._fit.data
+        exog = self._regressors and self._regressors.as_exog(len(panel.timeline))
         options = {"period": list(data.seasons), "holidays": data.holidays, "exog": exog}
         return auto(panel, horizon=data.horizon, **options)
 
