@@ -120,7 +120,7 @@ def transmitters(fit: FitState, steps: object, alpha: float, exog: Any) -> Trans
             table = _spillovers(shocks, draws, count, alpha) * reciprocal(outflows)
     if not np.isfinite(table).all():
         raise EstimationError("The effects overflow: the model is explosive. Ask for fewer steps.")
-    table[1:] = np.sort(table[1:], axis=0)
+    table[1:] = np.sort(table[1:], axis=0)  # A negative outflow swaps the bounds.
     table[:, outflows == 0] = np.nan
     reached = sum(share * np.abs(dynamics.neighbors.transposed(h)(units)) for h, share in shares)
     reach = nodes @ (np.abs(shocks.shock) * reached) * reciprocal(nodes @ np.abs(flows))
