@@ -127,7 +127,7 @@ class ModelData:
     def first_response(self) -> int:
         return self.transform.lost + self.spec.presample
 
-    @property
+    @cached_property
     def response_index(self) -> pd.Index:
         return self.timeline.index[self.first_response :]
 
@@ -672,8 +672,8 @@ def prepare(
 
 def _empty_edges(source: ModelSource) -> Bools | None:
     """Mark the edges without any value, or return None if there is none."""
-    empty = np.broadcast_to(source.empty_edges(), len(source.panel.edges))
-    return empty.copy() if empty.any() else None
+    empty = source.empty_edges()
+    return np.full(len(source.panel.edges), empty) if empty.any() else None
 
 
 def graph_for(
