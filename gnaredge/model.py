@@ -124,6 +124,21 @@ class GNAREdge(TimeSeriesModel):
         Weights of the observations, as in WLS: by edge, by period, as periods × edges, or the name
         of a column of `exog`. Only their ratios matter. A weight of 0 or NaN drops its observation.
 
+    Notes
+    -----
+    Within a stage, "correlation" gives neighbour f of edge e the weight c / ∑|c|, where c =
+    corr(e[t], f[t]). "leadlag" gives it c / ∑c, where c = max(0, corr(f[t], e[t+1]) − corr(e[t],
+    f[t+1])). Sizes by period are read at the lag's period, and forecasts continue the last. Where
+    neighbours are missing, the sum is divided by the others' share of the absolute weight.
+
+    A column without values is nobody's neighbour, and neither is an ended edge after the forecast
+    origin. Later stages do not hop over an empty column either, except without a transform,
+    constant, effects or covariates, where they follow the authors' R code. With a constant or
+    effects, an edge without neighbours gets the mean of all edges.
+
+    Absorbed effects count in `df_model`, as in fixest. Forecasts continue the mean time effect as
+    an AR(1) with an intercept, and the nodes' departures from it as another.
+
     Examples
     --------
     >>> from gnaredge import GNAREdge, datasets
@@ -375,6 +390,24 @@ class GNAREdge(TimeSeriesModel):
             either family.
         **unknown
             Any other keyword is refused, with the place where it belongs.
+
+        Notes
+        -----
+        "iv" loses each edge's first and last observation. If the model is not centred or
+        differenced and has no edge effects, its forecasts add each edge's mean residual. With
+        "split-panel", each half learns its own means and scales.
+
+        The jackknife is exact and refits nothing, and it refuses a term that rests on one period.
+        With both kinds of effect and gaps, it holds the other periods' effects fixed. For Huber's
+        loss and Poisson models, it takes one Newton step for each period. Driscoll-Kraay uses a
+        Bartlett kernel. If a two-way or dyadic variance comes out negative, the clusters' overlap
+        counts twice, with a warning. At least three clusters are needed, and G of them can test at
+        most G − 1 restrictions jointly.
+
+        Huber's loss clips residuals at 1.345 times a scale taken from their median absolute value,
+        and its "nonrobust" covariance is Huber's H1. With ``alpha="shrunk"``, each edge's α is a
+        posterior mean and its `bse` a posterior standard deviation, of which only the shared part
+        follows `cov_type`.
 
         Examples
         --------

@@ -46,6 +46,13 @@ class GNAREdgePoissonResults(GNAREdgeResults):
     act on the log of the mean. `resid`, and the tests and figures of residuals, are Pearson's.
     Forecasts are simulated with a fixed seed, and are means by default.
 
+    Notes
+    -----
+    Long-run effects are on the log of the total flow. They are γ / (1 − s Σα − s Σβ) if all edges
+    have the same s, which is an edge's mean of μ / (μ + c), and the errors take s as known. If no
+    intercept can absorb the unit, y and μ are counted in units of c. An edge that was always zero
+    is forecast as if it had had half of the smallest positive value in all.
+
     Examples
     --------
     >>> from gnaredge import GNAREdge, datasets
