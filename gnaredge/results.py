@@ -720,6 +720,10 @@ class GNAREdgeResults(Forecaster, LikelihoodModelResults):
             A frame with a row per node, and `to_others`, `from_others` and `net` in per cent.
             Its note and `attrs` say how much of the total strikes together, and how much β adds.
 
+        Notes
+        -----
+        Nodes × edges × `horizon` may reach 10¹⁰.
+
         Examples
         --------
         >>> from gnaredge import GNAREdge, datasets
