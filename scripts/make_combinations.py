@@ -25,7 +25,7 @@ def table() -> str:
         features = f"{' and '.join(each.features)}, plus " if each.features else ""
         rows.append([_fits(each), features + alternatives, each.reason])
     text = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-    return re.sub(r"(\w+)='(\w+)'", r'`\1="\2"`', text)
+    return re.sub(r"(\w+)='([\w-]+)'", r'`\1="\2"`', text)
 
 
 def page() -> str:
