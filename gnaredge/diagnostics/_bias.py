@@ -37,7 +37,8 @@ def nickell_bias(fit: FitState) -> Iterator[Caveat]:
     if sizes[worst] <= 0.5:
         return
     causes = [word for word, has in zip(("mean", "scale"), learnt(fit), strict=True) if has]
-    causes[1:1] = ["trend"] if fit.spec.edge_trends else []
+    if fit.spec.edge_trends:
+        causes.insert(1, "trend")
     subject = own[worst].name if fit.spec.alpha == "global" else f"the mean {own[worst].name}"
     doubt = (
         f"Learning each edge's {' and '.join(causes)} from {mean_length(fit):,.0f} periods biases "
@@ -69,7 +70,7 @@ def poisson_bias(fit: PoissonFit) -> Iterator[Caveat]:
         return
     values, errors = _alphas(fit, own)
     share = float(np.average(np.ravel(fit.dynamics.gains), weights=fit.edge_weights))
-    informative = float(fit.sums.used.any(axis=1).mean())
+    informative = int(fit.sums.used.any(axis=1).sum()) / fit.model_data.n_seen
     biases = _biases(fit, own, share * values) * informative / share
     worst = int((sizes := ratio(np.abs(biases), errors)).argmax())
     if sizes[worst] > 0.5:
@@ -209,13 +210,13 @@ def learnt(fit: FitState) -> tuple[bool, bool]:
 
 
 def mean_length(fit: FitState) -> float:
-    """Return the number of observations on an edge, on average."""
-    return fit.nobs / len(fit.model_data.edges)
+    """Return the mean number of observations on an edge that has values."""
+    return fit.nobs / fit.model_data.n_seen
 
 
 def _alphas(fit: FitState, own: list[Term]) -> tuple[Floats, Floats]:
     """Return each own term's coefficient, or its mean over edges, with a standard error."""
-    coefficients, n_edges = fit.coefficients, len(fit.model_data.edges)
+    coefficients, unseen = fit.coefficients, fit.model_data.unseen
     pooled, variances = pooled_terms(coefficients.terms), fit.estimates.covariance.diagonal()
     pairs = []
     for term in own:
@@ -224,7 +225,8 @@ def _alphas(fit: FitState, own: list[Term]) -> tuple[Floats, Floats]:
             pairs.append((coefficients.pooled[j], variances[coefficients.per_edge.size + j]))
         else:
             rows = np.flatnonzero(fit.names.str.startswith(f"{term.name}["))
-            pairs.append((fit.params[rows].mean(), np.mean(fit.std_errors[rows] ** 2) / n_edges))
+            rows = rows if unseen is None else rows[~unseen]
+            pairs.append((fit.params[rows].mean(), np.mean(fit.std_errors[rows] ** 2) / len(rows)))
     values, variances = np.array(pairs).T
     return values, np.sqrt(variances)
 

@@ -98,8 +98,9 @@ def _hardly_identified(fit: FitState) -> list[Caveat]:
         return []
     used = fit.sums.used if isinstance(fit, PoissonFit) else None
     # Period effects alone seldom leave a mean so little, and the standard errors show it.
-    by_node = isinstance(fit.spec.time_effects, str)
-    checks = [covariate_caveats, *[neighbor_caveats] * (by_node or _looks_unidentified(fit))]
+    checks = [covariate_caveats]
+    if isinstance(fit.spec.time_effects, str) or _looks_unidentified(fit):
+        checks.append(neighbor_caveats)
     try:
         return [
             caveat for check in checks for caveat in check(fit.model_data, fit.spec.terms, used)
@@ -286,7 +287,7 @@ def _random_walks(fit: FitState) -> Iterator[Caveat]:
     bias += _TREND_BIAS if bias and fit.spec.edge_trends else 0.0
     # The bias levels off in very short samples. The margin allows for chance.
     expected = 1 - bias / (length + bias / 2)
-    if total < expected - (1 + 6 / np.sqrt(len(fit.model_data.edges))) / length:
+    if total < expected - (1 + 6 / np.sqrt(fit.model_data.n_seen)) / length:
         return
     yield Caveat(
         f"The fit looks stable, but the series may be random walks: the lags sum to {total:.2f}, "
@@ -307,7 +308,7 @@ def _common_factor(fit: FitState) -> Iterator[Caveat]:
     """Fit again with period effects, and report if they persist and take the place of β."""
     model_data, spec = fit.model_data, fit.spec
     betas = [term.name for term in spec.terms if isinstance(term.series, Neighborhood) and term.lag]
-    if spec.time_effects or fit.dynamics.same_period or not betas or len(model_data.edges) < 3:
+    if spec.time_effects or fit.dynamics.same_period or not betas or model_data.n_seen < 3:
         return
     if model_data.in_memory is None or fit.reused:
         return

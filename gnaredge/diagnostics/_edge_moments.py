@@ -77,14 +77,14 @@ def _ends_centred(fit: FitState) -> bool:
 
 def _dominant_edge(fit: FitState, squares: Floats) -> Iterator[Caveat]:
     """Name an edge that has nearly all the weight in least squares."""
-    edge = int(squares.argmax())
-    if len(squares) < _FEWEST_EDGES or not squares[edge] > _MOST_SHARE * squares.sum():
+    edge, data = int(squares.argmax()), fit.model_data
+    if data.n_seen < _FEWEST_EDGES or not squares[edge] > _MOST_SHARE * squares.sum():
         return
     # The largest of sizes that are spread over many orders of magnitude is no anomaly.
-    others = np.delete(squares, edge)
+    others = np.sort(squares)[-data.n_seen : -1]  # Empty edges come first, and do not count.
     if squares[edge] * np.median(others) >= _LEAST_LEAD * others.max() ** 2:
         yield Caveat(
-            f"{fit.model_data.edges.name(edge)} has {squares[edge] / squares.sum():.0%} of the "
+            f"{data.edges.name(edge)} has {squares[edge] / squares.sum():.0%} of the "
             "sum of squares, so the coefficients describe that edge alone.",
             "Check it for an outlier, or end the transform with 'scale', which gives every edge "
             "the same weight.",

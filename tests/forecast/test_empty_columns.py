@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from gnaredge import GNAREdge
 from gnaredge._dynamics.recursion import Recursion
+from gnaredge.diagnostics._caveats import caveats_of
 from tests.dense import random_frame, stack
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnaredge.errors.GNAREdgeWarning")
@@ -101,3 +102,25 @@ def test_a_forecast_does_not_replay_the_periods_since_an_edge_ended(monkeypatch)
     (alpha, beta), last = res.params, frame.iloc[-1]
     assert_allclose(res.forecast()[0, 3], alpha * last[0, 3] + beta * last[1, 3])
     assert len(steps) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "wild", "words"),
+    [
+        ({"transform": ("center", "scale")}, 0.0, "from 11 periods"),
+        ({"edge_effects": True}, 0.0, "from 11 periods"),
+        ({"transform": "center", "alpha": "shrunk"}, 0.0, "from 11 periods"),
+        ({}, 1e4, "of the sum of squares"),
+        ({"edge_effects": True}, 1e4, "of the sum of squares"),
+    ],
+)
+def test_empty_columns_change_no_caveat(options, wild, words):
+    df = random_frame(0, 14, 60, 12)
+    df.iloc[5, 3] += wild
+    empty = pd.DataFrame(np.nan, df.index, pd.MultiIndex.from_product([["x"], map(str, range(99))]))
+    ours, theirs = (
+        [caveat.text for caveat in caveats_of(GNAREdge(each, stages=0, **options).fit()._fit)]
+        for each in (df, pd.concat([df, empty], axis=1))
+    )
+    assert words in " ".join(ours)
+    assert theirs == ours
