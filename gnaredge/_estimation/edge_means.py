@@ -41,7 +41,10 @@ def means_from(sums: Floats, counts: Floats) -> Floats:
 
 
 def lacking_weight(neighbors: Neighbors, hood: Neighborhood) -> Floats:
-    """Return what each edge's weights lack of 1, as a column. Given weights lack all or nothing."""
+    """Return 1 minus each row sum of the weight matrix, as edges × 1.
+
+    For a matrix that the user gave, it is 1 where the row sum is 0, and 0 elsewhere.
+    """
     total = neighbors.mean(hood, np.ones((len(neighbors.edges), 1)))
     if neighbors.weights is not None and neighbors.weights.kind == "matrix":
         return np.asarray(total == 0, dtype=np.float64)

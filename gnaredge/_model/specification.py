@@ -221,7 +221,8 @@ def covariate_terms(names: Sequence[str], edge_effects: bool, trends: bool = Fal
             f"A covariate cannot be named {ONES!r}. Give it a word for a name."
         )
     pooled = (Term(name, name) for name in names if not (trends and name == EDGE_TRENDS.name))
-    return [*pooled, *[EDGE_EFFECTS] * edge_effects, *[EDGE_TRENDS] * trends]
+    absorbed = (EDGE_EFFECTS, edge_effects), (EDGE_TRENDS, trends)
+    return [*pooled, *(term for term, has in absorbed if has)]
 
 
 def lag_list(lags: object) -> list[int]:

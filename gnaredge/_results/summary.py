@@ -62,11 +62,8 @@ def summarize(
 
 def effect_names(spec: Specification) -> list[str]:
     """Name the effects that a model absorbs."""
-    return [
-        *["edge"] * spec.edge_effects,
-        *["edge trend"] * spec.edge_trends,
-        *_TIME_EFFECTS[spec.time_effects],
-    ]
+    by_edge = {"edge": spec.edge_effects, "edge trend": spec.edge_trends}
+    return [*(name for name, has in by_edge.items() if has), *_TIME_EFFECTS[spec.time_effects]]
 
 
 def _labels(fit: FitState, xname: object) -> pd.Index:

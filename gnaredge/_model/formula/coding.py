@@ -81,7 +81,7 @@ class Coder:
 
     def relearn(self, formula: Formula, spec: Specification) -> Formula:
         """Return the formula with its categories and stateful transforms learnt afresh."""
-        offsets = *spec.offsets, *[EDGE_TRENDS.name] * spec.edge_trends
+        offsets = (*spec.offsets, EDGE_TRENDS.name) if spec.edge_trends else spec.offsets
         fitted = (column for column in formula.plan if column.name not in offsets)
         terms = dict.fromkeys(tuple(i for i, _ in column.parts) for column in fitted)
         used = sorted({i for column in formula.plan for i, _ in column.parts})
