@@ -126,6 +126,7 @@ def test_a_large_panel_is_tested_with_its_first_fit(run, undrawn, flows, tmp_pat
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:.*taken to have ended")
 def test_late_cells_anomalies_and_shared_shocks_are_reported(run, undrawn, flows, tmp_path):
     flows.loc["2022-06", ("A", "B")] = np.nan
     flows.loc["2022-06", ("A", "D")] *= 3
@@ -133,6 +134,8 @@ def test_late_cells_anomalies_and_shared_shocks_are_reported(run, undrawn, flows
     fit = gnaredge.auto(flows)
     late = report.rows[report.rows.index(["Edge", "Nowcast", "95% lower", "upper"]) + 1]
     assert late[:2] == ["A → B", f"{fit.nowcast()['A', 'B'].iloc[-1]:,.0f}"]
+    growth = fit.forecast(point="mean").sum(axis=1).item() / fit.nowcast().iloc[-1].sum() - 1
+    assert f"{abs(growth):.1%} on June 2022" in report.text
     assert "In June 2022, 1 of 14 edges had no value." in report.text
     oddest = report.rows[report.rows.index(["Edge", "Actual", "Expected", "z"]) + 1]
     assert oddest[:2] == ["A → D", f"{flows['A', 'D'].iloc[-1]:,.0f}"]

@@ -54,15 +54,16 @@ def render(
             how = "The forecast does not use these estimates. " + how
     # A test that cannot be trusted says so on the page.
     with withheld(InferenceWarning):
+        last_period, completed = latest(results, level)
         sections = {
-            "What will happen": outlook(panel, forecast, level),
-            "What the last period holds": latest(results, level),
+            "What will happen": outlook(completed, forecast, level),
+            "What the last period holds": last_period,
             "Whether to believe it": track_record(
                 whole, recipe, spec, steps, level, arguments.origins
             ),
             "What drives it": drivers(results, estimates, how, level),
             "What the data hold": contents(
-                panel, estimates, forecast.predicted_mean.isna().to_numpy()[0], notes
+                panel, completed, estimates, forecast.predicted_mean.isna().to_numpy()[0], notes
             ),
         }
     network, index = panel.edges.network, panel.timeline.index

@@ -22,12 +22,16 @@ _JUMP = 0.25  # A move of the total in one period that is worth a mention.
 
 
 def contents(
-    panel: Panel, results: GNAREdgeResults | None, left_out: Bools, notes: Sequence[str]
+    panel: Panel,
+    completed: Panel,
+    results: GNAREdgeResults | None,
+    left_out: Bools,
+    notes: Sequence[str],
 ) -> list[str]:
-    """Return the section. `left_out` marks the edges that have no forecast."""
+    """Return the section. `completed` has the nowcasts, and `left_out` marks edges not forecast."""
     facts = [
         *_gaps(panel, left_out),
-        *_jump(panel),
+        *_jump(completed),
         *([] if results is None else [_break(panel, results)]),
     ]
     shape = network_summary(panel.edges)

@@ -1,12 +1,16 @@
 """What the last period holds: late cells with their nowcasts, and anomalies."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gnaredge._cli.report import page
 from gnaredge._cli.report.outlook import bounded, largest
+from gnaredge._data.panel import Panel
 from gnaredge._plots.selection import edge_title
 from gnaredge._tools.advice import message_of
 from gnaredge._tools.checks import counted
+from gnaredge._tools.types import Floats
 from gnaredge.errors import GNAREdgeError
 from gnaredge.forecast._forecaster import Forecaster
 from gnaredge.forecast._late import late_periods
@@ -14,24 +18,29 @@ from gnaredge.forecast._late import late_periods
 _LISTED = 5
 
 
-def latest(results: Forecaster, level: float) -> list[str]:
-    """Return the section. A part that the fit cannot give says why."""
-    timeline = results._panel.timeline
-    period, parts = page.period(timeline, timeline.index[-1]), []
-    for part in _late_cells, _anomalies:
-        try:
-            parts += part(results, period, level)
-        except GNAREdgeError as error:
-            parts.append(page.paragraph(message_of(error)))
-    return parts
+def latest(results: Forecaster, level: float) -> tuple[list[str], Panel]:
+    """Return the section, and the panel with its nowcasts. A part that fails says why."""
+    panel, parts = results._panel, []
+    period = page.period(panel.timeline, panel.timeline.index[-1])
+    try:
+        if late_periods(panel)[0]:
+            figures = bounded(results.get_nowcast(), level)
+            parts += _late_cells(panel, figures[:, -1], period, level)
+            earlier = panel.values[:, : -figures.shape[1]]
+            panel = replace(panel, values=np.hstack([earlier, figures[0].T]))
+        else:
+            parts.append(page.paragraph(f"No edge is late for {period}.", "lead"))
+        parts += _anomalies(results, period, level)
+    except GNAREdgeError as error:
+        parts.append(page.paragraph(message_of(error)))
+    return parts, panel
 
 
-def _late_cells(results: Forecaster, period: str, level: float) -> list[str]:
-    panel = results._panel
+def _late_cells(panel: Panel, figures: Floats, period: str, level: float) -> list[str]:
+    """`figures` holds the last period's nowcasts and their two bounds, as 3 × edges."""
     last, alive = panel.values[:, -1], late_periods(panel)[1]
-    if not (late := np.isnan(last) & alive).any():
-        return [page.paragraph(f"No edge is late for {period}.", "lead")]
-    figures = np.where(late, bounded(results.get_nowcast(), level)[:, -1], np.nan)
+    late = np.isnan(last) & alive
+    figures = np.where(late, figures, np.nan)
     text = f"In {period}, {late.sum():,} of {counted(int(alive.sum()), 'edge')} had no value."
     if not (panel.values < 0).any() and (estimated := np.nansum(figures[0])):
         share = estimated / (estimated + np.nansum(last))

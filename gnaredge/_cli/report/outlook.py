@@ -34,6 +34,7 @@ def outlook(panel: Panel, forecast: Prediction, level: float) -> list[str]:
         page.figure(
             lambda fig: _total_fan(fig, past, total, level),
             "The sum over the edges that were reported, and then over those that are forecast. "
+            "Late cells count at their nowcasts, here and in the last values below. "
             "Edges yet to open are not in it. The intervals allow for shocks that edges share.",
             (3.6, 3.2),
         ),
