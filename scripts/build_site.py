@@ -77,7 +77,7 @@ def write_reference(folder):
             errors += f".. autoexception:: {name}()\n   :show-inheritance:\n\n"
             continue
         else:
-            is_returned = module != "gnaredge" or name.endswith("Results")
+            is_returned = module != "gnaredge" or name.endswith(("Results", "Imputation"))
             section = "Returned objects" if is_returned else "Classes"
             page += f".. autoclass:: {name}{'()' * is_returned}\n"
             if members := documented_members(member):
