@@ -42,6 +42,8 @@ def whole_groups(timeline: Timeline, rule: object) -> tuple[pd.Index, Ints, Ints
             f"Periods of {rule!r} are shorter than the data's, which cannot be split. Name a "
             "longer one, such as 'QS' or 'YS'."
         )
+    # A rule such as "7D" counts from the first date, and would count from an earlier one too.
+    first_is_whole |= sizes.index[0] == dates[0] and sizes.iloc[:2].nunique() == 1
     # The last group holds the period after the end, so it is never whole.
     whole, stops = slice(int(not first_is_whole), -1), sizes.to_numpy().cumsum()
     return sizes.index[whole], (stops - sizes.to_numpy())[whole], stops[whole]

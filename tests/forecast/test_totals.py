@@ -135,3 +135,10 @@ def test_what_cannot_be_resampled_says_why():
         fit.get_prediction("2014-01").total().resample("QS")
     with pytest.raises(DataError, match="plain numbers"):
         MAKERS["iterated"](FLOWS.reset_index(drop=True)).get_forecast(4).resample("QS")
+
+
+@pytest.mark.parametrize(("rule", "start", "first"), [("7D", 0, 0), ("W", 0, 0), ("W", 6, 1)])
+def test_the_first_group_is_kept_if_it_is_whole(rule, start, first):
+    flights = gnaredge.datasets.load_flights().iloc[start:40, :6]
+    found = gnaredge.impute(flights).resample(rule).predicted_mean
+    assert_allclose(found, flights.resample(rule).sum().iloc[first:-1])
