@@ -288,7 +288,8 @@ def _learn_factor(
     else:
         raise SpecificationError(f"{code} is neither a number nor a category. Wrap it in C().")
     coded = factor.coded(value, inputs, axes)
-    _check_rowwise(factor, inputs, axes, coded)
+    if called(expression.tree) != "Q":  # A column as it stands reads no other row.
+        _check_rowwise(factor, inputs, axes, coded)
     return FactorInfo(factor, contrast, [inputs.to_variable(column) for column in coded.T])
 
 
