@@ -662,7 +662,7 @@ def prepare(
         warn(
             f"These edges have no value at all, so they get no forecast: "
             f"{_named(edges, empty)}. Remove them with "
-            + python("drop_sparse", advise("{max_missing}"))
+            + python("dropna(axis=1, how='all')", advise("{max_missing}"))
             + ".",
             DataWarning,
         )

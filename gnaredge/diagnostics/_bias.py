@@ -106,10 +106,13 @@ def invalid_instruments(fit: FitState) -> Iterator[Caveat]:
 
 
 def _persistence_cure(fit: FitState) -> str:
+    season, more = fit.spec.period or fit.model_data.timeline.season, "Try more lags"
+    if season and "seasonal_diff" not in fit.spec.transform:
+        more += f" (up to {season + 1}, or else 'seasonal_diff', if the edges have seasons)"
     if fit.model_data.transform.lost:
-        return "Try more lags. Differences of noise are correlated too, so also try the levels."
+        return more + ". Differences of noise are correlated too, so also try the levels."
     trends = python(", or edge_trends() in a formula with fit(method='split-panel')")
-    return "Try more lags" + trends + "; or model the changes, with 'diff' in the transform."
+    return more + trends + "; or model the changes, with 'diff' in the transform."
 
 
 def _faults(fit: FitState) -> str:

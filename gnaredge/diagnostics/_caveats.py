@@ -292,7 +292,10 @@ def _random_walks(fit: FitState) -> Iterator[Caveat]:
     yield Caveat(
         f"The fit looks stable, but the series may be random walks: the lags sum to {total:.2f}, "
         f"and on random walks of {length:,.0f} periods they would sum to about {expected:.2f}.",
-        advise("To model the changes, use {transform}.", transform=_differenced(fit)),
+        # A formula's response may hold steps of the transform, which must not be given again.
+        "To model the changes, add 'diff' and 'scale' to the transform, after any log in it."
+        if fit.model_data.formula
+        else advise("To model the changes, use {transform}.", transform=_differenced(fit)),
     )
 
 

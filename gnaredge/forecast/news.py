@@ -86,6 +86,7 @@ class News:
         the `revised` ones were in. `nowcast` is the effect of better estimates of cells that are
         still late. These four are listed under the source of the cell. `coefficients` and the
         non-linear `remainder` are listed under the source of the edge that is forecast.
+        An undirected edge has no source, so each of its two nodes gets half.
         """
         return self._impacts.copy()
 
@@ -103,7 +104,7 @@ class News:
         overview = {"Before:": self.before, "After:": self.after, "Change:": self.change}
         tables = [
             Table([(k, amount(v)) for k, v in overview.items()], title=f"News: {self._title}"),
-            Table(rows, ["source", *table.columns, "all"]),
+            Table(rows, [self._impacts.index.name, *table.columns, "all"]),
         ]
         note = "The remainder is the non-linear part, which no single source explains."
         return Summary(tables, [note] if "remainder" in table else [])
@@ -185,9 +186,10 @@ def explain(new: Fit, old: Fit, request: Request, late: object, target: "Target"
                     impacts[kind] += found
                     impacts["remainder"] += by_source(current - step.forecasts - explained)
             impacts["remainder"] += by_source(moves)
-    sources = np.unique(network.source)
+    sources = np.unique(network.source if network.directed else [network.source, network.target])
     table = pd.DataFrame({kind: each[sources] for kind, each in impacts.items()})
-    table.index = panel.edges.nodes[sources].to_flat_index().rename("source")
+    table.index = panel.edges.nodes[sources].to_flat_index()
+    table.index.name = "source" if network.directed else "node"
     period = period_text(request.span.index(panel.timeline)[-1])
     totals = (float(target.weights @ each) for each in (before, after))
     return News(table.rename_axis(columns="kind"), f"{target.name} in {period}", *totals)
@@ -233,13 +235,14 @@ class _Step:
         is shared among the changed edges that touch it, by the `sizes` of their news.
         """
         ends = scatter_add([network.source, network.target], network.n_nodes)
-        source = network.source
+        # An undirected edge counts as a source of its own.
+        source = network.source if network.directed else np.arange(len(network))
 
         def around(values: Floats) -> Floats:
             return np.asarray(ends.T @ (ends @ values))
 
         near = weights + around(weights) / (2 * weights.sum()) + 1e-9
-        runs = _runs(_by_source(network, sizes * near), self.later.size)
+        runs = _runs(np.bincount(source, sizes * near).astype(np.float64), self.later.size)
         impacts, explained = np.zeros(len(source)), np.zeros(len(source))
         for run in range(runs.max() + 1):
             own = runs[source] == run
@@ -253,7 +256,8 @@ class _Step:
 
 
 def _by_source(network: EdgeList, values: Floats) -> Floats:
-    return np.asarray(np.bincount(network.source, values, network.n_nodes), np.float64)
+    ends = [network.source] if network.directed else [network.source, network.target]
+    return np.asarray(scatter_add(ends, network.n_nodes) @ values / len(ends))
 
 
 def _runs(relevance: Floats, n_cells: int) -> Ints:

@@ -11,7 +11,7 @@ from gnaredge._data.pairs import is_edge_label, is_ids
 from gnaredge._data.panel import Panel
 from gnaredge._data.spacing import period_text
 from gnaredge._data.values import edge_major, survey
-from gnaredge._tools.advice import python
+from gnaredge._tools.advice import message_of, python
 from gnaredge._tools.caveats import warn
 from gnaredge._tools.checks import counted, first_five
 from gnaredge._tools.limits import require_memory
@@ -117,9 +117,10 @@ def read_update(data: Any, edges: Edges, options: Options | None = None) -> pd.D
     try:
         frame: pd.DataFrame = read_with_layouts(data, reading)[0]
     except ReadError as error:
-        if options is None:
-            error.add_note("Options for reading go to read_flows, whose result update takes.")
-        raise
+        if options is not None:
+            raise
+        cure = " Options for reading go to read_flows, whose result update takes."
+        raise ReadError(message_of(error) + cure) from None
     return frame
 
 

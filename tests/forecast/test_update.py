@@ -253,3 +253,15 @@ def test_the_summary_and_the_plot_keep_labels_as_text():
     axes = news.plot(2).axes[0]
     assert axes.get_yticklabels()[0].get_text() == r"<b>\$a\$"
     assert_allclose(sum(bar.get_width() for bar in axes.patches), news.change)
+
+
+def test_news_of_an_undirected_edge_counts_half_for_each_node():
+    columns = pd.MultiIndex.from_tuples([("A", "B"), ("B", "C"), ("A", "C"), ("C", "D")])
+    flows = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 4)), columns=columns)
+    old = gnaredge.GNAREdge(flows[:-1], directed=False).fit()
+    arrived = old.forecast()
+    arrived["C", "D"] += 1
+    news = old.update(arrived).news(old)
+    assert_allclose(
+        news.impacts.loc[list("ABCD"), "new"] / news.change, [0, 0, 0.5, 0.5], atol=1e-9
+    )
