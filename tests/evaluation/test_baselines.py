@@ -122,12 +122,16 @@ def seasonal_frame(edges=4, periods=100):
 def test_the_baselines_equal_statsmodels_with_the_same_deterministic_terms(trend, seasonal):
     df, terms = seasonal_frame(), {"trend": trend, "seasonal": seasonal}
     train, own = df.to_numpy()[:-3], terms | {"period": 12}
-    expected = [AutoReg(x, 2, **own).fit().forecast(3) for x in train.T]
+    later = None
+    if trend == "ctt":  # The oldest supported AutoReg takes the square only as exog.
+        square = np.arange(1.0, 101)[:, None] ** 2
+        own, later = own | {"trend": "ct", "exog": square[:-3]}, square[-3:]
+    expected = [AutoReg(x, 2, **own).fit().forecast(3, later) for x in train.T]
     assert_allclose(forecast(df, "ar", lags=2, **terms), np.transpose(expected), atol=1e-8, rtol=0)
 
     orders = [ar_select_order(x, 3, "bic", **own).ar_lags for x in train.T]
     fits = [AutoReg(x, lags, **own).fit() for x, lags in zip(train.T, orders, strict=True)]
-    expected = np.transpose([fit.forecast(3) for fit in fits])
+    expected = np.transpose([fit.forecast(3, later) for fit in fits])
     assert_allclose(forecast(df, "ar-bic", lags=3, **terms), expected, atol=1e-8, rtol=0)
 
     # VAR has no seasons and no trend without a constant, so it gets them as exog.

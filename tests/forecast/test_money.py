@@ -144,7 +144,7 @@ def test_a_spillover_that_scaling_makes_is_named_and_size_weights_cure_it():
         cut = weighted.scenario(6, change=-0.1, source="n0")
         assert weighted.transmitters(6)["multiplier"].between(0.1, 2).all()
     assert not said
-    assert abs(cut.spillover().effect.sum(axis=None)) < abs(cut.direct().effect.sum(axis=None))
+    assert abs(cut.spillover().effect.sum().sum()) < abs(cut.direct().effect.sum().sum())
 
 
 @pytest.mark.parametrize(

@@ -128,7 +128,7 @@ def test_a_network_that_changes_is_updated_too(options):
 def test_an_update_that_contradicts_itself_or_the_calendar_is_refused():
     fit, rows = MAKERS["iterated"](FLOWS[:-1]), long(FLOWS[-1:])
     for data, words in [
-        (pd.concat([rows, rows[:1].assign(y=1.0)]), r"A->B.*repeats=.*\n.*read_flows"),
+        (pd.concat([rows, rows[:1].assign(y=1.0)]), r"A->B.*repeats=.*read_flows"),
         (pd.concat([FLOWS[-1:], FLOWS[-1:] + 1]), "repeats 2014-02-01"),
         (FLOWS[-1:].iloc[:, [0, 0]], "repeated in the update: A->B"),
         (FLOWS[:3].set_axis(pd.date_range("2014-02-01", periods=3)), "frequency"),

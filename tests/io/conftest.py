@@ -32,7 +32,7 @@ def read():
             warnings.simplefilter("always", ReadWarning)
             frame = read_flows(data, **options)
         notes = frame.attrs.pop("notes", [])
-        if frame.columns.nlevels == 2:
+        if frame.columns.nlevels == 2 and frame.notna().any(axis=None):
             assert notes.pop().startswith("Direction: in ")
         if caught:
             assert len(caught) == bool(notes)

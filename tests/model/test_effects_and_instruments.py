@@ -65,6 +65,7 @@ def test_absorbed_effects_equal_dummies(time_effects, edge_effects, missing):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*singleton fixed effect")
 @pytest.mark.parametrize(
     ("time_effects", "fixed"), [(True, "time"), ("both", "source^time + target^time")]
 )
@@ -88,7 +89,7 @@ def test_effects_and_errors_on_trade_equal_pyfixest(shared, time_effects, fixed)
             f"y ~ own + reverse + rta | edge + {fixed}",
             table,
             vcov={"CRV1": "+".join(groups)} if groups else "iid",
-            fixef_rm="none",
+            fixef_rm="singleton" if groups else "none",  # A singleton is no cluster.
         )
         ours = model.fit("cluster", {"groups": groups}) if groups else model.fit()
         assert_allclose(ours.params, theirs.coef(), atol=1e-6)
