@@ -45,6 +45,8 @@ def in_windows(monkeypatch):
         ({"trend": "ct", "seasonal": True, "period": 4}, {}),
         ({"edge_effects": True}, {}),
         ({"time_effects": "source"}, {}),
+        ({"trend": "c", "active": flows(gaps=0.05).notna(), "weights": flows().abs()}, {}),
+        ({"trend": "c", "obs_weights": flows().abs()}, {}),
         ({"time_effects": True}, {"loss": "huber"}),
         ({"trend": "ct"}, {"method": "iv"}),
         ({"edge_effects": True}, {"method": "split-panel"}),
