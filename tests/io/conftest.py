@@ -32,7 +32,8 @@ def read():
             warnings.simplefilter("always", ReadWarning)
             frame = read_flows(data, **options)
         notes = frame.attrs.pop("notes", [])
-        if frame.columns.nlevels == 2 and frame.notna().any(axis=None):
+        has_a_cell = options.get("lazy") or frame.notna().any(axis=None)
+        if frame.columns.nlevels == 2 and has_a_cell:
             assert notes.pop().startswith("Direction: in ")
         if caught:
             assert len(caught) == bool(notes)
