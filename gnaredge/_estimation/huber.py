@@ -11,7 +11,7 @@ from gnaredge._estimation.design_matrix import DesignMatrix
 from gnaredge._estimation.estimate import Estimates, Regression
 from gnaredge._estimation.least_squares import LeastSquaresFit, SumsOfSquares, least_squares
 from gnaredge._estimation.sandwich import Sandwich
-from gnaredge._estimation.time_effects import MAX_REWEIGHTINGS, REWEIGHTED_WITHIN
+from gnaredge._estimation.time_effects import MAX_REWEIGHTINGS, REWEIGHTED_WITHIN, huber_weights
 from gnaredge._tools.advice import SEE_DROP_SPARSE, advise, message_of
 from gnaredge._tools.caveats import Caveat
 from gnaredge._tools.types import Floats
@@ -54,11 +54,6 @@ def fit_huber(regression: Regression, cov_type: CovType) -> tuple[Estimates, Sum
         sandwich = Sandwich(fit, fit.solution.root, regression.absorbed, variance=variance)
     fields = fit.coefficients, cov_type.compute(sandwich), cov_type, fit.df_model
     return Estimates(*fields, caveats=caveats), SumsOfSquares.of(design, fit.coefficients)
-
-
-def huber_weights(residuals: Floats, bound: float) -> Floats:
-    """Return the weights with which least squares clips these residuals at `bound`."""
-    return np.asarray(bound / np.maximum(np.abs(residuals), bound))
 
 
 def _h1_variance(fit: LeastSquaresFit, residuals: Floats) -> float:

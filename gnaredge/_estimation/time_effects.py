@@ -86,6 +86,11 @@ class TimeEffects:
 BY_PERIOD = TimeEffects((), {"time": slice(1)})
 
 
+def huber_weights(residuals: Floats, bound: float) -> Floats:
+    """Return the weights with which least squares clips these residuals at `bound`."""
+    return np.asarray(bound / np.maximum(np.abs(residuals), bound))
+
+
 class Projection:
     """Least squares on the effects' dummies, with a weight for each observation (None for 1).
 
@@ -122,7 +127,7 @@ class Projection:
         """Return the effects that minimise Huber's loss, by reweighting from these `effects`."""
         for _ in range(MAX_REWEIGHTINGS):
             residuals = values - self._effects.to_edges(effects)
-            weights = self.weighted(bound / np.maximum(np.abs(residuals), bound))
+            weights = self.weighted(huber_weights(residuals, bound))
             projection = Projection(self._effects, self._shape, weights, self._edge_effects)
             step = projection.solve(weights * residuals)
             effects = effects + step

@@ -547,8 +547,8 @@ class ModelData:
         self, panel: Panel, regressors: Regressors | None, relearn: bool
     ) -> "ModelData":
         _refuse_exog_gaps(panel, self.spec, regressors)
-        _check_sample(_MemorySource(panel), self.spec, self.transform.lost)
         source, weights = _MemorySource(panel), self.neighbors.weights
+        _check_sample(source, self.spec, self.transform.lost)
         fixed, unseen = self.fixed_graph and not relearn, self.unseen
         empty = None if fixed else _empty_edges(source)
         if relearn:

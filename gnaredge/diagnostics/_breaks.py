@@ -14,10 +14,11 @@ import pandas as pd
 from gnaredge._estimation.cov_types import find_cov_type
 from gnaredge._estimation.covariance import Covariance
 from gnaredge._estimation.estimators import ROBUST
-from gnaredge._estimation.huber import huber_bound, huber_weights
+from gnaredge._estimation.huber import huber_bound
 from gnaredge._estimation.least_squares import least_squares
 from gnaredge._estimation.sandwich import NO_BLOCKS, Sandwich
 from gnaredge._estimation.terms import pooled_terms
+from gnaredge._estimation.time_effects import huber_weights
 from gnaredge._model.fit_state import FitState
 from gnaredge._tools.advice import advise
 from gnaredge._tools.arrays import BLAS_CELLS, reciprocal, slices
